@@ -1,0 +1,1 @@
+"""Random fields: kernels and their fits, covariance operators, cKLEs, the facies link."""

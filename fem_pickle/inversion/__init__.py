@@ -1,0 +1,1 @@
+"""Estimators, and what they share: the ensemble, the TAO driver, uncertainty."""

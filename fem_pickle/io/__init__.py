@@ -1,0 +1,1 @@
+"""Files: the case, tables, meshes, results and checkpoints."""

@@ -1,0 +1,1 @@
+"""The forward problem: mesh, boundaries, sources, the two-point scheme and its solvers."""

@@ -63,9 +63,9 @@ class RawMesh:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
-def group_by_tag(tags: Ints, untagged: int | None = None) -> dict[int, Ints]:
-    """The indices that carry each tag."""
+def group_by_tag(tags: Ints, *, zero_is_tag: bool = False) -> dict[int, Ints]:
+    """The indices that carry each tag. Gmsh gives 0 or -1 to elements in no group."""
     order = tags.argsort(kind="stable")
     values, starts = np.unique(tags[order], return_index=True)
     members = zip(values.tolist(), np.split(order, starts[1:]), strict=False)
-    return {int(tag): indices for tag, indices in members if tag != untagged}
+    return {int(tag): indices for tag, indices in members if zero_is_tag or tag > 0}

@@ -12,8 +12,10 @@ from fem_pickle.errors import InputError
 from fem_pickle.io.input_file import read_start
 from fem_pickle.io.mesh_elements import SHAPES, Elements, RawMesh, Shape
 from fem_pickle.io.mesh_gmsh import read_gmsh
-from fem_pickle.io.mesh_meshio import read_with_meshio
+from fem_pickle.io.mesh_groups import collect_facet_groups, collect_names, drop_repeats, join_blocks
+from fem_pickle.io.mesh_meshio import read_vtu
 from fem_pickle.io.mesh_points import drop_constant_axes, first_coincident
+from fem_pickle.io.mesh_xdmf import read_xdmf
 
 _SUPPORTED = "intervals, triangles, quadrilaterals, tetrahedra or hexahedra"
 
@@ -56,7 +58,7 @@ def read_mesh(path: Path) -> MeshFile:
         raise InputError(
             f"{path} has an element with a node that it does not list. Export it again."
         )
-    cells, cell_groups = _join([b for b in blocks if SHAPES[b.kind] is shape])
+    cells, cell_groups = join_blocks([b for b in blocks if SHAPES[b.kind] is shape])
     notes = []
 
     used = np.flatnonzero(np.bincount(cells.ravel()))
@@ -76,13 +78,13 @@ def read_mesh(path: Path) -> MeshFile:
     new_index[used] = merged
 
     # Format 2.2 repeats an element for each physical group that it is in.
-    cells, new_cell = _distinct(new_index[cells])
+    cells, new_cell = drop_repeats(new_index[cells])
     cell_groups = {tag: np.unique(new_cell[members]) for tag, members in cell_groups.items()}
 
     facet_blocks = [b for b in blocks if SHAPES[b.kind].dim == shape.dim - 1 and b.groups]
-    facet_groups = _facet_groups(path, facet_blocks, new_index, cells, shape, notes)
-    cell_names = _names(path, raw, shape.dim, cell_groups, notes)
-    facet_names = _names(path, raw, shape.dim - 1, facet_groups, notes)
+    facet_groups = collect_facet_groups(path, facet_blocks, new_index, cells, shape, notes)
+    cell_names = collect_names(path, raw, shape.dim, cell_groups, notes)
+    facet_names = collect_names(path, raw, shape.dim - 1, facet_groups, notes)
     return MeshFile(
         points[kept],
         cells,
@@ -96,16 +98,16 @@ def read_mesh(path: Path) -> MeshFile:
 
 
 def _parse(path: Path) -> RawMesh:
-    start = read_start(path, "mesh")
+    start = read_start(path, "mesh").replace(b"\0", b"")  # UTF-16 has zeros between letters.
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if b"$MeshFormat" in start:
                 return read_gmsh(path)
             if b"<Xdmf" in start:
-                return read_with_meshio(path, "xdmf")
+                return read_xdmf(path)
             if re.search(rb"<VTKFile[^>]*[\"']UnstructuredGrid", start):
-                return read_with_meshio(path, "vtu")
+                return read_vtu(path)
     except InputError:
         raise
     except (Exception, SystemExit) as error:  # A damaged file can fail anywhere in a parser.
@@ -115,6 +117,7 @@ def _parse(path: Path) -> RawMesh:
         ) from error
     remedy = {
         ".geo": "It is a geometry: mesh it with `gmsh -2` or `gmsh -3`.",
+        ".pvtu": "It is in pieces: save it as one .vtu file.",
         ".h5": "Give the .xdmf file that goes with it.",
     }.get(path.suffix.lower(), "Export it in one of these, or use `meshio convert`.")
     raise InputError(f"{path} is not a Gmsh, XDMF or VTU mesh. {remedy}")
@@ -145,79 +148,3 @@ def _cell_shape(path: Path, blocks: list[Elements]) -> Shape:
     if any(block.vertices.shape[1:] != (len(SHAPES[block.kind].order),) for block in blocks):
         raise InputError(f"{path} has elements with the wrong number of nodes. Export it again.")
     return shapes[0]
-
-
-def _join(blocks: list[Elements]) -> tuple[Ints, dict[int, Ints]]:
-    """The vertices of all blocks in Basix order, and the groups' indices into them."""
-    groups: dict[int, list[Ints]] = {}
-    offset = 0
-    for block in blocks:
-        for tag, members in block.groups.items():
-            groups.setdefault(tag, []).append(members + offset)
-        offset += len(block.vertices)
-    vertices = np.concatenate([block.vertices[:, SHAPES[block.kind].order] for block in blocks])
-    return vertices, {tag: np.concatenate(groups[tag]) for tag in sorted(groups)}
-
-
-def _label(elements: Ints) -> Ints:
-    """A number for each element, the same for those with the same set of vertices."""
-    ordered = np.sort(elements, axis=1)
-    order = np.lexsort(ordered.T)
-    labels = np.zeros(len(elements), np.int64)
-    labels[order[1:]] = np.cumsum(np.diff(ordered[order], axis=0).any(axis=1))
-    return labels
-
-
-def _distinct(elements: Ints) -> tuple[Ints, Ints]:
-    """The first of each set of equal elements, in order, and where each element went."""
-    labels = _label(elements)
-    first = np.unique(labels, return_index=True)[1]
-    kept = np.sort(first)
-    return np.ascontiguousarray(elements[kept]), np.searchsorted(kept, first)[labels]
-
-
-def _facet_groups(
-    path: Path, blocks: list[Elements], new_index: Ints, cells: Ints, shape: Shape, notes: list[str]
-) -> dict[int, Ints]:
-    """The tagged elements that are facets of cells. The rest are noted and left out."""
-    width = len(shape.facets[0])
-    fitting = [block for block in blocks if block.vertices.shape[1] == width]
-    if len(fitting) < len(blocks):
-        notes.append(f"{path}: tagged faces that no {shape.name} can have were left out.")
-    if not fitting:
-        return {}
-    facets, groups = _join(fitting)
-    facets = new_index[facets]
-    near = cells[np.isin(cells, facets).sum(axis=1) >= width]
-    labels = _label(np.concatenate([facets, near[:, shape.facets].reshape(-1, width)]))
-    attached = np.isin(labels[: len(facets)], labels[len(facets) :])
-    result = {}
-    for tag, members in groups.items():
-        if loose := np.count_nonzero(~attached[members]):
-            notes.append(
-                f"{path}: {loose} of the {len(members)} elements with tag {tag} are not faces of "
-                "any cell and were left out. In Gmsh, embed the curve or surface in the domain, "
-                "and put the whole domain in a physical group."
-            )
-        if loose < len(members):
-            result[tag] = _distinct(facets[members[attached[members]]])[0]
-    return result
-
-
-def _names(
-    path: Path, raw: RawMesh, dim: int, groups: dict[int, Ints], notes: list[str]
-) -> dict[str, int]:
-    names: dict[str, int] = {}
-    for (group_dim, tag), name in raw.names.items():
-        if group_dim != dim:
-            continue
-        if tag not in groups:
-            notes.append(
-                f"{path}: the physical group '{name}' is empty. Gmsh empties all groups when it "
-                "saves format 2.2 with Mesh.SaveAll; format 4.1 keeps them."
-            )
-        elif names.setdefault(name, tag) != tag:
-            raise InputError(
-                f"{path}: the tags {names[name]} and {tag} are both called '{name}'. Rename one."
-            )
-    return names

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import TextIO
 
@@ -69,22 +69,47 @@ def open_table(
 
 
 def _text_layout(path: Path, file: TextIO, finder: ColumnFinder, encoding_guessed: bool) -> Layout:
+    lines = [line.lstrip("\ufeff") for line in islice(file, _HEADER_SEARCH_ROWS)]
     delimiters: tuple[str, ...] = DELIMITERS
-    best: tuple[int, int, Row, str] = (0, 0, [], ",")
-    for number, line in enumerate(islice(file, _HEADER_SEARCH_ROWS), 1):
-        line = line.lstrip("\ufeff")
+    found: tuple[Row, str, int, int] | None = None  # header, delimiter, its first and last row
+    best: tuple[int, int, Row] = (0, 0, [])
+    for number, line in enumerate(lines, 1):
         if declared := re.match(r'"?sep=([^\w"\r\n])', line, re.IGNORECASE):
             delimiters = (declared[1], *DELIMITERS)
             continue
+        # A title may name the columns too, so the header is the last such row above the data.
+        if found and sum(map(_is_numeric, split_line(line, found[1]))) >= min(2, len(found[0]) - 1):
+            break
+        last = _last_line(lines, number)
         for delimiter in delimiters:
-            header = _split_header(line, delimiter)
+            header = _split_header("".join(lines[number - 1 : last]), delimiter)
             score = finder.score(header)
             if score == len(finder.required):
-                blocks = read_blocks(path, file, delimiter, number, len(header))
-                return Layout(str(path), header, number, blocks, delimiter, encoding_guessed)
+                # Below a header, such words between spaces are a comment.
+                if not (found and found[1] != " " and delimiter == " "):
+                    found = (header, delimiter, number, last)
+                break
             if _closeness(score, header, delimiter) > best[0]:
-                best = (_closeness(score, header, delimiter), number, header, delimiter)
-    return _without_header(str(path), finder, best[2], best[1])
+                best = (_closeness(score, header, delimiter), number, header)
+    if found is None:
+        return _without_header(str(path), finder, best[2], best[1])
+    header, delimiter, number, last = found
+    blocks = read_blocks(path, chain(lines[last:], file), delimiter, last, len(header))
+    return Layout(str(path), header, number, blocks, delimiter, encoding_guessed)
+
+
+def _is_numeric(cell: str) -> bool:
+    return bool(re.match(r"\s*[-+−]?[.,]?\d", cell))
+
+
+def _last_line(lines: list[str], first: int) -> int:
+    """The row on which a header ends, since a quoted cell such as "Head⏎(m)" may run on."""
+    if not re.search(r'(^|[,;\t])"[^"]*$', lines[first - 1]):
+        return first
+    for last in range(first, min(first + 20, len(lines)) + 1):
+        if "".join(lines[first - 1 : last]).count('"') % 2 == 0:
+            return last
+    return first
 
 
 def _split_header(line: str, delimiter: str) -> Row:

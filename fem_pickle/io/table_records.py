@@ -1,12 +1,22 @@
 """The records among a table's rows: comments, units and empty rows go, ragged rows are refused."""
 
+import re
 from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from fem_pickle.errors import InputError
 from fem_pickle.io.table_headers import is_unit
 from fem_pickle.io.table_layout import Layout
 from fem_pickle.io.table_numbers import BLANKS
 from fem_pickle.io.table_text import Block, Row
+
+_FOOTER_ROWS = 20
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?(totals?|sum|mean|average|avg|median|min|minimum|max|maximum|count|std|stdev"
+    r"|summe|gesamt|mittelwert|moyenne|promedio)\W*",
+    re.IGNORECASE,
+)
 
 
 class Records:
@@ -24,12 +34,13 @@ class Records:
     ) -> None:
         self.layout, self.numeric, self.reading = layout, numeric, reading
         self.skipped = 0
+        self.warnings: list[str] = []
         self._width = max(i for i, cell in enumerate(layout.header) if cell.strip()) + 1
         self._least_width = self._width if layout.delimiter == " " else max(required) + 1
         self._first_width: int | None = None
 
     def __iter__(self) -> Iterator[Block]:
-        for block in self.layout.blocks:
+        for block in self._without_footer():
             if not self._is_clean(block.cells):
                 numbered = enumerate(zip(block.cells, block.rows.tolist(), strict=True))
                 kept = [index for index, (row, number) in numbered if self._keep(row, number)]
@@ -37,6 +48,41 @@ class Records:
                 block = Block(cells, block.rows[kept])
             if block.cells:
                 yield block
+
+    def _without_footer(self) -> Iterator[Block]:
+        last = next(self.layout.blocks, None)
+        if last is None:
+            return
+        for block in self.layout.blocks:
+            if len(block.cells) < _FOOTER_ROWS:
+                last = Block(last.cells + block.cells, np.concatenate([last.rows, block.rows]))
+            else:
+                yield last
+                last = block
+        end = len(last.cells)
+        while end > 1:
+            filled = [cell.strip() for cell in last.cells[end - 1] if cell.strip()]
+            if filled and not filled[0].startswith("#"):
+                if not self._is_footer(filled, last.cells[0]):
+                    break
+                self.warnings.append(
+                    f"{self.layout.source}, row {last.rows[end - 1]}: {filled[0][:40]!r} is a "
+                    "summary or a note below the table, and was left out."
+                )
+            elif filled and not self._is_comment(last.cells[end - 1]):
+                break
+            end -= 1
+        yield Block(last.cells[:end], last.rows[:end])
+
+    def _is_footer(self, filled: list[str], first_row: Row) -> bool:
+        # A label that the first row has too, such as "mean", describes each reading.
+        if _SUMMARY.fullmatch(filled[0]):
+            return not any(_SUMMARY.fullmatch(cell.strip()) for cell in first_row)
+        # A lone well name is a row with no reading, and several numbers are a garbled record.
+        text = " ".join(filled)
+        prose = re.match(r"[^\W\d]{2,}(:| +[^\W\d]{2,})|[-=`*_]{3}", text)
+        numbers = re.findall(r"(?:^|[\s;,|])[-+]?\d[\d.]*(?=$|[\s;,|])", text)
+        return bool(prose) and len(filled) == 1 and len(numbers) < 2
 
     def _is_clean(self, rows: list[Row]) -> bool:
         """Whether every row is a record, which spares looking at them one by one."""

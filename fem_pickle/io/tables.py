@@ -99,7 +99,7 @@ def read_table(
             for name, parser in parsers.items():
                 parser.extend(cells[indices[name]], block.rows)
             for name, column in words.items():
-                column += [unicodedata.normalize("NFC", c.strip()) for c in cells[indices[name]]]
+                column += map(_tidy_text, cells[indices[name]])
     if not row_blocks:
         lack = f"a reading in '{headers[reading]}'" if reading and records.skipped else "data"
         raise InputError(f"{source} has no row with {lack} below its header. Add at least one.")
@@ -115,7 +115,9 @@ def read_table(
                 f"{source}, row {rows[words[name].index('')]}, column '{headers[name]}': "
                 "the cell is empty. Fill it in, or delete the row."
             )
-    warnings = _check_code_page(source, words, rows) if layout.encoding_guessed else ()
+    warnings = tuple(records.warnings)
+    if layout.encoding_guessed:
+        warnings += _check_code_page(source, words, rows)
     return Table(path, values, words, rows, records.skipped, headers, warnings)
 
 
@@ -123,6 +125,10 @@ def spreadsheet_safe(text: str) -> str:
     """The text, behind an apostrophe if a spreadsheet would take it for a formula."""
     risky = text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(tuple("=+-@＝＋－＠"))
     return f"'{text}" if risky else text
+
+
+def _tidy_text(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip()
 
 
 def _check_options(path: Path, finder: ColumnFinder, decimal: str | None) -> None:

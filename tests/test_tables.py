@@ -2,6 +2,8 @@
 
 import datetime
 import pickle
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -252,6 +254,23 @@ def test_workbook_with_two_tables_needs_a_sheet(read_book):
 def test_workbook_cell_that_is_no_number(read_book, cell, message):
     with pytest.raises(InputError, match=f"sheet 'May', row 2, column 'Head'.*{message}"):
         read_book({"May": [HEADER, ["a", 1, 2, cell]]})
+
+
+def test_workbook_formula_gives_its_saved_result(read_book, tmp_path):
+    read_book({"May": [HEADER, ["a", 1, 2, 111], ["b", 1, 2, 222]]})
+    results = {
+        b"111": b"><f>B2+0.5</f><v>1.5</v>",
+        b"222": b' t="str"><f>IF(1,"",0)</f><v></v>',
+    }
+    with (
+        zipfile.ZipFile(tmp_path / "wells.xlsx") as plain,
+        zipfile.ZipFile(tmp_path / "formulas.xlsx", "w") as book,
+    ):
+        for name in plain.namelist():
+            content = re.sub(rb' t="n"><v>(111|222)</v>', lambda m: results[m[1]], plain.read(name))
+            book.writestr(name, content)
+    table = read_table(tmp_path / "formulas.xlsx", **WELLS)
+    assert (numbers(table)["value"], table.skipped) == ([1.5], 1)
 
 
 def test_names_stay_text_in_a_spreadsheet():

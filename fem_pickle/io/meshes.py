@@ -130,7 +130,7 @@ def _cell_shape(path: Path, blocks: list[Elements]) -> Shape:
         for prefix, plural in families.items():
             if any(kind.startswith(prefix) for kind in unusable):
                 raise InputError(f"{path} has {plural}. Mesh it with only {_SUPPORTED}.")
-        if all(kind[-1].isdigit() or "LAGRANGE" in kind for kind in unusable):
+        if all(kind[-1:].isdigit() or "LAGRANGE" in kind for kind in unusable):
             raise InputError(
                 f"{path} has second-order or higher elements ({', '.join(unusable)}). "
                 "Save it at first order (Mesh.ElementOrder = 1 in Gmsh)."

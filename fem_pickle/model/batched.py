@@ -1,0 +1,71 @@
+"""The solver for small and medium meshes: many factorisations at once, on all threads."""
+
+import numpy as np
+
+from fem_pickle.arrays import Floats
+from fem_pickle.model import cholesky
+from fem_pickle.model.lanes import LANES, aligned
+from fem_pickle.model.network import Network
+from fem_pickle.model.solver import Solve, Solver, require_finite
+from fem_pickle.model.symbolic import Plan
+from fem_pickle.parallel import split, thread_map, threads
+
+
+class BatchedSolver(Solver):
+    """Sparse Cholesky with the ordering and analysis done once."""
+
+    name = "batched"
+    thread_safe = True
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.entries = int(plan.first_entry[-1])
+
+    def factor(self, diagonal: Floats, couplings: Floats) -> Solve:
+        matrix = np.bincount(self.plan.link_entry, -couplings, self.entries).astype(float)
+        matrix[self.plan.diagonal_entry] = diagonal
+        lanes = aligned(self.entries)
+        lanes[:] = matrix[:, None]
+        cholesky.factorise(self.plan, lanes)
+        factor = lanes[:, 0].copy()
+
+        def solve(sides: Floats) -> Floats:
+            sides = np.require(sides, float, ["C", "W"])
+            out = np.empty_like(sides)
+
+            def work(part: slice) -> None:
+                room = aligned(len(diagonal))
+                cholesky.solve_many(self.plan, factor, sides[part], out[part], room)
+
+            thread_map(work, self._shares(len(sides)))
+            return out
+
+        return solve
+
+    def solve_members(self, network: Network, log_k: Floats) -> Floats:
+        out = np.empty((len(log_k), network.n_states, network.n_cells))
+
+        def work(part: slice) -> None:
+            inverse_k = np.negative(log_k[part], order="C")
+            with np.errstate(over="ignore"):
+                np.exp(inverse_k, out=inverse_k)
+            cholesky.solve_members(
+                self.plan,
+                network.cells,
+                network.resistances,
+                network.levels,
+                network.inflows,
+                inverse_k,
+                out[part],
+                aligned(self.entries),
+                aligned(2 * network.n_cells),
+            )
+
+        thread_map(work, self._shares(len(log_k)))
+        require_finite(out, log_k)
+        return out
+
+    def _shares(self, count: int) -> list[slice]:
+        # Starting threads costs more than a little work saves.
+        parts = threads() if count * self.entries > 2e6 else 1
+        return [part for part in split(count, parts, LANES) if part.stop > part.start]

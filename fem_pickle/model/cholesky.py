@@ -1,0 +1,209 @@
+"""Supernodal Cholesky kernels, with one matrix or one right-hand side in each SIMD lane.
+
+The factor's diagonal is stored inverted. The kernels release the interpreter lock.
+"""
+
+import numba
+import numpy as np
+from numba import float64, int64
+
+from fem_pickle.arrays import Floats, Ints
+from fem_pickle.model.lanes import LANES, load, splat, sqrt, store
+from fem_pickle.model.symbolic import Plan
+
+_flat = np.zeros(1, dtype=np.int64)
+_PLAN = numba.typeof(Plan(*[_flat] * 6, _flat[None], _flat, _flat))  # type: ignore[call-arg]
+_VECTOR, _TABLE = float64[::1], float64[:, ::1]
+# Fields are transposed in tiles of this many cells, which stay in the first-level cache.
+_TILE = 128
+_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
+
+
+@numba.njit((_PLAN, _TABLE), **_OPTIONS)
+def factorise(plan: Plan, factor: Floats) -> None:
+    """Overwrite the lower triangles in `factor` with their Cholesky factors, left-looking."""
+    first_column, first_row, rows = plan.first_column, plan.first_row, plan.rows
+    first_entry, first_update, updates = plan.first_entry, plan.first_update, plan.updates
+    row_start = np.empty(len(plan.position), dtype=np.int64)
+    zero = splat(0.0)
+    for panel in range(len(first_column) - 1):
+        width = first_column[panel + 1] - first_column[panel]
+        height, base = first_row[panel + 1] - first_row[panel], first_entry[panel]
+        for i in range(height):
+            row_start[rows[first_row[panel] + i]] = base + i * width - first_column[panel]
+
+        for update in range(first_update[panel], first_update[panel + 1]):
+            source, start, stop = updates[update, 0], updates[update, 1], updates[update, 2]
+            depth = first_column[source + 1] - first_column[source]
+            top, entries = first_row[source], first_entry[source]
+            end = first_row[source + 1] - top
+            i = start
+            # Blocks of 4 rows by 2 columns do 8 multiplications for 6 loads. They may reach above
+            # the diagonal, where the panel has room that nothing reads.
+            while i + 4 <= end:
+                a0 = entries + i * depth
+                a1, a2, a3 = a0 + depth, a0 + 2 * depth, a0 + 3 * depth
+                t0, t1 = row_start[rows[top + i]], row_start[rows[top + i + 1]]
+                t2, t3 = row_start[rows[top + i + 2]], row_start[rows[top + i + 3]]
+                j, last = start, min(stop, i + 4)
+                while j < last:
+                    b, column = entries + j * depth, rows[top + j]
+                    s0 = s1 = s2 = s3 = zero
+                    if j + 1 < last:
+                        n0 = n1 = n2 = n3 = zero
+                        for k in range(depth):
+                            left, right = load(factor, b + k), load(factor, b + depth + k)
+                            v0, v1 = load(factor, a0 + k), load(factor, a1 + k)
+                            v2, v3 = load(factor, a2 + k), load(factor, a3 + k)
+                            s0, s1 = s0 + v0 * left, s1 + v1 * left
+                            s2, s3 = s2 + v2 * left, s3 + v3 * left
+                            n0, n1 = n0 + v0 * right, n1 + v1 * right
+                            n2, n3 = n2 + v2 * right, n3 + v3 * right
+                        following = rows[top + j + 1]
+                        store(factor, t0 + following, load(factor, t0 + following) - n0)
+                        store(factor, t1 + following, load(factor, t1 + following) - n1)
+                        store(factor, t2 + following, load(factor, t2 + following) - n2)
+                        store(factor, t3 + following, load(factor, t3 + following) - n3)
+                    else:
+                        for k in range(depth):
+                            left = load(factor, b + k)
+                            s0 = s0 + load(factor, a0 + k) * left
+                            s1 = s1 + load(factor, a1 + k) * left
+                            s2 = s2 + load(factor, a2 + k) * left
+                            s3 = s3 + load(factor, a3 + k) * left
+                    store(factor, t0 + column, load(factor, t0 + column) - s0)
+                    store(factor, t1 + column, load(factor, t1 + column) - s1)
+                    store(factor, t2 + column, load(factor, t2 + column) - s2)
+                    store(factor, t3 + column, load(factor, t3 + column) - s3)
+                    j += 2
+                i += 4
+            while i < end:
+                a0, t0 = entries + i * depth, row_start[rows[top + i]]
+                for j in range(start, min(stop, i + 1)):
+                    b, target = entries + j * depth, t0 + rows[top + j]
+                    s0 = load(factor, target)
+                    for k in range(depth):
+                        s0 = s0 - load(factor, a0 + k) * load(factor, b + k)
+                    store(factor, target, s0)
+                i += 1
+
+        for j in range(width):
+            b = base + j * width
+            s0 = load(factor, b + j)
+            for k in range(j):
+                s0 = s0 - load(factor, b + k) * load(factor, b + k)
+            pivot = splat(1.0) / sqrt(s0)
+            store(factor, b + j, pivot)
+            for i in range(j + 1, height):
+                a0 = base + i * width
+                s0 = load(factor, a0 + j)
+                for k in range(j):
+                    s0 = s0 - load(factor, a0 + k) * load(factor, b + k)
+                store(factor, a0 + j, s0 * pivot)
+
+
+@numba.njit(**_OPTIONS)
+def _substitute(plan: Plan, factor: Floats, x: Floats) -> None:
+    """Solve in place, with a factor for each lane or (flat) one for all."""
+    first_column, first_row, rows = plan.first_column, plan.first_row, plan.rows
+    for panel in range(len(first_column) - 1):
+        column, top = first_column[panel], first_row[panel]
+        width = first_column[panel + 1] - column
+        for i in range(first_row[panel + 1] - top):
+            entry, row = plan.first_entry[panel] + i * width, rows[top + i]
+            total = load(x, row)
+            for k in range(min(i, width)):
+                total = total - load(factor, entry + k) * load(x, column + k)
+            store(x, row, total * load(factor, entry + i) if i < width else total)
+    for panel in range(len(first_column) - 2, -1, -1):
+        column, top = first_column[panel], first_row[panel]
+        width = first_column[panel + 1] - column
+        for i in range(first_row[panel + 1] - top - 1, -1, -1):
+            entry, row = plan.first_entry[panel] + i * width, rows[top + i]
+            known = load(x, row)
+            if i < width:
+                known = known * load(factor, entry + i)
+                store(x, row, known)
+            for k in range(min(i, width)):
+                store(x, column + k, load(x, column + k) - load(factor, entry + k) * known)
+
+
+@numba.njit(**_OPTIONS)
+def _into_lanes(fields: Floats, position: Ints, x: Floats) -> None:
+    """Copy up to LANES fields into the lanes of `x`; spare lanes repeat the last field."""
+    size = len(position)
+    for start in range(0, size, _TILE):
+        places = position[start : start + _TILE]
+        for lane in range(LANES):
+            field = fields[min(lane, len(fields) - 1), start : start + _TILE]
+            for cell in range(len(places)):
+                x[np.uint64(places[cell]), lane] = field[cell]
+
+
+@numba.njit(**_OPTIONS)
+def _out_of_lanes(x: Floats, position: Ints, fields: Floats) -> None:
+    for start in range(0, len(position), _TILE):
+        places = position[start : start + _TILE]
+        for lane in range(len(fields)):
+            field = fields[lane, start : start + _TILE]
+            for cell in range(len(places)):
+                field[cell] = x[np.uint64(places[cell]), lane]
+
+
+@numba.njit((_PLAN, _VECTOR, _TABLE, _TABLE, _TABLE), **_OPTIONS)
+def solve_many(plan: Plan, factor: Floats, sides: Floats, out: Floats, x: Floats) -> None:
+    """Solve one factored matrix for each row of `sides`. `x` is room of (cells, LANES)."""
+    for start in range(0, len(sides), LANES):
+        _into_lanes(sides[start : start + LANES], plan.position, x)
+        _substitute(plan, factor, x)
+        _out_of_lanes(x, plan.position, out[start : start + LANES])
+
+
+@numba.njit(
+    (_PLAN, int64[:, ::1], _TABLE, _VECTOR, _TABLE, _TABLE, float64[:, :, ::1], _TABLE, _TABLE),
+    **_OPTIONS,
+)
+def solve_members(
+    plan: Plan,
+    cells: Ints,
+    resistances: Floats,
+    levels: Floats,
+    inflows: Floats,
+    inverse_k: Floats,
+    out: Floats,
+    factor: Floats,
+    room: Floats,
+) -> None:
+    """Assemble, factor and solve a network for each row of `inverse_k`.
+
+    `out` has shape (members, states, cells) and `room` (2 × cells, LANES).
+    """
+    position, diagonal_entry, link_entry = plan.position, plan.diagonal_entry, plan.link_entry
+    n_cells, n_inner = len(position), len(link_entry)
+    x, pull, in_order = room[:n_cells], room[n_cells:], np.arange(n_cells)
+    for start in range(0, len(inverse_k), LANES):
+        _into_lanes(inverse_k[start : start + LANES], in_order, x)
+        for cell in range(n_cells):
+            store(pull, cell, splat(0.0))
+        for entry in range(len(factor)):
+            store(factor, entry, splat(0.0))
+        for link in range(cells.shape[1]):
+            first, second = cells[0, link], cells[1, link]
+            conductance = splat(1.0) / (
+                splat(resistances[0, link]) * load(x, first)
+                + splat(resistances[1, link]) * load(x, second)
+                + splat(resistances[2, link])
+            )
+            store(factor, diagonal_entry[first], load(factor, diagonal_entry[first]) + conductance)
+            if link < n_inner:
+                entry = diagonal_entry[second]
+                store(factor, entry, load(factor, entry) + conductance)
+                store(factor, link_entry[link], load(factor, link_entry[link]) - conductance)
+            else:
+                store(pull, first, load(pull, first) + conductance * load(levels, link - n_inner))
+        factorise(plan, factor)
+        for state in range(len(inflows)):
+            for cell in range(n_cells):
+                store(x, position[cell], load(pull, cell) + splat(inflows[state, cell]))
+            _substitute(plan, factor, x)
+            _out_of_lanes(x, position, out[start : start + LANES, state])

@@ -1,0 +1,142 @@
+"""Stacks of fields, spread over ranks by cells."""
+
+import math
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fem_pickle.arrays import Floats, Ints
+from fem_pickle.parallel import blocks, split, threads
+
+# Fields cross between ranks in chunks of about this many numbers, which bounds the buffers.
+_CHUNK_NUMBERS = 2**20
+
+
+class Partition:
+    """Compact regions of cells, one for each rank.
+
+    A stack of fields is *whole*, of shape (fields, cells), or *local*, of shape (fields, own
+    cells). Stacks are stored local. Work that needs whole fields (a solve, an FFT) deals the
+    fields among the ranks a chunk at a time. All methods but `own` are collective.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, points: Floats) -> None:
+        self.comm = comm
+        self.n_cells = len(points)
+        self.regions = _bisect(points, np.arange(len(points)), comm.size)
+        self.cells = self.regions[comm.rank]
+        self._sizes = np.array([len(region) for region in self.regions])
+        self._order = np.concatenate(self.regions)
+
+    def own(self, whole: Floats) -> Floats:
+        """The local part of whole fields."""
+        return whole if self.comm.size == 1 else np.take(whole, self.cells, axis=-1)
+
+    def sum(self, values: Floats) -> Floats:
+        """The sum of an array over ranks, which may overwrite it."""
+        values = np.asarray(values, dtype=float, order="C")
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, values)
+        return values
+
+    def gather(self, local: Floats) -> Floats:
+        """Whole fields on every rank."""
+        if self.comm.size == 1:
+            return local
+        count = math.prod(local.shape[:-1])
+        received = np.empty(count * self.n_cells)
+        self.comm.Allgatherv(np.ascontiguousarray(local), (received, count * self._sizes))
+        return self._join(received, count).reshape(*local.shape[:-1], self.n_cells)
+
+    def take(self, local: Floats, cells: Ints) -> Floats:
+        """The fields' values in `cells`, which may differ from rank to rank."""
+        if self.comm.size == 1:
+            return np.take(local, cells, axis=-1)
+        position = np.empty(self.n_cells, dtype=np.int64)
+        position[self._order] = np.arange(self.n_cells)
+        starts = np.cumsum(self._sizes) - self._sizes
+        wanted = position[cells]
+        owner = np.searchsorted(starts, wanted, side="right") - 1
+        requests = [wanted[owner == rank] - start for rank, start in enumerate(starts)]
+        requests[self.comm.rank], mine = requests[0][:0], requests[self.comm.rank]
+        replies = self.comm.alltoall([local[..., asked] for asked in self.comm.alltoall(requests)])
+        replies[self.comm.rank] = local[..., mine]
+        values = np.empty((*local.shape[:-1], len(cells)))
+        for rank, reply in enumerate(replies):
+            values[..., owner == rank] = reply
+        return values
+
+    def chunks(self, count: int, multiple: int = 1) -> list[slice]:
+        """Ranges of fields that fill every rank's threads and keep the buffers small."""
+        unit = multiple * self.comm.allreduce(threads(), op=MPI.MAX)
+        return blocks(count, self.comm.size * unit * max(1, _CHUNK_NUMBERS // self.n_cells // unit))
+
+    def deal(self, local: Floats, multiple: int = 1) -> Floats:
+        """This rank's share (see `split`) of the fields, whole."""
+        if self.comm.size == 1:
+            return local
+        counts = np.array([s.stop - s.start for s in split(len(local), self.comm.size, multiple)])
+        mine = counts[self.comm.rank]
+        received = np.empty(mine * self.n_cells)
+        self.comm.Alltoallv(
+            (np.ascontiguousarray(local), counts * len(self.cells)), (received, mine * self._sizes)
+        )
+        return self._join(received, mine)
+
+    def collect(self, whole: Floats) -> Floats:
+        """The local parts of all ranks' whole fields, in the order of the ranks."""
+        if self.comm.size == 1:
+            return whole
+        counts = np.array(self.comm.allgather(len(whole)))
+        each = math.prod(whole.shape[1:-1])
+        sent = np.concatenate([np.take(whole, cells, axis=-1).ravel() for cells in self.regions])
+        local = np.empty((counts.sum(), *whole.shape[1:-1], len(self.cells)))
+        self.comm.Alltoallv(
+            (sent, len(whole) * each * self._sizes), (local, counts * each * len(self.cells))
+        )
+        return local
+
+    def build(self, count: int, make: Callable[[Ints], Floats], multiple: int = 1) -> Floats:
+        """A local stack of `count` fields, of which `make(indices)` gives some, whole."""
+        local = np.empty((count, len(self.cells)))
+        for chunk in self.chunks(count, multiple):
+            indices = np.arange(chunk.start, chunk.stop)
+            share = split(len(indices), self.comm.size, multiple)[self.comm.rank]
+            local[chunk] = self.collect(make(indices[share]))
+        return local
+
+    def map(self, work: Callable[[Floats], Floats], local: Floats, multiple: int = 1) -> Floats:
+        """Apply to a local stack a function that needs its fields whole."""
+        result = np.empty((0, len(self.cells)))
+        for chunk in self.chunks(len(local), multiple):
+            part = self.collect(work(self.deal(local[chunk], multiple)))
+            if len(part) == len(local):
+                return part
+            if chunk.start == 0:
+                result = np.empty((len(local), *part.shape[1:]))
+            result[chunk] = part
+        return result
+
+    def _join(self, pieces: Floats, count: int) -> Floats:
+        whole = np.empty((count, self.n_cells))
+        for cells, piece in zip(
+            self.regions, np.split(pieces, count * np.cumsum(self._sizes)[:-1]), strict=True
+        ):
+            whole[:, cells] = piece.reshape(count, len(cells))
+        return whole
+
+
+def _bisect(points: Floats, cells: Ints, parts: int) -> list[Ints]:
+    """Recursive coordinate bisection, which keeps the halos of the regions thin."""
+    if parts == 1 or len(cells) == 0:
+        return [np.sort(cells)] * parts
+    extent = np.ptp(points[cells], axis=0)
+    # Ties go to the last axis, along which a box's cells are contiguous.
+    axis = np.flatnonzero(extent >= 0.99 * extent.max())[-1]
+    cells = cells[np.argsort(points[cells, axis], kind="stable")]
+    cut = len(cells) * (parts // 2) // parts
+    return _bisect(points, cells[:cut], parts // 2) + _bisect(
+        points, cells[cut:], parts - parts // 2
+    )

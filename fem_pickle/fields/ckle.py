@@ -1,0 +1,56 @@
+"""Conditional Karhunen-Loève expansions, weighted by cell volume."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_pickle.arrays import Floats
+from fem_pickle.fields.conditioned import ConditionedField
+from fem_pickle.fields.covariance import DenseCovariance
+from fem_pickle.fields.eigen import Truncation, eigenpairs_of_matrix, eigenpairs_of_operator
+from fem_pickle.parallel import on_root
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A field's departure from its mean is `coefficients @ modes`, for standard normal ones."""
+
+    modes: Floats  # a local stack: eigenfunctions times the roots of their eigenvalues
+    eigenvalues: Floats
+    total: float  # the integral of the variance, which all eigenvalues would add up to
+
+    def __len__(self) -> int:
+        return len(self.eigenvalues)
+
+    @property
+    def left_out(self) -> float:
+        """The share of the variance that truncation drops."""
+        return max(0.0, 1 - float(self.eigenvalues.sum()) / self.total) if self.total > 0 else 0.0
+
+
+def expand(field: ConditionedField, volumes: Floats, truncation: Truncation) -> Expansion:
+    """The leading terms of a conditioned field's expansion. Collective."""
+    partition, weights = field.partition, np.sqrt(volumes)
+    own_weights = partition.own(weights)
+    total = float(field.variance @ volumes)
+    floor = 1e-13 * field.covariance.kernel.variance * float(volumes.sum())
+    if isinstance(field.covariance, DenseCovariance):
+        matrix = field.matrix()
+        matrix *= weights
+        matrix *= weights[:, None]
+        values, vectors = on_root(
+            partition.comm, lambda: eigenpairs_of_matrix(matrix, truncation, floor)
+        )
+        vectors = partition.own(vectors)
+    else:
+        values, vectors = eigenpairs_of_operator(
+            lambda x: own_weights * field.apply(own_weights * x),
+            partition.comm,
+            partition.cells,
+            total,
+            truncation,
+            floor,
+        )
+    vectors *= np.sqrt(values)[:, None]
+    vectors /= own_weights
+    return Expansion(vectors, values, total)

@@ -1,0 +1,100 @@
+"""A Gaussian field conditioned on samples in some cells."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from fem_pickle.arrays import Floats, Ints
+from fem_pickle.fields.covariance import JITTER, Covariance, DenseCovariance
+from fem_pickle.fields.streams import generator
+from fem_pickle.partition import Partition
+
+
+class ConditionedField:
+    """Its covariance is C − GᵀG, with G a local stack. Every method is collective."""
+
+    def __init__(
+        self,
+        partition: Partition,
+        covariance: Covariance,
+        level: float,
+        cells: Ints,
+        values: Floats,
+        noise: Floats,
+    ) -> None:
+        """Condition a field of constant mean `level` on `values` with error variances `noise`."""
+        self.partition, self.covariance, self.level = partition, covariance, level
+        self.cells, self.values = cells, values
+        self.noise = noise + JITTER * covariance.kernel.variance
+        columns = covariance.columns(partition, cells)
+        self.root = np.linalg.cholesky(partition.take(columns, cells) + np.diag(self.noise))
+        self.explained = self.whiten(columns)
+        self.mean = level + partition.gather(self.whiten(values - level) @ self.explained)
+
+    def on(self, partition: Partition) -> "ConditionedField":
+        """The same field, shared by other ranks."""
+        noise = self.noise - JITTER * self.covariance.kernel.variance
+        return ConditionedField(
+            partition, self.covariance, self.level, self.cells, self.values, noise
+        )
+
+    def whiten(self, at_samples: Floats) -> Floats:
+        """Divide by the root of the samples' covariance, from the left."""
+        if at_samples.size == 0:
+            return at_samples
+        return scipy.linalg.solve_triangular(self.root, at_samples, lower=True, check_finite=False)
+
+    @cached_property
+    def variance(self) -> Floats:
+        """In every cell."""
+        explained = self.partition.gather(np.einsum("sc,sc->c", self.explained, self.explained))
+        return np.maximum(self.covariance.kernel.variance - explained, 0)
+
+    def apply(self, local: Floats) -> Floats:
+        """The covariance times a local stack, or times one local field."""
+        if local.ndim == 1:
+            product = self.covariance.apply_one(self.partition, local)
+        else:
+            product = self.partition.map(self.covariance.apply, local)
+        product -= self.partition.sum(local @ self.explained.T) @ self.explained
+        return product
+
+    def matrix(self) -> Floats:
+        """The whole covariance, which only a dense one has."""
+        if not isinstance(self.covariance, DenseCovariance):
+            raise TypeError("Only a dense covariance is stored.")
+        explained = self.partition.gather(self.explained)
+        product = explained.T @ explained
+        return np.subtract(self.covariance.matrix, product, out=product)
+
+    def draw(self, seed: int, purpose: str, members: Sequence[int]) -> Floats:
+        """Departures from the mean, untruncated, as a local stack."""
+        fields = self.partition.build(
+            len(members),
+            lambda rows: self.covariance.draw([generator(seed, purpose, members[i]) for i in rows]),
+        )
+        errors = [
+            generator(seed, f"{purpose} errors", member).standard_normal(len(self.cells))
+            for member in members
+        ]
+        return self._condition(fields, np.array(errors).reshape(len(members), len(self.cells)))
+
+    def spanning(self, seed: int, count: int) -> Floats:
+        """A local stack whose outer products add up to the covariance.
+
+        That holds exactly for a dense covariance, and otherwise as a mean over `count` draws.
+        """
+        if not isinstance(self.covariance, DenseCovariance):
+            return self.draw(seed, "spanning", range(count)) / np.sqrt(count)
+        root, samples = self.partition.own(self.covariance.root), len(self.cells)
+        return self._condition(
+            np.vstack([root, np.zeros((samples, root.shape[1]))]),
+            np.eye(len(root) + samples, samples, -len(root)),
+        )
+
+    def _condition(self, fields: Floats, errors: Floats) -> Floats:
+        sampled = self.partition.take(fields, self.cells) + errors * np.sqrt(self.noise)
+        fields -= self.whiten(sampled.T).T @ self.explained
+        return fields

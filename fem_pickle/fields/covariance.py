@@ -1,0 +1,77 @@
+"""Covariance matrices of a field's cells, as operators, and the dense one for small meshes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from fem_pickle.arrays import Floats, Ints
+from fem_pickle.fields.kernels import Kernel
+from fem_pickle.partition import Partition
+
+# Added to a diagonal before it is factored, as a share of the variance.
+JITTER = 1e-10
+
+
+class Covariance(ABC):
+    """A covariance of shape (cells, cells), applied to stacks of fields."""
+
+    name: str
+
+    def __init__(self, kernel: Kernel, points: Floats) -> None:
+        self.kernel, self.points = kernel, points
+
+    @abstractmethod
+    def apply(self, fields: Floats) -> Floats:
+        """The products with whole fields, on this rank alone."""
+
+    @abstractmethod
+    def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
+        """A whole field of zero mean from each generator, on this rank alone."""
+
+    def columns(self, partition: Partition, cells: Ints) -> Floats:
+        """The covariances with the given cells, as a local stack."""
+        if len(cells) == 0:
+            return np.empty((0, len(partition.cells)))
+        local = self.kernel.between(self.points[cells], self.points[partition.cells])
+        if self.kernel.nugget:
+            local += self.kernel.nugget * (cells[:, None] == partition.cells)
+        return local
+
+    def apply_one(self, partition: Partition, local: Floats) -> Floats:
+        """The product with one local field. Collective."""
+        return partition.own(self.apply(partition.gather(local)[None])[0])
+
+    def project(self, partition: Partition, local: Floats) -> Floats:
+        """The covariance of the field's products with a local stack. Collective."""
+        product = partition.sum(partition.map(self.apply, local) @ local.T)
+        return (product + product.T) / 2
+
+
+class DenseCovariance(Covariance):
+    """The matrix itself."""
+
+    name = "dense"
+
+    @cached_property
+    def matrix(self) -> Floats:
+        matrix = self.kernel.between(self.points, self.points)
+        matrix.flat[:: len(matrix) + 1] += self.kernel.nugget
+        return matrix
+
+    @cached_property
+    def root(self) -> Floats:
+        """Fields whose outer products add up to the matrix."""
+        shifted = self.matrix.copy()
+        shifted.flat[:: len(shifted) + 1] += JITTER * self.kernel.variance
+        return scipy.linalg.cholesky(shifted.T, overwrite_a=True, check_finite=False)
+
+    def apply(self, fields: Floats) -> Floats:
+        return fields @ self.matrix
+
+    def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
+        size = len(self.points)
+        normals = np.array([each.standard_normal(size) for each in generators])
+        return normals.reshape(-1, size) @ self.root

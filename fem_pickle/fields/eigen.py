@@ -1,0 +1,157 @@
+"""Leading eigenpairs of a covariance, by SLEPc's Krylov-Schur or, where that is slower, LAPACK."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from fem_pickle.arrays import Floats, Ints
+from fem_pickle.fields.streams import generator
+from fem_pickle.petsc import Shell, has_options, with_defaults
+
+# Eigenvalues below this share of the largest are round-off.
+_SMALLEST = 1e-12
+# Eigenvalues this close count as one, as symmetry makes them.
+_SAME = 1e-7
+# Pairs computed beyond the cut, so that it cannot split a repeated eigenvalue unseen.
+_SPARE = 3
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """Keep `count` terms, or enough to leave out at most `rtol` of the variance, or `atol`.
+
+    With more than one rule, the first that is met ends the expansion.
+    """
+
+    count: int | None = None
+    rtol: float | None = None
+    atol: float | None = None
+
+    def allowance(self, total: float) -> float:
+        """The variance that may be left out."""
+        return max(total * (self.rtol or -math.inf), self.atol or -math.inf) if total > 0 else 0
+
+    def terms(self, eigenvalues: Floats, total: float, floor: float) -> int:
+        """How many of these descending eigenvalues to keep."""
+        floor = max(floor, _SMALLEST * eigenvalues[0]) if len(eigenvalues) else 0
+        left_before = total - np.cumsum(eigenvalues) + eigenvalues
+        wanted = (eigenvalues > floor) & (left_before > self.allowance(total))
+        return min(int(wanted.sum()), self.count or len(eigenvalues))
+
+
+def eigenpairs_of_matrix(
+    matrix: Floats, truncation: Truncation, floor: float = 0.0, lapack_share: float = 0.25
+) -> tuple[Floats, Floats]:
+    """Eigenvalues and eigenvectors (rows) of a stored matrix, on this rank alone.
+
+    LAPACK takes over where more than `lapack_share` of the pairs may be wanted.
+    """
+    size, total = len(matrix), float(np.trace(matrix))
+    wanted = min(truncation.count or size, size)
+    if total <= floor:
+        return np.empty(0), np.empty((0, size))
+    if wanted + 2 * _SPARE < size and (wanted <= lapack_share * size or has_options("eps_")):
+        return eigenpairs_of_operator(
+            lambda x: scipy.linalg.blas.dsymv(1.0, matrix.T, x),
+            MPI.COMM_SELF,
+            np.arange(size),
+            total,
+            truncation,
+            floor,
+        )
+    # Only the vectors that are kept need to be turned back from the tridiagonal form.
+    lapack = scipy.linalg.lapack
+    reflectors, diagonal, off, scales, _ = lapack.dsytrd(matrix.T, lower=1, lwork=64 * size)
+    values, vectors = (np.flip(part, -1) for part in scipy.linalg.eigh_tridiagonal(diagonal, off))
+    kept = truncation.terms(values, total, floor)
+    vectors = np.array(vectors[:, : kept + _SPARE], order="F")
+    if size > 1:
+        room = 64 * (size + 65)
+        vectors[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], scales, vectors[1:], room)[0]
+    return values[:kept], _orient(values, vectors.T, MPI.COMM_SELF, np.arange(size), kept)
+
+
+def eigenpairs_of_operator(
+    apply: Callable[[Floats], Floats],
+    comm: MPI.Intracomm,
+    rows: Ints,
+    total: float,
+    truncation: Truncation,
+    floor: float = 0.0,
+) -> tuple[Floats, Floats]:
+    """Eigenvalues, and this rank's `rows` of the eigenvectors, of an operator of trace `total`."""
+    size = comm.allreduce(len(rows))
+    wanted = min((truncation.count or size) + _SPARE, size)
+    if total <= floor:
+        return np.empty(0), np.empty((0, len(rows)))
+    # SLEPc's tolerances suit an operator of about unit size.
+    shell = Shell(lambda x: apply(x) / total)
+    operator = PETSc.Mat().createPython(((len(rows), size),) * 2, shell, comm=comm)
+    operator.setUp()
+    solver = SLEPc.EPS().create(comm)
+    solver.setOperators(operator)
+    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    # A count alone converges in one long cycle. A tolerance needs short ones, to be checked.
+    open_ended = truncation.allowance(total) > 0
+    extra = min(wanted, 150) if open_ended else max(wanted, 40)
+    room = min(size, wanted + max(extra, 20))
+    solver.setDimensions(wanted, room, min(room, 2 * max(extra, 20)) if open_ended else room)
+    solver.setTolerances(1e-9, 1000)
+    start = operator.createVecRight()
+    start.array[:] = generator(0, "start").standard_normal(size)[rows]
+    solver.setInitialSpace(start)
+    found = [np.empty(0)]
+
+    def record(_eps: SLEPc.EPS, _step: int, converged: int, values: list, _errors: list) -> None:
+        found[0] = total * np.sort(np.real(values[:converged]))[::-1]
+
+    def stop(_eps: SLEPc.EPS, step: int, most: int, converged: int, _wanted: int) -> int:
+        known = found[0]
+        if converged >= wanted or truncation.terms(known, total, floor) + _SPARE <= len(known):
+            return SLEPc.EPS.ConvergedReason.CONVERGED_USER
+        return SLEPc.EPS.ConvergedReason.DIVERGED_ITS if step >= most else 0
+
+    solver.setMonitor(record)
+    solver.setStoppingTest(stop)
+    # Divide and conquer solves the projected problem several times faster than QR.
+    with with_defaults({"ds_method": 2}):
+        solver.setFromOptions()
+        solver.solve()
+    if solver.getConvergedReason() < 0:
+        raise ArithmeticError("SLEPc did not converge. Ask for fewer terms.")
+    values = total * np.array([solver.getEigenvalue(i).real for i in range(solver.getConverged())])
+    kept = truncation.terms(values, total, floor)
+    vectors = np.empty((min(kept + _SPARE, len(values)), len(rows)))
+    for index in range(len(vectors)):
+        solver.getEigenvector(index, start)
+        vectors[index] = start.array_r
+    for handle in (solver, operator, start):
+        handle.destroy()
+    return values[:kept], _orient(values, vectors, comm, rows, kept)
+
+
+def _orient(values: Floats, vectors: Floats, comm: MPI.Intracomm, rows: Ints, kept: int) -> Floats:
+    """Fix each sign, and the basis within a repeated eigenvalue, by fixed random probes."""
+    values = values[: len(vectors)]
+    groups = np.split(
+        np.arange(len(values)), 1 + np.flatnonzero(-np.diff(values) > _SAME * values[1:])
+    )
+    size = comm.allreduce(len(rows))
+    probes = generator(0, "probes").standard_normal((max(map(len, groups)), size))[:, rows]
+    overlaps = comm.allreduce(vectors @ probes.T)
+    vectors = np.ascontiguousarray(vectors)
+    for group in groups:
+        if len(group) > 1:
+            turn, upper = np.linalg.qr(overlaps[group, : len(group)])
+            vectors[group] = (turn * np.copysign(1, np.diag(upper))).T @ vectors[group]
+        elif len(group) and overlaps[group[0], 0] < 0:
+            vectors[group[0]] *= -1
+    return vectors[:kept]

@@ -1,0 +1,79 @@
+"""Stationary covariance kernels, in GPy's length convention."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from fem_pickle.arrays import Floats
+from fem_pickle.parallel import blocks, thread_map
+
+Family = Literal["exponential", "matern32", "matern52", "gaussian"]
+FAMILIES: tuple[Family, ...] = get_args(Family)  # from rough to smooth
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The covariance of a field between two points.
+
+    Attributes:
+        lengths: One correlation length, or one for each axis.
+        angle: Degrees from x to the first axis, anticlockwise about z.
+        nugget: Variance that is independent from cell to cell, on top of std².
+    """
+
+    family: Family
+    std: float
+    lengths: tuple[float, ...]
+    angle: float = 0.0
+    nugget: float = 0.0
+
+    @property
+    def variance(self) -> float:
+        return self.std**2 + self.nugget
+
+    def scaled(self, offsets: Floats) -> Floats:
+        """Offsets of shape (..., dim) along the kernel's axes, in correlation lengths."""
+        return rotated(offsets, self.angle) / np.array(self.lengths)
+
+    def of_squared(self, squared: Floats) -> Floats:
+        """The covariance, less the nugget, at squared scaled distances, which it overwrites."""
+        if self.family == "gaussian":
+            # The floor keeps denormal numbers, which are slow, out of later products.
+            exponent = np.maximum(np.multiply(squared, -0.5, out=squared), -200, out=squared)
+            return np.multiply(np.exp(exponent, out=exponent), self.std**2, out=exponent)
+        order = {"exponential": 1, "matern32": 3, "matern52": 5}[self.family]
+        distance = np.sqrt(np.multiply(squared, order, out=squared), out=squared)
+        values = np.subtract(2 * math.log(self.std), np.minimum(distance, 200, out=distance))
+        np.exp(values, out=values)
+        if order == 5:
+            distance *= 1 + distance / 3
+        if order > 1:
+            values *= np.add(distance, 1, out=distance)
+        return values
+
+    def between(self, first: Floats, second: Floats) -> Floats:
+        """The covariance matrix of two sets of points, less the nugget."""
+        first, second = (self.scaled(points - second[:1]) for points in (first, second))
+        second = np.ascontiguousarray(second.T)
+        matrix = np.empty((len(first), second.shape[1]))
+
+        def fill(rows: slice) -> None:
+            squared = np.square(first[rows, :1] - second[0])
+            for axis in range(1, len(second)):
+                squared += np.square(first[rows, axis, None] - second[axis])
+            matrix[rows] = self.of_squared(squared)
+
+        thread_map(fill, blocks(len(first), max(1, 50_000 // max(1, second.shape[1]))))
+        return matrix
+
+
+def rotated(offsets: Floats, angle: float) -> Floats:
+    """Coordinates along axes turned by `angle` degrees about z."""
+    if angle == 0 or offsets.shape[-1] == 1:
+        return offsets
+    turn = np.eye(offsets.shape[-1])
+    cosine, sine = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    turn[:2, :2] = [[cosine, -sine], [sine, cosine]]
+    return offsets @ turn

@@ -1,0 +1,33 @@
+"""The choice of covariance operator for a mesh."""
+
+from collections.abc import Callable
+
+from fem_pickle.arrays import Floats
+from fem_pickle.fields.covariance import Covariance, DenseCovariance
+from fem_pickle.fields.kernels import Kernel
+from fem_pickle.partition import Partition
+
+# Up to here, storing a matrix of cells × cells is faster than not storing it.
+DENSE_CELLS = 2500
+
+
+def covariance_builder(
+    points: Floats, team: Partition, metric: Kernel, dense: bool, coarse: bool = False
+) -> Callable[[Kernel], Covariance]:
+    """A collective function from kernels to operators, smooth in the kernel's parameters.
+
+    Args:
+        metric: A kernel with about the anisotropy of those to come.
+        dense: Whether to store the matrix.
+        coarse: Give up some accuracy for speed, as suits a search among kernels.
+    """
+    if dense:
+        return lambda kernel: DenseCovariance(kernel, points)
+    # These load SciPy's FFT and trees, which small cases should not wait for.
+    from fem_pickle.fields.lattice import Lattice, LatticeCovariance
+    from fem_pickle.fields.vecchia import Neighbourhoods, VecchiaCovariance
+
+    if lattice := Lattice.under(points):
+        return lambda kernel: LatticeCovariance(kernel, points, lattice)
+    layout = Neighbourhoods(points, metric, *((32, 16) if coarse else ()))
+    return lambda kernel: VecchiaCovariance(kernel, points, layout, team)

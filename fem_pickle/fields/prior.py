@@ -1,0 +1,54 @@
+"""What the user knows of log_k before the samples."""
+
+from typing import Literal, Self
+
+from pydantic import NonNegativeFloat, PositiveFloat, model_validator
+
+from fem_pickle.fields.kernels import Family
+from fem_pickle.settings import Auto, Settings
+
+
+class Prior(Settings):
+    """A Gaussian field of log_k, or a latent one behind two facies. What is left out is fitted.
+
+    Attributes:
+        length: The correlation length, or one for each axis.
+        angle: Degrees from x to the first axis, anticlockwise about z.
+        nugget: Variance that is independent from cell to cell.
+        anisotropic: Whether a fitted length differs between axes. "auto" lets the evidence decide.
+        fit: The criterion for a fit to the log_k samples.
+        fit_to: The data that the fit uses. "auto" is all of them for `kernel="auto"` or fewer than
+            ten log_k samples, and otherwise the log_k samples.
+        facies: Two values of log_k, which switch to the latent-field model.
+        storage: Whether covariances are stored as matrices. The results agree.
+    """
+
+    kernel: Literal["auto", Family] = "auto"
+    length: PositiveFloat | tuple[PositiveFloat, ...] | None = None
+    angle: float | None = None
+    std: PositiveFloat | None = None
+    mean: float | None = None
+    nugget: NonNegativeFloat | Auto | None = None
+    anisotropic: bool | Auto = "auto"
+    fit: Literal["likelihood", "leave-one-out"] = "likelihood"
+    fit_to: Literal["auto", "log_k", "all"] = "auto"
+    facies: tuple[float, float] | None = None
+    storage: Literal["auto", "dense", "matrix-free"] = "auto"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.facies and self.facies[0] == self.facies[1]:
+            raise ValueError("facies needs two different values of log_k")
+        if self.facies and (self.std, self.mean, self.nugget) != (None, None, None):
+            raise ValueError(
+                "with facies the latent field has its own std, mean and nugget: remove them"
+            )
+        if self.angle and isinstance(self.length, float):
+            raise ValueError("an angle needs a length for each axis, such as length = [200, 50]")
+        if self.fit == "leave-one-out" and self.fit_to == "all":
+            raise ValueError("leave-one-out fits the log_k samples alone: remove fit or fit_to")
+        return self
+
+    def lengths(self) -> tuple[float, ...] | None:
+        """The given length or lengths, as a tuple."""
+        return (self.length,) if isinstance(self.length, float) else self.length  # type: ignore[return-value]

@@ -1,0 +1,25 @@
+"""Random numbers that depend on the seed, their purpose and a member's index alone."""
+
+import zlib
+
+import numpy as np
+
+from fem_pickle.arrays import Floats
+
+_BLOCK = 64
+
+
+def generator(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
+    """An independent generator for each (seed, purpose, index)."""
+    return np.random.default_rng([seed, zlib.crc32(purpose.encode()), int(index)])
+
+
+def member_normals(seed: int, purpose: str, members: slice, count: int) -> Floats:
+    """Standard normals of shape (members, count). A larger count extends each member's row."""
+    first = members.start // _BLOCK
+    # Starting a generator costs as much as a thousand numbers, so members share one in blocks.
+    drawn = [
+        generator(seed, purpose, block).standard_normal((count, _BLOCK)).T
+        for block in range(first, max(first + 1, -(-members.stop // _BLOCK)))
+    ]
+    return np.concatenate(drawn)[members.start - first * _BLOCK : members.stop - first * _BLOCK]

@@ -1,0 +1,174 @@
+"""Covariances on any mesh in linear time and memory, by a full-scale Vecchia approximation.
+
+The field is its kriging from a few well-spread cells (the knots), plus a remainder. In a random
+order of the cells, each cell's remainder depends on its nearest predecessors alone. The knots catch
+what is smooth and the neighbours what is rough, and the sum is positive definite by construction.
+"""
+
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+import scipy.linalg
+from scipy.spatial import KDTree
+
+from fem_pickle.arrays import Floats, Ints
+from fem_pickle.fields.covariance import JITTER, Covariance
+from fem_pickle.fields.kernels import Kernel
+from fem_pickle.fields.spacing import farthest_points
+from fem_pickle.fields.streams import generator
+from fem_pickle.parallel import blocks, thread_map
+from fem_pickle.partition import Partition
+
+KNOTS = 192
+NEIGHBOURS = 30
+_MOST_KNOT_NUMBERS = 3e7
+_FIELDS_AT_ONCE = 32
+
+
+class Neighbourhoods:
+    """The knots, the order and each cell's nearest predecessors, in a kernel's metric."""
+
+    def __init__(
+        self, points: Floats, metric: Kernel, knots: int = KNOTS, neighbours: int = NEIGHBOURS
+    ) -> None:
+        size, random = len(points), generator(0, "vecchia")
+        scaled = metric.scaled(points - points.mean(axis=0))
+        # Without this shake, round-off would break the ties of a regular mesh, differently in
+        # different units.
+        scaled += 1e-6 * np.ptp(scaled) * random.standard_normal(scaled.shape)
+        self.order = random.permutation(size)
+        scaled = scaled[self.order]
+        self.knots = farthest_points(scaled, min(knots, size, int(_MOST_KNOT_NUMBERS / size)))
+        # A cell with too few predecessors lists itself in the spare places.
+        self.neighbours = np.repeat(np.arange(size)[:, None], neighbours, axis=1)
+        start = 0
+        while start < size:
+            stop = min(size, max(2 * neighbours, int(1.3 * start)))
+            own = np.arange(start, stop)[:, None]
+            ranks = np.arange(1, min(stop, 2 * neighbours) + 1)
+            found = KDTree(scaled[:stop]).query(scaled[start:stop], ranks)[1]
+            earlier_first = np.argsort(found >= own, axis=1, kind="stable")[:, :neighbours]
+            found = np.minimum(np.take_along_axis(found, earlier_first, axis=1), own)
+            self.neighbours[start:stop, : found.shape[1]] = found
+            start = stop
+
+
+class VecchiaCovariance(Covariance):
+    """C = FᵀF + (I − B)⁻¹ D (I − B)⁻ᵀ, with F of low rank and B sparse and strictly lower."""
+
+    name = "vecchia"
+
+    def __init__(
+        self, kernel: Kernel, points: Floats, layout: Neighbourhoods, team: Partition | None = None
+    ) -> None:
+        """Collective on `team`, if one is given to share the work."""
+        super().__init__(kernel, points)
+        self._order, self._neighbours = layout.order, layout.neighbours
+        ordered = points[layout.order]
+        to_knots = kernel.between(ordered, ordered[layout.knots])
+        among = to_knots[layout.knots] + JITTER * kernel.variance * np.eye(len(layout.knots))
+        self._smooth = scipy.linalg.solve_triangular(
+            np.linalg.cholesky(among), to_knots.T, lower=True, overwrite_b=True, check_finite=False
+        ).T
+        scaled = kernel.scaled(ordered - ordered.mean(axis=0))
+        rank, size = (team.comm.rank, team.comm.size) if team else (0, 1)
+        table = np.zeros((len(points), layout.neighbours.shape[1] + 1))
+        thread_map(
+            lambda rows: self._regress(scaled, rows, table), blocks(len(points), 128)[rank::size]
+        )
+        table = team.sum(table) if team else table
+        self._weights, self._spread = np.ascontiguousarray(table[:, :-1]), table[:, -1:].copy()
+
+    def apply(self, fields: Floats) -> Floats:
+        out = np.empty(fields.shape)
+
+        def multiply(rows: slice) -> None:
+            out[rows][:, self._order] = self._colour(*self._whiten(fields[rows])).T
+
+        thread_map(multiply, blocks(len(fields), _FIELDS_AT_ONCE))
+        return out
+
+    def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
+        size, rank = self._smooth.shape
+        out = np.empty((len(generators), size))
+        for rows in blocks(len(generators), _FIELDS_AT_ONCE):
+            normals = np.column_stack(
+                [one.standard_normal(rank + size) for one in generators[rows]]
+            )
+            out[rows][:, self._order] = self._colour(normals[:rank], normals[rank:]).T
+        return out
+
+    def columns(self, partition: Partition, cells: Ints) -> Floats:
+        # The kernel's own columns would not be consistent with this matrix.
+        def of(indices: Ints) -> Floats:
+            return self.apply((cells[indices, None] == np.arange(len(self.points))).astype(float))
+
+        return partition.build(len(cells), of)
+
+    def project(self, partition: Partition, local: Floats) -> Floats:
+        fields = partition.deal(local)
+        smooth, rough = np.empty((len(fields), self._smooth.shape[1])), np.empty(fields.shape)
+
+        def whiten(rows: slice) -> None:
+            smooth[rows], rough[rows] = (part.T for part in self._whiten(fields[rows]))
+
+        thread_map(whiten, blocks(len(fields), _FIELDS_AT_ONCE))
+        smooth, rough = np.concatenate(partition.comm.allgather(smooth)), partition.collect(rough)
+        return smooth @ smooth.T + partition.sum(rough @ rough.T)
+
+    def _whiten(self, fields: Floats) -> tuple[Floats, Floats]:
+        """The transposed square root, with a column for each field."""
+        columns = np.ascontiguousarray(np.take(fields, self._order, axis=1).T)
+        smooth = self._smooth.T @ columns
+        _sweep(self._neighbours, self._weights, columns, True)
+        return smooth, np.multiply(columns, self._spread, out=columns)
+
+    def _colour(self, smooth: Floats, rough: Floats) -> Floats:
+        """The square root."""
+        columns = rough * self._spread
+        _sweep(self._neighbours, self._weights, columns, False)
+        return np.add(columns, self._smooth @ smooth, out=columns)
+
+    def _regress(self, scaled: Floats, rows: slice, table: Floats) -> None:
+        """Each cell's weights on its neighbours, then the std that they leave."""
+        own = np.arange(rows.start, rows.stop)[:, None]
+        group = np.hstack([self._neighbours[rows], own])
+        near = scaled[group] - scaled[own]
+        squared = sum(np.square(x[:, :, None] - x[:, None]) for x in np.moveaxis(near, 2, 0))
+        smooth = self._smooth[group]
+        remainder = self.kernel.of_squared(np.asarray(squared)) - smooth @ smooth.transpose(0, 2, 1)
+        real = group < own
+        real[:, -1] = True
+        if not real.all():
+            remainder *= real[:, :, None] & real[:, None]
+        diagonal = np.arange(group.shape[1])
+        remainder[:, diagonal, diagonal] += self.kernel.nugget + JITTER * self.kernel.variance
+        weights = np.linalg.solve(remainder[:, :-1, :-1], remainder[:, :-1, -1:])[..., 0]
+        left = remainder[:, -1, -1] - np.einsum("nk,nk->n", weights, remainder[:, -1, :-1])
+        table[rows, :-1], table[rows, -1] = weights, np.sqrt(np.maximum(left, 0))
+
+
+@numba.njit("void(i8[:, ::1], f8[:, ::1], f8[:, ::1], b1)", cache=True, nogil=True, fastmath=True)
+def _sweep(neighbours: Ints, weights: Floats, columns: Floats, transposed: bool) -> None:
+    """Multiply in place by (I − B)⁻¹ or its transpose. Spare neighbours have no weight."""
+    size, count = columns.shape
+    flat = columns.reshape(-1)
+    for step in range(size):
+        cell = size - 1 - step if transposed else step
+        if count == 1 and transposed:
+            value = flat[cell]
+            for k in range(neighbours.shape[1]):
+                flat[np.uint64(neighbours[cell, k])] += weights[cell, k] * value
+        elif count == 1:
+            value = 0.0
+            for k in range(neighbours.shape[1]):
+                value += weights[cell, k] * flat[np.uint64(neighbours[cell, k])]
+            flat[cell] += value
+        else:
+            for k in range(neighbours.shape[1]):
+                other = neighbours[cell, k]
+                source, target = (cell, other) if transposed else (other, cell)
+                weight, into, read = weights[cell, k], columns[target], columns[source]
+                for column in range(count):
+                    into[column] += weight * read[column]

@@ -1,0 +1,161 @@
+"""The mean and covariance of u under the prior: from an ensemble, or from moment equations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_pickle.arrays import Floats, Ints
+from fem_pickle.fields.ckle import Expansion
+from fem_pickle.fields.links import Link
+from fem_pickle.fields.streams import member_normals
+from fem_pickle.inversion.linearisation import Linearisation
+from fem_pickle.inversion.task import Task
+from fem_pickle.model.lanes import LANES
+from fem_pickle.model.network import Network
+from fem_pickle.parallel import blocks, split, thread_map, threads
+
+# Members are solved this many at a time, so that their fields stay in cache.
+_IN_CACHE = 64
+# The members behind each update of a dense covariance, and between two of its checkpoints.
+_PER_UPDATE = 1280
+_PER_ROUND = 20_480
+# The most checkpoints within an ensemble of snapshots.
+_MOST_PIECES = 16
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of the chosen states. Exactly one of `covariance` and `factor` is given."""
+
+    mean: Floats  # (states, cells)
+    covariance: Floats | None = None  # (states × cells,) × 2, on every rank
+    factor: Floats | None = None  # (columns, states, own cells), whose outer products add up to it
+
+
+class Ensemble:
+    """Members drawn from the expansion of the Gaussian field. Every method is collective."""
+
+    def __init__(
+        self, task: Task, mean: Floats, expansion: Expansion, link: Link, states: Ints
+    ) -> None:
+        self.task, self.mean, self.expansion, self.link = task, mean, expansion, link
+        self.states, self.network = states, task.problem.network.with_states(states)
+
+    def dense(self, count: int) -> Moments:
+        """Each rank sums the outer products of its own members, and no member is kept."""
+        task, comm = self.task, self.task.problem.comm
+        modes = task.partition.gather(self.expansion.modes)
+        # Departures from a typical u keep their digits when they are squared.
+        typical = task.solve(self.link(self.mean))[0][self.states].ravel()
+
+        def accumulate(members: slice) -> tuple[Floats, Floats]:
+            room = np.empty((min(_PER_UPDATE, members.stop - members.start), len(typical)))
+            total, products, spare = np.zeros(len(typical)), None, None
+            for start in range(members.start, members.stop, _PER_UPDATE):
+                departures = room[: min(_PER_UPDATE, members.stop - start)]
+                for rows in blocks(len(departures), _IN_CACHE):
+                    latent = self._normals(slice(start + rows.start, start + rows.stop)) @ modes
+                    latent += self.mean
+                    u = task.problem.solver.solve_members(self.network, self.link(latent))
+                    np.subtract(u.reshape(len(u), -1), typical, out=departures[rows])
+                total += departures.sum(axis=0)
+                if products is None:
+                    products = departures.T @ departures
+                else:
+                    products += (spare := np.matmul(departures.T, departures, out=spare))
+            return total, np.zeros((len(typical),) * 2) if products is None else products
+
+        sums = task.store.load("ensemble-sums") or {"done": 0}
+        while (done := sums["done"]) < count:
+            mine = split(min(_PER_ROUND, count - done), comm.size, _IN_CACHE)[comm.rank]
+            shares = _shifted(split(mine.stop - mine.start, threads(), _IN_CACHE), mine.start)
+            (total, products), *others = thread_map(accumulate, _shifted(shares, done))
+            for other_total, other_products in others:
+                total += other_total
+                products += other_products
+            total, products = task.partition.sum(total), task.partition.sum(products)
+            if done:
+                total, products = total + sums["total"], products + sums["products"]
+            sums = {"done": min(count, done + _PER_ROUND), "total": total, "products": products}
+            task.journal.count_solves((sums["done"] - done) * len(self.states))
+            task.journal.advance(sums["done"], count)
+            task.store.save("ensemble-sums", sums)
+        shift = sums["total"] / count
+        covariance = np.outer(shift, -count * shift)
+        covariance += sums["products"]
+        covariance /= count - 1
+        return Moments((typical + shift).reshape(len(self.states), -1), covariance)
+
+    def snapshots(self, count: int) -> Floats:
+        """The members' states, of shape (members, states, own cells)."""
+        task, partition = self.task, self.task.partition
+        local = np.empty((count, len(self.states), len(partition.cells)))
+        own_mean = partition.own(self.mean)
+        for piece in blocks(count, 64 * -(-count // (64 * _MOST_PIECES))):
+            name = f"ensemble-{piece.start}"
+            if saved := task.store.load(name):
+                local[piece] = saved["local"]
+                continue
+            for chunk in _shifted(partition.chunks(piece.stop - piece.start, LANES), piece.start):
+                latent = own_mean + self._normals(chunk) @ self.expansion.modes
+                local[chunk] = self.solve(latent)
+                task.journal.advance(chunk.stop, count)
+            task.store.save(name, {"local": local[piece]})
+        task.store.release("ensemble-")
+        return local
+
+    def solve(self, latent: Floats) -> Floats:
+        """The states, of shape (members, states, own cells), for a local stack of the field."""
+        return solve_members(self.task, self.network, self.link, latent)
+
+    def first_order(self, link: Link) -> Moments:
+        """u linearised about the mean field: one factorisation, and a solve for each mode."""
+        point = Linearisation(self.task, link, self.mean)
+        responses = point.responses(self.expansion.modes, self.states)
+        return Moments(point.u[self.states], factor=responses)
+
+    def _normals(self, members: slice) -> Floats:
+        return member_normals(self.task.seed, "ensemble", members, len(self.expansion))
+
+
+def solve_members(task: Task, network: Network, link: Link, latent: Floats) -> Floats:
+    """A network's states for a local stack of the Gaussian field, solved on all ranks."""
+    task.journal.count_solves(len(latent) * network.n_states)
+    solver = task.problem.solver
+    return task.partition.map(
+        lambda whole: solver.solve_members(network, link(whole)), latent, LANES
+    )
+
+
+def of_snapshots(gather: Callable[[Floats], Floats], snapshots: Floats) -> Moments:
+    """The sample moments of local snapshots, which become the factor."""
+    mean = snapshots.mean(axis=0)
+    snapshots -= mean
+    snapshots /= np.sqrt(len(snapshots) - 1)
+    return Moments(gather(mean), factor=snapshots)
+
+
+def shrink(task: Task, sample: Moments, target: Moments, weights: Floats) -> tuple[Moments, float]:
+    """Ledoit and Wolf's blend of a sample covariance with a target, and the target's share.
+
+    The target here is the first-order covariance. A diagonal one would fill u's modes with noise
+    that no solution of the PDE has.
+    """
+    if sample.factor is None or target.factor is None:
+        raise TypeError("Shrinkage blends factors.")
+    members = len(sample.factor)
+    both = np.concatenate([sample.factor, target.factor])
+    weighted = (both * task.partition.own(weights)).reshape(len(both), -1)
+    squares = task.partition.sum(weighted @ weighted.T) ** 2
+    own, cross = squares[:members, :members], squares[:members, members:]
+    distance = own.sum() - 2 * cross.sum() + squares[members:, members:].sum()
+    sampling_error = np.trace(own) - own.sum() / members
+    share = float(np.clip(sampling_error / max(distance, 1e-300), 0.01, 1))
+    both[:members] *= np.sqrt(1 - share)
+    both[members:] *= np.sqrt(share)
+    return Moments(sample.mean, factor=both), share
+
+
+def _shifted(ranges: list[slice], by: int) -> list[slice]:
+    return [slice(each.start + by, each.stop + by) for each in ranges]

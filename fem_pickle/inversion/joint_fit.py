@@ -1,0 +1,167 @@
+"""The kernel that the samples of log_k and u support together.
+
+It alternates a rough MAP estimate with a search of the evidence linearised there. The search starts
+from the roughest family, whose estimate is the safest to linearise about.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_pickle.arrays import Floats
+from fem_pickle.fields.fitting import STD_BOUNDS
+from fem_pickle.fields.kernels import FAMILIES, Family, Kernel
+from fem_pickle.fields.operators import covariance_builder
+from fem_pickle.fields.prior import Prior
+from fem_pickle.inversion.belief import condition, is_dense
+from fem_pickle.inversion.evidence import Candidate, Evidence, Range
+from fem_pickle.inversion.gaussian_map import EXACT, Gain, error_variances, find_map
+from fem_pickle.inversion.schedule import prior_spread, schedule, stage_at
+from fem_pickle.inversion.task import Task
+
+_ROUNDS = 4
+_FIRST_SLACK = 2e-3
+# Anisotropy or a nugget is taken only if it raises the log evidence by this much per parameter.
+_PRICE = 3.0
+
+
+@dataclass(frozen=True)
+class JointFit:
+    """The chosen candidate, the log evidence of each family tried, and a start for the MAP."""
+
+    best: Candidate
+    scores: dict[str, float]
+    ranges: dict[str, Range]
+    multipliers: Floats
+    spread: Floats
+
+
+def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointFit:
+    """Fit what `prior` leaves out, starting from `kernel` and `mean`. Collective."""
+    dim, points = task.problem.grid.dim, task.problem.centroids
+    ranges, best = _ranges(task), _first_candidate(prior, kernel, dim)
+    build = covariance_builder(
+        points, task.partition, kernel, is_dense(prior, len(points)), coarse=True
+    )
+    belief = condition(task, prior, kernel, mean)
+    spread = prior_spread(task, belief)
+    stages = schedule(task, belief, spread, slack=_FIRST_SLACK, tolerance=1.0, most_steps=8)
+    point = find_map(task, belief.field, belief.link, stages).point
+    known: dict[Family, Candidate] = {}
+    extensions = _extensions(prior, dim)
+    for round_number in range(_ROUNDS):
+        del belief
+        evidence = Evidence(point, spread[task.u.states], mean, prior.mean is not None, build)
+        previous, best = best, evidence.maximise(best, ranges)
+        scores = {best.family: best.score}
+        if prior.kernel == "auto":
+            best = _climb_families(evidence, best, known, ranges, scores)
+        if round_number > 0 or _close(previous, best):
+            for extension in list(extensions):
+                trial = replace(best.with_values(**extension), free=(*best.free, *extension))
+                to_beat = best.score + _PRICE * len(extension)
+                if (trial := evidence.maximise(trial, ranges, to_beat)).score > to_beat:
+                    best = trial
+                    extensions.remove(extension)
+        del evidence
+
+        belief = condition(task, prior, best.kernel(dim), best.mean)
+        slack = max(math.exp(best.values["slack"]), 10 * EXACT)
+        gain = Gain(point, belief.field)
+        multipliers = gain.multipliers(task.u.values, error_variances(task, spread, slack))
+        del gain
+        if _close(previous, best) or round_number == _ROUNDS - 1:
+            break
+        stages = [stage_at(task, spread, slack, 1.0, 4)]
+        point = find_map(task, belief.field, belief.link, stages, multipliers).point
+    return JointFit(best, {str(k): v for k, v in scores.items()}, ranges, multipliers, spread)
+
+
+def _climb_families(
+    evidence: Evidence,
+    best: Candidate,
+    known: dict[Family, Candidate],
+    ranges: dict[str, Range],
+    scores: dict[Family, float],
+) -> Candidate:
+    """Move to smoother families, or else to rougher ones, for as long as the evidence rises."""
+    known[best.family] = best
+    for direction in (1, -1):
+        while 0 <= (index := FAMILIES.index(best.family) + direction) < len(FAMILIES):
+            family = FAMILIES[index]
+            if family in scores:
+                break
+            start = replace(best, family=family)
+            if family in known and known[family].free == best.free:
+                start = known[family]
+            elif "length" in best.free:  # a smoother kernel needs a shorter length for like data
+                start = start.with_values(length=best.values["length"] - 0.5 * direction)
+            known[family] = trial = evidence.maximise(start, ranges, best.score)
+            scores[family] = trial.score
+            if trial.score <= best.score:
+                break
+            best = trial
+    return best
+
+
+def _close(first: Candidate, second: Candidate) -> bool:
+    """Whether linearising again would change little."""
+    if (first.family, first.free) != (second.family, second.free):
+        return False
+    names = [name for name in first.free if name not in ("slack", "nugget")]
+    return all(abs(first.values[name] - second.values[name]) < 0.2 for name in names)
+
+
+def _shape_names(prior: Prior, dim: int) -> list[str]:
+    names = ["stretch", "shear", "height"][: (0, 2, 3)[dim - 1]]
+    return [name for name in names if name != "shear" or prior.angle is None]
+
+
+def _extensions(prior: Prior, dim: int) -> list[dict[str, float]]:
+    """Groups of parameters that the evidence may switch on, with their starting values."""
+    groups = []
+    if prior.length is None and prior.anisotropic == "auto" and prior.angle is None and dim > 1:
+        groups.append(dict.fromkeys(_shape_names(prior, dim), 0.0))
+    if prior.nugget is None and prior.kernel == "auto":
+        groups.append({"nugget": math.log(1e-3)})
+    return groups
+
+
+def _first_candidate(prior: Prior, kernel: Kernel, dim: int) -> Candidate:
+    logs = np.log(np.broadcast_to(kernel.lengths, dim))
+    length = float(logs[:2].mean())
+    values = {
+        "std": math.log(kernel.std),
+        "length": length,
+        "stretch": float(logs[0] - length),
+        "shear": 0.0,
+        "height": float(logs[2] - length) if dim == 3 else 0.0,
+        "nugget": math.log(kernel.nugget) if kernel.nugget else -math.inf,
+        "slack": math.log(_FIRST_SLACK),
+    }
+    free = ["slack"]
+    if prior.std is None:
+        free.append("std")
+    if prior.nugget == "auto":
+        free.append("nugget")
+        values["nugget"] = max(values["nugget"], math.log(1e-3))
+    if prior.length is None:
+        free.append("length")
+        if prior.anisotropic is True or (prior.angle is not None and prior.anisotropic == "auto"):
+            free += _shape_names(prior, dim)
+    return Candidate(kernel.family, values, tuple(free), kernel.angle)
+
+
+def _ranges(task: Task) -> dict[str, Range]:
+    size, cell = task.diameter, float(np.median(task.problem.grid.sizes))
+    shortest = math.log(min(cell, size / 10))
+    return {
+        "std": Range(math.log(STD_BOUNDS[0]), math.log(STD_BOUNDS[1]), centre=0.0, width=1.5),
+        "length": Range(shortest, math.log(2 * size), centre=math.log(size / 6), width=1.5),
+        "stretch": Range(-1.7, 1.7, width=1.0),
+        "shear": Range(-1.7, 1.7, width=1.0),
+        "height": Range(-5.0, 2.0, width=2.0),
+        "nugget": Range(math.log(1e-8), math.log(STD_BOUNDS[1] ** 2)),
+        "slack": Range(math.log(EXACT), 0.0),
+    }

@@ -1,0 +1,54 @@
+"""What a run notes as it goes: stage times, solves, warnings and progress."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+type Progress = Callable[[str, int, int | None], None]
+"""Told a stage's name, how much of it is done, and of how much if that is known."""
+
+
+class Journal:
+    """The same on every rank, but for the times."""
+
+    def __init__(self, progress: Progress | None = None) -> None:
+        self.seconds: dict[str, float] = {}
+        self.solves: dict[str, int] = {}
+        self.warnings: list[str] = []
+        self._progress = progress
+        self._stages: list[str] = []
+        self._started = self._since = time.perf_counter()
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Charge a block's time and solves to a stage, less those of the stages within it."""
+        self._charge()
+        self._stages.append(name)
+        self.advance(0)
+        try:
+            yield
+        finally:
+            self._charge()
+            self._stages.pop()
+
+    def advance(self, done: int, total: int | None = None) -> None:
+        if self._progress and self._stages:
+            self._progress(self._stages[-1], done, total)
+
+    def count_solves(self, count: int) -> None:
+        stage = self._stages[-1] if self._stages else "other"
+        self.solves[stage] = self.solves.get(stage, 0) + count
+
+    def warn(self, *messages: str) -> None:
+        self.warnings += [text for text in dict.fromkeys(messages) if text not in self.warnings]
+
+    def elapsed(self) -> float:
+        """Seconds so far, without the libraries that were imported on demand."""
+        return time.perf_counter() - self._started - self.seconds.get("imports", 0.0)
+
+    def _charge(self) -> None:
+        now = time.perf_counter()
+        if self._stages:
+            stage = self._stages[-1]
+            self.seconds[stage] = self.seconds.get(stage, 0.0) + now - self._since
+        self._since = now

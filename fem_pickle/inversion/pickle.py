@@ -1,0 +1,94 @@
+"""PICKLE: the coefficients of both expansions that minimise the PDE's residual."""
+
+import numpy as np
+import scipy.linalg
+
+from fem_pickle.arrays import Floats
+from fem_pickle.fields.ckle import Expansion
+from fem_pickle.fields.links import Expit
+from fem_pickle.inversion import ckle_map
+from fem_pickle.inversion.belief import Belief
+from fem_pickle.inversion.continuation import Stage, continue_through
+from fem_pickle.inversion.pickle_model import FACIES_SLOPES, PickleModel, prepare
+from fem_pickle.inversion.pickle_objective import PickleObjective
+from fem_pickle.inversion.pickle_settings import Pickle
+from fem_pickle.inversion.residuals import LocalNetwork
+from fem_pickle.inversion.spread import fit_of_latent
+from fem_pickle.inversion.task import Fit, Task
+from fem_pickle.parallel import blocks
+
+
+def estimate(task: Task, belief: Belief, settings: Pickle) -> Fit:
+    first, multipliers = _unrefined(task, belief, settings)
+    if not settings.refine:
+        return first
+    first.cost = {
+        "seconds": task.journal.elapsed(),
+        "pde_solves": sum(task.journal.solves.values()),
+    }
+    fit = ckle_map.refine(task, belief, multipliers, settings.max_steps, "refinement")
+    fit.unrefined, fit.spectra = first, first.spectra
+    fit.history = first.history | fit.history
+    fit.details = first.details | {"refinement_steps": fit.details["steps"]}
+    return fit
+
+
+def objective_for(task: Task, belief: Belief, model: PickleModel) -> PickleObjective:
+    """The objective for the task's readings of u."""
+    own = task.partition.own
+    surprise = task.u.values - model.u.mean[model.well_states, task.u.cells]
+    return PickleObjective(
+        LocalNetwork(task, model.states),
+        belief.link,
+        (own(belief.field.mean), model.latent.modes),
+        (own(model.u.mean) + np.tensordot(surprise, model.u.gain, 1), model.u.expansion.modes),
+        model.weighting,
+    )
+
+
+def _unrefined(task: Task, belief: Belief, settings: Pickle) -> tuple[Fit, Floats]:
+    """PICKLE's own estimate, and the multipliers from which the refinement can start."""
+    model, partition = prepare(task, belief, settings), task.partition
+    n_xi, rows = len(model.latent), len(partition.cells)
+    with task.journal.stage("pickle"):
+        objective = objective_for(task, belief, model)
+        slopes = FACIES_SLOPES if isinstance(belief.link, Expit) else (1.0,)
+        stages = [Stage({"link": belief.steepened(slope)}, 1e-2, 30, 1e-3) for slope in slopes]
+        relative = 1e-4 if len(slopes) > 1 else 1e-7
+        stages[-1] = Stage(stages[-1].changes, 1e-3, settings.max_steps, relative)
+        start = np.zeros(n_xi + len(model.u.expansion))
+        minimum = continue_through(task, objective, start, stages, saved_as="pickle")
+        latent, u = (partition.gather(field[..., :rows]) for field in objective.fields(minimum.x))
+
+    latent_std = u_std = None
+    if task.uncertainty and not settings.refine:
+        with task.journal.stage("uncertainty"):
+            if objective.last_root is None:
+                objective.curvature(minimum.x)
+            inverse = scipy.linalg.lapack.dtrtri(objective.last_root, lower=1)[0]
+            latent_std = _std(task, inverse[:, :n_xi], model.latent, belief.field.variance)
+            u_std = np.full(task.problem.network.inflows.shape, np.nan)
+            u_std[model.states] = _std(task, inverse[:, n_xi:], model.u.expansion, model.u.variance)
+    fit = fit_of_latent(task, belief, latent, latent_std)
+    fit.u, fit.u_std = np.full(task.problem.network.inflows.shape, np.nan), u_std
+    fit.u[model.states] = u
+    fit.converged, fit.history = minimum.converged, {"pickle": minimum.history}
+    fit.details = model.details | {"steps": len(minimum.history)}
+    fit.spectra = {
+        "log_k": (model.latent.eigenvalues / model.latent.total).tolist(),
+        "u": (model.u.expansion.eigenvalues / model.u.expansion.total).tolist(),
+    }
+    # The modes are eigenvectors of the covariance, so its inverse is known on them.
+    scaled = (minimum.x[:n_xi] / model.latent.eigenvalues) @ model.latent.modes
+    return fit, task.problem.grid.volumes * partition.gather(scaled)
+
+
+def _std(task: Task, inverse_root: Floats, expansion: Expansion, variance: Floats) -> Floats:
+    """The prior's std, less what the objective's curvature says of the coefficients."""
+    shape = expansion.modes.shape[1:]
+    modes = expansion.modes.reshape(len(expansion), int(np.prod(shape)))
+    learnt = np.eye(len(modes)) - inverse_root.T @ inverse_root
+    explained = np.empty(modes.shape[1])
+    for cells in blocks(len(explained), 8192):
+        explained[cells] = np.einsum("mc,mc->c", learnt @ modes[:, cells], modes[:, cells])
+    return np.sqrt(np.maximum(variance - task.partition.gather(explained.reshape(shape)), 0))

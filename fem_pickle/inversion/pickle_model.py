@@ -1,0 +1,153 @@
+"""All that PICKLE prepares before it reads the values of u: the expansions and the weights."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_pickle.arrays import Floats, Ints
+from fem_pickle.fields.ckle import Expansion, expand
+from fem_pickle.fields.links import Expit
+from fem_pickle.inversion import calibration
+from fem_pickle.inversion.belief import Belief
+from fem_pickle.inversion.ensemble import Ensemble, Moments, of_snapshots, shrink
+from fem_pickle.inversion.gaussian_map import EXACT, error_variances
+from fem_pickle.inversion.linearisation import Linearisation
+from fem_pickle.inversion.pickle_settings import Pickle, Sizes, sizes_for
+from fem_pickle.inversion.residuals import Weighting, subsample
+from fem_pickle.inversion.schedule import SOFT_SLOPE, prior_spread
+from fem_pickle.inversion.state_expansion import StateExpansion, expand_states
+from fem_pickle.inversion.store import Record
+from fem_pickle.inversion.task import Task
+
+# The facies link's slope, in units of the latent std, rises through these.
+FACIES_SLOPES = (2.0, 4.0, 8.0, 16.0, 32.0)
+# Up to here, summing the outer products of many members is faster than keeping them.
+_DENSE_ROWS = 2500
+
+
+@dataclass(frozen=True)
+class PickleModel:
+    """The expansions of the Gaussian field and the observed states, and the residual's weights."""
+
+    states: Ints
+    well_states: Ints  # for each sample of u, its state's place in `states`
+    latent: Expansion
+    u: StateExpansion
+    weighting: Weighting
+    details: dict[str, Any]
+
+
+def expand_latent(task: Task, belief: Belief, sizes: Sizes) -> Expansion:
+    """The expansion of the Gaussian field. Collective."""
+
+    def compute() -> Record:
+        found = expand(belief.field, task.problem.grid.volumes, sizes.log_k)
+        return {"local": found.modes, "eigenvalues": found.eigenvalues, "total": found.total}
+
+    with task.journal.stage("log_k modes"):
+        record = task.store.cached("log_k-modes", compute)
+    return Expansion(record["local"], record["eigenvalues"], record["total"])
+
+
+def prepare(task: Task, belief: Belief, settings: Pickle) -> PickleModel:
+    """Compute each part, or take it from the task's store. Collective."""
+    sizes, journal = sizes_for(task, settings), task.journal
+    states, well_states = np.unique(task.u.states, return_inverse=True)
+    latent = expand_latent(task, belief, sizes)
+    ensemble = Ensemble(
+        task, belief.field.mean, latent, belief.steepened(FACIES_SLOPES[-1]), states
+    )
+    spread = prior_spread(task, belief)
+    # Several states enter the inner product each in its own unit.
+    units = spread[states, None] if len(states) > 1 else np.ones((1, 1))
+    weights = np.sqrt(task.problem.grid.volumes) / units
+    wells = hashlib.sha256(
+        np.array([task.u.cells, task.u.states, task.u.std]).tobytes()
+    ).hexdigest()
+
+    def expand_u() -> Record:
+        with journal.stage("ensemble"):
+            moments, shrinkage = _moments(task, belief, ensemble, settings, sizes, weights)
+        noise = error_variances(task, spread, EXACT / 10)
+        found = expand_states(task, moments, well_states, noise, weights, sizes.u)
+        return found.record() | {"shrinkage": shrinkage}
+
+    with journal.stage("u modes"):
+        record = task.store.cached(f"u-modes-{wells[:16]}", expand_u)
+        u = StateExpansion.of(record)
+
+    residual: str = settings.residual
+    if residual == "auto":
+        calibrated = "scaled" if settings.gamma == "auto" else "plain"
+        residual = "solved" if isinstance(belief.link, Expit) else calibrated
+    kept = subsample(task.problem.grid, settings.subsample) & ~task.problem.fixed
+    operator = None
+    if residual == "solved":
+        operator = Linearisation(task, belief.steepened(SOFT_SLOPE), belief.field.mean)
+    weighting = Weighting(
+        np.tile(task.partition.own(kept.astype(float)), (len(states), 1)), operator
+    )
+
+    def calibrate() -> Record:
+        spare = task.store.cached(
+            "spare", lambda: calibration.spare_members(ensemble, belief.field, sizes.spare_members)
+        )
+        local = calibration.residual_variances(ensemble, spare, u, well_states, weights, weighting)
+        return {"variances": task.partition.gather(local)}
+
+    gamma, scales = settings.gamma, weighting.scales
+    if gamma == "auto" or residual == "scaled":
+        with journal.stage("calibration"):
+            variances = task.store.cached(f"gamma-{residual}-{wells[:16]}", calibrate)["variances"]
+        variances = variances + _least_variance(task, belief, spread[states], residual)
+        typical = float(variances[:, kept].mean())
+        if residual == "scaled":
+            scales = scales * np.sqrt(typical / task.partition.own(variances))
+        gamma = typical if gamma == "auto" else gamma
+    details = {
+        "n_xi": len(latent),
+        "n_eta": len(u.expansion),
+        "left_out": {"log_k": latent.left_out, "u": u.expansion.left_out},
+        "ensemble": 0 if settings.covariance == "moments" else sizes.members,
+        "shrinkage": record["shrinkage"],
+        "gamma": gamma,
+        "residual": residual,
+        "residuals": int(kept.sum()) * len(states),
+    }
+    for name, asked in (("n_xi", settings.n_xi), ("n_eta", settings.n_eta)):
+        if asked and asked > details[name]:  # type: ignore[operator]
+            journal.warn(
+                f"pickle.{name} = {asked}, but only {details[name]} terms have any variance."
+            )
+    weighting = Weighting(scales / np.sqrt(float(gamma)), operator)
+    return PickleModel(states, well_states, latent, u, weighting, details)
+
+
+def _moments(
+    task: Task, belief: Belief, ensemble: Ensemble, settings: Pickle, sizes: Sizes, weights: Floats
+) -> tuple[Moments, float | None]:
+    """u's moments, and the share of the target in them if they are shrunk."""
+    soft, rows = belief.steepened(FACIES_SLOPES[0]), weights.size
+    is_small = rows <= min(_DENSE_ROWS, 2 * sizes.members) and task.problem.solver.thread_safe
+    if settings.covariance == "moments":
+        return ensemble.first_order(soft), None
+    if task.ensemble is not None:
+        snapshots = task.partition.own(task.ensemble[:, ensemble.states])
+    elif settings.covariance == "ensemble" and is_small and belief.field.covariance.name == "dense":
+        return ensemble.dense(sizes.members), None
+    else:
+        snapshots = ensemble.snapshots(sizes.members)
+    moments = of_snapshots(task.partition.gather, snapshots)
+    if settings.covariance == "shrinkage":
+        return shrink(task, moments, ensemble.first_order(soft), weights)
+    return moments, None
+
+
+def _least_variance(task: Task, belief: Belief, spread: Floats, residual: str) -> Floats:
+    """The residual of an error of 1e-8 in u, which keeps γ above zero where nothing is cut."""
+    network, unit = task.problem.network, 1e-8 * spread[:, None]
+    if residual == "solved":
+        return unit**2
+    return (unit * network.diagonal(network.conductances(belief.link(belief.field.mean)))) ** 2

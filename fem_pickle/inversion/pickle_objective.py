@@ -1,0 +1,117 @@
+"""PICKLE's objective: ½ ‖weighted residual‖² + ½ ‖ξ‖² + ½ ‖η‖², the paper's divided by 2γ."""
+
+import numpy as np
+import scipy.linalg
+
+from fem_pickle.arrays import Floats
+from fem_pickle.fields.links import Link
+from fem_pickle.inversion.residuals import LocalNetwork, Weighting
+from fem_pickle.inversion.tao import Curvature, Objective
+from fem_pickle.parallel import blocks
+
+# The largest change of log_k in one step, which keeps exp from overflowing.
+_LONGEST_STEP = 3.0
+_ROWS_AT_ONCE = 4096
+
+
+class PickleObjective(Objective):
+    """A function of x = (ξ, η). Each rank holds its own cells' residuals and Jacobian rows."""
+
+    def __init__(
+        self,
+        local: LocalNetwork,
+        link: Link,
+        latent: tuple[Floats, Floats],
+        u: tuple[Floats, Floats],
+        weighting: Weighting,
+    ) -> None:
+        """`latent` and `u` are each a local mean and local modes."""
+        self.local, self.link, self.weighting = local, link, weighting
+        self.partition, self.n_xi = local.partition, len(latent[1])
+        self._latent_mean, self._u_mean = local.extend(latent[0]), local.extend(u[0])
+        # Sparse products want the modes in the last index.
+        self._latent_modes, self._u_modes = self._by_cell(latent[1]), self._by_cell(u[1])
+        self._last: tuple[Floats, Link, tuple[Floats, Floats, Floats]] | None = None
+        self._blocks: tuple[Floats, Link, tuple] | None = None
+        self.last_root: Floats | None = None  # the Hessian's lower Cholesky factor
+
+    def fields(self, x: Floats) -> tuple[Floats, Floats]:
+        """The latent field and u, on this rank's cells and halo."""
+        latent = self._latent_mean + self._latent_modes @ x[: self.n_xi]
+        return latent, self._u_mean + self._u_modes @ x[self.n_xi :]
+
+    def value(self, x: Floats) -> float:
+        residual = self._evaluate(x)[2]
+        return float(self.partition.sum(np.square(residual).sum()) + x @ x) / 2
+
+    def gradient(self, x: Floats) -> Floats:
+        pulled = self.weighting.transposed(self._evaluate(x)[2])
+        by_latent, by_u = self._sparse_jacobians(x)
+        to_latent = sum(row @ part for row, part in zip(pulled, by_latent, strict=True))
+        to_u = sum((row @ by_u) @ modes for row, modes in zip(pulled, self._u_modes, strict=True))
+        return x + self.partition.sum(np.concatenate([to_latent @ self._latent_modes, to_u]))
+
+    def curvature(self, x: Floats) -> Curvature:
+        hessian = self._normal_matrix(x)
+        hessian.flat[:: len(x) + 1] += 1 + 1e-15 * hessian.diagonal()
+        self.last_root = root = scipy.linalg.cholesky(hessian, lower=True, check_finite=False)
+
+        def invert(gradient: Floats) -> Floats:
+            step = scipy.linalg.cho_solve((root, True), gradient, check_finite=False)
+            own = np.abs(self._latent_modes @ step[: self.n_xi]).max(initial=0)
+            reach = max(self.partition.comm.allgather(own))
+            return step * min(1.0, _LONGEST_STEP / max(reach, 1e-300))
+
+        return Curvature(lambda change: hessian @ change, invert)
+
+    def _normal_matrix(self, x: Floats) -> Floats:
+        by_latent, by_u = self._sparse_jacobians(x)
+        operator, total = self.weighting.operator, np.zeros((len(x), len(x)))
+        for state, scales in enumerate(self.weighting.scales):
+            # A solve couples all rows; otherwise a few at a time keep the Jacobian small.
+            kept = np.arange(len(scales)) if operator else np.flatnonzero(scales)
+            for part in [slice(None)] if operator else blocks(len(kept), _ROWS_AT_ONCE):
+                rows = kept[part]
+                first, second = by_latent[state], by_u
+                if len(rows) < len(scales):
+                    first, second = first[rows], second[rows]
+                jacobian = np.hstack([first @ self._latent_modes, second @ self._u_modes[state]])
+                if operator:
+                    jacobian = operator.solve_local(jacobian.T).T
+                jacobian *= scales[rows, None]
+                total += jacobian.T @ jacobian
+        return self.partition.sum(total)
+
+    def _evaluate(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """The latent field, u and the weighted residual."""
+        last = self._last
+        if last is None or last[1] != self.link or not np.array_equal(last[0], x):
+            latent, u = self.fields(x)
+            residual = self.weighting(self.local.residuals([u], [self.link(latent)])[0])
+            self._last = last = x.copy(), self.link, (latent, u, residual)
+        return last[2]
+
+    def _sparse_jacobians(self, x: Floats) -> tuple:
+        """This rank's rows, with respect to the latent field in each state, and to u."""
+        last = self._blocks
+        if last is None or last[1] != self.link or not np.array_equal(last[0], x):
+            latent, u, _ = self._evaluate(x)
+            network, log_k, slopes = (
+                self.local.network,
+                self.link(latent),
+                self.link.derivative(latent),
+            )
+            *by_latent, by_u = (
+                matrix if matrix.shape[0] == self.local.rows else matrix[: self.local.rows]
+                for matrix in (*network.jacobians(u, log_k), network.matrix(log_k))
+            )
+            for matrix in by_latent:
+                matrix.data *= slopes[matrix.indices]
+            self._blocks = last = x.copy(), self.link, (by_latent, by_u)
+        return last[2]
+
+    def _by_cell(self, modes: Floats) -> Floats:
+        extended = np.empty((*modes.shape[1:-1], len(self.local.cells), len(modes)))
+        for some in blocks(len(modes), 32):
+            extended[..., some] = np.moveaxis(self.local.extend(modes[some]), 0, -1)
+        return extended

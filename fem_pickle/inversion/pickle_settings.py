@@ -1,0 +1,97 @@
+"""PICKLE's settings, and the sizes that it takes from the case where they are left out."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from fem_pickle.errors import InputError
+from fem_pickle.fields.eigen import Truncation
+from fem_pickle.inversion.task import Task
+from fem_pickle.settings import Auto, Settings
+
+_DEFAULT_RTOL = 1e-5
+
+
+class Pickle(Settings):
+    """Physics-informed conditional Karhunen-Loève expansions.
+
+    Attributes:
+        n_xi: Terms in the expansion of log_k.
+        n_eta: Terms in the expansion of u.
+        rtol: For an expansion with no count, the share of its variance that may be left out.
+        atol: Likewise, as an integral of the variance over the domain.
+        ensemble: Members behind u's covariance.
+        covariance: "shrinkage" blends a small ensemble with the first-order "moments".
+        gamma: The weight of the coefficients against the residual, in the paper's convention.
+        residual: "plain" is each cell's flux balance, "scaled" divides it by the std that
+            truncation gives it, and "solved" puts it in units of u.
+        subsample: Keep every n-th residual in each direction.
+        refine: Finish against the exact PDE.
+        max_steps: Gauss-Newton steps in a stage before the run counts as not converged.
+    """
+
+    n_xi: PositiveInt | None = None
+    n_eta: PositiveInt | None = None
+    rtol: Annotated[float, Field(gt=0, lt=1)] | None = None
+    atol: PositiveFloat | None = None
+    ensemble: Annotated[int, Field(ge=2)] | None = None
+    covariance: Literal["ensemble", "shrinkage", "moments"] = "ensemble"
+    gamma: PositiveFloat | Auto = "auto"
+    residual: Literal["auto", "plain", "scaled", "solved"] = "auto"
+    subsample: PositiveInt = 1
+    refine: bool = True
+    max_steps: PositiveInt = 200
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """How large PICKLE's parts may grow."""
+
+    log_k: Truncation
+    u: Truncation
+    members: int
+    spare_members: int
+
+
+def choose_sizes(cells: int, wells: int, settings: Pickle) -> Sizes:
+    """Defaults that keep the cost near linear in the cells."""
+    most_terms = int(np.clip(500 * (2500 / cells) ** 0.25, 100, 500))
+
+    def truncation(count: int | None) -> Truncation:
+        if count is not None:
+            return Truncation(count)
+        if settings.rtol or settings.atol:
+            return Truncation(None, settings.rtol, settings.atol)
+        return Truncation(most_terms, _DEFAULT_RTOL)
+
+    needed = 2 * (wells + (settings.n_eta or most_terms))
+    members = settings.ensemble or max(needed, int(min(5000, 5e7 / cells)))
+    return Sizes(
+        truncation(settings.n_xi),
+        truncation(settings.n_eta),
+        members,
+        int(np.clip(4e6 / cells, 64, 256)),
+    )
+
+
+def sizes_for(task: Task, settings: Pickle) -> Sizes:
+    """The sizes for a task. Refuses too small an ensemble."""
+    sizes, key = choose_sizes(task.problem.grid.n_cells, len(task.u), settings), "pickle.ensemble"
+    if task.ensemble is not None:
+        sizes, key = replace(sizes, members=len(task.ensemble)), "len(ensemble)"
+        if settings.covariance == "moments":
+            raise InputError("covariance = 'moments' would ignore the given ensemble. Drop one.")
+    if settings.covariance == "ensemble":
+        require_members(sizes.members, len(task.u), key, ", or set pickle.covariance = 'shrinkage'")
+    return sizes
+
+
+def require_members(members: int, wells: int, key: str, alternative: str = "") -> None:
+    """An ensemble of M members has M − 1 directions, and each exact sample uses one up."""
+    if members <= wells + 1:
+        raise InputError(
+            f"{key} = {members} is too few members for {wells} observations of u: conditioning "
+            f"would leave no variance. Use at least {wells + 2}, better {5 * wells}{alternative}."
+        )

@@ -1,0 +1,50 @@
+"""The stages through which a MAP estimate is approached."""
+
+import numpy as np
+
+from fem_pickle.arrays import Floats
+from fem_pickle.fields.links import Expit
+from fem_pickle.inversion.belief import Belief
+from fem_pickle.inversion.continuation import Stage
+from fem_pickle.inversion.gaussian_map import EXACT, error_variances
+from fem_pickle.inversion.task import Task
+
+# The facies link's slope under the exact PDE, in units of the latent std. Steeper ones trap
+# Gauss-Newton in local minima.
+SOFT_SLOPE = 6.0
+# A soft link cannot match the heads of sharp facies better than this share of their spread.
+FACIES_SLACK = 3e-3
+_SLACKS = (1e-1, 2e-2, 4e-3, 1e-3, 1e-4)
+
+
+def prior_spread(task: Task, belief: Belief) -> Floats:
+    """The unit of each state: its spread under the prior mean."""
+    return task.spread_of(task.solve(belief.steepened(SOFT_SLOPE)(belief.field.mean))[0])
+
+
+def schedule(
+    task: Task,
+    belief: Belief,
+    spread: Floats,
+    start: Floats | None = None,
+    *,
+    slack: float = EXACT,
+    tolerance: float = 1e-3,
+    most_steps: int = 100,
+) -> list[Stage]:
+    """Stages down to `slack`, without those that the noise or the latent `start` makes idle."""
+    link, units = belief.steepened(SOFT_SLOPE), spread[task.u.states]
+    loosest = np.inf
+    if start is not None:
+        misfit = task.at_wells(task.solve(link(start))[0]) - task.u.values
+        loosest = np.sqrt(np.mean((misfit / units) ** 2))
+    if isinstance(link, Expit):
+        slack = max(slack, FACIES_SLACK)
+    least = 1.5 * max(slack, (task.u.std / units).min())
+    stages = [stage_at(task, spread, each, 2.0, 8) for each in _SLACKS if least < each < loosest]
+    return [*stages, stage_at(task, spread, slack, tolerance, most_steps)]
+
+
+def stage_at(task: Task, spread: Floats, slack: float, tolerance: float, most_steps: int) -> Stage:
+    """A stage with `slack` times their state's spread added to the samples' errors."""
+    return Stage({"variances": error_variances(task, spread, slack)}, tolerance, most_steps)

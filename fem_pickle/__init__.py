@@ -1,0 +1,61 @@
+"""Conductivity fields and their uncertainty from a few wells.
+
+The names in `__all__` are the public API; the modules behind them are not.
+"""
+
+import os
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fem_pickle.errors import InputError
+from fem_pickle.version import __version__
+
+# NumPy and SciPy each bring an OpenBLAS whose idle threads spin for tens of milliseconds, on the
+# cores that the other one and the ensemble need. They read this when they load.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
+
+if TYPE_CHECKING:
+    from fem_pickle.public import *  # noqa: F403
+
+__all__ = [  # noqa: F405
+    "Case",
+    "CkleMap",
+    "Cokriging",
+    "Diffusion",
+    "Dirichlet",
+    "Estimate",
+    "Experiment",
+    "Fixed",
+    "Flux",
+    "InputError",
+    "Kriging",
+    "Leakage",
+    "Map",
+    "Observations",
+    "Pickle",
+    "PilotPoints",
+    "Pinn",
+    "Prior",
+    "Recharge",
+    "Robin",
+    "Samples",
+    "SolverSettings",
+    "Suggestions",
+    "Well",
+    "__version__",
+    "invert",
+    "load_case",
+    "prepare",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Load the solvers on first use, so that `--help` is instant and works without them."""
+    if name not in __all__:
+        raise AttributeError(f"module 'fem_pickle' has no attribute '{name}'")
+    import_module("fem_pickle.backend").require_backend()
+    return getattr(import_module("fem_pickle.public"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

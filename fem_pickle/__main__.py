@@ -1,0 +1,5 @@
+"""`python -m fem_pickle`."""
+
+from fem_pickle.cli import main
+
+main()

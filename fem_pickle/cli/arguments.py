@@ -1,0 +1,171 @@
+"""The commands and their arguments. The solvers load only once these have been parsed."""
+
+import gc
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from fem_pickle.backend import require_backend
+from fem_pickle.version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    epilog="Exit status: 0 done, 2 bad input, 3 not converged. PETSc options go after --.",
+)
+
+CaseFile = Annotated[Path, typer.Argument(metavar="CASE.toml", help="The case file.")]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Set a dotted key, such as pickle.gamma=auto."),
+]
+MethodName = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="kriging, cokriging, pilot-points, pickle, ckle-map, map or pinn."
+    ),
+]
+NoReport = Annotated[bool, typer.Option("--no-report", help="Draw no figures and no page.")]
+ShowProgress = Annotated[
+    bool, typer.Option("--progress", help="Print progress even when piped, as under mpiexec.")
+]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"fem-pickle {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def overview(
+    _version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """Estimate a conductivity field and its uncertainty from a few wells."""
+
+
+@app.command()
+def init(directory: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+    """Write a commented example case that runs."""
+    _call("init", **locals())
+
+
+@app.command()
+def check(case: CaseFile, method: MethodName = None, overrides: Overrides = None) -> None:
+    """Read a case and describe what was understood."""
+    _call("check", **locals())
+
+
+@app.command()
+def run(
+    case: CaseFile,
+    out: Out,
+    method: MethodName = None,
+    overrides: Overrides = None,
+    no_report: NoReport = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Continue from the checkpoints in DIR.")
+    ] = False,
+    prepared: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Reuse the ensemble that `prepare` wrote.")
+    ] = None,
+    progress: ShowProgress = False,
+) -> None:
+    """Estimate log_k and u everywhere."""
+    _call("run", **locals())
+
+
+@app.command()
+def forward(
+    case: CaseFile,
+    field: Annotated[Path, typer.Option(metavar="CELLS.csv", help="log_k in every cell.")],
+    out: Out,
+    column: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The column that holds log_k.")
+    ] = None,
+    overrides: Overrides = None,
+    no_report: NoReport = False,
+) -> None:
+    """Solve for u with a given log_k, and report the water budget."""
+    _call("forward", **locals())
+
+
+@app.command()
+def compare(
+    case: CaseFile,
+    out: Out,
+    methods: Annotated[
+        str | None, typer.Option(metavar="A,B", help="By default all but pinn.")
+    ] = None,
+    overrides: Overrides = None,
+    progress: ShowProgress = False,
+) -> None:
+    """Run several methods on one case, for one table and one figure."""
+    _call("compare", **locals())
+
+
+@app.command()
+def suggest(
+    case: CaseFile,
+    out: Out,
+    count: Annotated[int, typer.Option("-n", "--count", min=1, help="How many places.")] = 5,
+    quantity: Annotated[Literal["u", "log_k"], typer.Option(help="What would be measured.")] = "u",
+    candidates: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table of x,y[,z][,name] to choose among.")
+    ] = None,
+    std: Annotated[
+        float | None, typer.Option(min=0, help="The error of a new measurement.")
+    ] = None,
+    experiment: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Measure u in this one.")
+    ] = None,
+    overrides: Overrides = None,
+    progress: ShowProgress = False,
+) -> None:
+    """Find the next places to measure, with a map."""
+    _call("suggest", **locals())
+
+
+@app.command()
+def prepare(
+    case: CaseFile, out: Out, overrides: Overrides = None, progress: ShowProgress = False
+) -> None:
+    """Save PICKLE's ensemble, so that `run --prepared DIR` can invert new readings of u."""
+    _call("prepare", **locals())
+
+
+def _call(command: str, **arguments: Any) -> None:
+    # Imports make many objects and little garbage: collecting meanwhile costs a tenth of a second.
+    gc.disable()
+    try:
+        require_backend()
+    except ImportError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise typer.Exit(1) from None
+    from fem_pickle.cli import commands
+
+    gc.freeze()
+    gc.enable()
+    raise typer.Exit(commands.call(getattr(commands, command), arguments))
+
+
+def main() -> None:
+    """The entry point."""
+    words = sys.argv[1:]
+    if "--" in words:
+        cut = words.index("--")
+        options = f"{os.environ.get('PETSC_OPTIONS', '')} {shlex.join(words[cut + 1 :])}"
+        words, os.environ["PETSC_OPTIONS"] = words[:cut], options
+    app(words, prog_name="fem-pickle")

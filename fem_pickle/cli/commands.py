@@ -1,0 +1,226 @@
+"""What each command does. Every one is collective and gives the exit status."""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fem_pickle import api
+from fem_pickle.cli import text
+from fem_pickle.cli.progress import showing_progress
+from fem_pickle.errors import InputError, suggest_name
+from fem_pickle.estimate import save_outcome
+from fem_pickle.inversion.comparison import COLUMNS, rows_of
+from fem_pickle.inversion.journal import Journal, Progress
+from fem_pickle.inversion.methods import METHODS
+from fem_pickle.inversion.outcome import describe_mesh, mesh_warnings, solve_forward
+from fem_pickle.inversion.run import Run
+from fem_pickle.io import results
+from fem_pickle.io.case import CaseInputs, read_case, read_cells
+from fem_pickle.io.case_keys import parse_overrides
+from fem_pickle.io.case_tables import CaseTables, RowLabels
+from fem_pickle.io.output import check_folder, replacing
+from fem_pickle.io.schema import TableKeys
+from fem_pickle.model.locate import locate_cells
+from fem_pickle.parallel import ending_all_ranks, on_root, using_cores
+
+COMM = MPI.COMM_WORLD
+BAD_INPUT, NOT_CONVERGED = 2, 3
+type Words = Sequence[str] | None
+
+
+def call(command: Callable[..., int], arguments: dict[str, Any]) -> int:
+    """Run a command, and turn what the user can mend into a message."""
+    try:
+        with ending_all_ranks(COMM), using_cores(COMM):
+            return command(**arguments)
+    except (InputError, MemoryError) as error:
+        memory = "Out of memory. Use a smaller ensemble, fewer terms, a coarser mesh or more nodes."
+        _say(f"Error: {memory if isinstance(error, MemoryError) else error}", sys.stderr)
+        return BAD_INPUT
+
+
+def init(directory: Path) -> int:
+    from fem_pickle.io.example import write_example
+
+    on_root(COMM, lambda: write_example(directory))
+    case = directory / "case.toml"
+    _say(f"Wrote {case} and its files. Next:\n  fem-pickle run {case} --out {directory / 'out'}")
+    return 0
+
+
+def check(case: Path, method: str | None, overrides: Words) -> int:
+    inputs = _read(case, overrides, method)
+    job = _run_of(inputs, None)
+    job.check()
+    mesh = describe_mesh(inputs.problem)
+    job.task.journal.warn(*mesh_warnings(inputs.problem, mesh["patch_test"]))
+    _say(text.describe_case(job, mesh))
+    _warn(job.task.journal.warnings)
+    return 0
+
+
+def run(
+    case: Path,
+    out: Path,
+    method: str | None,
+    overrides: Words,
+    no_report: bool,
+    resume: bool,
+    prepared: Path | None,
+    progress: bool,
+) -> int:
+    with showing_progress(progress) as update:
+        inputs = _read(case, overrides, method)
+        _check_results_folder(out, no_report)
+        estimate = api.carry_out(
+            _run_of(inputs, update),
+            inputs.reference,
+            prepared,
+            out,
+            resume=resume,
+            checkpoint_after=inputs.keys.checkpoint.after,
+        )
+        if update:
+            update("writing", 0, None)
+        estimate.save(out, report=not no_report)
+    _warn(estimate.warnings)
+    _say(text.describe_estimate(estimate.summary, out, not no_report))
+    return 0 if estimate.converged else NOT_CONVERGED
+
+
+def forward(
+    case: Path, field: Path, out: Path, column: str | None, overrides: Words, no_report: bool
+) -> int:
+    inputs = read_case(case, parse_overrides(overrides or ()), COMM, forward=True)
+    keys = TableKeys(file=str(field), columns={"log_k": column} if column else {})
+    log_k = read_cells(inputs.problem, Path(), keys)["log_k"]
+    if field.resolve().parent == out.resolve() and field.name in results.CELL_TABLES:
+        raise InputError(f"The results would replace {field} itself. Choose another --out.")
+    _check_results_folder(out, no_report)
+    outcome = solve_forward(inputs.problem, log_k, inputs.reference, inputs.notes)
+    save_outcome(outcome, out, not no_report)
+    _warn(outcome.summary["warnings"])
+    _say(text.describe_forward(outcome.summary, out))
+    return 0
+
+
+def compare(case: Path, out: Path, methods: str | None, overrides: Words, progress: bool) -> int:
+    names = [name for name in METHODS if name != "pinn"]
+    if methods is not None:
+        names = list(dict.fromkeys(name.strip() for name in methods.split(",")))
+    for name in names:
+        if name not in METHODS:
+            raise InputError(f"--methods: '{name}' is not known. {suggest_name(name, METHODS)}")
+    inputs = _read(case, overrides, names[0])
+    on_root(COMM, lambda: check_folder(out, "compare", ["compare.csv", "compare.png"]))
+    for name in names:
+        _run_of(inputs, None, name).check()
+    # The solver's analysis is shared, and should not count against the first method.
+    inputs.problem.solve_states(np.zeros(inputs.problem.grid.n_cells))
+    rows, warnings = [], list[str]()
+    with showing_progress(progress) as update:
+        for name in names:
+            told = update and (lambda stage, *done, name=name: update(f"{name}: {stage}", *done))
+            outcome = api.carry_out(_run_of(inputs, told, name), inputs.reference)._outcome
+            rows += rows_of(outcome)
+            warnings += outcome.summary["warnings"]
+
+    def write(staging: Path) -> None:
+        from fem_pickle.report.comparison import draw_comparison
+
+        results.write_rows(staging / "compare.csv", COLUMNS, [row.figures for row in rows])
+        draw_comparison(rows, outcome, staging / "compare.png")
+
+    with replacing(out, "compare", COMM) as staging:
+        on_root(COMM, lambda: write(staging))
+    _warn(list(dict.fromkeys(warnings)))
+    _say(text.table(COLUMNS, [row.figures for row in rows]))
+    _say(f"Wrote {out / 'compare.csv'} and {out / 'compare.png'}")
+    return 0 if all(row.converged for row in rows) else NOT_CONVERGED
+
+
+def suggest(
+    case: Path,
+    out: Path,
+    count: int,
+    quantity: Literal["u", "log_k"],
+    candidates: Path | None,
+    std: float | None,
+    experiment: str | None,
+    overrides: Words,
+    progress: bool,
+) -> int:
+    # Every method's suggestions rest on the posterior at this estimate.
+    inputs = _read(case, overrides, "ckle-map")
+    problem, points, names = inputs.problem, None, None
+    problem.state_of(experiment)
+    on_root(COMM, lambda: check_folder(out, "suggest", ["suggestions.csv", "suggestions.png"]))
+    if candidates is not None:
+        reader, keys = CaseTables(Path(), problem.grid.dim), TableKeys(file=str(candidates))
+        table, points = on_root(COMM, lambda: reader.read(keys, [], optional_texts=["name"]))
+        locate_cells(problem.grid, points, RowLabels(table))
+        names = table.texts.get("name")
+    with showing_progress(progress) as update:
+        estimate = api.carry_out(_run_of(inputs, update), None)
+        found = estimate.suggest(
+            count, quantity, candidates=points, names=names, std=std, experiment=experiment
+        )
+
+    def write(staging: Path) -> None:
+        from fem_pickle.report.suggestions import draw_suggestions
+
+        results.write_suggestions(staging / "suggestions.csv", found)
+        draw_suggestions(found, estimate._outcome, points, staging / "suggestions.png")
+
+    with replacing(out, "suggest", COMM) as staging:
+        on_root(COMM, lambda: write(staging))
+    _warn(estimate.warnings)
+    _say(text.describe_suggestions(found))
+    _say(f"Wrote {out / 'suggestions.csv'} and {out / 'suggestions.png'}")
+    return 0 if estimate.converged else NOT_CONVERGED
+
+
+def prepare(case: Path, out: Path, overrides: Words, progress: bool) -> int:
+    started = time.perf_counter()
+    with showing_progress(progress) as update:
+        job = _run_of(_read(case, overrides, "pickle"), update)
+        api.prepare_run(job, out)
+    _warn(job.task.journal.warnings)
+    _say(f"Prepared in {time.perf_counter() - started:.1f} s. Reuse it with: run --prepared {out}")
+    return 0
+
+
+def _read(case: Path, overrides: Words, method: str | None) -> CaseInputs:
+    return read_case(
+        case, parse_overrides(overrides or ()) | ({"method": method} if method else {}), COMM
+    )
+
+
+def _run_of(inputs: CaseInputs, progress: Progress | None, method: str | None = None) -> Run:
+    """The clock starts here, with the inputs read."""
+    keys, journal = inputs.keys, Journal(progress)
+    journal.warn(*inputs.notes)
+    task = api.make_task(inputs.problem, inputs.data, journal, keys.seed, keys.uncertainty.std)
+    settings = keys.settings_of(method or keys.method)
+    return Run(task, settings, keys.prior, keys.validation.folds, keys.uncertainty.realisations)
+
+
+def _check_results_folder(out: Path, no_report: bool) -> None:
+    names = [*results.MAIN_FILES, *([] if no_report else ["report.html"])]
+    on_root(COMM, lambda: check_folder(out, "results", names))
+
+
+def _say(message: str, stream: Any = None) -> None:
+    if COMM.rank == 0:
+        print(message, file=stream, flush=True)
+
+
+def _warn(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        _say(f"Warning: {warning}", sys.stderr)

@@ -1,0 +1,139 @@
+"""What the commands print."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from fem_pickle.inversion.design import Suggestions
+from fem_pickle.inversion.observations import Placed
+from fem_pickle.inversion.run import Run
+from fem_pickle.io.results import AXES
+from fem_pickle.machine import memory_per_rank
+from fem_pickle.model.grid import describe_point
+from fem_pickle.model.terms import INFLOWS, ON_FACES, Term
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """Aligned columns, without those that are empty."""
+    lines = [list(header), *([_cell(value) for value in row] for row in rows)]
+    columns = [column for column in zip(*lines, strict=True) if any(column[1:])]
+    aligned = [
+        [(cell.rjust if number else cell.ljust)(max(map(len, column))) for cell in column]
+        for number, column in enumerate(columns)
+    ]
+    return "\n".join("  ".join(line).rstrip() for line in zip(*aligned, strict=True))
+
+
+def describe_case(run: Run, mesh: dict[str, Any]) -> str:
+    """Collective."""
+    task, problem = run.task, run.task.problem
+    grid, comm = problem.grid, problem.comm
+    named = sum(len(term.places) for term in problem.terms if term.kind in ON_FACES)
+    lines = [
+        f"Mesh: {grid.n_cells:,} cells ({grid.cell_type}), from {describe_point(mesh['lower'])} "
+        f"to {describe_point(mesh['upper'])}, of size {grid.sizes.min():.3g} to {grid.sizes.max():.3g}",
+        f"Patch test: a linear u is missed by {mesh['patch_test']:.2%} of its spread",
+    ]
+    for title, groups in (("Boundary", grid.face_groups), ("Region", grid.cell_groups)):
+        if names := [name for name in groups if isinstance(name, str)] or list(map(str, groups)):
+            lines.append(f"{title} names: {', '.join(names)}")
+    lines += ["Boundaries and sources:", *map(_term, problem.terms)]
+    lines.append(f"  closed: {len(grid.outer.cells) - named:,} faces")
+    for name, terms in zip(problem.experiments, problem.experiment_terms, strict=True):
+        lines += [f"Experiment {name} adds:", *map(_term, terms)]
+    lines += ["Samples:", _samples("log_k (natural log)", task.log_k)]
+    for state, name in enumerate(["u", *(f"u in {name}" for name in problem.experiments)]):
+        lines.append(_samples(name, task.u.where(task.u.states == state)))
+    given = run.prior.model_dump(exclude_defaults=True)
+    prior = ", ".join(f"{key} = {value}" for key, value in given.items())
+    return "\n".join(
+        [
+            *lines,
+            f"Prior: {prior}; anything else is fitted" if given else "Prior: fitted",
+            f"Method: {run.method.name}",
+            f"Memory: about {run.demand().bytes_per_rank(comm.size) / 1e9:.1f} GB for each of "
+            f"{comm.size} rank(s), of {memory_per_rank(comm) / 1e9:.1f} GB",
+        ]
+    )
+
+
+def describe_estimate(summary: dict[str, Any], out: Path, has_report: bool) -> str:
+    state = "done" if summary["converged"] else "NOT CONVERGED"
+    lines = [f"{summary['method']}: {state} in {summary['seconds']['total']:.2f} s"]
+    if prior := summary["settings"]["prior"]:
+        lengths = prior["length"] if isinstance(prior["length"], list) else [prior["length"]]
+        shape = " × ".join(f"{length:.3g}" for length in lengths)
+        lines.append(
+            f"Prior: {prior['kernel']}, length {shape}, std {prior['std']:.3g}, "
+            f"mean {prior['mean']:.3g}"
+        )
+    if misfit := summary["misfit"]["u"]:
+        lines.append(f"Misfit of u at the wells, by a forward solve: {misfit['rms']:.3g} RMS")
+    for name in ("u", "log_k"):
+        if held_out := (summary["validation"] or {}).get(name):
+            lines.append(
+                f"Cross-validated RMSE of {name}: {held_out['rmse']:.3g} "
+                f"(kriging: {held_out['kriging_rmse']:.3g})"
+            )
+    if errors := summary.get("errors"):
+        others = {
+            "kriging": errors["kriging"],
+            "unrefined": (summary["unrefined"] or {}).get("errors"),
+        }
+        beside = ", ".join(
+            f"{name}: {each['log_k']['rmse']:.3g}" for name, each in others.items() if each
+        )
+        lines.append(
+            f"RMSE of log_k against the reference: {errors['log_k']['rmse']:.3g} ({beside})"
+        )
+    lines.append(f"Results: {out / 'cells.csv'}")
+    if has_report:
+        lines += [f"Figure: {out / 'estimate.png'}", f"Report: {out / 'report.html'}"]
+    return "\n".join(lines)
+
+
+def describe_forward(summary: dict[str, Any], out: Path) -> str:
+    lines = []
+    for name, budget in [("", summary["budget"]), *summary["experiment_budgets"].items()]:
+        rows = [[kind, budget["in"][kind], budget["out"][kind]] for kind in budget["in"]]
+        rows.append(["total", budget["inflow"], budget["outflow"]])
+        lines.append(table([f"Water budget {name}".strip(), "in", "out"], rows))
+        lines.append(f"Imbalance: {budget['imbalance']:.1e} of the inflow")
+    return "\n".join([*lines, f"Results: {out / 'cells.csv'}"])
+
+
+def describe_suggestions(found: Suggestions) -> str:
+    rows = [
+        [rank, *(f"{x:.8g}" for x in point), f"{gain:.1%}", name]
+        for rank, (point, gain, name) in enumerate(
+            zip(found.points, found.reductions, found.names, strict=True), 1
+        )
+    ]
+    header = ["rank", *AXES[: found.points.shape[1]], "variance removed", "name"]
+    return f"Where to measure {found.quantity} next:\n{table(header, rows)}"
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _term(term: Term) -> str:
+    places = f"{len(term.places):,} {'face' if term.kind in ON_FACES else 'cell'}(s)"
+    amount = (
+        f"total inflow {term.values.sum():.6g}"
+        if term.kind in INFLOWS
+        else f"level {_range(term.values)}"
+    )
+    return f"  {term.kind}: {places}, {amount}"
+
+
+def _samples(name: str, samples: Placed) -> str:
+    if len(samples) == 0:
+        return f"  {name}: none"
+    errors = f"std {_range(samples.std)}" if samples.std.any() else "exact"
+    return f"  {name}: {len(samples)}, values {_range(samples.values)}, {errors}"
+
+
+def _range(values: Any) -> str:
+    lower, upper = f"{values.min():.6g}", f"{values.max():.6g}"
+    return lower if lower == upper else f"{lower} to {upper}"

@@ -77,7 +77,7 @@ def run(
 ) -> int:
     with showing_progress(progress) as update:
         inputs = _read(case, overrides, method)
-        _check_results_folder(out, no_report)
+        _check_results_folder(inputs, out, not no_report, forward=False)
         estimate = api.carry_out(
             _run_of(inputs, update),
             inputs.reference,
@@ -102,7 +102,7 @@ def forward(
     log_k = read_cells(inputs.problem, Path(), keys)["log_k"]
     if field.resolve().parent == out.resolve() and field.name in results.CELL_TABLES:
         raise InputError(f"The results would replace {field} itself. Choose another --out.")
-    _check_results_folder(out, no_report)
+    _check_results_folder(inputs, out, not no_report, forward=True)
     outcome = solve_forward(inputs.problem, log_k, inputs.reference, inputs.notes)
     save_outcome(outcome, out, not no_report)
     _warn(outcome.summary["warnings"])
@@ -211,9 +211,8 @@ def _run_of(inputs: CaseInputs, progress: Progress | None, method: str | None = 
     return Run(task, settings, keys.prior, keys.validation.folds, keys.uncertainty.realisations)
 
 
-def _check_results_folder(out: Path, no_report: bool) -> None:
-    names = [*results.MAIN_FILES, *([] if no_report else ["report.html"])]
-    on_root(COMM, lambda: check_folder(out, "results", names))
+def _check_results_folder(inputs: CaseInputs, out: Path, report: bool, forward: bool) -> None:
+    on_root(COMM, lambda: check_folder(out, "results", results.files_of(inputs.keys, out, report, forward)))
 
 
 def _say(message: str, stream: Any = None) -> None:

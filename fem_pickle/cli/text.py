@@ -30,8 +30,8 @@ def describe_case(run: Run, mesh: dict[str, Any]) -> str:
     grid, comm = problem.grid, problem.comm
     named = sum(len(term.places) for term in problem.terms if term.kind in ON_FACES)
     lines = [
-        f"Mesh: {grid.n_cells:,} cells ({grid.cell_type}), from {describe_point(mesh['lower'])} "
-        f"to {describe_point(mesh['upper'])}, of size {grid.sizes.min():.3g} to {grid.sizes.max():.3g}",
+        f"Mesh: {grid.n_cells:,} cells ({grid.cell_type}) of size {_range(grid.sizes, 3)}, "
+        f"from {describe_point(mesh['lower'])} to {describe_point(mesh['upper'])}",
         f"Patch test: a linear u is missed by {mesh['patch_test']:.2%} of its spread",
     ]
     for title, groups in (("Boundary", grid.face_groups), ("Region", grid.cell_groups)):
@@ -134,6 +134,6 @@ def _samples(name: str, samples: Placed) -> str:
     return f"  {name}: {len(samples)}, values {_range(samples.values)}, {errors}"
 
 
-def _range(values: Any) -> str:
-    lower, upper = f"{values.min():.6g}", f"{values.max():.6g}"
+def _range(values: Any, digits: int = 6) -> str:
+    lower, upper = f"{values.min():.{digits}g}", f"{values.max():.{digits}g}"
     return lower if lower == upper else f"{lower} to {upper}"

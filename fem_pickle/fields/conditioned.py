@@ -81,12 +81,12 @@ class ConditionedField:
         ]
         return self._condition(fields, np.array(errors).reshape(len(members), len(self.cells)))
 
-    def spanning(self, seed: int, count: int) -> Floats:
+    def spanning(self, seed: int, count: int, exact: bool) -> Floats:
         """A local stack whose outer products add up to the covariance.
 
-        That holds exactly for a dense covariance, and otherwise as a mean over `count` draws.
+        That can be `exact` for a dense covariance, and otherwise as a mean over `count` draws.
         """
-        if not isinstance(self.covariance, DenseCovariance):
+        if not exact or not isinstance(self.covariance, DenseCovariance):
             return self.draw(seed, "spanning", range(count)) / np.sqrt(count)
         root, samples = self.partition.own(self.covariance.root), len(self.cells)
         return self._condition(

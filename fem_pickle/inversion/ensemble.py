@@ -47,7 +47,11 @@ class Ensemble:
         task, comm = self.task, self.task.problem.comm
         modes = task.partition.gather(self.expansion.modes)
         # Departures from a typical u keep their digits when they are squared.
-        typical = task.solve(self.link(self.mean))[0][self.states].ravel()
+        sums = task.store.load("ensemble-sums") or {
+            "done": 0,
+            "typical": task.solve(self.link(self.mean))[0][self.states].ravel(),
+        }
+        typical = sums["typical"]
 
         def accumulate(members: slice) -> tuple[Floats, Floats]:
             room = np.empty((min(_PER_UPDATE, members.stop - members.start), len(typical)))
@@ -66,7 +70,6 @@ class Ensemble:
                     products += (spare := np.matmul(departures.T, departures, out=spare))
             return total, np.zeros((len(typical),) * 2) if products is None else products
 
-        sums = task.store.load("ensemble-sums") or {"done": 0}
         while (done := sums["done"]) < count:
             mine = split(min(_PER_ROUND, count - done), comm.size, _IN_CACHE)[comm.rank]
             shares = _shifted(split(mine.stop - mine.start, threads(), _IN_CACHE), mine.start)
@@ -77,7 +80,7 @@ class Ensemble:
             total, products = task.partition.sum(total), task.partition.sum(products)
             if done:
                 total, products = total + sums["total"], products + sums["products"]
-            sums = {"done": min(count, done + _PER_ROUND), "total": total, "products": products}
+            sums = sums | {"done": min(count, done + _PER_ROUND), "total": total, "products": products}
             task.journal.count_solves((sums["done"] - done) * len(self.states))
             task.journal.advance(sums["done"], count)
             task.store.save("ensemble-sums", sums)

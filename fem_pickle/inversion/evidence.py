@@ -133,6 +133,27 @@ class Evidence:
                 break
         return best
 
+    def scan(self, start: Candidate, ratio: float, ranges: Mapping[str, Range]) -> Candidate:
+        """Multiply the length by `ratio` while that helps, with the std rescaled to suit.
+
+        Fisher scoring overshoots from a kernel that is far too smooth, so a new family starts here.
+        """
+        best, limits = replace(start, score=-math.inf), ranges["length"]
+        for power in range(1, 7) if "length" in start.free else ():
+            length = start.values["length"] + power * math.log(ratio)
+            trial = start.with_values(length=min(max(length, limits.lower), limits.upper))
+            score, _, precision = self._score(trial)
+            if "std" in start.free and math.isfinite(score):
+                excess = max(self._data @ precision @ self._data / len(self._data), 1e-3)
+                std = min(trial.values["std"] + math.log(excess) / 2, ranges["std"].upper)
+                trial = trial.with_values(std=self._partition.comm.bcast(std))
+                score = self._score(trial)[0]
+            trial = replace(trial, score=self._partition.comm.bcast(score))
+            if trial.score <= best.score > -math.inf:
+                break
+            best = trial
+        return best
+
     def _correlation(self, candidate: Candidate) -> Floats:
         unit = replace(candidate.kernel(self._dim), std=1.0, nugget=0.0)
         if unit not in self._recent:

@@ -22,6 +22,8 @@ from fem_pickle.inversion.task import Task
 
 _ROUNDS = 4
 _FIRST_SLACK = 2e-3
+# The estimate will fit the samples as stated, so no kernel may win by explaining them as noise.
+_MOST_SLACK = 3e-3
 # Anisotropy or a nugget is taken only if it raises the log evidence by this much per parameter.
 _PRICE = 3.0
 
@@ -34,7 +36,7 @@ class JointFit:
     scores: dict[str, float]
     ranges: dict[str, Range]
     multipliers: Floats
-    spread: Floats
+    scatter: Floats  # of each sample of u beyond its stated error, where that is evident
 
 
 def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointFit:
@@ -64,6 +66,8 @@ def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointF
                 if (trial := evidence.maximise(trial, ranges, to_beat)).score > to_beat:
                     best = trial
                     extensions.remove(extension)
+        is_last = _close(previous, best) or round_number == _ROUNDS - 1
+        scatter = _scatter(evidence, best, ranges) if is_last else 0.0
         del evidence
 
         belief = condition(task, prior, best.kernel(dim), best.mean)
@@ -71,11 +75,12 @@ def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointF
         gain = Gain(point, belief.field)
         multipliers = gain.multipliers(task.u.values, error_variances(task, spread, slack))
         del gain
-        if _close(previous, best) or round_number == _ROUNDS - 1:
+        if is_last:
             break
         stages = [stage_at(task, spread, slack, 1.0, 4)]
         point = find_map(task, belief.field, belief.link, stages, multipliers).point
-    return JointFit(best, {str(k): v for k, v in scores.items()}, ranges, multipliers, spread)
+    by_name = {str(family): score for family, score in scores.items()}
+    return JointFit(best, by_name, ranges, multipliers, scatter * spread[task.u.states])
 
 
 def _climb_families(
@@ -92,17 +97,29 @@ def _climb_families(
             family = FAMILIES[index]
             if family in scores:
                 break
-            start = replace(best, family=family)
             if family in known and known[family].free == best.free:
                 start = known[family]
-            elif "length" in best.free:  # a smoother kernel needs a shorter length for like data
-                start = start.with_values(length=best.values["length"] - 0.5 * direction)
+            else:
+                # A smoother kernel needs a shorter length for like data, and is hurt more by the
+                # error of the linearisation.
+                slack = max(best.values["slack"], math.log(_FIRST_SLACK / 10))
+                start = replace(best.with_values(slack=slack), family=family)
+                start = evidence.scan(start, 1.8**-direction, ranges)
             known[family] = trial = evidence.maximise(start, ranges, best.score)
             scores[family] = trial.score
             if trial.score <= best.score:
                 break
             best = trial
     return best
+
+
+def _scatter(evidence: Evidence, best: Candidate, ranges: dict[str, Range]) -> float:
+    """The slack that the samples of u would take if they could, where that clearly helps."""
+    if best.values["slack"] < math.log(_MOST_SLACK / 3) and "nugget" not in best.free:
+        return 0.0
+    start = best.with_values(slack=math.log(3 * _MOST_SLACK))
+    loose = evidence.maximise(start, ranges | {"slack": Range(math.log(EXACT), 0.0)})
+    return math.exp(loose.values["slack"]) if loose.score > best.score + 2 * _PRICE else 0.0
 
 
 def _close(first: Candidate, second: Candidate) -> bool:
@@ -163,5 +180,5 @@ def _ranges(task: Task) -> dict[str, Range]:
         "shear": Range(-1.7, 1.7, width=1.0),
         "height": Range(-5.0, 2.0, width=2.0),
         "nugget": Range(math.log(1e-8), math.log(STD_BOUNDS[1] ** 2)),
-        "slack": Range(math.log(EXACT), 0.0),
+        "slack": Range(math.log(EXACT), math.log(_MOST_SLACK)),
     }

@@ -46,21 +46,29 @@ class Laplace:
             explained[cells] = np.square(self._whiten(self.gain.crosses[:, cells])).sum(axis=0)
         return np.sqrt(np.maximum(self.field.variance - self.partition.gather(explained), 0))
 
-    def u_std(self) -> Floats:
+    def mean(self) -> Floats:
+        """Of the Gaussian field, in every cell."""
+        if self.gain is None:
+            return self.field.mean
+        innovation = self.gain.innovation(self.task.u.values)
+        weights = scipy.linalg.cho_solve((self._root, True), innovation)
+        return self.field.mean + self.partition.gather(weights @ self.gain.crosses)
+
+    def u_std(self, exact: bool = True) -> Floats:
         """Of shape (states, cells)."""
-        spanning = self.spanning(draws_for(self.partition.n_cells))
+        spanning = self.spanning(draws_for(self.partition.n_cells), exact)
         states = np.arange(len(self.point.u))
         squares = np.zeros((len(states), len(self.partition.cells)))
         for chunk in self.partition.chunks(len(spanning), 8):
             squares += np.square(self.point.responses(spanning[chunk], states)).sum(axis=0)
         return np.sqrt(self.partition.gather(squares))
 
-    def spanning(self, count: int) -> Floats:
+    def spanning(self, count: int, exact: bool = True) -> Floats:
         """A local stack whose outer products add up to the field's posterior covariance.
 
-        That is exact on small meshes, and otherwise holds as a mean over `count` draws.
+        That can be `exact` on small meshes, and otherwise holds as a mean over `count` draws.
         """
-        fields = self.field.spanning(self.task.seed, count)
+        fields = self.field.spanning(self.task.seed, count, exact)
         if self.gain is None:
             return fields
         noisy = np.flatnonzero(self.task.u.std > 0)

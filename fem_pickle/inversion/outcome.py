@@ -106,6 +106,9 @@ def conclude(run: Run, reference: Reference | None) -> Outcome:
         if fit.log_k_std is not None and len(unsampled):
             inside = np.abs(fit.log_k - reference.log_k) <= 1.96 * fit.log_k_std
             summary["errors"]["log_k"]["coverage_95"] = float(inside[unsampled].mean())
+        if fit.starts is not None and reference.log_k.any():
+            each = [errors(y, u[0], reference)["log_k"]["relative_l2"] for y in fit.starts]
+            summary["errors"]["starts"] = {"mean": float(np.mean(each)), "std": float(np.std(each))}
         if unrefined is not None:
             unrefined.summary["errors"] = errors(unrefined.log_k, unrefined.u[0], reference)
     summary |= {"history": fit.history, "spectra": fit.spectra}

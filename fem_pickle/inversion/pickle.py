@@ -1,10 +1,8 @@
 """PICKLE: the coefficients of both expansions that minimise the PDE's residual."""
 
 import numpy as np
-import scipy.linalg
 
 from fem_pickle.arrays import Floats
-from fem_pickle.fields.ckle import Expansion
 from fem_pickle.fields.links import Expit
 from fem_pickle.inversion import ckle_map
 from fem_pickle.inversion.belief import Belief
@@ -13,9 +11,8 @@ from fem_pickle.inversion.pickle_model import FACIES_SLOPES, PickleModel, prepar
 from fem_pickle.inversion.pickle_objective import PickleObjective
 from fem_pickle.inversion.pickle_settings import Pickle
 from fem_pickle.inversion.residuals import LocalNetwork
-from fem_pickle.inversion.spread import fit_of_latent
+from fem_pickle.inversion.spread import errors_around, fit_of_latent
 from fem_pickle.inversion.task import Fit, Task
-from fem_pickle.parallel import blocks
 
 
 def estimate(task: Task, belief: Belief, settings: Pickle) -> Fit:
@@ -60,18 +57,15 @@ def _unrefined(task: Task, belief: Belief, settings: Pickle) -> tuple[Fit, Float
         minimum = continue_through(task, objective, start, stages, saved_as="pickle")
         latent, u = (partition.gather(field[..., :rows]) for field in objective.fields(minimum.x))
 
+    states = np.full(task.problem.network.inflows.shape, np.nan)
+    states[model.states] = u
     latent_std = u_std = None
     if task.uncertainty and not settings.refine:
+        del objective
         with task.journal.stage("uncertainty"):
-            if objective.last_root is None:
-                objective.curvature(minimum.x)
-            inverse = scipy.linalg.lapack.dtrtri(objective.last_root, lower=1)[0]
-            latent_std = _std(task, inverse[:, :n_xi], model.latent, belief.field.variance)
-            u_std = np.full(task.problem.network.inflows.shape, np.nan)
-            u_std[model.states] = _std(task, inverse[:, n_xi:], model.u.expansion, model.u.variance)
+            latent_std, u_std = errors_around(task, belief, latent, states)
     fit = fit_of_latent(task, belief, latent, latent_std)
-    fit.u, fit.u_std = np.full(task.problem.network.inflows.shape, np.nan), u_std
-    fit.u[model.states] = u
+    fit.u, fit.u_std = states, u_std
     fit.converged, fit.history = minimum.converged, {"pickle": minimum.history}
     fit.details = model.details | {"steps": len(minimum.history)}
     fit.spectra = {
@@ -81,14 +75,3 @@ def _unrefined(task: Task, belief: Belief, settings: Pickle) -> tuple[Fit, Float
     # The modes are eigenvectors of the covariance, so its inverse is known on them.
     scaled = (minimum.x[:n_xi] / model.latent.eigenvalues) @ model.latent.modes
     return fit, task.problem.grid.volumes * partition.gather(scaled)
-
-
-def _std(task: Task, inverse_root: Floats, expansion: Expansion, variance: Floats) -> Floats:
-    """The prior's std, less what the objective's curvature says of the coefficients."""
-    shape = expansion.modes.shape[1:]
-    modes = expansion.modes.reshape(len(expansion), int(np.prod(shape)))
-    learnt = np.eye(len(modes)) - inverse_root.T @ inverse_root
-    explained = np.empty(modes.shape[1])
-    for cells in blocks(len(explained), 8192):
-        explained[cells] = np.einsum("mc,mc->c", learnt @ modes[:, cells], modes[:, cells])
-    return np.sqrt(np.maximum(variance - task.partition.gather(explained.reshape(shape)), 0))

@@ -8,7 +8,6 @@ import numpy as np
 
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.fields.ckle import Expansion, expand
-from fem_pickle.fields.links import Expit
 from fem_pickle.inversion import calibration
 from fem_pickle.inversion.belief import Belief
 from fem_pickle.inversion.ensemble import Ensemble, Moments, of_snapshots, shrink
@@ -80,8 +79,8 @@ def prepare(task: Task, belief: Belief, settings: Pickle) -> PickleModel:
 
     residual: str = settings.residual
     if residual == "auto":
-        calibrated = "scaled" if settings.gamma == "auto" else "plain"
-        residual = "solved" if isinstance(belief.link, Expit) else calibrated
+        # A number for γ is in the paper's convention, which goes with its residual.
+        residual = "solved" if settings.gamma == "auto" else "plain"
     kept = subsample(task.problem.grid, settings.subsample) & ~task.problem.fixed
     operator = None
     if residual == "solved":
@@ -97,15 +96,16 @@ def prepare(task: Task, belief: Belief, settings: Pickle) -> PickleModel:
         local = calibration.residual_variances(ensemble, spare, u, well_states, weights, weighting)
         return {"variances": task.partition.gather(local)}
 
-    gamma, scales = settings.gamma, weighting.scales
-    if gamma == "auto" or residual == "scaled":
+    gamma = settings.gamma
+    if gamma == "auto":
         with journal.stage("calibration"):
             variances = task.store.cached(f"gamma-{residual}-{wells[:16]}", calibrate)["variances"]
         variances = variances + _least_variance(task, belief, spread[states], residual)
-        typical = float(variances[:, kept].mean())
-        if residual == "scaled":
-            scales = scales * np.sqrt(typical / task.partition.own(variances))
-        gamma = typical if gamma == "auto" else gamma
+        # Each state gets its own γ, since a pumping test's heads may be of another size.
+        by_state = variances[:, kept].mean(axis=1, keepdims=True)
+        gamma = float(by_state.mean())
+    else:
+        by_state = np.array(gamma)
     details = {
         "n_xi": len(latent),
         "n_eta": len(u.expansion),
@@ -121,7 +121,7 @@ def prepare(task: Task, belief: Belief, settings: Pickle) -> PickleModel:
             journal.warn(
                 f"pickle.{name} = {asked}, but only {details[name]} terms have any variance."
             )
-    weighting = Weighting(scales / np.sqrt(float(gamma)), operator)
+    weighting = Weighting(weighting.scales / np.sqrt(by_state), operator)
     return PickleModel(states, well_states, latent, u, weighting, details)
 
 

@@ -33,7 +33,6 @@ class PickleObjective(Objective):
         self._latent_modes, self._u_modes = self._by_cell(latent[1]), self._by_cell(u[1])
         self._last: tuple[Floats, Link, tuple[Floats, Floats, Floats]] | None = None
         self._blocks: tuple[Floats, Link, tuple] | None = None
-        self.last_root: Floats | None = None  # the Hessian's lower Cholesky factor
 
     def fields(self, x: Floats) -> tuple[Floats, Floats]:
         """The latent field and u, on this rank's cells and halo."""
@@ -54,7 +53,7 @@ class PickleObjective(Objective):
     def curvature(self, x: Floats) -> Curvature:
         hessian = self._normal_matrix(x)
         hessian.flat[:: len(x) + 1] += 1 + 1e-15 * hessian.diagonal()
-        self.last_root = root = scipy.linalg.cholesky(hessian, lower=True, check_finite=False)
+        root = scipy.linalg.cholesky(hessian, lower=True, check_finite=False)
 
         def invert(gradient: Floats) -> Floats:
             step = scipy.linalg.cho_solve((root, True), gradient, check_finite=False)

@@ -25,8 +25,8 @@ class Pickle(Settings):
         ensemble: Members behind u's covariance.
         covariance: "shrinkage" blends a small ensemble with the first-order "moments".
         gamma: The weight of the coefficients against the residual, in the paper's convention.
-        residual: "plain" is each cell's flux balance, "scaled" divides it by the std that
-            truncation gives it, and "solved" puts it in units of u.
+        residual: "plain" is each cell's flux balance. "solved" multiplies it by the inverse of the
+            kriged field's matrix, which puts it in units of u.
         subsample: Keep every n-th residual in each direction.
         refine: Finish against the exact PDE.
         max_steps: Gauss-Newton steps in a stage before the run counts as not converged.
@@ -39,7 +39,7 @@ class Pickle(Settings):
     ensemble: Annotated[int, Field(ge=2)] | None = None
     covariance: Literal["ensemble", "shrinkage", "moments"] = "ensemble"
     gamma: PositiveFloat | Auto = "auto"
-    residual: Literal["auto", "plain", "scaled", "solved"] = "auto"
+    residual: Literal["auto", "plain", "solved"] = "auto"
     subsample: PositiveInt = 1
     refine: bool = True
     max_steps: PositiveInt = 200
@@ -57,20 +57,21 @@ class Sizes:
 
 def choose_sizes(cells: int, wells: int, settings: Pickle) -> Sizes:
     """Defaults that keep the cost near linear in the cells."""
-    most_terms = int(np.clip(500 * (2500 / cells) ** 0.25, 100, 500))
+    most_xi = int(np.clip(500 * (2500 / cells) ** 0.25, 100, 500))
+    most_eta = min(most_xi, 300)
 
-    def truncation(count: int | None) -> Truncation:
+    def truncation(count: int | None, most: int) -> Truncation:
         if count is not None:
             return Truncation(count)
         if settings.rtol or settings.atol:
             return Truncation(None, settings.rtol, settings.atol)
-        return Truncation(most_terms, _DEFAULT_RTOL)
+        return Truncation(most, _DEFAULT_RTOL)
 
-    needed = 2 * (wells + (settings.n_eta or most_terms))
+    needed = 2 * (wells + (settings.n_eta or most_eta))
     members = settings.ensemble or max(needed, int(min(5000, 5e7 / cells)))
     return Sizes(
-        truncation(settings.n_xi),
-        truncation(settings.n_eta),
+        truncation(settings.n_xi, most_xi),
+        truncation(settings.n_eta, most_eta),
         members,
         int(np.clip(4e6 / cells, 64, 256)),
     )

@@ -11,10 +11,9 @@ from fem_pickle.fields.spacing import farthest_points
 from fem_pickle.inversion.belief import Belief
 from fem_pickle.inversion.continuation import Stage
 from fem_pickle.inversion.gaussian_map import Gain, find_map
-from fem_pickle.inversion.laplace import Laplace
 from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.inversion.schedule import SOFT_SLOPE, schedule
-from fem_pickle.inversion.spread import fit_of_latent
+from fem_pickle.inversion.spread import errors_around, fit_of_latent
 from fem_pickle.inversion.task import Fit, Task
 from fem_pickle.partition import Partition
 from fem_pickle.settings import Settings
@@ -74,8 +73,7 @@ def estimate(task: Task, belief: Belief, settings: PilotPoints) -> Fit:
     std = u_std = None
     if task.uncertainty:
         with task.journal.stage("uncertainty"):
-            laplace = Laplace(field, result.point, result.gain, result.objective.variances)
-            std, u_std = laplace.latent_std, laplace.u_std()
+            std, u_std = errors_around(task, belief, result.point.latent, result.point.u)
     fit = fit_of_latent(task, belief, result.point.latent, std)
     fit.u_std, fit.converged, fit.history = (
         u_std,

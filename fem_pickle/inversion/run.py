@@ -99,9 +99,6 @@ class Run:
         task = self.task
         with task.journal.stage("misfit"):
             solved = task.solve(fit.log_k)[0]
-        if fit.u_std is not None and np.isnan(fit.u_std).any():
-            unobserved = kriging.estimate(task, self.resolved[0], self.settings).u_std
-            fit.u_std = np.where(np.isnan(fit.u_std), np.asarray(unobserved), fit.u_std)
         u = solved if fit.u is None else np.where(np.isnan(fit.u), solved, fit.u)
         return u, validation.fit_at_wells(task, fit.log_k, solved)
 

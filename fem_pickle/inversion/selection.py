@@ -193,11 +193,10 @@ def _doubts_from_evidence(task: Task, fit: JointFit) -> list[str]:
                 f"of {math.exp(error):.0f}. Set prior.{name} if it is known."
             )
             notes += _at_bound(name, value, lower, upper) or [vague] * (error > 1)
-    excess = math.exp(best.values["slack"]) * fit.spread[task.u.states]
-    if best.values["slack"] > math.log(3e-3) and np.median(excess - task.u.std) > 0:
+    if fit.scatter.any():
         notes.append(
-            f"The samples of u scatter by about {np.median(np.hypot(excess, task.u.std)):.2g} "
-            "beyond what the model explains, more than their stated errors. They are fitted as "
-            "stated, which may distort log_k: give them a std of about that size."
+            f"The samples of u scatter by about {np.median(np.hypot(fit.scatter, task.u.std)):.2g} "
+            "around what the model explains, more than their stated errors. They are fitted as "
+            "stated, which distorts log_k: give them a std of about that size."
         )
     return notes

@@ -5,7 +5,10 @@ import numpy as np
 from fem_pickle.arrays import Floats
 from fem_pickle.fields.links import Expit
 from fem_pickle.inversion.belief import Belief
+from fem_pickle.inversion.gaussian_map import EXACT, Gain, error_variances
 from fem_pickle.inversion.laplace import Laplace
+from fem_pickle.inversion.linearisation import Linearisation
+from fem_pickle.inversion.schedule import SOFT_SLOPE
 from fem_pickle.inversion.task import Fit, Task
 
 
@@ -37,3 +40,20 @@ def fit_of_laplace(task: Task, belief: Belief, laplace: Laplace) -> Fit:
         fit = fit_of_latent(task, belief, laplace.point.latent, None)
     fit.laplace = laplace
     return fit
+
+
+def errors_around(task: Task, belief: Belief, latent: Floats, u: Floats) -> tuple[Floats, Floats]:
+    """The RMS errors to expect of an estimate that is not the posterior's centre.
+
+    They are the std of the posterior linearised at the estimate, together with the distance to
+    that posterior's mean. A NaN in `u` stands for the solution of the PDE.
+    """
+    point = Linearisation(task, belief.steepened(SOFT_SLOPE), latent)
+    gain, spread = Gain(point, belief.field), task.spread_of(point.u)
+    # The linear model's own error is a fraction of the misfit that it has to bridge.
+    bridged = np.maximum(np.mean((point.predicted - task.u.values) ** 2 - task.u.std**2), 0)
+    variances = error_variances(task, spread, EXACT) + bridged / 100
+    laplace = Laplace(belief.field, point, gain, variances)
+    shift = laplace.mean() - latent
+    u_shift = point.push_forward(shift) + np.nan_to_num(point.u - u)
+    return np.hypot(laplace.latent_std, shift), np.hypot(laplace.u_std(exact=False), u_shift)

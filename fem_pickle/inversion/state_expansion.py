@@ -28,13 +28,11 @@ class StateExpansion:
     mean: Floats  # (states, cells)
     gain: Floats  # (samples, states, own cells)
     expansion: Expansion  # modes of shape (terms, states, own cells)
-    variance: Floats  # (states, cells), conditioned and untruncated
 
     def record(self) -> Record:
         expansion = self.expansion
         return {
             "mean": self.mean,
-            "variance": self.variance,
             "eigenvalues": expansion.eigenvalues,
             "total": expansion.total,
             "local": self.gain,
@@ -44,7 +42,7 @@ class StateExpansion:
     @classmethod
     def of(cls, record: Record) -> "StateExpansion":
         expansion = Expansion(record["local modes"], record["eigenvalues"], record["total"])
-        return cls(record["mean"], record["local"], expansion, record["variance"])
+        return cls(record["mean"], record["local"], expansion)
 
 
 def expand_states(
@@ -65,7 +63,7 @@ def expand_states(
     expand = _from_covariance if moments.factor is None else _from_factor
     gain, values, modes, variance = expand(task, moments, well_states, noise, weights, truncation)
     total = float(np.sum(variance * weights**2))
-    return StateExpansion(moments.mean, gain, Expansion(modes, values, total), variance)
+    return StateExpansion(moments.mean, gain, Expansion(modes, values, total))
 
 
 def _from_covariance(

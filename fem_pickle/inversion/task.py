@@ -76,5 +76,6 @@ class Fit:
     details: dict[str, Any] = field(default_factory=dict)  # settings as resolved, and diagnostics
     history: dict[str, list[float]] = field(default_factory=dict)  # the objective at each step
     spectra: dict[str, list[float]] = field(default_factory=dict)
+    starts: Floats | None = None  # (starts, cells), where log_k is the mean of several
     unrefined: "Fit | None" = None
     cost: dict[str, float] = field(default_factory=dict)  # of the run so far, when unrefined

@@ -1,0 +1,14 @@
+#!/bin/sh
+# Install fem-pickle into /opt/fem-pickle on a clean Debian 13, and add the user that runs it.
+# Run as root from a copy of the project. The Dockerfile and the Apptainer recipe both call this.
+set -eu
+project=$(cd "$(dirname "$0")/.." && pwd)
+
+export DEBIAN_FRONTEND=noninteractive
+apt-get update
+apt-get install --yes --no-install-recommends ca-certificates python3 python3-venv
+rm -rf /var/lib/apt/lists/*
+
+PIP_NO_CACHE_DIR=1 sh "$project/scripts/setup.sh" /opt/fem-pickle "${project}[binary]"
+useradd --create-home --uid 1000 modeller
+install -d -o modeller -g modeller /cases

@@ -1,0 +1,153 @@
+"""Made-up cases, and ways to run the command line."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from typer.testing import CliRunner
+
+import fem_pickle as fp
+from fem_pickle.api import make_task
+from fem_pickle.cli.arguments import app
+from fem_pickle.fields.covariance import DenseCovariance
+from fem_pickle.fields.kernels import Kernel
+from fem_pickle.inversion import selection
+from fem_pickle.inversion.journal import Journal
+from fem_pickle.model.meshing import box_arrays, mesh_from_arrays
+
+TESTS = Path(__file__).parent
+DATA = TESTS / "data"
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+LEFT_TO_RIGHT = (fp.Dirichlet("left", 1.0), fp.Dirichlet("right", 0.0))
+KERNEL = Kernel("matern52", 1.0, (0.25,))
+KNOWN = fp.Prior(kernel="matern52", length=0.25, std=1.0, mean=0.0)
+
+
+def box(*counts, comm=MPI.COMM_WORLD, warp=None):
+    points, cells = box_arrays([0] * len(counts), [1] * len(counts), counts)
+    return mesh_from_arrays(comm, points if warp is None else warp(points), cells)
+
+
+def skew(points):
+    """Keeps the unit box, and bends the cells within."""
+    return points + 0.06 * np.prod(np.sin(2 * np.pi * points), axis=1, keepdims=True)
+
+
+def draw_field(points, kernel=KERNEL, seed=0):
+    return DenseCovariance(kernel, points).draw([np.random.default_rng(seed)])[0]
+
+
+@dataclass
+class Site:
+    problem: fp.Diffusion
+    data: fp.Observations
+    log_k: np.ndarray
+    u: np.ndarray
+
+    def invert(self, method=None, prior=KNOWN, **options):
+        return fp.invert(self.problem, self.data, method, prior, reference=self.log_k, **options)
+
+    def task_and_belief(self, prior=KNOWN):
+        task = make_task(self.problem, self.data, Journal(), 0)
+        return task, selection.resolve(task, prior, True)[0]
+
+
+def site(problem=None, *, log_k=None, samples=(15, 20), noise=None, seed=0, kernel=KERNEL):
+    """Samples of a drawn or given field, and of u in every state."""
+    problem = problem or fp.Diffusion(box(16, 16), LEFT_TO_RIGHT)
+    points, random = problem.centroids, np.random.default_rng([seed, 1])
+    log_k = draw_field(points, kernel, seed) if log_k is None else log_k
+    states = problem.solve_states(log_k)
+    direct, wells = (
+        random.choice(np.flatnonzero(~problem.fixed), n, replace=False) for n in samples
+    )
+    heads = [
+        fp.Samples(
+            points[wells], u[wells] + (noise or 0) * random.standard_normal(len(wells)), noise
+        )
+        for u in states
+    ]
+    tests = dict(zip(problem.experiments, heads[1:], strict=True))
+    data = fp.Observations(fp.Samples(points[direct], log_k[direct]), heads[0], tests)
+    return Site(problem, data, log_k, states[0])
+
+
+def error(estimate, norm="rmse"):
+    return estimate.summary["errors"]["log_k"][norm]
+
+
+def kriging_error(estimate, norm="rmse"):
+    return estimate.summary["errors"]["kriging"]["log_k"][norm]
+
+
+def write_table(path, header, *columns):
+    np.savetxt(path, np.column_stack(columns), "%.15g", ",", header=header, comments="")
+
+
+BOX_CASE = """\
+[mesh]
+box = [[0, 0], [1, 1]]
+cells = [{cells}, {cells}]
+[[boundary]]
+where = "left"
+dirichlet = 1.0
+[[boundary]]
+where = "right"
+dirichlet = 0.0
+[observations]
+log_k = {{ file = "log_k.csv" }}
+u = {{ file = "u.csv" }}
+[reference]
+file = "truth.csv"
+"""
+PRIOR_KEYS = '[prior]\nkernel = "matern52"\nlength = 0.25\nstd = 1.0\nmean = 0.0\n'
+SMALL_PICKLE = "[pickle]\nn_xi = 40\nn_eta = 40\nensemble = 400\n"
+
+
+def write_case(folder, keys=PRIOR_KEYS + SMALL_PICKLE, cells=16):
+    folder.mkdir(parents=True, exist_ok=True)
+    made = site(fp.Diffusion(box(cells, cells, comm=MPI.COMM_SELF), LEFT_TO_RIGHT))
+    for name, samples in (("log_k", made.data.log_k), ("u", made.data.u)):
+        write_table(folder / f"{name}.csv", "x,y,value", samples.points, samples.values)
+    write_table(folder / "truth.csv", "x,y,log_k,u", made.problem.centroids, made.log_k, made.u)
+    (folder / "case.toml").write_text(BOX_CASE.format(cells=cells) + keys)
+    return folder / "case.toml"
+
+
+def read_cells(folder, name="cells.csv"):
+    return np.genfromtxt(Path(folder) / name, delimiter=",", names=True)
+
+
+def read_summary(folder):
+    return json.loads((Path(folder) / "summary.json").read_text())
+
+
+def cli(*words):
+    """The command line within this process."""
+    return CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+
+
+def command(*words, ranks=None):
+    launcher = [] if ranks is None else [MPIEXEC, "-n", str(ranks)]
+    return [*launcher, sys.executable, *map(str, words)]
+
+
+def launch(*words, ranks=None, status=0):
+    """Python in a new process, or in several. A hang fails by its time limit."""
+    done = subprocess.run(
+        command(*words, ranks=ranks),
+        capture_output=True,
+        text=True,
+        timeout=240,
+        env=os.environ | {"PYTHONPATH": str(TESTS)},
+        check=False,
+    )
+    assert status is None or done.returncode == status, done.stdout + done.stderr
+    return done

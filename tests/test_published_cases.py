@@ -1,0 +1,55 @@
+"""Against other codes' results, where the folder of published cases is at hand."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import TESTS, cli, read_cells, read_summary
+
+CASES = Path(os.environ.get("FEM_PICKLE_CASES", TESTS.parent.parent / "shared/cases"))
+pytestmark = pytest.mark.skipif(not CASES.is_dir(), reason=f"the cases in {CASES} are absent")
+
+
+@pytest.mark.parametrize(("name", "tolerance"), [("hanford", 1e-7), ("freyberg", 5e-4)])
+def test_forward_gives_the_published_heads(tmp_path, name, tolerance):
+    folder = CASES / name
+    cli(
+        "forward",
+        folder / "case.toml",
+        "--field",
+        folder / "truth.csv",
+        "--out",
+        tmp_path,
+        "--no-report",
+    )
+    assert (
+        np.abs(read_cells(tmp_path)["u"] - read_cells(folder, "truth.csv")["u"]).max() < tolerance
+    )
+    assert read_summary(tmp_path)["budget"]["imbalance"] < 1e-10
+
+
+@pytest.mark.parametrize("name", ["hanford", "freyberg"])
+def test_a_run_with_no_settings_beats_kriging(tmp_path, name):
+    assert cli("run", CASES / name / "case.toml", "--out", tmp_path, "--no-report").exit_code == 0
+    summary = read_summary(tmp_path)
+    kriging = summary["errors"]["kriging"]["log_k"]["rmse"]
+    assert summary["errors"]["log_k"]["rmse"] < 0.8 * kriging
+    assert summary["unrefined"]["errors"]["log_k"]["rmse"] < kriging
+
+
+def test_h1_map_matches_an_independent_implementation(tmp_path):
+    cli(
+        "run",
+        CASES / "paper/matern52-0/case.toml",
+        "--out",
+        tmp_path,
+        "--no-report",
+        "--method",
+        "map",
+    )
+    table = np.genfromtxt(CASES / "paper/expected.csv", delimiter=",", names=True, dtype=None)
+    expected = table["map_h1"][table["case"] == "matern52-0"][0]
+    assert read_summary(tmp_path)["errors"]["log_k"]["relative_l2"] == pytest.approx(
+        expected, rel=0.01
+    )

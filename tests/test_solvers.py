@@ -1,0 +1,59 @@
+"""Every linear solver against dense linear algebra."""
+
+import numpy as np
+import pytest
+from helpers import LEFT_TO_RIGHT, box
+from hypothesis import given
+from hypothesis import strategies as st
+
+import fem_pickle as fp
+from fem_pickle.model.batched import BatchedSolver
+from fem_pickle.model.network import Network
+from fem_pickle.model.solver import SolveError
+from fem_pickle.model.symbolic import analyse
+
+
+def dense_solution(network, log_k):
+    sides = -network.residual(np.zeros(network.inflows.shape), log_k)
+    return np.linalg.solve(network.matrix(log_k).toarray(), sides.T).T
+
+
+@given(st.integers(2, 90), st.floats(0.5, 12), st.integers(0, 19), st.integers(0, 2**16))
+def test_batches_on_random_graphs(size, density, members, seed):
+    random = np.random.default_rng(seed)
+    links = random.integers(size, size=(2, int(density * size)))
+    links = links[:, links[0] != links[1]]
+    cells = np.ascontiguousarray(np.hstack([links, np.tile(np.arange(size), (2, 1))]))
+    resistances = random.uniform(0.1, 1, (3, cells.shape[1]))
+    network = Network(cells, resistances, random.normal(size=size), random.normal(size=(2, size)))
+    solver, fields = (
+        BatchedSolver(analyse(size, links, np.inf)),
+        random.normal(size=(members, size)),
+    )
+    solved = solver.solve_members(network, fields)
+    assert solved.shape == (members, 2, size)
+    for log_k, u in zip(fields, solved, strict=True):
+        np.testing.assert_allclose(u, dense_solution(network, log_k), atol=1e-11)
+
+
+@pytest.mark.parametrize("kind", ["batched", "direct", "multigrid"])
+@pytest.mark.parametrize("counts", [(1,), (21, 17), (8, 7, 6)])
+def test_members_and_many_sides(kind, counts):
+    problem = fp.Diffusion(box(*counts), LEFT_TO_RIGHT, solver=fp.SolverSettings(kind=kind))
+    network, fields = problem.network, np.random.default_rng(0).normal(size=(11, np.prod(counts)))
+    assert problem.solver.name == kind
+    np.testing.assert_allclose(
+        problem.solver.solve_members(network, fields[:3]),
+        [dense_solution(network, log_k) for log_k in fields[:3]],
+        atol=1e-9,
+    )
+    # Two factorisations must be able to live side by side.
+    solves = [problem.solver.solve_state(network, log_k)[1] for log_k in fields[:2]]
+    for log_k, solve in zip(fields, solves, strict=False):
+        np.testing.assert_allclose(solve(fields) @ network.matrix(log_k), fields, atol=1e-7)
+
+
+def test_an_overflow_is_an_error_and_not_a_number():
+    problem = fp.Diffusion(box(4, 4), LEFT_TO_RIGHT)
+    with pytest.raises(SolveError, match="between -900 and -900"):
+        problem.solver.solve_members(problem.network, np.full((1, 16), -900.0))

@@ -36,7 +36,7 @@ class Pinn(Settings):
     residual_points: PositiveInt = 1024
     residual_weight: PositiveFloat = 0.01
     starts: PositiveInt = 10
-    tolerance: float = Field(0.1, gt=0, lt=1)
+    tolerance: float = Field(default=0.1, gt=0, lt=1)
     max_steps: PositiveInt = 30_000
 
 

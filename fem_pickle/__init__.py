@@ -12,7 +12,11 @@ from fem_pickle.version import __version__
 
 # NumPy and SciPy each bring an OpenBLAS whose idle threads spin for tens of milliseconds, on the
 # cores that the other one and the ensemble need. They read this when they load.
-os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "22")
+# With more ranks than cores, an MPICH rank that spins while it waits holds up the one it waits for.
+if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
 
 if TYPE_CHECKING:
     from fem_pickle.public import *  # noqa: F403

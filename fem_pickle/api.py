@@ -29,10 +29,13 @@ from fem_pickle.inversion.task import Task
 from fem_pickle.io.case import read_case
 from fem_pickle.io.checkpoints import Checkpoints, Prepared, Preparing
 from fem_pickle.model.diffusion import Diffusion, Field
-from fem_pickle.parallel import ending_all_ranks, on_root, using_cores
+from fem_pickle.parallel import ending_all_ranks, on_root, serial_blas, using_cores
 from fem_pickle.settings import Settings
 
 type PathName = str | PathLike[str]
+
+# Below this many cells × samples of u, only the ensemble has work enough for several threads.
+_SMALL = 3e5
 
 
 @dataclass(frozen=True)
@@ -166,7 +169,8 @@ def carry_out(
             store = checkpoints = Checkpoints(checkpoint, run, checkpoint_after, resume)
             stack.enter_context(checkpoints.saving_on_sigterm())
         run.task = replace(task, store=store if reader is None else reader.before(store))
-        outcome = conclude(run, reference)
+        with serial_blas(task.partition.n_cells * max(len(task.u), 100) < _SMALL):
+            outcome = conclude(run, reference)
     run.task = task
     outcome.summary["prepared"] = prepared is not None
     outcome.summary["resumed"] = checkpoints.reused if checkpoints else []

@@ -6,8 +6,8 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
@@ -21,6 +21,7 @@ from fem_pickle.errors import InputError
 
 _threads: ContextVar[int] = ContextVar("threads", default=1)
 _blas = cache(ThreadpoolController)
+_pool = cache(ThreadPoolExecutor)
 
 # Seconds that a rank with an error waits for the others to have it too.
 _PATIENCE = 5.0
@@ -41,6 +42,11 @@ def using_cores(comm: MPI.Intracomm) -> Iterator[None]:
             yield
     finally:
         _threads.reset(token)
+
+
+def serial_blas(wanted: bool = True) -> AbstractContextManager[object]:
+    """One BLAS thread for a block of short calls, which waking a second would only delay."""
+    return _blas().limit(limits=1, user_api="blas") if wanted else nullcontext()
 
 
 def ranks_on_node(comm: MPI.Intracomm) -> int:
@@ -78,8 +84,10 @@ def thread_map[T, R](work: Callable[[T], R], items: Iterable[T]) -> list[R]:
     items = list(items)
     if threads() == 1 or len(items) < 2:
         return [work(item) for item in items]
-    with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads()) as pool:
-        return list(pool.map(work, items))
+    with serial_blas():
+        futures = [_pool(threads()).submit(work, item) for item in items]
+        wait(futures)
+    return [future.result() for future in futures]
 
 
 def split(count: int, parts: int, multiple: int = 1) -> list[slice]:

@@ -10,6 +10,4 @@ Auto = Literal["auto"]
 class Settings(BaseModel):
     """Immutable, with unknown keys and numbers that are not finite refused."""
 
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True
-    )
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)

@@ -5,12 +5,14 @@ import pytest
 from helpers import LEFT_TO_RIGHT, box
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 import fem_pickle as fp
 from fem_pickle.model.batched import BatchedSolver
 from fem_pickle.model.network import Network
 from fem_pickle.model.solver import SolveError
-from fem_pickle.model.symbolic import analyse
+from fem_pickle.model.symbolic import analyse, label_parts
 
 
 def dense_solution(network, log_k):
@@ -57,3 +59,11 @@ def test_an_overflow_is_an_error_and_not_a_number():
     problem = fp.Diffusion(box(4, 4), LEFT_TO_RIGHT)
     with pytest.raises(SolveError, match="between -900 and -900"):
         problem.solver.solve_members(problem.network, np.full((1, 16), -900.0))
+
+
+@given(st.integers(1, 60), st.integers(0, 70), st.integers(0, 2**16))
+def test_parts_are_scipys_connected_components(size, count, seed):
+    links = np.random.default_rng(seed).integers(size, size=(2, count))
+    _, theirs = connected_components(coo_array((np.ones(count), links), (size, size)), False)
+    ours = label_parts(size, links, count)
+    np.testing.assert_array_equal(ours[:, None] == ours, theirs[:, None] == theirs)

@@ -4,7 +4,9 @@ import gc
 import os
 import shlex
 import sys
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated, Any, Literal
 
 import typer
@@ -146,18 +148,23 @@ def prepare(
     _call("prepare", **locals())
 
 
-def _call(command: str, **arguments: Any) -> None:
+def load_commands() -> ModuleType:
+    """Import the commands, and the solvers with them."""
     # Imports make many objects and little garbage: collecting meanwhile costs a tenth of a second.
     gc.disable()
     try:
         require_backend()
+        return import_module("fem_pickle.cli.commands")
     except ImportError as error:
         print(f"Error: {error}", file=sys.stderr)
         raise typer.Exit(1) from None
-    from fem_pickle.cli import commands
+    finally:
+        gc.freeze()
+        gc.enable()
 
-    gc.freeze()
-    gc.enable()
+
+def _call(command: str, **arguments: Any) -> None:
+    commands = load_commands()
     raise typer.Exit(commands.call(getattr(commands, command), arguments))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_pickle.arrays import Floats
 from fem_pickle.fields.conditioned import ConditionedField
-from fem_pickle.fields.covariance import DenseCovariance
+from fem_pickle.fields.covariance import JITTER, DenseCovariance
 from fem_pickle.fields.eigen import Truncation, eigenpairs_of_matrix, eigenpairs_of_operator
 from fem_pickle.parallel import on_root
 
@@ -36,6 +36,9 @@ def expand(field: ConditionedField, volumes: Floats, truncation: Truncation) -> 
     floor = 1e-13 * field.covariance.kernel.variance * float(volumes.sum())
     if isinstance(field.covariance, DenseCovariance):
         matrix = field.matrix()
+        # The jitter is all that an exact sample's cell has left.
+        exact = field.cells[field.noise <= 2 * JITTER * field.covariance.kernel.variance]
+        matrix[exact], matrix[:, exact] = 0, 0
         matrix *= weights
         matrix *= weights[:, None]
         values, vectors = on_root(

@@ -75,6 +75,8 @@ class ConditionedField:
             len(members),
             lambda rows: self.covariance.draw([generator(seed, purpose, members[i]) for i in rows]),
         )
+        if self.noise.max(initial=0) <= 2 * JITTER * self.covariance.kernel.variance:
+            return self._condition(fields, np.zeros((len(members), len(self.cells))))
         errors = [
             generator(seed, f"{purpose} errors", member).standard_normal(len(self.cells))
             for member in members

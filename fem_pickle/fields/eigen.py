@@ -13,6 +13,7 @@ from slepc4py import SLEPc
 
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.fields.streams import generator
+from fem_pickle.parallel import serial_blas
 from fem_pickle.petsc import Shell, has_options, with_defaults
 
 # Eigenvalues below this share of the largest are round-off.
@@ -54,18 +55,27 @@ def eigenpairs_of_matrix(
     LAPACK takes over where more than `lapack_share` of the pairs may be wanted.
     """
     size, total = len(matrix), float(np.trace(matrix))
-    wanted = min(truncation.count or size, size)
     if total <= floor:
         return np.empty(0), np.empty((0, size))
+    # Exact samples leave rows of zeros, and the cost is cubic in the rows that stay.
+    varying = np.flatnonzero(matrix.diagonal() > _SMALLEST * matrix.diagonal().max())
+    if len(varying) < 0.9 * size:
+        part = np.take(matrix[varying], varying, axis=1)
+        values, found = eigenpairs_of_matrix(part, truncation, floor, lapack_share)
+        vectors = np.zeros((len(values), size))
+        vectors[:, varying] = found
+        return values, _orient(values, vectors, MPI.COMM_SELF, np.arange(size), len(values))
+    wanted = min(truncation.count or size, size)
     if wanted + 2 * _SPARE < size and (wanted <= lapack_share * size or has_options("eps_")):
-        return eigenpairs_of_operator(
-            lambda x: scipy.linalg.blas.dsymv(1.0, matrix.T, x),
-            MPI.COMM_SELF,
-            np.arange(size),
-            total,
-            truncation,
-            floor,
-        )
+        with serial_blas():
+            return eigenpairs_of_operator(
+                lambda x: scipy.linalg.blas.dsymv(1.0, matrix.T, x),
+                MPI.COMM_SELF,
+                np.arange(size),
+                total,
+                truncation,
+                floor,
+            )
     # Only the vectors that are kept need to be turned back from the tridiagonal form.
     lapack = scipy.linalg.lapack
     reflectors, diagonal, off, scales, _ = lapack.dsytrd(matrix.T, lower=1, lwork=64 * size)
@@ -101,7 +111,7 @@ def eigenpairs_of_operator(
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
     # A count alone converges in one long cycle. A tolerance needs short ones, to be checked.
     open_ended = truncation.allowance(total) > 0
-    extra = min(wanted, 150) if open_ended else max(wanted, 40)
+    extra = min(wanted, 150) if open_ended else max(wanted * 2 // 3, 40)
     room = min(size, wanted + max(extra, 20))
     solver.setDimensions(wanted, room, min(room, 2 * max(extra, 20)) if open_ended else room)
     solver.setTolerances(1e-9, 1000)

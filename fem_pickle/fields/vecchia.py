@@ -7,7 +7,6 @@ what is smooth and the neighbours what is rough, and the sum is positive definit
 
 from collections.abc import Sequence
 
-import numba
 import numpy as np
 import scipy.linalg
 from scipy.spatial import KDTree
@@ -17,6 +16,7 @@ from fem_pickle.fields.covariance import JITTER, Covariance
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.spacing import farthest_points
 from fem_pickle.fields.streams import generator
+from fem_pickle.jit import compiled
 from fem_pickle.parallel import blocks, thread_map
 from fem_pickle.partition import Partition
 
@@ -149,7 +149,7 @@ class VecchiaCovariance(Covariance):
         table[rows, :-1], table[rows, -1] = weights, np.sqrt(np.maximum(left, 0))
 
 
-@numba.njit("void(i8[:, ::1], f8[:, ::1], f8[:, ::1], b1)", cache=True, nogil=True, fastmath=True)
+@compiled("void(i8[:, ::1], f8[:, ::1], f8[:, ::1], b1)", fastmath=True)
 def _sweep(neighbours: Ints, weights: Floats, columns: Floats, transposed: bool) -> None:
     """Multiply in place by (I − B)⁻¹ or its transpose. Spare neighbours have no weight."""
     size, count = columns.shape

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_pickle.arrays import Floats, Ints
+from fem_pickle.blas import add_outer_products, mirror
 from fem_pickle.fields.ckle import Expansion
 from fem_pickle.fields.links import Link
 from fem_pickle.fields.streams import member_normals
@@ -18,7 +19,7 @@ from fem_pickle.parallel import blocks, split, thread_map, threads
 # Members are solved this many at a time, so that their fields stay in cache.
 _IN_CACHE = 64
 # The members behind each update of a dense covariance, and between two of its checkpoints.
-_PER_UPDATE = 1280
+_PER_UPDATE = 256
 _PER_ROUND = 20_480
 # The most checkpoints within an ensemble of snapshots.
 _MOST_PIECES = 16
@@ -54,21 +55,17 @@ class Ensemble:
         typical = sums["typical"]
 
         def accumulate(members: slice) -> tuple[Floats, Floats]:
-            room = np.empty((min(_PER_UPDATE, members.stop - members.start), len(typical)))
-            total, products, spare = np.zeros(len(typical)), None, None
-            for start in range(members.start, members.stop, _PER_UPDATE):
-                departures = room[: min(_PER_UPDATE, members.stop - start)]
-                for rows in blocks(len(departures), _IN_CACHE):
-                    latent = self._normals(slice(start + rows.start, start + rows.stop)) @ modes
-                    latent += self.mean
-                    u = task.problem.solver.solve_members(self.network, self.link(latent))
-                    np.subtract(u.reshape(len(u), -1), typical, out=departures[rows])
-                total += departures.sum(axis=0)
-                if products is None:
-                    products = departures.T @ departures
-                else:
-                    products += (spare := np.matmul(departures.T, departures, out=spare))
-            return total, np.zeros((len(typical),) * 2) if products is None else products
+            room = np.empty((_PER_UPDATE, len(typical)))
+            total, products = np.zeros(len(typical)), np.zeros((len(typical),) * 2)
+            for batch in _shifted(blocks(members.stop - members.start, _PER_UPDATE), members.start):
+                normals = self._normals(batch)
+                fields = np.matmul(normals, modes, out=room[: len(normals), : modes.shape[1]])
+                for rows in blocks(len(normals), _IN_CACHE):
+                    log_k = self.link(fields[rows] + self.mean)
+                    u = task.problem.solver.solve_members(self.network, log_k)
+                    total += np.subtract(u.reshape(len(u), -1), typical, out=room[rows]).sum(axis=0)
+                add_outer_products(products, room[: len(normals)])
+            return total, products
 
         while (done := sums["done"]) < count:
             mine = split(min(_PER_ROUND, count - done), comm.size, _IN_CACHE)[comm.rank]
@@ -80,15 +77,18 @@ class Ensemble:
             total, products = task.partition.sum(total), task.partition.sum(products)
             if done:
                 total, products = total + sums["total"], products + sums["products"]
-            sums = sums | {"done": min(count, done + _PER_ROUND), "total": total, "products": products}
+            sums = sums | {
+                "done": min(count, done + _PER_ROUND),
+                "total": total,
+                "products": products,
+            }
             task.journal.count_solves((sums["done"] - done) * len(self.states))
             task.journal.advance(sums["done"], count)
             task.store.save("ensemble-sums", sums)
         shift = sums["total"] / count
-        covariance = np.outer(shift, -count * shift)
-        covariance += sums["products"]
-        covariance /= count - 1
-        return Moments((typical + shift).reshape(len(self.states), -1), covariance)
+        covariance = sums["products"] / (count - 1)
+        add_outer_products(covariance, shift[None], -count / (count - 1))
+        return Moments((typical + shift).reshape(len(self.states), -1), mirror(covariance))
 
     def snapshots(self, count: int) -> Floats:
         """The members' states, of shape (members, states, own cells)."""

@@ -55,8 +55,9 @@ class Laplace:
         return self.field.mean + self.partition.gather(weights @ self.gain.crosses)
 
     def u_std(self, exact: bool = True) -> Floats:
-        """Of shape (states, cells)."""
-        spanning = self.spanning(draws_for(self.partition.n_cells), exact)
+        """Of shape (states, cells). If it need not be `exact`, 100 draws give it to 7%."""
+        count = draws_for(self.partition.n_cells)
+        spanning = self.spanning(count if exact else min(count, 100), exact)
         states = np.arange(len(self.point.u))
         squares = np.zeros((len(states), len(self.partition.cells)))
         for chunk in self.partition.chunks(len(spanning), 8):

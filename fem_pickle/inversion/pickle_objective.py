@@ -1,17 +1,22 @@
 """PICKLE's objective: ½ ‖weighted residual‖² + ½ ‖ξ‖² + ½ ‖η‖², the paper's divided by 2γ."""
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg
+from scipy.sparse import csr_array
 
-from fem_pickle.arrays import Floats
+from fem_pickle.arrays import Floats, Ints
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.residuals import LocalNetwork, Weighting
 from fem_pickle.inversion.tao import Curvature, Objective
-from fem_pickle.parallel import blocks
+from fem_pickle.inversion.linearisation import Linearisation
+from fem_pickle.model.lanes import LANES
+from fem_pickle.parallel import blocks, thread_map, threads
 
 # The largest change of log_k in one step, which keeps exp from overflowing.
 _LONGEST_STEP = 3.0
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE = 2048
 
 
 class PickleObjective(Objective):
@@ -67,19 +72,41 @@ class PickleObjective(Objective):
         by_latent, by_u = self._sparse_jacobians(x)
         operator, total = self.weighting.operator, np.zeros((len(x), len(x)))
         for state, scales in enumerate(self.weighting.scales):
-            # A solve couples all rows; otherwise a few at a time keep the Jacobian small.
-            kept = np.arange(len(scales)) if operator else np.flatnonzero(scales)
-            for part in [slice(None)] if operator else blocks(len(kept), _ROWS_AT_ONCE):
-                rows = kept[part]
-                first, second = by_latent[state], by_u
-                if len(rows) < len(scales):
-                    first, second = first[rows], second[rows]
-                jacobian = np.hstack([first @ self._latent_modes, second @ self._u_modes[state]])
-                if operator:
-                    jacobian = operator.solve_local(jacobian.T).T
-                jacobian *= scales[rows, None]
-                total += jacobian.T @ jacobian
+            parts = by_latent[state], by_u, self._u_modes[state]
+            if operator is None:
+                # A few rows at a time keep the Jacobian small.
+                kept = np.flatnonzero(scales)
+                for chunk in blocks(len(kept), _ROWS_AT_ONCE * threads()):
+                    shares = [kept[chunk][some] for some in blocks(len(kept[chunk]), _ROWS_AT_ONCE)]
+                    for product in thread_map(partial(self._square, *parts, scales), shares):
+                        total += product
+            else:
+                jacobian = self._solved_columns(operator, *parts)
+                jacobian *= scales
+                total += jacobian @ jacobian.T
         return self.partition.sum(total)
+
+    def _square(
+        self, by_latent: csr_array, by_u: csr_array, u_modes: Floats, scales: Floats, rows: Ints
+    ) -> Floats:
+        pick = csr_array((scales[rows], rows, np.arange(len(rows) + 1)), (len(rows), len(scales)))
+        jacobian = np.hstack([(pick @ by_latent) @ self._latent_modes, (pick @ by_u) @ u_modes])
+        return jacobian.T @ jacobian
+
+    def _solved_columns(
+        self, operator: Linearisation, by_latent: csr_array, by_u: csr_array, u_modes: Floats
+    ) -> Floats:
+        """The Jacobian's columns times the inverse matrix, as a local stack."""
+        jacobian = np.empty((self.n_xi + u_modes.shape[1], self.local.rows))
+
+        def fill(rows: slice) -> None:
+            jacobian[: self.n_xi, rows] = (by_latent[rows] @ self._latent_modes).T
+            jacobian[self.n_xi :, rows] = (by_u[rows] @ u_modes).T
+
+        thread_map(fill, blocks(self.local.rows, 512))
+        for chunk in self.partition.chunks(len(jacobian), LANES):
+            jacobian[chunk] = operator.solve_local(jacobian[chunk])
+        return jacobian
 
     def _evaluate(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """The latent field, u and the weighted residual."""

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.inversion.task import Task
@@ -130,6 +129,8 @@ def _values_of(problem: Diffusion, kind: str, size: int) -> tuple[Floats, Floats
 
 def _spread_evenly(centres: Floats, sizes: Floats, count: int, random: np.random.Generator) -> Ints:
     """Draw places in proportion to their sizes, one from each of `count` equal neighbourhoods."""
+    from scipy.spatial import KDTree
+
     order = KDTree(centres, leafsize=1).indices
     ends = np.cumsum(sizes[order])
     marks = (np.arange(count) + random.random(count)) / count * ends[-1]

@@ -8,28 +8,32 @@ import numpy as np
 from numba import float64, int64
 
 from fem_pickle.arrays import Floats, Ints
+from fem_pickle.jit import compiled
 from fem_pickle.model.lanes import LANES, load, splat, sqrt, store
 from fem_pickle.model.symbolic import Plan
 
-_flat = np.zeros(1, dtype=np.int64)
-_PLAN = numba.typeof(Plan(*[_flat] * 6, _flat[None], _flat, _flat))  # type: ignore[call-arg]
+_flat, _triples = np.zeros(1, dtype=np.int64), np.zeros((1, 3), dtype=np.uint32)
+_PLAN = numba.typeof(Plan._make([*[_flat] * 6, _flat[None], _flat, _triples, _flat, _flat]))
 _VECTOR, _TABLE = float64[::1], float64[:, ::1]
 # Fields are transposed in tiles of this many cells, which stay in the first-level cache.
 _TILE = 128
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
 
 
-@numba.njit((_PLAN, _TABLE), **_OPTIONS)
+@compiled((_PLAN, _TABLE))
 def factorise(plan: Plan, factor: Floats) -> None:
     """Overwrite the lower triangles in `factor` with their Cholesky factors, left-looking."""
     first_column, first_row, rows = plan.first_column, plan.first_row, plan.rows
     first_entry, first_update, updates = plan.first_entry, plan.first_update, plan.updates
+    first_product, products = plan.first_product, plan.products
     row_start = np.empty(len(plan.position), dtype=np.int64)
     zero = splat(0.0)
     for panel in range(len(first_column) - 1):
         width = first_column[panel + 1] - first_column[panel]
         height, base = first_row[panel + 1] - first_row[panel], first_entry[panel]
-        for i in range(height):
+        for step in range(np.uint64(first_product[panel]), np.uint64(first_product[panel + 1])):
+            product = load(factor, products[step, 1]) * load(factor, products[step, 2])
+            store(factor, products[step, 0], load(factor, products[step, 0]) - product)
+        for i in range(height if first_update[panel] < first_update[panel + 1] else 0):
             row_start[rows[first_row[panel] + i]] = base + i * width - first_column[panel]
 
         for update in range(first_update[panel], first_update[panel + 1]):
@@ -94,7 +98,21 @@ def factorise(plan: Plan, factor: Floats) -> None:
                 s0 = s0 - load(factor, b + k) * load(factor, b + k)
             pivot = splat(1.0) / sqrt(s0)
             store(factor, b + j, pivot)
-            for i in range(j + 1, height):
+            quads = (height - j - 1) // 4 if j > 1 else 0
+            for i in range(j + 1, j + 1 + 4 * quads, 4):
+                a0 = base + i * width
+                a1, a2, a3 = a0 + width, a0 + 2 * width, a0 + 3 * width
+                s0, s1 = load(factor, a0 + j), load(factor, a1 + j)
+                s2, s3 = load(factor, a2 + j), load(factor, a3 + j)
+                for k in range(j):
+                    left = load(factor, b + k)
+                    s0, s1 = s0 - load(factor, a0 + k) * left, s1 - load(factor, a1 + k) * left
+                    s2, s3 = s2 - load(factor, a2 + k) * left, s3 - load(factor, a3 + k) * left
+                store(factor, a0 + j, s0 * pivot)
+                store(factor, a1 + j, s1 * pivot)
+                store(factor, a2 + j, s2 * pivot)
+                store(factor, a3 + j, s3 * pivot)
+            for i in range(j + 1 + 4 * quads, height):
                 a0 = base + i * width
                 s0 = load(factor, a0 + j)
                 for k in range(j):
@@ -102,13 +120,21 @@ def factorise(plan: Plan, factor: Floats) -> None:
                 store(factor, a0 + j, s0 * pivot)
 
 
-@numba.njit(**_OPTIONS)
+@numba.njit
 def _substitute(plan: Plan, factor: Floats, x: Floats) -> None:
     """Solve in place, with a factor for each lane or (flat) one for all."""
     first_column, first_row, rows = plan.first_column, plan.first_row, plan.rows
     for panel in range(len(first_column) - 1):
         column, top = first_column[panel], first_row[panel]
         width = first_column[panel + 1] - column
+        if width == 1:
+            base = plan.first_entry[panel]
+            known = load(x, column) * load(factor, base)
+            store(x, column, known)
+            for i in range(1, first_row[panel + 1] - top):
+                row = rows[np.uint64(top + i)]
+                store(x, row, load(x, row) - load(factor, base + i) * known)
+            continue
         for i in range(first_row[panel + 1] - top):
             entry, row = plan.first_entry[panel] + i * width, rows[top + i]
             total = load(x, row)
@@ -118,6 +144,12 @@ def _substitute(plan: Plan, factor: Floats, x: Floats) -> None:
     for panel in range(len(first_column) - 2, -1, -1):
         column, top = first_column[panel], first_row[panel]
         width = first_column[panel + 1] - column
+        if width == 1:
+            base, total = plan.first_entry[panel], load(x, column)
+            for i in range(1, first_row[panel + 1] - top):
+                total = total - load(factor, base + i) * load(x, rows[np.uint64(top + i)])
+            store(x, column, total * load(factor, base))
+            continue
         for i in range(first_row[panel + 1] - top - 1, -1, -1):
             entry, row = plan.first_entry[panel] + i * width, rows[top + i]
             known = load(x, row)
@@ -128,7 +160,7 @@ def _substitute(plan: Plan, factor: Floats, x: Floats) -> None:
                 store(x, column + k, load(x, column + k) - load(factor, entry + k) * known)
 
 
-@numba.njit(**_OPTIONS)
+@numba.njit
 def _into_lanes(fields: Floats, position: Ints, x: Floats) -> None:
     """Copy up to LANES fields into the lanes of `x`; spare lanes repeat the last field."""
     size = len(position)
@@ -140,7 +172,7 @@ def _into_lanes(fields: Floats, position: Ints, x: Floats) -> None:
                 x[np.uint64(places[cell]), lane] = field[cell]
 
 
-@numba.njit(**_OPTIONS)
+@numba.njit
 def _out_of_lanes(x: Floats, position: Ints, fields: Floats) -> None:
     for start in range(0, len(position), _TILE):
         places = position[start : start + _TILE]
@@ -150,7 +182,7 @@ def _out_of_lanes(x: Floats, position: Ints, fields: Floats) -> None:
                 field[cell] = x[np.uint64(places[cell]), lane]
 
 
-@numba.njit((_PLAN, _VECTOR, _TABLE, _TABLE, _TABLE), **_OPTIONS)
+@compiled((_PLAN, _VECTOR, _TABLE, _TABLE, _TABLE))
 def solve_many(plan: Plan, factor: Floats, sides: Floats, out: Floats, x: Floats) -> None:
     """Solve one factored matrix for each row of `sides`. `x` is room of (cells, LANES)."""
     for start in range(0, len(sides), LANES):
@@ -159,9 +191,8 @@ def solve_many(plan: Plan, factor: Floats, sides: Floats, out: Floats, x: Floats
         _out_of_lanes(x, plan.position, out[start : start + LANES])
 
 
-@numba.njit(
+@compiled(
     (_PLAN, int64[:, ::1], _TABLE, _VECTOR, _TABLE, _TABLE, float64[:, :, ::1], _TABLE, _TABLE),
-    **_OPTIONS,
 )
 def solve_members(
     plan: Plan,

@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import mpi4py.MPI  # noqa: F401
 
-import numba
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from fem_pickle.arrays import Ints
+from fem_pickle.jit import compiled
 
 # Wider panels would spend too long in their own unblocked factorisation.
 _WIDEST_PANEL = 24
+# Updates from panels this narrow are spelt out: their short loops would defeat branch prediction.
+_NARROW = 2
 
 
 class Plan(NamedTuple):
@@ -25,6 +27,8 @@ class Plan(NamedTuple):
     first_entry: Ints  # (panels + 1,), into the factor
     first_update: Ints  # (panels + 1,), into updates
     updates: Ints  # (updates, 3): an earlier panel, and the range of its rows in these columns
+    first_product: Ints  # (panels + 1,), into products
+    products: np.ndarray  # (products, 3), for narrow panels: an entry, less these two multiplied
     diagonal_entry: Ints  # of each cell
     link_entry: Ints  # of each inner link
 
@@ -46,7 +50,7 @@ def analyse(n_cells: int, links: Ints, most_entries: float) -> Plan | None:
         trials.append((counts @ counts, order, pattern, parents, counts))
     matrix.destroy()
     _, order, pattern, parents, counts = min(trials, key=lambda trial: trial[0])
-    if counts.sum() > most_entries:
+    if counts.sum() > min(most_entries, 2**31):
         return None
 
     columns = np.arange(n_cells)
@@ -62,9 +66,17 @@ def analyse(n_cells: int, links: Ints, most_entries: float) -> Plan | None:
     starts = np.flatnonzero(np.r_[True, (np.diff(sources) != 0) | (np.diff(targets) != 0)])
     base = first_row[sources[starts]]
     runs = np.column_stack([sources[starts], starts - base, np.r_[starts[1:], len(rows)] - base])
-    later = targets[starts] != sources[starts]
-    updates = runs[later][np.argsort(targets[starts][later], kind="stable")]
-    first_update = np.r_[0, np.cumsum(np.bincount(targets[starts][later], minlength=len(widths)))]
+    later = np.flatnonzero(targets[starts] != sources[starts])
+    later = later[np.argsort(targets[starts][later], kind="stable")]
+    is_narrow, bounds = widths[runs[later, 0]] <= _NARROW, np.arange(len(widths) + 1)
+    wide, narrow = later[~is_narrow], later[is_narrow]
+    updates, first_update = runs[wide], np.searchsorted(targets[starts][wide], bounds)
+    panel, start, stop = runs[narrow].T
+    pairs = (stop - start) * (2 * heights[panel] - start - stop + 1) // 2
+    offsets = np.r_[0, np.cumsum(pairs * widths[panel])]
+    first_narrow = np.searchsorted(targets[starts][narrow], bounds)
+    products = np.empty((offsets[-1], 3), dtype=np.uint32)
+    _spell_out(first_column, first_row, rows, first_entry, first_narrow, runs[narrow], products)
 
     keys = sources * n_cells + rows
 
@@ -84,12 +96,14 @@ def analyse(n_cells: int, links: Ints, most_entries: float) -> Plan | None:
         first_entry,
         first_update,
         updates,
+        offsets[first_narrow],
+        products,
         entry(position, position),
         entry(ends.max(axis=0), ends.min(axis=0)),
     )
 
 
-@numba.njit("UniTuple(i8[::1], 2)(i8[::1], i8[::1])", cache=True)
+@compiled("UniTuple(i8[::1], 2)(i8[::1], i8[::1])")
 def _count_columns(starts: Ints, neighbours: Ints) -> tuple[Ints, Ints]:
     """The elimination tree, and the number of entries in each column of the factor."""
     size = len(starts) - 1
@@ -105,7 +119,7 @@ def _count_columns(starts: Ints, neighbours: Ints) -> tuple[Ints, Ints]:
     return parents, counts
 
 
-@numba.njit("i8[::1](i8[::1], i8[::1], i8[::1], i8[::1], i8)", cache=True)
+@compiled("i8[::1](i8[::1], i8[::1], i8[::1], i8[::1], i8)")
 def _list_rows(starts: Ints, neighbours: Ints, parents: Ints, cursor: Ints, total: int) -> Ints:
     """The sorted rows of those columns whose `cursor` into the result is not negative."""
     size = len(parents)
@@ -119,3 +133,52 @@ def _list_rows(starts: Ints, neighbours: Ints, parents: Ints, cursor: Ints, tota
                     cursor[column] += 1
                 column = parents[column] if column < row else size
     return rows
+
+
+@compiled("void(i8[::1], i8[::1], i8[::1], i8[::1], i8[::1], i8[:, ::1], u4[:, ::1])")
+def _spell_out(
+    first_column: Ints,
+    first_row: Ints,
+    rows: Ints,
+    first_entry: Ints,
+    first_update: Ints,
+    updates: Ints,
+    products: np.ndarray,
+) -> None:
+    """Fill `products` with every multiplication of the given updates."""
+    row_start, count = np.full(first_column[-1], 0), 0
+    for panel in range(len(first_column) - 1):
+        width = first_column[panel + 1] - first_column[panel]
+        for i in range(first_row[panel + 1] - first_row[panel]):
+            row_start[rows[first_row[panel] + i]] = (
+                first_entry[panel] + i * width - first_column[panel]
+            )
+        for update in range(first_update[panel], first_update[panel + 1]):
+            source, start, stop = updates[update, 0], updates[update, 1], updates[update, 2]
+            depth, top = first_column[source + 1] - first_column[source], first_row[source]
+            for k in range(depth):
+                for i in range(start, first_row[source + 1] - top):
+                    for j in range(start, min(stop, i + 1)):
+                        products[count, 0] = row_start[rows[top + i]] + rows[top + j]
+                        products[count, 1] = first_entry[source] + i * depth + k
+                        products[count, 2] = first_entry[source] + j * depth + k
+                        count += 1
+
+
+@compiled("i8[::1](i8, i8[:, ::1], i8)")
+def label_parts(size: int, links: Ints, count: int) -> Ints:
+    """The lowest cell that the first `count` links connect each cell to.
+
+    SciPy's routine would add its sparse solvers to every start-up.
+    """
+    lowest = np.arange(size)
+    for link in range(count):
+        first, second = links[0, link], links[1, link]
+        while first != second:
+            first, second = max(first, second), min(first, second)
+            above = lowest[first]
+            lowest[first] = min(above, second)
+            first = second if above == first else above
+    for cell in range(size):
+        lowest[cell] = lowest[lowest[cell]]
+    return lowest

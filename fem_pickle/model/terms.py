@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from fem_pickle.arrays import Bools, Floats, Ints
 from fem_pickle.errors import InputError
@@ -13,6 +11,7 @@ from fem_pickle.model import conditions, locate
 from fem_pickle.model.conditions import Boundary, Source, Value
 from fem_pickle.model.grid import Grid, describe_point
 from fem_pickle.model.network import Network
+from fem_pickle.model.symbolic import label_parts
 
 ON_FACES = ("dirichlet", "flux", "robin")
 INFLOWS = ("flux", "recharge", "well")
@@ -165,9 +164,7 @@ def _refuse_floating(grid: Grid, network: Network) -> None:
     remedy = "a dirichlet or robin boundary, or a source of kind fixed or leakage"
     if len(network.levels) == 0:
         raise InputError(f"Nothing fixes the level of u. Add {remedy}.")
-    inner = network.cells[:, : network.n_inner]
-    graph = sparse.coo_array((np.ones(inner.shape[1]), tuple(inner)), (grid.n_cells,) * 2)
-    _, parts = connected_components(graph, directed=False)
+    parts = label_parts(grid.n_cells, network.cells, network.n_inner)
     floating = ~np.isin(parts, parts[network.cells[0, network.n_inner :]])
     if floating.any():
         raise InputError(

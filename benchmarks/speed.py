@@ -1,0 +1,83 @@
+"""Small cases beside plain SciPy, as ratios within one run.
+
+    python benchmarks/speed.py [CASE.toml ...]
+
+A case must be set up as the paper's are. By default one is made for each of the paper's kernels.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from harness import Measured, box_case, run
+
+PAPER = "[pickle]\nn_xi = {}\nn_eta = {}\nensemble = 5000\ngamma = 1e-6\nrefine = false\n"
+
+
+def baseline(case: Path, method: str) -> dict:
+    started = time.perf_counter()
+    script = Path(__file__).with_name("scipy_pickle.py")
+    printed = subprocess.run(
+        [sys.executable, script, case, method], check=True, capture_output=True
+    )
+    return json.loads(printed.stdout) | {"wall": time.perf_counter() - started}
+
+
+def typical(case: Path, *words: object, ranks: int | None = None) -> Measured:
+    """The run of five with the median time."""
+    runs = [run(case, *words, ranks=ranks) for _ in range(5)]
+    return sorted(runs, key=lambda each: each.summary["seconds"]["total"])[2]
+
+
+def report(title: str, theirs: dict, ours: Measured) -> None:
+    print(
+        f"{title}: error {ours.error('relative_l2'):.4f} (SciPy {theirs['error']:.4f}), {max(ours.peaks):.0f} MB a rank"
+    )
+    times = {
+        stage: (slow, ours.summary["seconds"][stage]) for stage, slow in theirs["seconds"].items()
+    }
+    for stage, (slow, fast) in (times | {"whole process": (theirs["wall"], ours.wall)}).items():
+        print(f"  {stage:14} {slow:7.3f} s {fast:7.3f} s {slow / fast:6.1f}×", flush=True)
+
+
+def reuse(case: Path, folder: Path, *words: str) -> None:
+    subprocess.run(
+        [sys.executable, "-m", "fem_pickle", "prepare", case, "--out", folder, *words],
+        check=True,
+        capture_output=True,
+    )
+    first, again = (
+        typical(case, *words, *more).summary["seconds"]["total"]
+        for more in ((), ("--prepared", folder))
+    )
+    print(f"  prepared       {first:7.3f} s {again:7.3f} s {first / again:6.1f}×")
+
+
+def main(scratch: Path) -> None:
+    cases = [Path(word) for word in sys.argv[1:]] or [
+        box_case(scratch / "gaussian", [32, 32], PAPER.format(100, 100), "gaussian"),
+        box_case(scratch / "matern52", [32, 32], PAPER.format(100, 100)),
+        box_case(
+            scratch / "matern32", [32, 32], PAPER.format(300, 200), "matern32", 0.1, (200, 50)
+        ),
+    ]
+    for number, case in enumerate(cases):
+        theirs = baseline(case, "pickle")
+        report(f"{case.parent.name}, PICKLE", theirs, typical(case))
+        report(f"{case.parent.name}, PICKLE on 2 ranks", theirs, typical(case, ranks=2))
+        report(
+            f"{case.parent.name}, H1 MAP", baseline(case, "map"), typical(case, "--method", "map")
+        )
+        print(
+            f"{case.parent.name}, first run and reuse, with the paper's settings and with the defaults"
+        )
+        reuse(case, scratch / f"paper-{number}")
+        reuse(case, scratch / f"defaults-{number}", "--set", "pickle={refine=false}")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        main(Path(folder))

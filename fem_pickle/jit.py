@@ -1,0 +1,38 @@
+"""Numba kernels that load quickly from their cache."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+
+
+class _QuickCache(FunctionCache):
+    """Numba registers every function that it can compile before it looks in its cache.
+
+    That takes a quarter of a small run, and machine code that is already there needs none of it.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        except Exception:  # another Numba's internals, or an unreadable cache
+            return super().load_overload(signature, context)
+
+
+def compiled(signature: Any, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Compile or load a function at import. It releases the interpreter lock."""
+
+    def build(function: Callable[..., Any]) -> Any:
+        dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        # With nowhere to write a cache, compile at every start.
+        with contextlib.suppress(RuntimeError):
+            dispatcher._cache = _QuickCache(function)
+        dispatcher.compile(signature)
+        dispatcher.disable_compile()
+        return dispatcher
+
+    return build

@@ -1,0 +1,195 @@
+"""Pictures of any field on one mesh: a line in 1D, a map in 2D, three slices in 3D."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+
+from fem_pickle.arrays import Floats
+from fem_pickle.inversion.outcome import Outcome
+from fem_pickle.model.diffusion import Diffusion
+from fem_pickle.report import panels
+from fem_pickle.report.lettering import set_ticks, span
+from fem_pickle.report.marks import Marks, draw_marks
+from fem_pickle.report.panels import BLUE, DPI, GREY, WIDTH, Panel
+from fem_pickle.report.raster import Cut, Raster, rasterise
+
+_AXES = "xyz"
+_FRAME = np.array([3.05, 4.0])  # the largest map, in inches
+# A domain that is thinner than this is stretched across, and its panels say so.
+_THINNEST = 5.0
+_BORDER = 0.06  # inches between the mesh and the frame
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The values at the two ends of a range of colours."""
+
+    low: float
+    high: float
+    colours: str = "viridis"
+
+    @classmethod
+    def around(cls, *fields: Floats, colours: str = "viridis") -> "Scale":
+        return cls(*span(*fields), colours)
+
+    @classmethod
+    def from_zero(cls, field: Floats) -> "Scale":
+        return cls(0.0, span(field, [0.0])[1], "YlOrBr")
+
+    @classmethod
+    def signed(cls, *fields: Floats) -> "Scale":
+        reach = max(map(abs, span(*fields, [0.0])))
+        return cls(-reach, reach, "RdBu_r")
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A field, and what is drawn over it."""
+
+    title: str
+    values: Floats
+    scale: Scale
+    marks: Sequence[Marks] = ()
+    subtitle: str = ""
+    boundaries: bool = False  # whether to show where a boundary sets the level of u
+    std: Floats | None = None  # for a band around a line
+
+
+class Atlas:
+    """The views of a mesh. Slices pass through the centroid nearest to `through`."""
+
+    def __init__(self, problem: Diffusion, through: Floats) -> None:
+        grid = problem.grid
+        self._level_faces = np.zeros(len(grid.outer.cells), dtype=bool)
+        for term in problem.terms:
+            if term.kind in ("dirichlet", "robin"):
+                self._level_faces[term.places] = True
+        extent = np.ptp(grid.points, axis=0)
+        if grid.dim == 1:
+            self.rasters = [rasterise(grid, 2000, 1)]
+        elif grid.dim == 2:
+            self.rasters = [rasterise(grid, *_pixels(extent))]
+        else:
+            centre = grid.centroids[np.square((grid.centroids - through) / extent).sum(1).argmin()]
+            self.rasters = [
+                rasterise(grid, *_pixels(np.delete(extent, axis)), Cut(axis, centre[axis]))
+                for axis in (2, 1, 0)
+            ]
+
+    @classmethod
+    def among_samples(cls, outcome: Outcome) -> "Atlas":
+        """With slices through the midst of the samples, or else of the mesh."""
+        points = [well.samples.points for well in (outcome.wells or {}).values()]
+        among = np.vstack(points or [outcome.problem.grid.centroids])
+        return cls(outcome.problem, np.median(among, axis=0))
+
+    def columns(self, otherwise: int) -> int:
+        """Panels in a row of a figure: a field's slices stay together."""
+        return len(self.rasters) if len(self.rasters) > 1 else otherwise
+
+    def draw(self, *layers: Layer) -> list[Panel]:
+        return [
+            _line(raster, layer) if len(raster.axes) == 1 else self._map(raster, layer)
+            for layer in layers
+            for raster in self.rasters
+        ]
+
+    def _map(self, raster: Raster, layer: Layer) -> Panel:
+        lower, upper = raster.lower[raster.axes], raster.upper[raster.axes]
+        inches = np.array(raster.cells.shape[::-1]) / DPI
+        left = 0.62 + (_FRAME[0] - inches[0]) / 2
+        axes = panels.new_axes(*(inches + 2 * _BORDER), left=left - _BORDER)
+        border = _BORDER * (upper - lower) / inches
+        across, up = zip(lower - border, upper + border, strict=True)
+        shares = Normalize(layer.scale.low, layer.scale.high)(raster.image(layer.values))
+        axes.imshow(
+            colormaps[layer.scale.colours](shares, bytes=True),
+            extent=(lower[0], upper[0], lower[1], upper[1]),
+            origin="lower",
+            aspect="auto",
+            interpolation="nearest",
+        )
+        panels.set_limits(axes, across, up)
+        axes.set(xlabel=_AXES[raster.axes[0]], ylabel=_AXES[raster.axes[1]])
+        _draw_segments(axes, raster.outline, "black", 0.7)
+        if layer.boundaries:
+            held = raster.outline[self._level_faces[raster.outline_faces]]
+            _draw_segments(axes, held, "#ff9d2e", 2.4, "level given")
+        for marks in layer.marks:
+            numbers = np.flatnonzero(raster.near(marks.points, marks.cells) | marks.everywhere)
+            draw_marks(axes, marks, marks.points[numbers][:, raster.axes], numbers)
+        _draw_colour_bar(axes, layer.scale, left + inches[0] + _BORDER + 0.08)
+        notes = [layer.subtitle, *_notes(raster)]
+        return panels.finish(axes, layer.title, "; ".join(filter(None, notes)))
+
+
+def _pixels(extent: Floats) -> tuple[int, int]:
+    shape = np.maximum(extent, extent.max() / _THINNEST)
+    columns, rows = np.round(shape * (_FRAME / shape).min() * DPI)
+    return int(columns), int(rows)
+
+
+def _notes(raster: Raster) -> list[str]:
+    notes, extent = [], (raster.upper - raster.lower)[raster.axes]
+    if raster.cut is not None:
+        depth = (raster.upper - raster.lower)[raster.cut.axis]
+        level = round(raster.cut.level, 2 - int(np.floor(np.log10(depth))))
+        notes.append(f"{_AXES[raster.cut.axis]} = {level:z.12g}")
+    if (stretch := extent.max() / extent.min() / _THINNEST) > 1.02:
+        factor = float(f"{stretch:.3g}")
+        notes.append(f"{_AXES[raster.axes[extent.argmin()]]} stretched ×{factor:g}")
+    return notes
+
+
+def _draw_segments(
+    axes: Axes, segments: Floats, colour: str, width: float, label: str = ""
+) -> None:
+    if len(segments):
+        broken = np.concatenate([segments, np.full((len(segments), 1, 2), np.nan)], axis=1)
+        x, y = broken.reshape(-1, 2).T
+        axes.plot(x, y, color=colour, lw=width, label=label, solid_capstyle="round", snap=False)
+
+
+def _draw_colour_bar(axes: Axes, scale: Scale, left: float) -> None:
+    frame = axes.get_position()
+    bar = axes.figure.add_axes((left / WIDTH, frame.y0, 0.12 / WIDTH, frame.height))
+    bar.imshow(
+        colormaps[scale.colours](np.arange(256)[:, None], bytes=True),
+        extent=(0, 1, scale.low, scale.high),
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+    )
+    bar.xaxis.set_visible(False)
+    bar.yaxis.tick_right()
+    limits, inches = (scale.low, scale.high), bar.bbox.height / DPI
+    if max(map(len, set_ticks(bar.yaxis, limits, inches, along=False)), default=0) > 7:
+        set_ticks(bar.yaxis, limits, inches)
+        for label in bar.get_yticklabels():
+            label.set(rotation=90, verticalalignment="center")
+
+
+def _line(raster: Raster, layer: Layer) -> Panel:
+    axes, values = panels.new_chart(), raster.image(layer.values)[0]
+    ends = raster.lower[0], raster.upper[0]
+    x = np.linspace(*ends, 2 * len(values) + 1)[1::2]
+    reached: list[Floats] = [np.array([layer.scale.low, layer.scale.high])]
+    reached += [marks.values for marks in layer.marks if marks.values is not None]
+    axes.plot(x, values, color=BLUE)
+    if layer.std is not None:
+        half = 1.96 * raster.image(layer.std)[0]
+        reached += [values - half, values + half]
+        axes.fill_between(x, *reached[-2:], color=GREY, alpha=0.25, lw=0, label="95% band")
+    panels.set_limits(axes, span(ends, margin=0.02), span(*reached, margin=0.05))
+    axes.set_xlabel("x")
+    for marks in layer.marks:
+        if marks.values is None:
+            on_line = np.interp(marks.points[:, 0], x, values)
+            marks = replace(marks, values=on_line)
+        places = np.column_stack([marks.points[:, 0], np.asarray(marks.values)])
+        draw_marks(axes, marks, places, np.arange(len(places)))
+    return panels.finish(axes, layer.title, layer.subtitle)

@@ -1,0 +1,98 @@
+"""Panels that are not maps: the fit at the wells, the spectra, the convergence, the budget."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fem_pickle.arrays import Floats
+from fem_pickle.inversion.validation import WellFit, rms
+from fem_pickle.report import panels
+from fem_pickle.report.lettering import set_ticks, span
+from fem_pickle.report.marks import FLAGGED, Marks, draw_marks, short_names
+from fem_pickle.report.panels import BLUE, GREY, ORANGE, Panel
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def draw_fit(quantity: str, well: WellFit, unrefined: WellFit | None) -> Panel:
+    """Observed against simulated."""
+    series = {"estimate": well.simulated}
+    if unrefined is not None:
+        series = {"refined": well.simulated, "PICKLE alone": unrefined.simulated}
+    return _against_observed(f"{quantity}: observed and simulated", "simulated", well, series)
+
+
+def draw_held_out(quantity: str, well: WellFit) -> Panel:
+    """Observed against what was predicted without the sample, beside kriging's prediction."""
+    given = {"estimate": well.held_out, "kriging": well.held_out_kriging}
+    series = {name: values for name, values in given.items() if values is not None}
+    return _against_observed(f"{quantity}: held-out predictions", "predicted", well, series)
+
+
+def draw_spectrum(quantity: str, shares: Sequence[float]) -> Panel:
+    """Each term's share of an expansion's variance."""
+    axes = _falling(np.array(shares), "term", "share of the variance")
+    kept = f"{len(shares)} terms keep {min(sum(shares), 1):.2%} of the variance"
+    return panels.finish(axes, f"Spectrum of {quantity}", kept)
+
+
+def draw_history(stage: str, objective: Sequence[float]) -> Panel:
+    axes = _falling(np.array(objective), "step", "objective")
+    return panels.finish(axes, f"Convergence: {stage}", f"ends at {objective[-1]:.4g}")
+
+
+def draw_budget(title: str, budget: Mapping[str, Any]) -> Panel:
+    """Inflow and outflow by kind of condition."""
+    axes, kinds = panels.new_chart(), list(budget["in"])
+    rows = np.arange(len(kinds))
+    for way, shift, colour in (("in", -0.19, BLUE), ("out", 0.19, ORANGE)):
+        flows = [budget[way][kind] for kind in kinds]
+        axes.barh(rows + shift, flows, 0.36, color=colour, label=f"{way}flow")
+    limits = 0.0, 1.05 * max(*budget["in"].values(), *budget["out"].values()) or 1.0
+    axes.set(xlim=limits, ylim=(len(kinds) - 0.4, -0.6), xlabel="flow")
+    axes.set_yticks(rows, kinds)
+    axes.yaxis.grid(False)
+    set_ticks(axes.xaxis, limits, axes.bbox.width / panels.DPI)
+    return panels.finish(axes, title, f"imbalance {budget['imbalance']:.1e} of the inflow")
+
+
+def _against_observed(title: str, verb: str, well: WellFit, series: dict[str, Floats]) -> Panel:
+    axes, observed = panels.new_chart(), well.samples.values
+    limits = span(observed, *series.values(), margin=0.05)
+    axes.plot(limits, limits, color=GREY, lw=0.7)
+    looks: list[dict[str, Any]] = [
+        {"marker": "o", "color": BLUE, "ms": 3, "mew": 0, "zorder": 2.6},
+        {"marker": "x", "color": ORANGE, "ms": 3.5, "mew": 0.8, "zorder": 2.5},
+    ]
+    for (name, values), look in zip(series.items(), looks, strict=False):
+        axes.plot(observed, values, ls="", label=name, **look)
+    panels.set_limits(axes, limits, limits)
+    axes.set(xlabel="observed", ylabel=verb)
+    places = np.column_stack([observed, next(iter(series.values()))])[well.flagged]
+    flagged = Marks("flagged", places, FLAGGED, names=short_names(well.samples.names[well.flagged]))
+    draw_marks(axes, flagged, places, np.arange(len(places)))
+    errors = (f"{name} {rms(values - observed):.3g}" for name, values in series.items())
+    return panels.finish(axes, title, "RMS error: " + ", ".join(errors))
+
+
+def _falling(values: Floats, across: str, up: str) -> Axes:
+    """Values against their number, by powers of ten where they are positive and far apart."""
+    axes, finite = panels.new_chart(), values[np.isfinite(values)]
+    positive = finite[finite > 0]
+    # Round-off may leave the last values of a falling series at zero or just below.
+    by_powers = len(positive) > 0 and positive.max() > 30 * positive.min()
+    by_powers = by_powers and finite.min() > -1e-9 * positive.max()
+    if by_powers:
+        values = np.log10(np.where(values > 0, values, np.nan))
+    numbers = np.arange(1, len(values) + 1)
+    axes.plot(numbers, values, color=BLUE, marker="o" if len(values) <= 60 else "", ms=3)
+    low, high = span(values, margin=0.05)
+    panels.set_limits(axes, (0, 1.02 * len(values) + 0.5), (low, high), whole=True)
+    if by_powers:
+        powers = range(int(np.ceil(low)), int(np.floor(high)) + 1, int((high - low) / 7) + 1)
+        labels = ["10" + str(power).translate(_RAISED) for power in powers]
+        axes.set_yticks(powers, labels, rotation=0)
+    axes.set(xlabel=across, ylabel=up)
+    return axes

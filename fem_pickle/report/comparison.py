@@ -1,0 +1,39 @@
+"""Several methods' estimates of log_k on one colour scale."""
+
+from pathlib import Path
+
+from fem_pickle.inversion.comparison import Row
+from fem_pickle.inversion.outcome import Outcome
+from fem_pickle.report.atlas import Atlas, Layer, Scale
+from fem_pickle.report.marks import Marks, sample_marks
+from fem_pickle.report.panels import as_png, house_style, side_by_side
+
+
+def draw_comparison(rows: list[Row], outcome: Outcome, path: Path) -> None:
+    """Write a PNG file. `outcome` is any of the methods', for the mesh, samples and reference."""
+    layers = comparison_layers(rows, outcome)
+    atlas = Atlas.among_samples(outcome)
+    with house_style():
+        drawn = atlas.draw(*layers)
+    columns = atlas.columns({4: 2, 7: 4, 8: 4}.get(len(layers), 3))
+    path.write_bytes(as_png(side_by_side(drawn, columns)))
+
+
+def comparison_layers(rows: list[Row], outcome: Outcome) -> list[Layer]:
+    """The reference, if there is one, and then each row's log_k."""
+    fields = [(row.method, row.log_k, _score(row)) for row in rows]
+    if outcome.reference is not None:
+        fields.insert(0, ("reference", outcome.reference.log_k, "log_k"))
+    scale = Scale.around(*(log_k for _, log_k, _ in fields))
+    # Flags are one method's judgement, so only the samples themselves are shown.
+    marks: list[Marks] = sample_marks(outcome, "log_k", with_values=True)[:1]
+    return [Layer(name, log_k, scale, marks, score) for name, log_k, score in fields]
+
+
+def _score(row: Row) -> str:
+    parts = [] if row.converged else ["NOT CONVERGED"]
+    if "rmse" in row.errors:
+        parts.append(f"RMSE of log_k {row.errors['rmse']:.3g}")
+    elif row.u_misfit is not None:
+        parts.append(f"RMS misfit of u {row.u_misfit:.3g}")
+    return ", ".join(parts)

@@ -1,0 +1,201 @@
+"""The figures that an outcome has the data for, in the order of the page."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_pickle.inversion.outcome import Outcome
+from fem_pickle.report import charts
+from fem_pickle.report.atlas import Atlas, Layer, Scale
+from fem_pickle.report.lettering import drawable
+from fem_pickle.report.marks import sample_marks, source_marks
+from fem_pickle.report.panels import Panel
+from fem_pickle.report.raster import NEAR
+
+# A long series of tests would make the page slow to write and to open.
+_MOST_EXPERIMENTS = 12
+_U_COLOURS = "GnBu"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A figure: a section of the page, and a file."""
+
+    name: str
+    heading: str
+    caption: str
+    panels: list[Panel]
+    columns: int = 2
+
+    @property
+    def file_name(self) -> str:
+        return "estimate.png" if self.name == "estimate" else f"report-{self.name}.png"
+
+
+def draw_sheets(outcome: Outcome) -> list[Sheet]:
+    atlas = Atlas.among_samples(outcome)
+    sheets = [
+        _estimate(outcome, atlas),
+        _facies(outcome, atlas),
+        _reference(outcome, atlas),
+        _experiments(outcome, atlas),
+        _wells(outcome),
+        *_diagnostics(outcome),
+    ]
+    return [sheet for sheet in sheets if sheet is not None and sheet.panels]
+
+
+def _log_k_scale(outcome: Outcome) -> Scale:
+    """One scale for every map of log_k."""
+    others = (outcome.reference, outcome.unrefined if outcome.reference else None)
+    return Scale.around(outcome.log_k, *(each.log_k for each in others if each is not None))
+
+
+def _u_scale(outcome: Outcome, state: int = 0) -> Scale:
+    true = outcome.reference.u if outcome.reference and state == 0 else None
+    return Scale.around(outcome.u[state], *([] if true is None else [true]), colours=_U_COLOURS)
+
+
+def _state(outcome: Outcome, state: int, title: str) -> Layer:
+    marks = [*source_marks(outcome, state), *sample_marks(outcome, "u", state, with_values=True)]
+    std = None if outcome.u_std is None else outcome.u_std[state]
+    return Layer(title, outcome.u[state], _u_scale(outcome, state), marks, boundaries=True, std=std)
+
+
+def _estimate(outcome: Outcome, atlas: Atlas) -> Sheet:
+    marks, std = sample_marks(outcome, "log_k", with_values=True), outcome.log_k_std
+    layers = [Layer("log_k", outcome.log_k, _log_k_scale(outcome), marks, std=std)]
+    if std is not None:
+        marks = [*sample_marks(outcome, "u"), *sample_marks(outcome, "log_k")]
+        layers.append(Layer("Standard deviation of log_k", std, Scale.from_zero(std), marks))
+    layers.append(_state(outcome, 0, "u"))
+    if outcome.u_std is not None:
+        std, marks = outcome.u_std[0], sample_marks(outcome, "u")
+        layers.append(Layer("Standard deviation of u", std, Scale.from_zero(std), marks))
+    caption = "log_k is the natural logarithm of the conductivity, and u the head or state."
+    if outcome.log_k_std is not None:
+        caption += " Under the prior, 95% of true values lie within about two standard deviations."
+    if outcome.problem.grid.dim == 3:
+        caption += (
+            " Each slice shows the points in the cells that it cuts, and those within "
+            f"{NEAR:.0%} of the mesh's extent on either side."
+        )
+    heading = "Fields" if outcome.wells is None else "Estimate"
+    return Sheet("estimate", heading, caption, atlas.draw(*layers), atlas.columns(2))
+
+
+def _facies(outcome: Outcome, atlas: Atlas) -> Sheet | None:
+    if outcome.probability is None:
+        return None
+    facies = (outcome.summary["settings"].get("prior") or {}).get("facies")
+    layer = Layer(
+        "Probability of the first facies",
+        outcome.probability,
+        Scale(0, 1, "PuOr_r"),
+        sample_marks(outcome, "log_k"),
+        f"log_k = {facies[0]:g}" if facies else "",
+    )
+    caption = "Near one half, the data do not tell the two facies apart."
+    return Sheet("facies", "Facies", caption, atlas.draw(layer), atlas.columns(2))
+
+
+def _reference(outcome: Outcome, atlas: Atlas) -> Sheet | None:
+    reference, first = outcome.reference, outcome.unrefined
+    if reference is None:
+        return None
+    scale, name = _log_k_scale(outcome), "Given" if outcome.wells is None else "Estimated"
+    fields = [(f"{name} log_k", "Error of log_k", outcome)]
+    if first is not None:
+        fields.append(("log_k by PICKLE alone", "Error of PICKLE alone", first))
+    signed = Scale.signed(*(each.log_k - reference.log_k for *_, each in fields))
+    layers = []
+    for title, error_title, each in fields:
+        rmse = f"RMSE {each.summary['errors']['log_k']['rmse']:.3g}"
+        layers.append(Layer(title, each.log_k, scale))
+        layers.append(Layer(error_title, each.log_k - reference.log_k, signed, subtitle=rmse))
+    layers.insert(0, Layer("Reference log_k", reference.log_k, scale))
+    if first is not None:
+        # The refined estimate's pair stays beside the reference, and this pair below it.
+        change = outcome.log_k - first.log_k
+        layers.insert(3, Layer("Change by the refinement", change, signed))
+    if reference.u is not None:
+        error, rmse = outcome.u[0] - reference.u, outcome.summary["errors"]["u"]["rmse"]
+        layers += [
+            Layer("Reference u", reference.u, _u_scale(outcome)),
+            Layer("Computed u", outcome.u[0], _u_scale(outcome)),
+            Layer("Error of u", error, Scale.signed(error), subtitle=f"RMSE {rmse:.3g}"),
+        ]
+    caption = (
+        "A field and its reference share one scale. An error is the field minus the reference, "
+        "which serves for scoring alone."
+    )
+    return Sheet("reference", "Against the reference", caption, atlas.draw(*layers), 3)
+
+
+def _experiments(outcome: Outcome, atlas: Atlas) -> Sheet:
+    problem, drawn = outcome.problem, []
+    for state, name in enumerate(problem.experiments[:_MOST_EXPERIMENTS], 1):
+        wells = [term for term in problem.experiment_terms[state - 1] if term.kind == "well"]
+        own = atlas
+        if problem.grid.dim == 3 and wells and len(wells[0].cells):
+            own = Atlas(problem, problem.grid.centroids[wells[0].cells[0]])
+        drawn += own.draw(_state(outcome, state, f"u in experiment {state}: {drawable(name, 22)}"))
+    names = (f"{state}: {name}" for state, name in enumerate(problem.experiments, 1))
+    caption = (
+        f"Further steady states of the same medium, each on its own scale. {'; '.join(names)}."
+    )
+    if len(problem.experiments) > _MOST_EXPERIMENTS:
+        caption += f" The first {_MOST_EXPERIMENTS} are drawn; experiments.csv holds all."
+    columns = atlas.columns(2 if len(drawn) in (2, 4) else 3)
+    return Sheet("experiments", "Experiments", caption, drawn, columns)
+
+
+def _wells(outcome: Outcome) -> Sheet | None:
+    if outcome.wells is None:
+        return None
+    drawn, first = [], (outcome.unrefined and outcome.unrefined.wells) or {}
+    for quantity in ("u", "log_k"):
+        well = outcome.wells[quantity]
+        if len(well.samples):
+            drawn.append(charts.draw_fit(quantity, well, first.get(quantity)))
+            if well.held_out is not None:
+                drawn.append(charts.draw_held_out(quantity, well))
+    caption = "Points on the diagonal agree. Simulated u is a forward solve with the estimate."
+    if validation := outcome.summary["validation"]:
+        caption += (
+            f" A held-out prediction is made without its sample ({validation['method']}), so it "
+            "shows what to expect at a new well."
+        )
+    return Sheet("wells", "Fit at the wells", caption, drawn)
+
+
+def _diagnostics(outcome: Outcome) -> Iterator[Sheet]:
+    summary = outcome.summary
+    if "budget" in summary:
+        budgets = {"Water budget": summary["budget"]}
+        for state, (name, budget) in enumerate(summary["experiment_budgets"].items(), 1):
+            if state <= _MOST_EXPERIMENTS:
+                budgets[f"Experiment {state}: {drawable(name)}"] = budget
+        drawn = [charts.draw_budget(title, budget) for title, budget in budgets.items()]
+        yield Sheet(
+            "budget", "Water budget", "What enters and leaves, by kind of condition.", drawn
+        )
+
+    def series(key: str) -> list[tuple[str, list[float]]]:
+        found = (summary.get(key) or {}).items()
+        return [(name, values) for name, values in found if np.isfinite(values).any()]
+
+    yield Sheet(
+        "spectra",
+        "Spectra",
+        "The variance that each term of the expansions carries. A slow fall calls for more terms.",
+        [charts.draw_spectrum(*each) for each in series("spectra")],
+    )
+    yield Sheet(
+        "convergence",
+        "Convergence",
+        "The objective after each step. It is redefined between the stages of a continuation, so "
+        "it may rise there, and the objectives of different panels cannot be compared.",
+        [charts.draw_history(*each) for each in series("history")],
+    )

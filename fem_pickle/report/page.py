@@ -1,0 +1,46 @@
+"""report.html, a page that needs no other file, and its figures as PNG files."""
+
+from base64 import b64encode
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from fem_pickle.inversion.outcome import Outcome
+from fem_pickle.report import tables
+from fem_pickle.report.figures import draw_sheets
+from fem_pickle.report.panels import Panel, as_png, house_style, side_by_side
+
+
+def write_report(outcome: Outcome, directory: Path) -> None:
+    """Write report.html, estimate.png and report-*.png. For one rank: nothing is collective."""
+    with house_style():
+        sheets = draw_sheets(outcome)
+    for sheet in sheets:
+        (directory / sheet.file_name).write_bytes(as_png(side_by_side(sheet.panels, sheet.columns)))
+
+    environment = Environment(
+        loader=PackageLoader("fem_pickle.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["address"] = _address
+    summary = outcome.summary
+    page = environment.get_template("page.html.j2").render(
+        method=tables.method_name(summary),
+        converged=summary["converged"],
+        warnings=summary["warnings"],
+        headline=tables.headline(summary),
+        scores=tables.scores(summary),
+        sheets=sheets,
+        tables_of={"wells": tables.flagged(outcome), "budget": tables.budgets(summary)},
+        settings=tables.settings(summary),
+        record=tables.record(summary),
+    )
+    # A warning may quote a file name that is not valid Unicode.
+    (directory / "report.html").write_text(page, encoding="utf-8", errors="replace")
+
+
+def _address(panel: Panel) -> str:
+    return "data:image/png;base64," + b64encode(as_png(panel.pixels)).decode()

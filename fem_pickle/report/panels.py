@@ -1,0 +1,128 @@
+"""Panels that are drawn one by one, then set side by side in a file or flowed on the page.
+
+Their margins are fixed in inches, since an automatic layout would double the time of drawing.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from io import BytesIO
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
+from numpy.typing import NDArray
+
+from fem_pickle.report.lettering import FONT, set_ticks
+
+DPI = 140
+WIDTH = 4.6
+BLUE, ORANGE, RED, GREY = "#0b62a4", "#e08a00", "#d7191c", "#666666"
+_TOP, _BOTTOM, _LEGEND = 0.5, 0.48, 0.4
+_STYLE: dict[Any, Any] = {
+    "font.family": FONT,
+    "font.size": 9,
+    "text.parse_math": False,  # a "$" in a name is a dollar
+    "axes.linewidth": 0.6,
+    "axes.edgecolor": GREY,
+    "xtick.labelsize": 8.5,
+    "ytick.labelsize": 8.5,
+    "lines.linewidth": 1.3,
+}
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A finished picture, and what it shows in words."""
+
+    title: str
+    pixels: NDArray[np.uint8]  # (rows, columns, RGBA)
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    """The same look whatever the user's own settings, which are put back afterwards."""
+    with matplotlib.style.context(["default", _STYLE]):
+        yield
+
+
+def new_axes(width: float, height: float, left: float) -> Axes:
+    """Axes of this size in inches, on a figure with room for a title and a legend."""
+    total = _TOP + height + _BOTTOM + _LEGEND
+    figure = Figure((WIDTH, total), DPI)
+    return figure.add_axes(
+        (left / WIDTH, (_BOTTOM + _LEGEND) / total, width / WIDTH, height / total)
+    )
+
+
+def new_chart() -> Axes:
+    """Axes for lines and points."""
+    axes = new_axes(3.5, 2.6, left=0.85)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e8e8e8", linewidth=0.6)
+    axes.set_axisbelow(True)
+    return axes
+
+
+def set_limits(
+    axes: Axes, across: tuple[float, float], up: tuple[float, float], whole: bool = False
+) -> None:
+    """Limits and their ticks. Long labels of the upright axis are turned, as on a map."""
+    width, height = axes.bbox.size / DPI
+    axes.set(xlim=across, ylim=up)
+    set_ticks(axes.xaxis, across, width, whole=whole)
+    room = 6 if axes.get_position().x0 * WIDTH > 0.8 else 4
+    if max(map(len, set_ticks(axes.yaxis, up, height, along=False)), default=0) > room:
+        set_ticks(axes.yaxis, up, height)
+        for label in axes.get_yticklabels():
+            label.set(rotation=90, verticalalignment="center")
+
+
+def finish(axes: Axes, title: str, subtitle: str = "") -> Panel:
+    """Add the titles and a legend of all that has a label, and draw."""
+    figure = axes.figure
+    assert isinstance(figure, Figure)
+    height = figure.get_figheight()
+    figure.text(0.5, 1 - 0.22 / height, title, ha="center", size=10.5)
+    figure.text(0.5, 1 - 0.4 / height, subtitle, ha="center", size=8.5, color="#444444")
+    handles, labels = axes.get_legend_handles_labels()
+    if handles:
+        figure.legend(
+            handles,
+            labels,
+            loc="upper center",
+            bbox_to_anchor=(0.5, (_LEGEND + 0.04) / height),
+            ncols=3 if len(handles) <= 6 else 4,
+            frameon=False,
+            fontsize=8 if len(handles) <= 6 else 7,
+            borderaxespad=0,
+            handlelength=1.3,
+            handletextpad=0.4,
+            columnspacing=1.1,
+            labelspacing=0.3,
+        )
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return Panel(f"{title} ({subtitle})" if subtitle else title, np.array(canvas.buffer_rgba()))
+
+
+def side_by_side(panels: Sequence[Panel], columns: int) -> NDArray[np.uint8]:
+    """One picture, filled row by row."""
+    rows = [panels[start : start + columns] for start in range(0, len(panels), columns)]
+    tops = np.cumsum([0, *(max(len(panel.pixels) for panel in row) for row in rows)])
+    width = panels[0].pixels.shape[1]
+    sheet = np.full((tops[-1], width * len(rows[0]), 4), 255, np.uint8)
+    for top, row in zip(tops[:-1], rows, strict=True):
+        for column, panel in enumerate(row):
+            sheet[top : top + len(panel.pixels), column * width :][:, :width] = panel.pixels
+    return sheet
+
+
+def as_png(pixels: NDArray[np.uint8]) -> bytes:
+    buffer = BytesIO()
+    imsave(buffer, pixels, format="png", origin="upper", dpi=DPI, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()

@@ -1,0 +1,137 @@
+"""Which cell covers each pixel of a line, a flat mesh, or a plane cut through a solid one.
+
+That is found once and serves every field, so a map costs the same however many cells there are.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from fem_pickle.arrays import Bools, Floats, Ints
+from fem_pickle.model import shapes
+from fem_pickle.model.grid import Grid
+
+_CELLS_AT_ONCE = 50_000
+# In pixels. Neighbours overlap by this, so that round-off opens no crack between them.
+_OVERLAP = 1e-6
+# A point is near a cut within this share of the mesh's extent across it.
+NEAR = 0.1
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The plane on which one coordinate has a given value."""
+
+    axis: int
+    level: float
+
+
+@dataclass(frozen=True)
+class Raster:
+    """A picture of cell numbers, with its first row at the bottom."""
+
+    grid: Grid
+    cut: Cut | None
+    axes: list[int]  # the coordinates that run across and up
+    lower: Floats  # the box around the mesh, in all coordinates
+    upper: Floats
+    cells: Ints  # (rows, columns), and -1 off the mesh
+    outline: Floats  # (segments, 2 ends, 2 coordinates)
+    outline_faces: Ints  # the boundary face of each segment
+
+    def image(self, values: Floats) -> Floats:
+        """A field's value at each pixel, and NaN off the mesh."""
+        return np.where(self.cells >= 0, values[self.cells], np.nan)
+
+    def near(self, points: Floats, cells: Ints | None = None) -> Bools:
+        """Which points belong in this picture: those close to the cut, or in a cell on it."""
+        if self.cut is None:
+            return np.ones(len(points), dtype=bool)
+        reach = NEAR * (self.upper - self.lower)[self.cut.axis]
+        close = np.abs(points[:, self.cut.axis] - self.cut.level) <= reach
+        return close if cells is None else close | _crossed(self.grid, self.cut, cells)
+
+
+def rasterise(grid: Grid, columns: int, rows: int, cut: Cut | None = None) -> Raster:
+    """The box around the mesh fills the picture. A solid mesh needs a cut; a line has one row."""
+    axes = [axis for axis in range(grid.dim) if cut is None or axis != cut.axis]
+    lower, upper = grid.points.min(axis=0), grid.points.max(axis=0)
+    if grid.dim == 1:
+        cells = _along_line(grid, lower[0], upper[0], columns)
+        return Raster(grid, None, axes, lower, upper, cells, np.empty((0, 2, 2)), np.empty(0, int))
+
+    # In these units the pixels' centres are whole numbers.
+    pixels = (grid.points - lower)[:, axes] / (upper - lower)[axes] * [columns, rows] - 0.5
+    shown = np.arange(grid.n_cells)
+    outline, faces = grid.points[grid.outer.vertices], np.arange(len(grid.outer.cells))
+    if cut is not None:
+        pixels = np.column_stack([pixels, grid.points[:, cut.axis] - cut.level])
+        shown = shown[_crossed(grid, cut, shown)]
+        outline, faces = _cut_outline(outline[..., [*axes, cut.axis]] - [0, 0, cut.level])
+    cells = np.full((rows, columns), -1)
+    for start in range(0, len(shown), _CELLS_AT_ONCE):
+        block = shown[start : start + _CELLS_AT_ONCE]
+        for simplex in shapes.simplices(pixels[grid.vertices[block]]):
+            if cut is None:
+                _fill(cells, simplex, block)
+            else:
+                polygons, kept = _meet_plane(simplex, list(combinations(range(4), 2)), 4)
+                _fill(cells, polygons, block[kept])
+    return Raster(grid, cut, axes, lower, upper, cells, outline, faces)
+
+
+def _along_line(grid: Grid, lower: float, upper: float, columns: int) -> Ints:
+    ends = np.sort(grid.points[grid.vertices, 0], axis=1)
+    order = np.argsort(ends[:, 0])
+    places = lower + (np.arange(columns) + 0.5) / columns * (upper - lower)
+    cells = order[np.searchsorted(ends[order, 0], places, side="right") - 1]
+    return np.where(places <= ends[cells, 1], cells, -1)[None]
+
+
+def _crossed(grid: Grid, cut: Cut, cells: Ints) -> Bools:
+    above = (grid.points[:, cut.axis] > cut.level)[grid.vertices[cells]]
+    return np.asarray(above.any(axis=1) & ~above.all(axis=1))
+
+
+def _cut_outline(faces: Floats) -> tuple[Floats, Ints]:
+    ring = [0, 1, 2] if faces.shape[1] == 3 else [0, 1, 3, 2]
+    return _meet_plane(faces, list(zip(ring, [*ring[1:], ring[0]], strict=True)), 2)
+
+
+def _meet_plane(corners: Floats, edges: list[tuple[int, int]], count: int) -> tuple[Floats, Ints]:
+    """`count` points where each shape's edges reach height zero, and the shapes that have any."""
+    first, second = np.array(edges).T
+    above = corners[..., 2] > 0
+    crossing = above[:, first] != above[:, second]
+    kept = np.flatnonzero(crossing.any(axis=1))
+    chosen = np.argsort(~crossing[kept], axis=1, kind="stable")[:, :count]
+    # A shape with fewer crossings repeats its first.
+    chosen = np.where(crossing[kept[:, None], chosen], chosen, chosen[:, :1])
+    start, end = corners[kept[:, None], first[chosen]], corners[kept[:, None], second[chosen]]
+    share = start[..., 2:] / (start[..., 2:] - end[..., 2:])
+    return (start + share * (end - start))[..., :2], kept
+
+
+def _fill(picture: Ints, polygons: Floats, numbers: Ints) -> None:
+    """Paint convex polygons, whose corners may come in any order, a row of pixels at a time."""
+    heights = polygons[..., 1]
+    owners, rows = _whole_numbers(heights.min(axis=1), heights.max(axis=1), picture.shape[0])
+    x, y = polygons[owners, :, 0], heights[owners] - rows[:, None]
+    y[np.abs(y) <= _OVERLAP] = 0
+    left, right = np.full(len(rows), np.inf), np.full(len(rows), -np.inf)
+    for a, b in combinations(range(polygons.shape[1]), 2):
+        meets = (y[:, a] * y[:, b] <= 0) & (y[:, a] != y[:, b])
+        at = x[:, a] + (x[:, b] - x[:, a]) * y[:, a] / np.where(meets, y[:, a] - y[:, b], np.nan)
+        left, right = np.fmin(left, at), np.fmax(right, at)
+    spans, columns = _whole_numbers(left, right, picture.shape[1])
+    picture[rows[spans], columns] = numbers[owners[spans]]
+
+
+def _whole_numbers(lower: Floats, upper: Floats, limit: int) -> tuple[Ints, Ints]:
+    """All whole numbers below `limit` in each interval, with the interval that each is from."""
+    first = np.clip(np.ceil(lower - _OVERLAP), 0, limit).astype(int)
+    last = np.clip(np.floor(upper + _OVERLAP), -1, limit - 1).astype(int)
+    counts = np.maximum(last - first + 1, 0)
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) + (first + counts - np.cumsum(counts))[owners]

@@ -1,0 +1,217 @@
+"""The page's sentences and tables, as plain text."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_pickle.inversion.outcome import Outcome
+from fem_pickle.model.grid import describe_point
+
+type Summary = Mapping[str, Any]
+
+_METHODS = {
+    "pickle": "PICKLE",
+    "ckle-map": "cKLE-MAP",
+    "map": "MAP",
+    "pinn": "PINN",
+    "pilot-points": "Pilot points",
+    "forward": "Forward solve",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows whose first cell names them. The header may be empty."""
+
+    title: str
+    header: Sequence[str]
+    rows: list[list[str]]
+
+
+def method_name(summary: Summary) -> str:
+    name = _METHODS.get(summary["method"], summary["method"].capitalize())
+    return f"{name} with refinement" if summary.get("unrefined") else name
+
+
+def headline(summary: Summary) -> list[str]:
+    """What was done and how well, in a few sentences."""
+    cells, seconds = f"{summary['mesh']['cells']:,} cells", _seconds(summary["seconds"]["total"])
+    errors = summary.get("errors", {})
+    if "budget" in summary:
+        lines = [
+            f"u was solved for the given log_k on {cells} in {seconds}.",
+            f"The water budget closes to {summary['budget']['imbalance']:.1e} of the inflow.",
+        ]
+    else:
+        counts = summary["observations"]
+        lines = [
+            f"{method_name(summary)} estimated log_k on {cells} from {_samples(counts['log_k'])} "
+            f"of log_k and {_samples(counts['u'])} of u in {seconds}."
+        ]
+        lines += _fit(summary)
+    for name in ("log_k", "u"):
+        if name in errors:
+            kriging = _at(errors, "kriging", name, "rmse")
+            beside = "" if kriging is None else f" (kriging: {text(kriging)})"
+            rmse = text(errors[name]["rmse"])
+            lines.append(f"Against the reference, the RMS error of {name} is {rmse}{beside}.")
+    if (coverage := _at(errors, "log_k", "coverage_95")) is not None:
+        lines.append(
+            f"The 95% bands hold the reference log_k in {coverage:.0%} of unsampled cells."
+        )
+    return lines
+
+
+def scores(summary: Summary) -> Table | None:
+    """The estimate's figures beside those of PICKLE's own stage and of kriging."""
+    if "misfit" not in summary:
+        return None
+    columns: dict[str, Summary] = {method_name(summary): summary}
+    if first := summary["unrefined"]:
+        costs = {key: {"total": first[key]} for key in ("seconds", "pde_solves")}
+        columns = {"PICKLE alone": first | costs, "Refined": summary}
+    if summary["method"] != "kriging":
+        held_out = {
+            name: {"rmse": _at(summary, "validation", name, "kriging_rmse")}
+            for name in ("u", "log_k")
+        }
+        kriging = {"errors": _at(summary, "errors", "kriging"), "validation": held_out}
+        if kriging["errors"] or summary["validation"]:
+            columns["Kriging"] = kriging
+    paths = {
+        "Converged": ("converged",),
+        "Seconds from the start": ("seconds", "total"),
+        "PDE solves": ("pde_solves", "total"),
+        "RMS misfit of u": ("misfit", "u", "rms"),
+        "Largest misfit of u": ("misfit", "u", "max"),
+        "Cross-validated RMSE of u": ("validation", "u", "rmse"),
+        "Cross-validated RMSE of log_k": ("validation", "log_k", "rmse"),
+        "RMSE of log_k against the reference": ("errors", "log_k", "rmse"),
+        "Relative ℓ2 error of log_k": ("errors", "log_k", "relative_l2"),
+        "Relative ℓ1 error of log_k": ("errors", "log_k", "relative_l1"),
+        "RMSE of u against the reference": ("errors", "u", "rmse"),
+    }
+    found = {name: [_at(each, *path) for each in columns.values()] for name, path in paths.items()}
+    rows = [
+        [name, *map(text, values)]
+        for name, values in found.items()
+        if any(value is not None for value in values)
+    ]
+    return Table("", ["", *columns], rows)
+
+
+def flagged(outcome: Outcome) -> list[Table]:
+    """The samples that the others and the prior cannot explain."""
+    rows, states = [], ["", *(f" in {name}" for name in outcome.problem.experiments)]
+    for quantity, well in (outcome.wells or {}).items():
+        samples = well.samples
+        for i in np.flatnonzero(well.flagged):
+            held_out = None if well.held_out is None else well.held_out[i]
+            where = f"{quantity}{states[samples.states[i]]} at {describe_point(samples.points[i])}"
+            rows.append(
+                [str(samples.names[i]), where, text(samples.values[i], 6), text(held_out, 6)]
+            )
+    header = ["Name", "Sample", "Observed", "Held out"]
+    return [Table("Flagged samples", header, rows)] if rows else []
+
+
+def budgets(summary: Summary) -> list[Table]:
+    if "budget" not in summary:
+        return []
+    named = {f"Experiment {name}": each for name, each in summary["experiment_budgets"].items()}
+    tables = []
+    for title, budget in {"": summary["budget"], **named}.items():
+        flows = [(kind, budget["in"][kind], budget["out"][kind]) for kind in budget["in"]]
+        flows.append(("total", budget["inflow"], budget["outflow"]))
+        rows = [[kind, text(inflow, 6), text(outflow, 6)] for kind, inflow, outflow in flows]
+        tables.append(Table(title, ["Kind", "In", "Out"], rows))
+    return tables
+
+
+def settings(summary: Summary) -> list[Table]:
+    """A table for each group of settings, by the keys of the case file."""
+    given = summary["settings"]
+    groups = {name: group for name, group in given.items() if isinstance(group, Mapping)}
+    loose = {name: value for name, value in given.items() if name not in groups}
+    groups = {"run": {"method": summary["method"], **loose}, **groups}
+    tables = [Table(name, [], list(_flattened(group))) for name, group in groups.items()]
+    return [table for table in tables if table.rows]
+
+
+def record(summary: Summary) -> list[Table]:
+    """Where the time went, and what the run was made on and with."""
+    seconds, solves = summary["seconds"], summary.get("pde_solves", {})
+    stages = [*(name for name in seconds | solves if name not in ("total", "imports")), "total"]
+    rows = [[name, f"{seconds.get(name, 0):.2f}", text(solves.get(name))] for name in stages]
+    machine = {
+        key: summary[key] for key in ("ranks", "threads", "prepared", "resumed") if key in summary
+    }
+    return [
+        Table("Stages", ["Stage", "Seconds", "PDE solves"], rows),
+        Table("Mesh", [], list(_flattened(summary["mesh"], digits=10))),
+        Table("Run", [], list(_flattened(machine))),
+        Table("Versions", [], list(_flattened(summary["versions"]))),
+    ]
+
+
+def text(value: Any, digits: int = 3) -> str:
+    """A value of the summary as a reader would write it."""
+    match value.item() if isinstance(value, np.generic) else value:
+        case None:
+            return "–"
+        case bool():
+            return "yes" if value else "no"
+        case int():
+            return f"{value:,}" if abs(value) >= 10_000 else str(value)
+        case float():
+            return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:z.{digits}g}"
+        case list() | tuple():
+            return ", ".join(text(each, digits) for each in value) or "none"
+        case _:
+            return str(value)
+
+
+def _fit(summary: Summary) -> Iterator[str]:
+    if misfit := summary["misfit"]["u"]:
+        ratio = misfit.get("rms_over_std")
+        beside = "" if ratio is None else f", {text(ratio, 2)} times their stated error"
+        yield (
+            "A forward solve with the estimate misses the samples of u by "
+            f"{text(misfit['rms'])} RMS{beside}."
+        )
+    if first := summary["unrefined"]:
+        yield (
+            f"PICKLE alone took {_seconds(first['seconds'])} and missed them by "
+            f"{text(_at(first, 'misfit', 'u', 'rms'))}; the refinement against the exact PDE took "
+            f"{_seconds(summary['seconds'].get('refinement', 0))} more."
+        )
+    for name in ("log_k", "u"):
+        if held_out := _at(summary, "validation", name):
+            yield (
+                f"A sample of {name} that is left out is predicted to {text(held_out['rmse'])} RMS "
+                f"(kriging: {text(held_out['kriging_rmse'])})."
+            )
+
+
+def _at(tree: Any, *path: str) -> Any:
+    for key in path:
+        tree = tree.get(key) if tree else None
+    return tree
+
+
+def _flattened(tree: Summary, prefix: str = "", digits: int = 5) -> Iterator[list[str]]:
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.", digits)
+        elif value is not None:
+            yield [f"{prefix}{key}", text(value, digits if isinstance(value, list) else 5)]
+
+
+def _samples(count: int) -> str:
+    return "1 sample" if count == 1 else f"{count or 'no'} samples"
+
+
+def _seconds(seconds: float) -> str:
+    return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:,.0f} s"

@@ -1,7 +1,7 @@
 """Pictures of any field on one mesh: a line in 1D, a map in 2D, three slices in 3D."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib import colormaps
@@ -12,15 +12,16 @@ from fem_pickle.arrays import Floats
 from fem_pickle.inversion.outcome import Outcome
 from fem_pickle.model.diffusion import Diffusion
 from fem_pickle.report import panels
-from fem_pickle.report.lettering import set_ticks, span
+from fem_pickle.report.lettering import round_ticks, span, width_of
 from fem_pickle.report.marks import Marks, draw_marks
 from fem_pickle.report.panels import BLUE, DPI, GREY, WIDTH, Panel
 from fem_pickle.report.raster import Cut, Raster, rasterise
 
 _AXES = "xyz"
-_FRAME = np.array([3.05, 4.0])  # the largest map, in inches
+_TALLEST = 4.0  # inches
+_BAR_ROOM = 0.9  # inches for the colour bar and its labels
 # A domain that is thinner than this is stretched across, and its panels say so.
-_THINNEST = 5.0
+_THINNEST = 4.0
 _BORDER = 0.06  # inches between the mesh and the frame
 
 
@@ -68,15 +69,16 @@ class Atlas:
         for term in problem.terms:
             if term.kind in ("dirichlet", "robin"):
                 self._level_faces[term.places] = True
-        extent = np.ptp(grid.points, axis=0)
+        box = np.array([grid.points.min(axis=0), grid.points.max(axis=0)])
         if grid.dim == 1:
             self.rasters = [rasterise(grid, 2000, 1)]
         elif grid.dim == 2:
-            self.rasters = [rasterise(grid, *_pixels(extent))]
+            self.rasters = [rasterise(grid, *_pixels(box))]
         else:
-            centre = grid.centroids[np.square((grid.centroids - through) / extent).sum(1).argmin()]
+            offsets = (grid.centroids - through) / (box[1] - box[0])
+            centre = grid.centroids[np.square(offsets).sum(axis=1).argmin()]
             self.rasters = [
-                rasterise(grid, *_pixels(np.delete(extent, axis)), Cut(axis, centre[axis]))
+                rasterise(grid, *_pixels(np.delete(box, axis, 1)), Cut(axis, centre[axis]))
                 for axis in (2, 1, 0)
             ]
 
@@ -101,10 +103,11 @@ class Atlas:
     def _map(self, raster: Raster, layer: Layer) -> Panel:
         lower, upper = raster.lower[raster.axes], raster.upper[raster.axes]
         inches = np.array(raster.cells.shape[::-1]) / DPI
-        left = 0.62 + (_FRAME[0] - inches[0]) / 2
-        axes = panels.new_axes(*(inches + 2 * _BORDER), left=left - _BORDER)
-        border = _BORDER * (upper - lower) / inches
+        margin = panels.left_margin((lower[1], upper[1]), inches[1])
+        left = margin + (WIDTH - _BAR_ROOM - margin - inches[0]) / 2 - _BORDER
+        border, (width, height) = _BORDER * (upper - lower) / inches, inches + 2 * _BORDER
         across, up = zip(lower - border, upper + border, strict=True)
+        axes = panels.new_axes(across, up, left, width, height)
         shares = Normalize(layer.scale.low, layer.scale.high)(raster.image(layer.values))
         axes.imshow(
             colormaps[layer.scale.colours](shares, bytes=True),
@@ -113,7 +116,6 @@ class Atlas:
             aspect="auto",
             interpolation="nearest",
         )
-        panels.set_limits(axes, across, up)
         axes.set(xlabel=_AXES[raster.axes[0]], ylabel=_AXES[raster.axes[1]])
         _draw_segments(axes, raster.outline, "black", 0.7)
         if layer.boundaries:
@@ -122,14 +124,27 @@ class Atlas:
         for marks in layer.marks:
             numbers = np.flatnonzero(raster.near(marks.points, marks.cells) | marks.everywhere)
             draw_marks(axes, marks, marks.points[numbers][:, raster.axes], numbers)
-        _draw_colour_bar(axes, layer.scale, left + inches[0] + _BORDER + 0.08)
+        _draw_colour_bar(axes, layer.scale, left + width + 0.08)
         notes = [layer.subtitle, *_notes(raster)]
         return panels.finish(axes, layer.title, "; ".join(filter(None, notes)))
 
 
-def _pixels(extent: Floats) -> tuple[int, int]:
-    shape = np.maximum(extent, extent.max() / _THINNEST)
-    columns, rows = np.round(shape * (_FRAME / shape).min() * DPI)
+def _stretch(extent: Floats) -> float:
+    """A round factor for the shorter side of a map."""
+    thinness = extent.max() / extent.min()
+    if thinness <= _THINNEST:
+        return 1.0
+    factors = 10.0 ** np.floor(np.log10(thinness / 3)) * np.array([1, 2, 5, 10])
+    return float(factors[thinness / factors <= 3 + 1e-9][0])
+
+
+def _pixels(box: Floats) -> tuple[int, int]:
+    """The columns and rows of the largest map of a box that fits a panel."""
+    shape = box[1] - box[0]
+    shape[shape.argmin()] *= _stretch(shape)
+    margin = panels.left_margin((box[0, 1], box[1, 1]), _TALLEST)
+    room = np.array([WIDTH - _BAR_ROOM - margin - 2 * _BORDER, _TALLEST])
+    columns, rows = np.round(shape * (room / shape).min() * DPI)
     return int(columns), int(rows)
 
 
@@ -139,9 +154,8 @@ def _notes(raster: Raster) -> list[str]:
         depth = (raster.upper - raster.lower)[raster.cut.axis]
         level = round(raster.cut.level, 2 - int(np.floor(np.log10(depth))))
         notes.append(f"{_AXES[raster.cut.axis]} = {level:z.12g}")
-    if (stretch := extent.max() / extent.min() / _THINNEST) > 1.02:
-        factor = float(f"{stretch:.3g}")
-        notes.append(f"{_AXES[raster.axes[extent.argmin()]]} stretched ×{factor:g}")
+    if (stretch := _stretch(extent)) > 1:
+        notes.append(f"{_AXES[raster.axes[extent.argmin()]]} stretched ×{stretch:g}")
     return notes
 
 
@@ -167,29 +181,30 @@ def _draw_colour_bar(axes: Axes, scale: Scale, left: float) -> None:
     bar.xaxis.set_visible(False)
     bar.yaxis.tick_right()
     limits, inches = (scale.low, scale.high), bar.bbox.height / DPI
-    if max(map(len, set_ticks(bar.yaxis, limits, inches, along=False)), default=0) > 7:
-        set_ticks(bar.yaxis, limits, inches)
-        for label in bar.get_yticklabels():
-            label.set(rotation=90, verticalalignment="center")
+    ticks, labels = round_ticks(limits, inches, along=False)
+    if width_of(labels) <= WIDTH - left - 0.22:
+        bar.set_yticks(ticks, labels)
+    else:
+        bar.set_yticks(*round_ticks(limits, inches, along=True), rotation=90, va="center")
 
 
 def _line(raster: Raster, layer: Layer) -> Panel:
-    axes, values = panels.new_chart(), raster.image(layer.values)[0]
-    ends = raster.lower[0], raster.upper[0]
-    x = np.linspace(*ends, 2 * len(values) + 1)[1::2]
-    reached: list[Floats] = [np.array([layer.scale.low, layer.scale.high])]
-    reached += [marks.values for marks in layer.marks if marks.values is not None]
+    values, ends = raster.image(layer.values)[0], [raster.lower[0], raster.upper[0]]
+    x = np.linspace(ends[0], ends[1], 2 * len(values) + 1)[1::2]
+    half = 0.0 if layer.std is None else 1.96 * raster.image(layer.std)[0]
+    heights = [
+        np.interp(marks.points[:, 0], x, values) if marks.values is None else marks.values
+        for marks in layer.marks
+    ]
+    scale = [layer.scale.low, layer.scale.high]
+    up = span(scale, values - half, values + half, *heights, margin=0.05)
+    axes = panels.new_chart(span(ends, margin=0.02), up)
+    axes.set_xlabel("x")
     axes.plot(x, values, color=BLUE)
     if layer.std is not None:
-        half = 1.96 * raster.image(layer.std)[0]
-        reached += [values - half, values + half]
-        axes.fill_between(x, *reached[-2:], color=GREY, alpha=0.25, lw=0, label="95% band")
-    panels.set_limits(axes, span(ends, margin=0.02), span(*reached, margin=0.05))
-    axes.set_xlabel("x")
-    for marks in layer.marks:
-        if marks.values is None:
-            on_line = np.interp(marks.points[:, 0], x, values)
-            marks = replace(marks, values=on_line)
-        places = np.column_stack([marks.points[:, 0], np.asarray(marks.values)])
-        draw_marks(axes, marks, places, np.arange(len(places)))
+        axes.fill_between(
+            x, values - half, values + half, color=GREY, alpha=0.25, lw=0, label="95% band"
+        )
+    for marks, height in zip(layer.marks, heights, strict=True):
+        draw_marks(axes, marks, np.column_stack([marks.points, height]), np.arange(len(height)))
     return panels.finish(axes, layer.title, layer.subtitle)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from fem_pickle.arrays import Floats
 from fem_pickle.inversion.validation import WellFit, rms
 from fem_pickle.report import panels
-from fem_pickle.report.lettering import set_ticks, span
+from fem_pickle.report.lettering import round_ticks, span
 from fem_pickle.report.marks import FLAGGED, Marks, draw_marks, short_names
 from fem_pickle.report.panels import BLUE, GREY, ORANGE, Panel
 
@@ -45,22 +45,23 @@ def draw_history(stage: str, objective: Sequence[float]) -> Panel:
 
 def draw_budget(title: str, budget: Mapping[str, Any]) -> Panel:
     """Inflow and outflow by kind of condition."""
-    axes, kinds = panels.new_chart(), list(budget["in"])
-    rows = np.arange(len(kinds))
-    for way, shift, colour in (("in", -0.19, BLUE), ("out", 0.19, ORANGE)):
+    kinds = list(budget["in"])
+    largest = max(0.0, *budget["in"].values(), *budget["out"].values())
+    axes = panels.new_chart((0, 1.05 * largest or 1), (-0.6, len(kinds) - 0.4))
+    rows = np.arange(len(kinds))[::-1]
+    for way, shift, colour in (("in", 0.19, BLUE), ("out", -0.19, ORANGE)):
         flows = [budget[way][kind] for kind in kinds]
         axes.barh(rows + shift, flows, 0.36, color=colour, label=f"{way}flow")
-    limits = 0.0, 1.05 * max(*budget["in"].values(), *budget["out"].values()) or 1.0
-    axes.set(xlim=limits, ylim=(len(kinds) - 0.4, -0.6), xlabel="flow")
+    axes.set_xlabel("flow")
     axes.set_yticks(rows, kinds)
     axes.yaxis.grid(False)
-    set_ticks(axes.xaxis, limits, axes.bbox.width / panels.DPI)
     return panels.finish(axes, title, f"imbalance {budget['imbalance']:.1e} of the inflow")
 
 
 def _against_observed(title: str, verb: str, well: WellFit, series: dict[str, Floats]) -> Panel:
-    axes, observed = panels.new_chart(), well.samples.values
+    observed = well.samples.values
     limits = span(observed, *series.values(), margin=0.05)
+    axes = panels.new_chart(limits, limits)
     axes.plot(limits, limits, color=GREY, lw=0.7)
     looks: list[dict[str, Any]] = [
         {"marker": "o", "color": BLUE, "ms": 3, "mew": 0, "zorder": 2.6},
@@ -68,7 +69,6 @@ def _against_observed(title: str, verb: str, well: WellFit, series: dict[str, Fl
     ]
     for (name, values), look in zip(series.items(), looks, strict=False):
         axes.plot(observed, values, ls="", label=name, **look)
-    panels.set_limits(axes, limits, limits)
     axes.set(xlabel="observed", ylabel=verb)
     places = np.column_stack([observed, next(iter(series.values()))])[well.flagged]
     flagged = Marks("flagged", places, FLAGGED, names=short_names(well.samples.names[well.flagged]))
@@ -79,20 +79,21 @@ def _against_observed(title: str, verb: str, well: WellFit, series: dict[str, Fl
 
 def _falling(values: Floats, across: str, up: str) -> Axes:
     """Values against their number, by powers of ten where they are positive and far apart."""
-    axes, finite = panels.new_chart(), values[np.isfinite(values)]
+    finite = values[np.isfinite(values)]
     positive = finite[finite > 0]
     # Round-off may leave the last values of a falling series at zero or just below.
-    by_powers = len(positive) > 0 and positive.max() > 30 * positive.min()
+    by_powers = len(positive) > 0 and positive.max() > 100 * positive.min()
     by_powers = by_powers and finite.min() > -1e-9 * positive.max()
     if by_powers:
         values = np.log10(np.where(values > 0, values, np.nan))
+    steps, (low, high) = (0, 1.02 * len(values) + 0.5), span(values, margin=0.05)
+    axes = panels.new_chart(steps, (low, high))
+    axes.set_xticks(*round_ticks(steps, axes.bbox.width / panels.DPI, along=True, whole=True))
     numbers = np.arange(1, len(values) + 1)
     axes.plot(numbers, values, color=BLUE, marker="o" if len(values) <= 60 else "", ms=3)
-    low, high = span(values, margin=0.05)
-    panels.set_limits(axes, (0, 1.02 * len(values) + 0.5), (low, high), whole=True)
     if by_powers:
         powers = range(int(np.ceil(low)), int(np.floor(high)) + 1, int((high - low) / 7) + 1)
         labels = ["10" + str(power).translate(_RAISED) for power in powers]
-        axes.set_yticks(powers, labels, rotation=0)
+        axes.set_yticks(powers, labels)
     axes.set(xlabel=across, ylabel=up)
     return axes

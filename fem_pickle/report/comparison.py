@@ -5,7 +5,7 @@ from pathlib import Path
 from fem_pickle.inversion.comparison import Row
 from fem_pickle.inversion.outcome import Outcome
 from fem_pickle.report.atlas import Atlas, Layer, Scale
-from fem_pickle.report.marks import Marks, sample_marks
+from fem_pickle.report.marks import reading_marks
 from fem_pickle.report.panels import as_png, house_style, side_by_side
 
 
@@ -26,7 +26,7 @@ def comparison_layers(rows: list[Row], outcome: Outcome) -> list[Layer]:
         fields.insert(0, ("reference", outcome.reference.log_k, "log_k"))
     scale = Scale.around(*(log_k for _, log_k, _ in fields))
     # Flags are one method's judgement, so only the samples themselves are shown.
-    marks: list[Marks] = sample_marks(outcome, "log_k", with_values=True)[:1]
+    marks = reading_marks(outcome, "log_k")[:1]
     return [Layer(name, log_k, scale, marks, score) for name, log_k, score in fields]
 
 

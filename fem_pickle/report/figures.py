@@ -9,7 +9,7 @@ from fem_pickle.inversion.outcome import Outcome
 from fem_pickle.report import charts
 from fem_pickle.report.atlas import Atlas, Layer, Scale
 from fem_pickle.report.lettering import drawable
-from fem_pickle.report.marks import sample_marks, source_marks
+from fem_pickle.report.marks import reading_marks, source_marks, well_marks
 from fem_pickle.report.panels import Panel
 from fem_pickle.report.raster import NEAR
 
@@ -46,36 +46,25 @@ def draw_sheets(outcome: Outcome) -> list[Sheet]:
     return [sheet for sheet in sheets if sheet is not None and sheet.panels]
 
 
-def _log_k_scale(outcome: Outcome) -> Scale:
-    """One scale for every map of log_k."""
-    others = (outcome.reference, outcome.unrefined if outcome.reference else None)
-    return Scale.around(outcome.log_k, *(each.log_k for each in others if each is not None))
-
-
-def _u_scale(outcome: Outcome, state: int = 0) -> Scale:
-    true = outcome.reference.u if outcome.reference and state == 0 else None
-    return Scale.around(outcome.u[state], *([] if true is None else [true]), colours=_U_COLOURS)
-
-
 def _state(outcome: Outcome, state: int, title: str) -> Layer:
-    marks = [*source_marks(outcome, state), *sample_marks(outcome, "u", state, with_values=True)]
-    std = None if outcome.u_std is None else outcome.u_std[state]
-    return Layer(title, outcome.u[state], _u_scale(outcome, state), marks, boundaries=True, std=std)
+    marks = [*source_marks(outcome, state), *reading_marks(outcome, "u", state)]
+    u, std = outcome.u[state], None if outcome.u_std is None else outcome.u_std[state]
+    return Layer(title, u, Scale.around(u, colours=_U_COLOURS), marks, boundaries=True, std=std)
 
 
 def _estimate(outcome: Outcome, atlas: Atlas) -> Sheet:
-    marks, std = sample_marks(outcome, "log_k", with_values=True), outcome.log_k_std
-    layers = [Layer("log_k", outcome.log_k, _log_k_scale(outcome), marks, std=std)]
+    marks, std = reading_marks(outcome, "log_k"), outcome.log_k_std
+    layers = [Layer("log_k", outcome.log_k, Scale.around(outcome.log_k), marks, std=std)]
     if std is not None:
-        marks = [*sample_marks(outcome, "u"), *sample_marks(outcome, "log_k")]
+        marks = well_marks(outcome)
         layers.append(Layer("Standard deviation of log_k", std, Scale.from_zero(std), marks))
     layers.append(_state(outcome, 0, "u"))
     if outcome.u_std is not None:
-        std, marks = outcome.u_std[0], sample_marks(outcome, "u")
+        std, marks = outcome.u_std[0], well_marks(outcome)[:1]
         layers.append(Layer("Standard deviation of u", std, Scale.from_zero(std), marks))
     caption = "log_k is the natural logarithm of the conductivity, and u the head or state."
     if outcome.log_k_std is not None:
-        caption += " Under the prior, 95% of true values lie within about two standard deviations."
+        caption += " If the prior is right, 95% of true values lie within two standard deviations."
     if outcome.problem.grid.dim == 3:
         caption += (
             " Each slice shows the points in the cells that it cuts, and those within "
@@ -93,7 +82,7 @@ def _facies(outcome: Outcome, atlas: Atlas) -> Sheet | None:
         "Probability of the first facies",
         outcome.probability,
         Scale(0, 1, "PuOr_r"),
-        sample_marks(outcome, "log_k"),
+        well_marks(outcome)[1:],
         f"log_k = {facies[0]:g}" if facies else "",
     )
     caption = "Near one half, the data do not tell the two facies apart."
@@ -104,10 +93,11 @@ def _reference(outcome: Outcome, atlas: Atlas) -> Sheet | None:
     reference, first = outcome.reference, outcome.unrefined
     if reference is None:
         return None
-    scale, name = _log_k_scale(outcome), "Given" if outcome.wells is None else "Estimated"
+    name = "Given" if outcome.wells is None else "Estimated"
     fields = [(f"{name} log_k", "Error of log_k", outcome)]
     if first is not None:
         fields.append(("log_k by PICKLE alone", "Error of PICKLE alone", first))
+    scale = Scale.around(reference.log_k, *(each.log_k for *_, each in fields))
     signed = Scale.signed(*(each.log_k - reference.log_k for *_, each in fields))
     layers = []
     for title, error_title, each in fields:
@@ -121,9 +111,10 @@ def _reference(outcome: Outcome, atlas: Atlas) -> Sheet | None:
         layers.insert(3, Layer("Change by the refinement", change, signed))
     if reference.u is not None:
         error, rmse = outcome.u[0] - reference.u, outcome.summary["errors"]["u"]["rmse"]
+        scale = Scale.around(reference.u, outcome.u[0], colours=_U_COLOURS)
         layers += [
-            Layer("Reference u", reference.u, _u_scale(outcome)),
-            Layer("Computed u", outcome.u[0], _u_scale(outcome)),
+            Layer("Reference u", reference.u, scale),
+            Layer("Computed u", outcome.u[0], scale),
             Layer("Error of u", error, Scale.signed(error), subtitle=f"RMSE {rmse:.3g}"),
         ]
     caption = (

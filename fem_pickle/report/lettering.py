@@ -5,23 +5,25 @@ from functools import cache
 
 import numpy as np
 from matplotlib import font_manager
-from matplotlib.axis import Axis
-from matplotlib.ticker import MaxNLocator
 
 from fem_pickle.arrays import Floats
 
+type Limits = tuple[float, float]
+
 FONT = "DejaVu Sans"  # comes with Matplotlib
-_DIGIT_INCHES = 0.08
+_LETTER_INCHES = 0.075
+_MOST_TICKS = 7
 
 
 def drawable(text: str, most: int = 24) -> str:
     """One short line, with a box for each character that the font lacks."""
     line = " ".join(text.split())
-    line = line if len(line) <= most else line[: most - 1] + "…"
+    if len(line) > most:  # names in a series differ at their ends
+        line = line[: most // 2 - 1] + "…" + line[-(most // 2) :]
     return "".join(c if c.isprintable() and ord(c) in _glyphs() else "□" for c in line)
 
 
-def span(*arrays: Floats | Sequence[float], margin: float = 0.0) -> tuple[float, float]:
+def span(*arrays: Floats | Sequence[float], margin: float = 0.0) -> Limits:
     """Limits around all finite values, which differ even if the values do not."""
     values = np.concatenate([np.ravel(array) for array in arrays])
     values = values[np.isfinite(values)]
@@ -32,10 +34,10 @@ def span(*arrays: Floats | Sequence[float], margin: float = 0.0) -> tuple[float,
     return low - margin * (high - low), high + margin * (high - low)
 
 
-def set_ticks(
-    axis: Axis, limits: tuple[float, float], inches: float, along: bool = True, whole: bool = False
-) -> list[str]:
-    """As many round values as fit, with no offset. Gives their labels.
+def round_ticks(
+    limits: Limits, inches: float, along: bool, whole: bool = False
+) -> tuple[Floats, list[str]]:
+    """As many round values as fit on an axis, and their labels, with no offset.
 
     Args:
         inches: The length of the axis.
@@ -43,19 +45,20 @@ def set_ticks(
         whole: Allow only whole numbers.
     """
     low, high = limits
-    for bins in range(6, 0, -1):
-        locator = MaxNLocator(bins, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1)
-        # The locator cannot tell very small numbers from zero.
-        unit = 1.0 if whole else 10.0 ** np.floor(np.log10(high - low))
-        ticks = np.asarray(locator.tick_values(low / unit, high / unit)) * unit
-        step = ticks[1] - ticks[0]
-        ticks = ticks[(ticks >= low - 1e-6 * step) & (ticks <= high + 1e-6 * step)]
+    decade = 10.0 ** np.floor(np.log10(high - low))
+    for step in decade * np.array([0.2, 0.5, 1, 2, 5, 10]):
+        step = max(step, 1) if whole else step
+        ticks = step * np.arange(np.ceil(low / step - 1e-6), np.floor(high / step + 1e-6) + 1)
         labels = _written_out(ticks, step)
-        needed = _DIGIT_INCHES * (max(map(len, labels), default=0) + 2 if along else 3)
-        if needed <= inches * step / (high - low):
+        needed = width_of(labels) + 0.15 if along else 0.2
+        if len(ticks) <= _MOST_TICKS and needed <= inches * step / (high - low):
             break
-    axis.set_ticks(np.clip(ticks, low, high), labels)
-    return labels
+    return np.clip(ticks, low, high), labels
+
+
+def width_of(labels: Sequence[str]) -> float:
+    """About how many inches the longest label takes."""
+    return _LETTER_INCHES * max(map(len, labels), default=0)
 
 
 def _written_out(ticks: Floats, step: float) -> list[str]:

@@ -1,29 +1,33 @@
 """The points that are drawn over a field: samples, pumping wells, rivers and fixed cells."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from matplotlib import patheffects
 from matplotlib.axes import Axes
+from matplotlib.transforms import Bbox
 
 from fem_pickle.arrays import Floats, Ints
+from fem_pickle.inversion.observations import Placed
 from fem_pickle.inversion.outcome import Outcome
-from fem_pickle.report.lettering import drawable
-from fem_pickle.report.panels import RED
+from fem_pickle.report.lettering import drawable, width_of
+from fem_pickle.report.panels import DPI, RED
 
 type Style = dict[str, Any]
 
-SAMPLE_STYLES: dict[str, Style] = {
+_SAMPLES: dict[str, Style] = {
     "log_k": {"marker": "s", "s": 14, "facecolor": "white", "edgecolor": "black", "lw": 0.6},
     "u": {"marker": "o", "s": 11, "facecolor": "black", "edgecolor": "white", "lw": 0.4},
 }
 FLAGGED: Style = {"marker": "o", "s": 90, "facecolor": "none", "edgecolor": RED, "lw": 1.5}
 _WELL: Style = {"s": 50, "facecolor": "#ff5ad1", "edgecolor": "black", "lw": 0.6}
 _AREA: Style = {"s": 9, "edgecolor": "black", "lw": 0.25}
+# Beyond this many samples their symbols shrink, so that the field shows between them.
+_UNCROWDED = 60
 # More names than this would hide the map. The page lists them all.
 _MOST_NAMES = 8
+_SIDES = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1)])
 
 
 @dataclass(frozen=True)
@@ -40,23 +44,23 @@ class Marks:
     everywhere: bool = False  # projected onto every slice, however far from it
 
 
-def sample_marks(
-    outcome: Outcome, quantity: str, state: int = 0, with_values: bool = False
-) -> list[Marks]:
-    """The samples of a quantity in one state, and rings around those that are flagged."""
+def well_marks(outcome: Outcome) -> list[Marks]:
+    """Where anything was sampled, in any state."""
+    wells = outcome.wells or {}
+    return [_sampled(quantity, wells[quantity].samples) for quantity in ("u", "log_k") if wells]
+
+
+def reading_marks(outcome: Outcome, quantity: str, state: int = 0) -> list[Marks]:
+    """The samples of a quantity in one state, then named rings around those that are flagged."""
     if outcome.wells is None:
         return []
     well = outcome.wells[quantity]
     in_state = well.samples.states == state
     shown, flagged = well.samples.where(in_state), well.samples.where(in_state & well.flagged)
-    style = SAMPLE_STYLES[quantity]
-    style = style | {"s": style["s"] * np.clip(150 / max(len(shown), 1), 0.3, 1)}
+    names = short_names(flagged.names)
     return [
-        Marks(label, each.points, look, each.cells, each.values if with_values else None, names)
-        for label, each, look, names in (
-            (f"{quantity} sample", shown, style, []),
-            ("flagged", flagged, FLAGGED, short_names(flagged.names)),
-        )
+        replace(_sampled(quantity, shown), values=shown.values),
+        Marks("flagged", flagged.points, FLAGGED, flagged.cells, flagged.values, names),
     ]
 
 
@@ -90,25 +94,48 @@ def draw_marks(axes: Axes, marks: Marks, places: Floats, numbers: Ints) -> None:
     """Draw the points of these numbers at these places, on axes whose limits are set."""
     if len(places) == 0:
         return
-    shares = axes.transLimits.transform(places)
     if marks.stipple:
-        patches = np.floor(shares * axes.bbox.size / 10) @ [1, 10_000]
+        patches = np.floor(axes.transData.transform(places) / 10) @ [1, 10_000]
         kept = np.unique(patches, return_index=True)[1]
-        places, numbers, shares = places[kept], numbers[kept], shares[kept]
-    label = "" if marks.label in axes.get_legend_handles_labels()[1] else marks.label
-    axes.scatter(*places.T, label=label, zorder=3, clip_on=False, **marks.style)
-    for row in np.flatnonzero(numbers < len(marks.names)):
-        # Names point to the middle, so that they stay in the picture.
-        inward = np.where(shares[row] < 0.5, 1, -1)
-        axes.annotate(
-            marks.names[numbers[row]],
-            places[row],
-            xytext=(5 * inward[0], 4 * inward[1]),
-            textcoords="offset points",
-            ha="left" if inward[0] > 0 else "right",
-            va="bottom" if inward[1] > 0 else "top",
+        places, numbers = places[kept], numbers[kept]
+    axes.scatter(*places.T, label=marks.label, zorder=3, clip_on=False, **marks.style)
+    named = np.flatnonzero(numbers < len(marks.names))
+    _write_names(axes, [marks.names[number] for number in numbers[named]], places[named])
+
+
+def _sampled(quantity: str, samples: Placed) -> Marks:
+    style = _SAMPLES[quantity]
+    size = style["s"] * np.clip(_UNCROWDED / max(len(np.unique(samples.cells)), 1), 0.4, 1)
+    return Marks(f"{quantity} sample", samples.points, style | {"s": size}, samples.cells)
+
+
+def _write_names(axes: Axes, names: Sequence[str], places: Floats) -> None:
+    """Each name goes where it hides least of the others and of their points, and stays in view."""
+    spots = axes.transData.transform(places) / DPI
+    taken = [Bbox([spot - 0.06, spot + 0.06]) for spot in spots]
+    frame = Bbox(axes.bbox.get_points() / DPI)
+    for name, spot in zip(names, spots, strict=True):
+        size = np.array([width_of([name]), 0.14])
+        centres = spot + _SIDES * (size / 2 + 0.065)
+        boxes = [Bbox([centre - size / 2, centre + size / 2]) for centre in centres]
+        costs = [sum(_overlap(box, each) for each in taken) - _overlap(box, frame) for box in boxes]
+        best = int(np.argmin(np.round(costs, 6)))
+        taken.append(boxes[best])
+        across, up = _SIDES[best]
+        x, y = spot + _SIDES[best] * 0.065
+        axes.text(
+            x,
+            y,
+            name,
+            transform=axes.figure.dpi_scale_trans,
+            ha=("right", "center", "left")[across + 1],
+            va=("top", "center", "bottom")[up + 1],
             size=8.5,
             zorder=4,
-            annotation_clip=False,
-            path_effects=[patheffects.withStroke(linewidth=2.5, foreground="white")],
+            bbox={"facecolor": "white", "alpha": 0.8, "lw": 0, "pad": 0.6},
         )
+
+
+def _overlap(first: Bbox, second: Bbox) -> float:
+    common = Bbox.intersection(first, second)
+    return 0.0 if common is None else common.width * common.height

@@ -17,15 +17,17 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from numpy.typing import NDArray
 
-from fem_pickle.report.lettering import FONT, set_ticks
+from fem_pickle.report.lettering import FONT, Limits, round_ticks, width_of
 
 DPI = 140
 WIDTH = 4.6
 BLUE, ORANGE, RED, GREY = "#0b62a4", "#e08a00", "#d7191c", "#666666"
 _TOP, _BOTTOM, _LEGEND = 0.5, 0.48, 0.4
+_CHART_HEIGHT = 2.6
 _STYLE: dict[Any, Any] = {
     "font.family": FONT,
     "font.size": 9,
+    "axes.titley": 1.0,  # spares the search for a place for a title
     "text.parse_math": False,  # a "$" in a name is a dollar
     "axes.linewidth": 0.6,
     "axes.edgecolor": GREY,
@@ -50,36 +52,29 @@ def house_style() -> Iterator[None]:
         yield
 
 
-def new_axes(width: float, height: float, left: float) -> Axes:
+def left_margin(up: Limits, height: float) -> float:
+    """The inches that an upright axis needs for its labels and its name."""
+    return max(0.56, 0.36 + width_of(round_ticks(up, height, along=False)[1]))
+
+
+def new_axes(across: Limits, up: Limits, left: float, width: float, height: float) -> Axes:
     """Axes of this size in inches, on a figure with room for a title and a legend."""
     total = _TOP + height + _BOTTOM + _LEGEND
-    figure = Figure((WIDTH, total), DPI)
-    return figure.add_axes(
-        (left / WIDTH, (_BOTTOM + _LEGEND) / total, width / WIDTH, height / total)
-    )
+    frame = left / WIDTH, (_BOTTOM + _LEGEND) / total, width / WIDTH, height / total
+    axes = Figure((WIDTH, total), DPI).add_axes(frame, xlim=across, ylim=up)
+    axes.set_xticks(*round_ticks(across, width, along=True))
+    axes.set_yticks(*round_ticks(up, height, along=False))
+    return axes
 
 
-def new_chart() -> Axes:
+def new_chart(across: Limits, up: Limits) -> Axes:
     """Axes for lines and points."""
-    axes = new_axes(3.5, 2.6, left=0.85)
+    left = max(0.85, left_margin(up, _CHART_HEIGHT))
+    axes = new_axes(across, up, left, WIDTH - 0.35 - left, _CHART_HEIGHT)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e8e8e8", linewidth=0.6)
     axes.set_axisbelow(True)
     return axes
-
-
-def set_limits(
-    axes: Axes, across: tuple[float, float], up: tuple[float, float], whole: bool = False
-) -> None:
-    """Limits and their ticks. Long labels of the upright axis are turned, as on a map."""
-    width, height = axes.bbox.size / DPI
-    axes.set(xlim=across, ylim=up)
-    set_ticks(axes.xaxis, across, width, whole=whole)
-    room = 6 if axes.get_position().x0 * WIDTH > 0.8 else 4
-    if max(map(len, set_ticks(axes.yaxis, up, height, along=False)), default=0) > room:
-        set_ticks(axes.yaxis, up, height)
-        for label in axes.get_yticklabels():
-            label.set(rotation=90, verticalalignment="center")
 
 
 def finish(axes: Axes, title: str, subtitle: str = "") -> Panel:

@@ -2,14 +2,12 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from fem_pickle.arrays import Floats
 from fem_pickle.inversion.design import Suggestions
 from fem_pickle.inversion.outcome import Outcome
 from fem_pickle.report.atlas import Atlas, Layer, Scale
 from fem_pickle.report.lettering import drawable
-from fem_pickle.report.marks import SAMPLE_STYLES, Marks, Style
+from fem_pickle.report.marks import Marks, Style, well_marks
 from fem_pickle.report.panels import as_png, house_style, side_by_side
 
 _CANDIDATE: Style = {"marker": "+", "s": 16, "color": "#0b62a4", "lw": 0.7}
@@ -23,11 +21,7 @@ def draw_suggestions(
 ) -> None:
     """Write a PNG file. In 3D the slices pass through the first pick and show all of them."""
     marks = [] if candidates is None else [Marks("candidate", candidates, _CANDIDATE)]
-    for quantity, well in (outcome.wells or {}).items():
-        samples = well.samples
-        marks.append(
-            Marks(f"{quantity} sample", samples.points, SAMPLE_STYLES[quantity], samples.cells)
-        )
+    marks += well_marks(outcome)
     names = [
         f"{rank} {drawable(name, 14) if len(found.names) <= _MOST_NAMED else ''}".strip()
         for rank, name in enumerate(found.names, 1)
@@ -35,11 +29,11 @@ def draw_suggestions(
     marks.append(Marks("next, by rank", found.points, _PICK, names=names, everywhere=True))
     percent = 100 * found.worth
     layer = Layer(
-        f"Variance of log_k that a sample of {found.quantity} removes, %",
+        f"Where to measure {found.quantity} next",
         percent,
         Scale.from_zero(percent),
         marks,
-        f"all {len(names)} picks: {np.sum(found.reductions):.1%}" if len(names) > 1 else "",
+        "% of log_k's variance that a sample removes",
     )
     atlas = Atlas(outcome.problem, found.points[0])
     with house_style():

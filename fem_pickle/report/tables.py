@@ -134,7 +134,7 @@ def settings(summary: Summary) -> list[Table]:
     """A table for each group of settings, by the keys of the case file."""
     given = summary["settings"]
     groups = {name: group for name, group in given.items() if isinstance(group, Mapping)}
-    loose = {name: value for name, value in given.items() if name not in groups}
+    loose = {name: str(value) for name, value in given.items() if isinstance(value, int)}
     groups = {"run": {"method": summary["method"], **loose}, **groups}
     tables = [Table(name, [], list(_flattened(group))) for name, group in groups.items()]
     return [table for table in tables if table.rows]
@@ -164,7 +164,7 @@ def text(value: Any, digits: int = 3) -> str:
         case bool():
             return "yes" if value else "no"
         case int():
-            return f"{value:,}" if abs(value) >= 10_000 else str(value)
+            return f"{value:,}"
         case float():
             return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:z.{digits}g}"
         case list() | tuple():

@@ -20,14 +20,17 @@ def _dsyrk() -> Callable[..., None]:
 def add_outer_products(lower: Floats, rows: Floats, weight: float = 1.0) -> None:
     """Add `weight` × rowsᵀ rows to the lower triangle of a square matrix."""
     count, size = rows.shape
-    if lower.shape != (size, size) or not all(
-        a.flags.c_contiguous and a.dtype == float for a in (lower, rows)
-    ):
-        raise TypeError("BLAS needs contiguous double arrays of matching shapes.")
+    if lower.shape != (size, size) or not lower.flags.c_contiguous or lower.dtype != float:
+        raise TypeError("BLAS needs a contiguous double matrix of matching shape.")
+    by_column = rows.flags.f_contiguous and not rows.flags.c_contiguous
+    rows = np.asarray(rows, float, order="F" if by_column else "C")
     n, k = ctypes.byref(ctypes.c_int(size)), ctypes.byref(ctypes.c_int(count))
     alpha, beta = ctypes.byref(ctypes.c_double(weight)), ctypes.byref(ctypes.c_double(1))
+    transposed, stride = (b"T", k) if by_column else (b"N", n)
     if count and size:
-        _dsyrk()(b"U", b"N", n, k, alpha, rows.ctypes.data, n, beta, lower.ctypes.data, n)
+        _dsyrk()(
+            b"U", transposed, n, k, alpha, rows.ctypes.data, stride, beta, lower.ctypes.data, n
+        )
 
 
 def mirror(lower: Floats) -> Floats:

@@ -1,12 +1,17 @@
 """Numba kernels that load quickly from their cache."""
 
 import contextlib
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
+
+# Numba notices changes to a kernel's own file alone. Code for other lanes would corrupt memory.
+_LANES_SOURCE = zlib.crc32((Path(__file__).parent / "model/lanes.py").read_bytes())
 
 
 class _QuickCache(FunctionCache):
@@ -21,6 +26,9 @@ class _QuickCache(FunctionCache):
             return self._load_overload(signature, context)
         except Exception:  # another Numba's internals, or an unreadable cache
             return super().load_overload(signature, context)
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return *super()._index_key(signature, codegen), _LANES_SOURCE
 
 
 def compiled(signature: Any, **options: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -1,5 +1,6 @@
 """How much memory a rank may use."""
 
+import ctypes
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,3 +19,9 @@ def memory_per_rank(comm: MPI.Intracomm) -> float:
         if path.is_file() and (text := path.read_text().strip()).isdigit():
             total = min(total, int(text))
     return comm.allreduce(total / ranks_on_node(comm), op=MPI.MIN)
+
+
+def return_freed_memory() -> None:
+    """Hand back what glibc keeps of freed arrays, which would otherwise add to the next peak."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

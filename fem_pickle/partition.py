@@ -11,7 +11,7 @@ from fem_pickle.arrays import Floats, Ints
 from fem_pickle.parallel import blocks, split, threads
 
 # Fields cross between ranks in chunks of about this many numbers, which bounds the buffers.
-_CHUNK_NUMBERS = 2**20
+_CHUNK_NUMBERS = 2**19
 
 
 class Partition:

@@ -212,7 +212,10 @@ def _run_of(inputs: CaseInputs, progress: Progress | None, method: str | None = 
 
 
 def _check_results_folder(inputs: CaseInputs, out: Path, report: bool, forward: bool) -> None:
-    on_root(COMM, lambda: check_folder(out, "results", results.files_of(inputs.keys, out, report, forward)))
+    on_root(
+        COMM,
+        lambda: check_folder(out, "results", results.files_of(inputs.keys, out, report, forward)),
+    )
 
 
 def _say(message: str, stream: Any = None) -> None:

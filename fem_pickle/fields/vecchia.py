@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
-from scipy.spatial import KDTree
 
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.fields.covariance import JITTER, Covariance
@@ -32,6 +31,8 @@ class Neighbourhoods:
     def __init__(
         self, points: Floats, metric: Kernel, knots: int = KNOTS, neighbours: int = NEIGHBOURS
     ) -> None:
+        from scipy.spatial import KDTree
+
         size, random = len(points), generator(0, "vecchia")
         scaled = metric.scaled(points - points.mean(axis=0))
         # Without this shake, round-off would break the ties of a regular mesh, differently in

@@ -9,6 +9,7 @@ from fem_pickle.inversion.ensemble import Ensemble
 from fem_pickle.inversion.residuals import LocalNetwork, Weighting
 from fem_pickle.inversion.state_expansion import StateExpansion
 from fem_pickle.inversion.store import Record
+from fem_pickle.model.lanes import LANES
 from fem_pickle.parallel import blocks
 
 _AT_ONCE = 32
@@ -21,7 +22,7 @@ def spare_members(ensemble: Ensemble, field: ConditionedField, count: int) -> Re
     volumes, mean = partition.own(task.problem.grid.volumes), partition.own(field.mean)
     coefficients = np.empty((count, len(expansion)))
     states = np.empty((count, len(ensemble.states), len(partition.cells)))
-    for members in partition.chunks(count, 8):
+    for members in partition.chunks(count, LANES):
         departures = field.draw(task.seed, "spare", range(count)[members])
         overlaps = partition.sum((departures * volumes) @ expansion.modes.T)
         coefficients[members] = overlaps / expansion.eigenvalues

@@ -14,6 +14,7 @@ from fem_pickle.inversion.schedule import SOFT_SLOPE
 from fem_pickle.inversion.spread import fit_of_latent
 from fem_pickle.inversion.store import Record
 from fem_pickle.inversion.task import Fit, Task
+from fem_pickle.model.lanes import LANES
 from fem_pickle.settings import Settings
 
 
@@ -74,7 +75,7 @@ def _sums(task: Task, belief: Belief, typical: np.ndarray, members: int) -> Reco
         np.zeros(own.shape),
         np.zeros((len(task.u), *own.shape)),
     )
-    for chunk in partition.chunks(members, 8):
+    for chunk in partition.chunks(members, LANES):
         latent = belief.field.draw(task.seed, "cokriging", range(members)[chunk])
         u = solve_members(task, task.problem.network, link, own[0] + latent) - own[1:]
         departures = np.concatenate([latent[:, None], u], axis=1)

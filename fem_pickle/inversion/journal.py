@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from fem_pickle.machine import return_freed_memory
+
 type Progress = Callable[[str, int, int | None], None]
 """Told a stage's name, how much of it is done, and of how much if that is known."""
 
@@ -24,6 +26,8 @@ class Journal:
         """Charge a block's time and solves to a stage, less those of the stages within it."""
         self._charge()
         self._stages.append(name)
+        if time.perf_counter() - self._started > 0.5:  # short runs are small
+            return_freed_memory()
         self.advance(0)
         try:
             yield

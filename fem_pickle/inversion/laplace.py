@@ -9,6 +9,7 @@ from fem_pickle.arrays import Floats, Ints
 from fem_pickle.fields.conditioned import ConditionedField
 from fem_pickle.inversion.gaussian_map import Gain
 from fem_pickle.inversion.linearisation import Linearisation
+from fem_pickle.model.lanes import LANES
 from fem_pickle.parallel import blocks
 
 
@@ -60,7 +61,7 @@ class Laplace:
         spanning = self.spanning(count if exact else min(count, 100), exact)
         states = np.arange(len(self.point.u))
         squares = np.zeros((len(states), len(self.partition.cells)))
-        for chunk in self.partition.chunks(len(spanning), 8):
+        for chunk in self.partition.chunks(len(spanning), LANES):
             squares += np.square(self.point.responses(spanning[chunk], states)).sum(axis=0)
         return np.sqrt(self.partition.gather(squares))
 

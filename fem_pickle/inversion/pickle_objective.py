@@ -8,9 +8,9 @@ from scipy.sparse import csr_array
 
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.fields.links import Link
+from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.inversion.residuals import LocalNetwork, Weighting
 from fem_pickle.inversion.tao import Curvature, Objective
-from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.model.lanes import LANES
 from fem_pickle.parallel import blocks, thread_map, threads
 

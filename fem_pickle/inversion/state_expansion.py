@@ -6,11 +6,13 @@ import numpy as np
 import scipy.linalg
 
 from fem_pickle.arrays import Floats, Ints
+from fem_pickle.blas import add_outer_products, mirror
 from fem_pickle.fields.ckle import Expansion
 from fem_pickle.fields.eigen import Truncation, eigenpairs_of_matrix
 from fem_pickle.inversion.ensemble import Moments
 from fem_pickle.inversion.store import Record
 from fem_pickle.inversion.task import Task
+from fem_pickle.machine import return_freed_memory
 from fem_pickle.parallel import blocks, on_root
 
 # u's spectrum falls fast, so Krylov-Schur stays ahead of LAPACK for longer than with log_k.
@@ -105,7 +107,7 @@ def _from_factor(
 
     gain, variance = np.empty((len(states), columns.shape[1])), np.empty(columns.shape[1])
     cross, unconditioned = np.zeros((len(factor),) * 2), 0.0
-    for cells in blocks(columns.shape[1], 2048):
+    for cells in blocks(columns.shape[1], 512):
         seen = directions.T @ columns[:, cells]
         gain[:, cells] = to_gain @ seen
         block = removed @ seen
@@ -113,11 +115,12 @@ def _from_factor(
         variance[cells] = np.einsum("mc,mc->c", block, block)
         unconditioned += float(np.square(seen * own_weights[cells]).sum())
         block *= own_weights[cells]
-        cross += block @ block.T
-    cross, floor = partition.sum(cross), _FLOOR * partition.comm.allreduce(unconditioned)
+        add_outer_products(cross, block.T)
+    cross, floor = mirror(partition.sum(cross)), _FLOOR * partition.comm.allreduce(unconditioned)
     values, vectors = on_root(
         partition.comm, lambda: eigenpairs_of_matrix(cross, cut, floor, _LAPACK_SHARE)
     )
+    return_freed_memory()
     modes = (vectors - (vectors @ removed) @ directions.T) @ columns
     whole_variance = partition.gather(variance.reshape(shape))
     return (

@@ -139,8 +139,10 @@ def _judge(
     # Real fields have heavier tails than the prior: only what stands out from the rest counts.
     limit = max(_SURPRISING, np.sqrt(2 * np.log(200 * len(samples))))
     flagged = scores > limit * max(1.0, 1.48 * float(np.median(scores)))
+    # Between close wells, the model can be surer of a value than is of any use.
+    flagged &= np.abs(errors) > 0.01 * np.std(samples.values)
     if flagged.any():
-        worst = np.argsort(-scores)[: flagged.sum()]
+        worst = np.argsort(-scores * flagged)[: flagged.sum()]
         names = [f"{samples.names[i]} (off by {errors[i]:.3g}, {scores[i]:.1f} σ)" for i in worst]
         task.journal.warn(
             f"The other samples and the prior cannot explain these samples of {quantity}: "

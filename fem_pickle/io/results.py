@@ -30,7 +30,11 @@ def files_of(keys: CaseKeys, directory: Path, report: bool, forward: bool) -> li
         "unrefined.csv": not forward and keys.method == "pickle" and keys.pickle.refine,
         "realisations.csv": not forward and keys.uncertainty.realisations,
     }
-    figures = ["report.html", "estimate.png", *(path.name for path in directory.glob("report-*.png"))]
+    figures = [
+        "report.html",
+        "estimate.png",
+        *(path.name for path in directory.glob("report-*.png")),
+    ]
     names = ["cells.csv", "summary.json", "fields.xdmf", "fields.h5", *(figures if report else ())]
     return names + [name for name, written in optional.items() if written]
 

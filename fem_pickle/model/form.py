@@ -31,7 +31,7 @@ def residual_form(
     x, normal = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
     offset = x - ufl.as_vector([cellwise(along) for along in grid.centres.T])
     height = ufl.dot(offset, normal)
-    if grid.cell_type == "triangle":
+    if grid.by_circumcentre:
         least = LEAST_SPAN * ufl.FacetArea(mesh)
         total = ufl.max_value(height("+") + height("-"), least("+"))
         share = 0.5 + (height("+") - height("-")) / (2 * total)

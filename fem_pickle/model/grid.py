@@ -20,6 +20,8 @@ from fem_pickle.model import shapes
 LEAST_SPAN = 1e-3
 # The least share of that distance that either cell takes.
 LEAST_SHARE = 0.05
+# The share of the area between circumcentres in the wrong order up to which they are used.
+_MOST_CROSSED = 0.15
 # Where a face is not seen from the centroid (a cell that is not convex), the least cosine used.
 LEAST_COSINE = 1e-6
 
@@ -61,11 +63,12 @@ class Grid:
         origins = self.points[self.vertices[:, 0]]
         corners = self.points[self.vertices] - origins[:, None]
         volumes, centroids = self._measure_cells(corners)
-        centres = shapes.circumcentres(corners) if self.cell_type == "triangle" else centroids
-        self.volumes = np.abs(volumes)
-        self.centroids = origins + centroids
-        # Where the scheme's u lives: the centroid, or a triangle's circumcentre.
-        self.centres = origins + centres if self.cell_type == "triangle" else self.centroids
+        self.volumes, self.centroids = np.abs(volumes), origins + centroids
+        # Where the scheme's u lives.
+        centres, self.centres, self.by_circumcentre = centroids, self.centroids, False
+        if self.cell_type == "triangle" and _is_nearly_delaunay(corners, facets):
+            centres, self.by_circumcentre = shapes.circumcentres(corners), True
+            self.centres = origins + centres
         self.inner, self.outer = self._measure_faces(corners, centres, np.sign(volumes), facets)
 
     @cached_property
@@ -131,7 +134,7 @@ class Grid:
             self._refuse(size == 0, np.arange(self.n_cells), "has a face of no size")
             offset = middle - centres
             height = np.einsum("nd,nd->n", area, offset) / size
-            if self.cell_type != "triangle":
+            if not self.by_circumcentre:
                 squared = np.einsum("nd,nd->n", offset, offset)
                 height = squared / np.maximum(np.abs(height), LEAST_COSINE * np.sqrt(squared))
             normals[:, face], areas[:, face], spans[:, face] = area, size, height
@@ -141,7 +144,7 @@ class Grid:
         facing = np.einsum("nd,nd->n", normals[pairs[:, 0]], normals[pairs[:, 1]])
         self._refuse(facing > 0, pairs[:, 1] // per_cell, "is folded over its neighbour")
         inner_areas, inner_spans, outer_spans = areas[pairs[:, 0]], spans[pairs], spans[alone]
-        if self.cell_type == "triangle":
+        if self.by_circumcentre:
             # A circumcentre may lie beyond the face; the resistances must stay positive.
             total = np.maximum(inner_spans.sum(axis=1), LEAST_SPAN * inner_areas)[:, None]
             share = 0.5 + (inner_spans - inner_spans[:, ::-1]) / (2 * total)
@@ -177,6 +180,20 @@ def describe_point(point: Floats) -> str:
 def gather_rows(comm: MPI.Intracomm, rows: np.ndarray) -> np.ndarray:
     """Every rank's rows, one after another, on all ranks."""
     return rows if comm.size == 1 else np.concatenate(comm.allgather(rows))
+
+
+def _is_nearly_delaunay(triangles: Floats, facets: Ints) -> bool:
+    """Whether neighbouring circumcentres lie in the right order, but for a small part of the area.
+
+    Where many do not, as in a mesh that was stretched, centroids are the lesser evil.
+    """
+    edges = np.roll(triangles, 1, axis=1) - np.roll(triangles, -1, axis=1)
+    areas = np.abs(shapes.signed_volume(triangles))
+    # The triangle of an edge and its circumcentre has the area length² × cot(facing angle) / 4.
+    cotangents = -np.einsum("ned,ned->ne", np.roll(edges, 1, axis=1), np.roll(edges, -1, axis=1))
+    kites = np.square(edges).sum(axis=2) * cotangents / (8 * areas[:, None])
+    crossed = np.minimum(np.bincount(facets.ravel(), kites.ravel()), 0)
+    return bool(-crossed.sum() < _MOST_CROSSED * areas.sum())
 
 
 def _pair(facets: Ints) -> tuple[Ints, Ints]:

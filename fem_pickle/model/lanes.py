@@ -1,4 +1,4 @@
-"""Eight doubles that Numba treats as one number, so that arithmetic on them is SIMD.
+"""Four doubles that Numba treats as one number, so that arithmetic on them is SIMD.
 
 LLVM's loop vectoriser does not keep blocks of such numbers in registers; a vector type does.
 """
@@ -15,7 +15,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from fem_pickle.arrays import Floats
 
-LANES = 8
+# Eight lanes measure no faster, even with AVX-512, and double the memory of a batch.
+LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -34,8 +35,8 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def aligned(count: int) -> Floats:
-    """An uninitialised array of shape (count, LANES) whose rows start on cache lines."""
-    raw = np.empty((count + 1) * LANES)
+    """An uninitialised array of shape (count, LANES) whose rows never straddle cache lines."""
+    raw = np.empty(count * LANES + 8)
     start = -raw.ctypes.data % 64 // raw.itemsize
     return raw[start : start + count * LANES].reshape(count, LANES)
 

@@ -18,8 +18,8 @@ from fem_pickle.model.symbolic import analyse
 from fem_pickle.partition import Partition
 from fem_pickle.settings import Auto, Settings
 
-# A batch takes 64 bytes for each entry of the factor, on each thread.
-BATCHED_ENTRIES = 6e6
+# A batch takes 32 bytes for each entry of the factor, on each thread.
+BATCHED_ENTRIES = 1e7
 # Beyond this many cells in three dimensions, fill makes a direct solver the slower one.
 _DIRECT_CELLS_3D = 300_000
 
@@ -54,7 +54,7 @@ def solver_kind(n_cells: int, dim: int, settings: SolverSettings) -> str:
 
 def solver_bytes(n_cells: int, dim: int, kind: str) -> float:
     """About the memory of one solve."""
-    per_entry = {"batched": 80, "direct": 24, "multigrid": 0}[kind]
+    per_entry = {"batched": 56, "direct": 24, "multigrid": 0}[kind]
     return per_entry * factor_entries(n_cells, dim) + 800 * n_cells
 
 

@@ -15,6 +15,8 @@ from fem_pickle.jit import compiled
 _WIDEST_PANEL = 24
 # Updates from panels this narrow are spelt out: their short loops would defeat branch prediction.
 _NARROW = 2
+# On larger meshes wide panels take the time, and the list would only take memory.
+_MOST_SPELT_OUT = 30_000
 
 
 class Plan(NamedTuple):
@@ -68,7 +70,8 @@ def analyse(n_cells: int, links: Ints, most_entries: float) -> Plan | None:
     runs = np.column_stack([sources[starts], starts - base, np.r_[starts[1:], len(rows)] - base])
     later = np.flatnonzero(targets[starts] != sources[starts])
     later = later[np.argsort(targets[starts][later], kind="stable")]
-    is_narrow, bounds = widths[runs[later, 0]] <= _NARROW, np.arange(len(widths) + 1)
+    is_narrow = (widths[runs[later, 0]] <= _NARROW) & (n_cells <= _MOST_SPELT_OUT)
+    bounds = np.arange(len(widths) + 1)
     wide, narrow = later[~is_narrow], later[is_narrow]
     updates, first_update = runs[wide], np.searchsorted(targets[starts][wide], bounds)
     panel, start, stop = runs[narrow].T

@@ -28,6 +28,7 @@ def spare_members(ensemble: Ensemble, field: ConditionedField, count: int) -> Re
         coefficients[members] = overlaps / expansion.eigenvalues
         states[members] = ensemble.solve(mean + departures)
         task.journal.advance(members.stop, count)
+    task.problem.solver.rest()
     return {"coefficients": coefficients, "local": states}
 
 

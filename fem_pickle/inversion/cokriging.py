@@ -84,4 +84,5 @@ def _sums(task: Task, belief: Belief, typical: np.ndarray, members: int) -> Reco
         squares += np.square(departures).sum(axis=0)
         cross += np.tensordot(readings.T, departures, 1)
         task.journal.advance(chunk.stop, members)
+    task.problem.solver.rest()
     return {"local total": total, "local squares": squares, "local cross": cross}

@@ -100,12 +100,15 @@ class Ensemble:
             if saved := task.store.load(name):
                 local[piece] = saved["local"]
                 continue
+            # The members' fields wait in the place that their states will take.
+            latent = np.matmul(self._normals(piece), self.expansion.modes, out=local[piece, 0])
+            latent += own_mean
             for chunk in _shifted(partition.chunks(piece.stop - piece.start, LANES), piece.start):
-                latent = own_mean + self._normals(chunk) @ self.expansion.modes
-                local[chunk] = self.solve(latent)
+                local[chunk] = self.solve(local[chunk, 0])
                 task.journal.advance(chunk.stop, count)
             task.store.save(name, {"local": local[piece]})
         task.store.release("ensemble-")
+        task.problem.solver.rest()
         return local
 
     def solve(self, latent: Floats) -> Floats:

@@ -21,7 +21,7 @@ def estimate(task: Task, belief: Belief, settings: Pickle) -> Fit:
         if (left_out := first.details["left_out"]["log_k"]) > 0.3:
             task.journal.warn(
                 f"The {first.details['n_xi']} terms of log_k leave out {left_out:.0%} of its "
-                "variance, so this estimate may be worse than kriging. Raise pickle.n_xi, or refine."
+                "variance, so this may be worse than kriging. Raise pickle.n_xi, or refine."
             )
         return first
     first.cost = {

@@ -20,13 +20,16 @@ class BatchedSolver(Solver):
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.entries = int(plan.first_entry[-1])
+        # Workspaces are reused, since the first touch of new memory costs as much as filling it.
+        self._rooms: list[Floats] = []
+
+    def rest(self) -> None:
+        self._rooms.clear()
 
     def factor(self, diagonal: Floats, couplings: Floats) -> Solve:
-        matrix = np.bincount(self.plan.link_entry, -couplings, self.entries).astype(float)
-        matrix[self.plan.diagonal_entry] = diagonal
         lanes = aligned(self.entries)
-        lanes[:] = matrix[:, None]
-        cholesky.factorise(self.plan, lanes)
+        parts = (np.repeat(part[:, None], LANES, axis=1) for part in (diagonal, couplings))
+        cholesky.factorise(self.plan, *parts, lanes)
         factor = lanes[:, 0].copy()
 
         def solve(sides: Floats) -> Floats:
@@ -49,6 +52,10 @@ class BatchedSolver(Solver):
             inverse_k = np.negative(log_k[part], order="C")
             with np.errstate(over="ignore"):
                 np.exp(inverse_k, out=inverse_k)
+            try:
+                room = self._rooms.pop()
+            except IndexError:
+                room = aligned(self.entries + 3 * network.n_cells + network.n_inner)
             cholesky.solve_members(
                 self.plan,
                 network.cells,
@@ -57,9 +64,10 @@ class BatchedSolver(Solver):
                 network.inflows,
                 inverse_k,
                 out[part],
-                aligned(self.entries),
-                aligned(2 * network.n_cells),
+                room[: self.entries],
+                room[self.entries :],
             )
+            self._rooms.append(room)
 
         thread_map(work, self._shares(len(log_k)))
         require_finite(out, log_k)

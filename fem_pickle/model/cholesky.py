@@ -13,23 +13,35 @@ from fem_pickle.model.lanes import LANES, load, splat, sqrt, store
 from fem_pickle.model.symbolic import Plan
 
 _flat, _triples = np.zeros(1, dtype=np.int64), np.zeros((1, 3), dtype=np.uint32)
-_PLAN = numba.typeof(Plan._make([*[_flat] * 6, _flat[None], _flat, _triples, _flat, _flat]))
+_PLAN = numba.typeof(
+    Plan._make([*[_flat] * 6, _flat[None], _flat, _triples, _flat, _flat, _flat[None]])
+)
 _VECTOR, _TABLE = float64[::1], float64[:, ::1]
 # Fields are transposed in tiles of this many cells, which stay in the first-level cache.
 _TILE = 128
 
 
-@compiled((_PLAN, _TABLE))
-def factorise(plan: Plan, factor: Floats) -> None:
-    """Overwrite the lower triangles in `factor` with their Cholesky factors, left-looking."""
+@compiled((_PLAN, _TABLE, _TABLE, _TABLE))
+def factorise(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) -> None:
+    """Fill `factor`, left-looking, for matrices with `diagonal` and -`couplings` on the links."""
     first_column, first_row, rows = plan.first_column, plan.first_row, plan.rows
     first_entry, first_update, updates = plan.first_entry, plan.first_update, plan.updates
     first_product, products = plan.first_product, plan.products
+    order, first_link, links = plan.order, plan.first_link, plan.links
     row_start = np.empty(len(plan.position), dtype=np.int64)
     zero = splat(0.0)
     for panel in range(len(first_column) - 1):
         width = first_column[panel + 1] - first_column[panel]
         height, base = first_row[panel + 1] - first_row[panel], first_entry[panel]
+        # A panel is assembled only now, so that the factor passes through memory once.
+        for entry in range(base, first_entry[panel + 1]):
+            store(factor, entry, zero)
+        for j in range(width):
+            store(factor, base + j * width + j, load(diagonal, order[first_column[panel] + j]))
+        for link in range(np.uint64(first_link[panel]), np.uint64(first_link[panel + 1])):
+            entry = links[link, 1]
+            store(factor, entry, load(factor, entry) - load(couplings, links[link, 0]))
+
         for step in range(np.uint64(first_product[panel]), np.uint64(first_product[panel + 1])):
             product = load(factor, products[step, 1]) * load(factor, products[step, 2])
             store(factor, products[step, 0], load(factor, products[step, 0]) - product)
@@ -207,17 +219,16 @@ def solve_members(
 ) -> None:
     """Assemble, factor and solve a network for each row of `inverse_k`.
 
-    `out` has shape (members, states, cells) and `room` (2 × cells, LANES).
+    `out` has shape (members, states, cells) and `room` (3 × cells + inner links, LANES).
     """
-    position, diagonal_entry, link_entry = plan.position, plan.diagonal_entry, plan.link_entry
-    n_cells, n_inner = len(position), len(link_entry)
-    x, pull, in_order = room[:n_cells], room[n_cells:], np.arange(n_cells)
+    position, n_cells, n_inner = plan.position, len(plan.position), len(plan.links)
+    x, pull, diagonal = room[:n_cells], room[n_cells : 2 * n_cells], room[2 * n_cells : 3 * n_cells]
+    couplings, in_order = room[3 * n_cells :], np.arange(n_cells)
     for start in range(0, len(inverse_k), LANES):
         _into_lanes(inverse_k[start : start + LANES], in_order, x)
         for cell in range(n_cells):
             store(pull, cell, splat(0.0))
-        for entry in range(len(factor)):
-            store(factor, entry, splat(0.0))
+            store(diagonal, cell, splat(0.0))
         for link in range(cells.shape[1]):
             first, second = cells[0, link], cells[1, link]
             conductance = splat(1.0) / (
@@ -225,14 +236,13 @@ def solve_members(
                 + splat(resistances[1, link]) * load(x, second)
                 + splat(resistances[2, link])
             )
-            store(factor, diagonal_entry[first], load(factor, diagonal_entry[first]) + conductance)
+            store(diagonal, first, load(diagonal, first) + conductance)
             if link < n_inner:
-                entry = diagonal_entry[second]
-                store(factor, entry, load(factor, entry) + conductance)
-                store(factor, link_entry[link], load(factor, link_entry[link]) - conductance)
+                store(diagonal, second, load(diagonal, second) + conductance)
+                store(couplings, link, conductance)
             else:
                 store(pull, first, load(pull, first) + conductance * load(levels, link - n_inner))
-        factorise(plan, factor)
+        factorise(plan, diagonal, couplings, factor)
         for state in range(len(inflows)):
             for cell in range(n_cells):
                 store(x, position[cell], load(pull, cell) + splat(inflows[state, cell]))

@@ -21,7 +21,7 @@ LEAST_SPAN = 1e-3
 # The least share of that distance that either cell takes.
 LEAST_SHARE = 0.05
 # The share of the area between circumcentres in the wrong order up to which they are used.
-_MOST_CROSSED = 0.15
+_MOST_CROSSED = 0.03
 # Where a face is not seen from the centroid (a cell that is not convex), the least cosine used.
 LEAST_COSINE = 1e-6
 

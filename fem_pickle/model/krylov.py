@@ -81,6 +81,10 @@ class PetscSolver(Solver):
                     out[member] = u
         return out
 
+    def rest(self) -> None:
+        while self._idle[self._for_members]:
+            self._idle[self._for_members].pop().destroy()
+
     def _set_up(self, kind: str, diagonal: Floats, couplings: Floats) -> PETSc.KSP:
         values = self._assemble @ np.concatenate([diagonal, couplings])
         if self._idle[kind]:

@@ -34,6 +34,10 @@ class Solver(ABC):
     def solve_members(self, network: Network, log_k: Floats) -> Floats:
         """u of shape (members, states, cells) for this rank's log_k of shape (members, cells)."""
 
+    @abstractmethod
+    def rest(self) -> None:
+        """Free what was kept from one call of `solve_members` for the next."""
+
     def solve_state(self, network: Network, log_k: Floats) -> tuple[Floats, Solve]:
         """u of shape (states, cells) for one log_k, and the factored matrix."""
         conductances = network.conductances(log_k)

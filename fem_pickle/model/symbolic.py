@@ -31,8 +31,9 @@ class Plan(NamedTuple):
     updates: Ints  # (updates, 3): an earlier panel, and the range of its rows in these columns
     first_product: Ints  # (panels + 1,), into products
     products: np.ndarray  # (products, 3), for narrow panels: an entry, less these two multiplied
-    diagonal_entry: Ints  # of each cell
-    link_entry: Ints  # of each inner link
+    order: Ints  # the cell of each column
+    first_link: Ints  # (panels + 1,), into links
+    links: Ints  # (inner links, 2): a link, and its entry in the factor
 
 
 def analyse(n_cells: int, links: Ints, most_entries: float) -> Plan | None:
@@ -46,12 +47,14 @@ def analyse(n_cells: int, links: Ints, most_entries: float) -> Plan | None:
     trials = []
     for name in ("nd", "qmd" if n_cells < 4000 else large):
         order = matrix.getOrdering(name)[0].array.astype(np.int64)
-        permuted = graph[order][:, order]
-        pattern = permuted.indptr.astype(np.int64), permuted.indices.astype(np.int64)
-        parents, counts = _count_columns(*pattern)
-        trials.append((counts @ counts, order, pattern, parents, counts))
+        parents, counts = _count_columns(*_permuted(graph, order))
+        trials.append((counts @ counts, order, parents))
     matrix.destroy()
-    _, order, pattern, parents, counts = min(trials, key=lambda trial: trial[0])
+    _, order, parents = min(trials, key=lambda trial: trial[0])
+    # Finishing each subtree before the next keeps a panel's sources in cache.
+    order = order[_postorder(parents)]
+    pattern = _permuted(graph, order)
+    parents, counts = _count_columns(*pattern)
     if counts.sum() > min(most_entries, 2**31):
         return None
 
@@ -81,16 +84,13 @@ def analyse(n_cells: int, links: Ints, most_entries: float) -> Plan | None:
     products = np.empty((offsets[-1], 3), dtype=np.uint32)
     _spell_out(first_column, first_row, rows, first_entry, first_narrow, runs[narrow], products)
 
-    keys = sources * n_cells + rows
-
-    def entry(row: Ints, column: Ints) -> Ints:
-        panel = panel_of[column]
-        depth = np.searchsorted(keys, panel * n_cells + row) - first_row[panel]
-        return first_entry[panel] + depth * widths[panel] + column - first_column[panel]
-
     position = np.empty(n_cells, dtype=np.int64)
     position[order] = columns
-    ends = position[links]
+    column, row = np.sort(position[links], axis=0)
+    panel = panel_of[column]
+    depth = np.searchsorted(sources * n_cells + rows, panel * n_cells + row) - first_row[panel]
+    entries = first_entry[panel] + depth * widths[panel] + column - first_column[panel]
+    by_entry = np.argsort(entries)
     return Plan(
         position,
         first_column,
@@ -101,9 +101,30 @@ def analyse(n_cells: int, links: Ints, most_entries: float) -> Plan | None:
         updates,
         offsets[first_narrow],
         products,
-        entry(position, position),
-        entry(ends.max(axis=0), ends.min(axis=0)),
+        order,
+        np.searchsorted(entries[by_entry], first_entry),
+        np.column_stack([by_entry, entries[by_entry]]),
     )
+
+
+def _permuted(graph: sparse.csr_array, order: Ints) -> tuple[Ints, Ints]:
+    permuted = graph[order][:, order]
+    return permuted.indptr.astype(np.int64), permuted.indices.astype(np.int64)
+
+
+@compiled("i8[::1](i8[::1])")
+def _postorder(parents: Ints) -> Ints:
+    """The columns with each subtree contiguous and its root last."""
+    size = len(parents)
+    # A forest hangs from one more node, which the index -1 reaches.
+    sizes, ends, order = np.full(size + 1, 1), np.full(size + 1, size), np.full(size, 0)
+    for column in range(size):
+        sizes[parents[column]] += sizes[column]
+    for column in range(size - 1, -1, -1):
+        ends[column] = ends[parents[column]] - 1
+        ends[parents[column]] -= sizes[column]
+        order[ends[column]] = column
+    return order
 
 
 @compiled("UniTuple(i8[::1], 2)(i8[::1], i8[::1])")

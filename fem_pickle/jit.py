@@ -11,7 +11,7 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 # Numba notices changes to a kernel's own file alone. Code for other lanes would corrupt memory.
-_LANES_SOURCE = zlib.crc32((Path(__file__).parent / "model/lanes.py").read_bytes())
+_LANES_SOURCE = zlib.crc32((Path(__file__).parent / "lanes.py").read_bytes())
 
 
 class _QuickCache(FunctionCache):

@@ -9,6 +9,7 @@ import scipy.linalg
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.fields.covariance import JITTER, Covariance, DenseCovariance
 from fem_pickle.fields.streams import generator
+from fem_pickle.parallel import blocks
 from fem_pickle.partition import Partition
 
 
@@ -57,8 +58,10 @@ class ConditionedField:
         if local.ndim == 1:
             product = self.covariance.apply_one(self.partition, local)
         else:
-            product = self.partition.map(self.covariance.apply, local)
-        product -= self.partition.sum(local @ self.explained.T) @ self.explained
+            product = self.partition.map(self.covariance.apply, local, self.covariance.batch)
+        seen = self.partition.sum(local @ self.explained.T)
+        for cells in blocks(product.shape[-1], 4096 if local.ndim > 1 else len(local) + 1):
+            product[..., cells] -= seen @ self.explained[:, cells]
         return product
 
     def matrix(self) -> Floats:

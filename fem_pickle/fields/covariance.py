@@ -19,6 +19,7 @@ class Covariance(ABC):
     """A covariance of shape (cells, cells), applied to stacks of fields."""
 
     name: str
+    batch = 1  # how many fields a thread should take at once
 
     def __init__(self, kernel: Kernel, points: Floats) -> None:
         self.kernel, self.points = kernel, points
@@ -46,7 +47,7 @@ class Covariance(ABC):
 
     def project(self, partition: Partition, local: Floats) -> Floats:
         """The covariance of the field's products with a local stack. Collective."""
-        product = partition.sum(partition.map(self.apply, local) @ local.T)
+        product = partition.sum(partition.map(self.apply, local, self.batch) @ local.T)
         return (product + product.T) / 2
 
 

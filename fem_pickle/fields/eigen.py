@@ -109,8 +109,8 @@ def eigenpairs_of_operator(
     solver.setOperators(operator)
     solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    # A count alone converges in one long cycle. A tolerance needs short ones, to be checked.
-    open_ended = truncation.allowance(total) > 0
+    # A count converges in one or two long cycles. A tolerance alone needs short ones, to be checked.
+    open_ended = truncation.count is None
     extra = min(wanted, 150) if open_ended else max(wanted * 2 // 3, 40)
     room = min(size, wanted + max(extra, 20))
     solver.setDimensions(wanted, room, min(room, 2 * max(extra, 20)) if open_ended else room)

@@ -29,5 +29,5 @@ def covariance_builder(
 
     if lattice := Lattice.under(points):
         return lambda kernel: LatticeCovariance(kernel, points, lattice)
-    layout = Neighbourhoods(points, metric, *((32, 16) if coarse else ()))
+    layout = Neighbourhoods(points, metric, *((24, 12) if coarse else ()))
     return lambda kernel: VecchiaCovariance(kernel, points, layout, team)

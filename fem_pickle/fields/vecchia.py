@@ -15,14 +15,13 @@ from fem_pickle.fields.covariance import JITTER, Covariance
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.spacing import farthest_points
 from fem_pickle.fields.streams import generator
-from fem_pickle.jit import compiled
+from fem_pickle.fields.sweeps import sweep
 from fem_pickle.parallel import blocks, thread_map
 from fem_pickle.partition import Partition
 
 KNOTS = 192
 NEIGHBOURS = 30
 _MOST_KNOT_NUMBERS = 3e7
-_FIELDS_AT_ONCE = 32
 
 
 class Neighbourhoods:
@@ -59,6 +58,7 @@ class VecchiaCovariance(Covariance):
     """C = FᵀF + (I − B)⁻¹ D (I − B)⁻ᵀ, with F of low rank and B sparse and strictly lower."""
 
     name = "vecchia"
+    batch = 64
 
     def __init__(
         self, kernel: Kernel, points: Floats, layout: Neighbourhoods, team: Partition | None = None
@@ -66,6 +66,7 @@ class VecchiaCovariance(Covariance):
         """Collective on `team`, if one is given to share the work."""
         super().__init__(kernel, points)
         self._order, self._neighbours = layout.order, layout.neighbours
+        self._place = np.argsort(layout.order)
         ordered = points[layout.order]
         to_knots = kernel.between(ordered, ordered[layout.knots])
         among = to_knots[layout.knots] + JITTER * kernel.variance * np.eye(len(layout.knots))
@@ -79,57 +80,54 @@ class VecchiaCovariance(Covariance):
             lambda rows: self._regress(scaled, rows, table), blocks(len(points), 128)[rank::size]
         )
         table = team.sum(table) if team else table
-        self._weights, self._spread = np.ascontiguousarray(table[:, :-1]), table[:, -1:].copy()
+        self._weights, self._spread = np.ascontiguousarray(table[:, :-1]), table[:, -1].copy()
 
     def apply(self, fields: Floats) -> Floats:
         out = np.empty(fields.shape)
 
         def multiply(rows: slice) -> None:
-            out[rows][:, self._order] = self._colour(*self._whiten(fields[rows])).T
+            out[rows] = self._colour(*self._whiten(fields[rows]))
 
-        thread_map(multiply, blocks(len(fields), _FIELDS_AT_ONCE))
+        thread_map(multiply, blocks(len(fields), self.batch))
         return out
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
         size, rank = self._smooth.shape
-        out = np.empty((len(generators), size))
-        for rows in blocks(len(generators), _FIELDS_AT_ONCE):
-            normals = np.column_stack(
-                [one.standard_normal(rank + size) for one in generators[rows]]
-            )
-            out[rows][:, self._order] = self._colour(normals[:rank], normals[rank:]).T
-        return out
+        normals = np.array([each.standard_normal(rank + size) for each in generators])
+        normals = normals.reshape(-1, rank + size)
+        return self._colour(normals[:, :rank], normals[:, rank:])
 
     def columns(self, partition: Partition, cells: Ints) -> Floats:
         # The kernel's own columns would not be consistent with this matrix.
         def of(indices: Ints) -> Floats:
             return self.apply((cells[indices, None] == np.arange(len(self.points))).astype(float))
 
-        return partition.build(len(cells), of)
+        return partition.build(len(cells), of, self.batch)
 
     def project(self, partition: Partition, local: Floats) -> Floats:
         fields = partition.deal(local)
         smooth, rough = np.empty((len(fields), self._smooth.shape[1])), np.empty(fields.shape)
 
         def whiten(rows: slice) -> None:
-            smooth[rows], rough[rows] = (part.T for part in self._whiten(fields[rows]))
+            smooth[rows], rough[rows] = self._whiten(fields[rows])
 
-        thread_map(whiten, blocks(len(fields), _FIELDS_AT_ONCE))
+        thread_map(whiten, blocks(len(fields), self.batch))
         smooth, rough = np.concatenate(partition.comm.allgather(smooth)), partition.collect(rough)
         return smooth @ smooth.T + partition.sum(rough @ rough.T)
 
     def _whiten(self, fields: Floats) -> tuple[Floats, Floats]:
-        """The transposed square root, with a column for each field."""
-        columns = np.ascontiguousarray(np.take(fields, self._order, axis=1).T)
-        smooth = self._smooth.T @ columns
-        _sweep(self._neighbours, self._weights, columns, True)
-        return smooth, np.multiply(columns, self._spread, out=columns)
+        """The transposed square root: a part for the knots, and one for the cells in order."""
+        ordered = np.take(fields, self._order, axis=1)
+        smooth = ordered @ self._smooth
+        sweep(self._neighbours, self._weights, ordered, True)
+        return smooth, np.multiply(ordered, self._spread, out=ordered)
 
     def _colour(self, smooth: Floats, rough: Floats) -> Floats:
         """The square root."""
-        columns = rough * self._spread
-        _sweep(self._neighbours, self._weights, columns, False)
-        return np.add(columns, self._smooth @ smooth, out=columns)
+        ordered = rough * self._spread
+        sweep(self._neighbours, self._weights, ordered, False)
+        ordered += smooth @ self._smooth.T
+        return np.take(ordered, self._place, axis=1)
 
     def _regress(self, scaled: Floats, rows: slice, table: Floats) -> None:
         """Each cell's weights on its neighbours, then the std that they leave."""
@@ -148,28 +146,3 @@ class VecchiaCovariance(Covariance):
         weights = np.linalg.solve(remainder[:, :-1, :-1], remainder[:, :-1, -1:])[..., 0]
         left = remainder[:, -1, -1] - np.einsum("nk,nk->n", weights, remainder[:, -1, :-1])
         table[rows, :-1], table[rows, -1] = weights, np.sqrt(np.maximum(left, 0))
-
-
-@compiled("void(i8[:, ::1], f8[:, ::1], f8[:, ::1], b1)", fastmath=True)
-def _sweep(neighbours: Ints, weights: Floats, columns: Floats, transposed: bool) -> None:
-    """Multiply in place by (I − B)⁻¹ or its transpose. Spare neighbours have no weight."""
-    size, count = columns.shape
-    flat = columns.reshape(-1)
-    for step in range(size):
-        cell = size - 1 - step if transposed else step
-        if count == 1 and transposed:
-            value = flat[cell]
-            for k in range(neighbours.shape[1]):
-                flat[np.uint64(neighbours[cell, k])] += weights[cell, k] * value
-        elif count == 1:
-            value = 0.0
-            for k in range(neighbours.shape[1]):
-                value += weights[cell, k] * flat[np.uint64(neighbours[cell, k])]
-            flat[cell] += value
-        else:
-            for k in range(neighbours.shape[1]):
-                other = neighbours[cell, k]
-                source, target = (cell, other) if transposed else (other, cell)
-                weight, into, read = weights[cell, k], columns[target], columns[source]
-                for column in range(count):
-                    into[column] += weight * read[column]

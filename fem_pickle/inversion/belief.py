@@ -1,10 +1,12 @@
 """The prior once it is resolved and conditioned on the samples of log_k."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 from fem_pickle.arrays import Floats
 from fem_pickle.fields.conditioned import ConditionedField
+from fem_pickle.fields.covariance import Covariance
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.links import Expit, Identity, Link
 from fem_pickle.fields.operators import DENSE_CELLS, covariance_builder
@@ -49,11 +51,18 @@ def is_dense(prior: Prior, n_cells: int) -> bool:
 
 
 def condition(
-    task: Task, prior: Prior, kernel: Kernel, mean: float, stand_ins: Floats | None = None
+    task: Task,
+    prior: Prior,
+    kernel: Kernel,
+    mean: float,
+    stand_ins: Floats | None = None,
+    build: Callable[[Kernel], Covariance] | None = None,
 ) -> Belief:
     """Condition on the samples, or for facies on `stand_ins`: their values and error variances."""
     points, samples = task.problem.centroids, task.log_k
     values, noise = (samples.values, samples.std**2) if stand_ins is None else stand_ins
-    build = covariance_builder(points, task.partition, kernel, is_dense(prior, len(points)))
+    build = build or covariance_builder(
+        points, task.partition, kernel, is_dense(prior, len(points))
+    )
     field = ConditionedField(task.partition, build(kernel), mean, samples.cells, values, noise)
     return Belief(field, Expit(*prior.facies, 1.0) if prior.facies else Identity())

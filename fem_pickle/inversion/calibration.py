@@ -9,7 +9,7 @@ from fem_pickle.inversion.ensemble import Ensemble
 from fem_pickle.inversion.residuals import LocalNetwork, Weighting
 from fem_pickle.inversion.state_expansion import StateExpansion
 from fem_pickle.inversion.store import Record
-from fem_pickle.model.lanes import LANES
+from fem_pickle.lanes import LANES
 from fem_pickle.parallel import blocks
 
 _AT_ONCE = 32

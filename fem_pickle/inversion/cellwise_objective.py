@@ -9,7 +9,7 @@ from fem_pickle.fields.links import Identity
 from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.inversion.tao import Curvature, Objective
 from fem_pickle.inversion.task import Task
-from fem_pickle.model.lanes import LANES
+from fem_pickle.lanes import LANES
 
 # A pull towards the level, far too weak to matter unless nothing else sets that level.
 _RIDGE = 1e-9

@@ -14,7 +14,7 @@ from fem_pickle.inversion.schedule import SOFT_SLOPE
 from fem_pickle.inversion.spread import fit_of_latent
 from fem_pickle.inversion.store import Record
 from fem_pickle.inversion.task import Fit, Task
-from fem_pickle.model.lanes import LANES
+from fem_pickle.lanes import LANES
 from fem_pickle.settings import Settings
 
 

@@ -12,7 +12,7 @@ from fem_pickle.fields.links import Link
 from fem_pickle.fields.streams import member_normals
 from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.inversion.task import Task
-from fem_pickle.model.lanes import LANES
+from fem_pickle.lanes import LANES
 from fem_pickle.model.network import Network
 from fem_pickle.parallel import blocks, split, thread_map, threads
 

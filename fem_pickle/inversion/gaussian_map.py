@@ -27,7 +27,6 @@ from fem_pickle.inversion.task import Task
 EXACT = 1e-5
 # The largest change of log_k in one step.
 _LONGEST_STEP = 2.0
-_CORRECTIONS = 3
 
 
 class Gain:
@@ -112,9 +111,8 @@ class GaussianMap(Objective):
         weights = scipy.linalg.cho_solve(root, innovation)
         latent = self.prior.mean + partition.gather(weights @ gain.crosses)
         reach = np.abs(latent - point.latent).max() * np.abs(self.link.derivative(np.zeros(1)))[0]
-        if reach > _LONGEST_STEP:
-            return x + _LONGEST_STEP / reach * (partition.gather(weights @ point.sensitivities) - x)
-        return partition.gather(weights @ point.sensitivities)
+        share = min(1.0, _LONGEST_STEP / max(reach, 1e-300))
+        return x + share * (partition.gather(weights @ point.sensitivities) - x)
 
     def _covary(self, field: Floats) -> Floats:
         partition = self.task.partition
@@ -134,6 +132,13 @@ class MapResult:
     @cached_property
     def gain(self) -> Gain:
         return self.objective.last_gain or self.objective.gain(self.multipliers)
+
+
+def unresolved_variances(point: Linearisation, prior: Gaussian, modes: Floats) -> Floats:
+    """The variance of each sample of u that a local stack of the prior's modes leaves out."""
+    partition, slopes = point.task.partition, point.sensitivities
+    whole = partition.sum(np.einsum("sc,sc->s", prior.apply(slopes), slopes))
+    return np.maximum(whole - np.square(partition.sum(slopes @ modes.T)).sum(axis=1), 0)
 
 
 def error_variances(task: Task, spread: Floats, slack: float) -> Floats:

@@ -17,7 +17,7 @@ from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.belief import condition, is_dense
 from fem_pickle.inversion.evidence import Candidate, Evidence, Range
 from fem_pickle.inversion.gaussian_map import EXACT, Gain, error_variances, find_map
-from fem_pickle.inversion.schedule import prior_spread, schedule, stage_at
+from fem_pickle.inversion.schedule import prior_spread, rough_tolerance, schedule, stage_at
 from fem_pickle.inversion.task import Task
 
 _ROUNDS = 4
@@ -46,9 +46,11 @@ def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointF
     build = covariance_builder(
         points, task.partition, kernel, is_dense(prior, len(points)), coarse=True
     )
-    belief = condition(task, prior, kernel, mean)
+    belief = condition(task, prior, kernel, mean, build=build)
     spread = prior_spread(task, belief)
-    stages = schedule(task, belief, spread, slack=_FIRST_SLACK, tolerance=1.0, most_steps=8)
+    stages = schedule(
+        task, belief, spread, slack=_FIRST_SLACK, tolerance=rough_tolerance(task), most_steps=8
+    )
     point = find_map(task, belief.field, belief.link, stages).point
     known: dict[Family, Candidate] = {}
     extensions = _extensions(prior, dim)
@@ -70,14 +72,16 @@ def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointF
         scatter = _scatter(evidence, best, ranges) if is_last else 0.0
         del evidence
 
-        belief = condition(task, prior, best.kernel(dim), best.mean)
+        belief = condition(
+            task, prior, best.kernel(dim), best.mean, build=None if is_last else build
+        )
         slack = max(math.exp(best.values["slack"]), 10 * EXACT)
         gain = Gain(point, belief.field)
         multipliers = gain.multipliers(task.u.values, error_variances(task, spread, slack))
         del gain
         if is_last:
             break
-        stages = [stage_at(task, spread, slack, 1.0, 4)]
+        stages = [stage_at(task, spread, slack, rough_tolerance(task), 4)]
         point = find_map(task, belief.field, belief.link, stages, multipliers).point
     by_name = {str(family): score for family, score in scores.items()}
     return JointFit(best, by_name, ranges, multipliers, scatter * spread[task.u.states])

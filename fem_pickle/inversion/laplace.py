@@ -9,7 +9,7 @@ from fem_pickle.arrays import Floats, Ints
 from fem_pickle.fields.conditioned import ConditionedField
 from fem_pickle.inversion.gaussian_map import Gain
 from fem_pickle.inversion.linearisation import Linearisation
-from fem_pickle.model.lanes import LANES
+from fem_pickle.lanes import LANES
 from fem_pickle.parallel import blocks
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.task import Task
-from fem_pickle.model.lanes import LANES
+from fem_pickle.lanes import LANES
 
 
 class Linearisation:

@@ -11,7 +11,7 @@ from fem_pickle.fields.ckle import Expansion, expand
 from fem_pickle.inversion import calibration
 from fem_pickle.inversion.belief import Belief
 from fem_pickle.inversion.ensemble import Ensemble, Moments, of_snapshots, shrink
-from fem_pickle.inversion.gaussian_map import EXACT, error_variances
+from fem_pickle.inversion.gaussian_map import EXACT, error_variances, unresolved_variances
 from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.inversion.pickle_settings import Pickle, Sizes, sizes_for
 from fem_pickle.inversion.residuals import Weighting, subsample
@@ -62,19 +62,24 @@ def prepare(task: Task, belief: Belief, settings: Pickle) -> PickleModel:
     # Several states enter the inner product each in its own unit.
     units = spread[states, None] if len(states) > 1 else np.ones((1, 1))
     weights = np.sqrt(task.problem.grid.volumes) / units
-    wells = hashlib.sha256(
-        np.array([task.u.cells, task.u.states, task.u.std]).tobytes()
-    ).hexdigest()
+    # What follows depends on the wells' places and errors, and is stored under their hash.
+    places = np.r_[task.u.cells, task.u.states, task.u.std, settings.gamma == "auto"]
+    wells = hashlib.sha256(places.tobytes()).hexdigest()[:16]
 
     def expand_u() -> Record:
         with journal.stage("ensemble"):
             moments, shrinkage = _moments(task, belief, ensemble, settings, sizes, weights)
         noise = error_variances(task, spread, EXACT / 10)
+        if settings.gamma == "auto" and task.ensemble is None:
+            # The members lack the terms that were cut. Forcing them through heads that those
+            # terms shaped would bend u far from the wells.
+            point = Linearisation(task, belief.steepened(SOFT_SLOPE), belief.field.mean)
+            noise += unresolved_variances(point, belief.field, latent.modes)
         found = expand_states(task, moments, well_states, noise, weights, sizes.u)
         return found.record() | {"shrinkage": shrinkage}
 
     with journal.stage("u modes"):
-        record = task.store.cached(f"u-modes-{wells[:16]}", expand_u)
+        record = task.store.cached(f"u-modes-{wells}", expand_u)
         u = StateExpansion.of(record)
 
     residual: str = settings.residual
@@ -99,7 +104,7 @@ def prepare(task: Task, belief: Belief, settings: Pickle) -> PickleModel:
     gamma = settings.gamma
     if gamma == "auto":
         with journal.stage("calibration"):
-            variances = task.store.cached(f"gamma-{residual}-{wells[:16]}", calibrate)["variances"]
+            variances = task.store.cached(f"gamma-{residual}-{wells}", calibrate)["variances"]
         variances = variances + _least_variance(task, belief, spread[states], residual)
         # Each state gets its own γ, since a pumping test's heads may be of another size.
         by_state = variances[:, kept].mean(axis=1, keepdims=True)

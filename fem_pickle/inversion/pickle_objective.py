@@ -11,7 +11,7 @@ from fem_pickle.fields.links import Link
 from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.inversion.residuals import LocalNetwork, Weighting
 from fem_pickle.inversion.tao import Curvature, Objective
-from fem_pickle.model.lanes import LANES
+from fem_pickle.lanes import LANES
 from fem_pickle.parallel import blocks, thread_map, threads
 
 # The largest change of log_k in one step, which keeps exp from overflowing.

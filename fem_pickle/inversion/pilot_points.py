@@ -10,7 +10,7 @@ from fem_pickle.arrays import Floats
 from fem_pickle.fields.spacing import farthest_points
 from fem_pickle.inversion.belief import Belief
 from fem_pickle.inversion.continuation import Stage
-from fem_pickle.inversion.gaussian_map import Gain, find_map
+from fem_pickle.inversion.gaussian_map import find_map, unresolved_variances
 from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.inversion.schedule import SOFT_SLOPE, schedule
 from fem_pickle.inversion.spread import errors_around, fit_of_latent
@@ -56,9 +56,7 @@ def estimate(task: Task, belief: Belief, settings: PilotPoints) -> Fit:
 
         # What lies between the pilot points moves the heads too; it counts as their error.
         point = Linearisation(task, link, field.mean)
-        structural = np.maximum(
-            (Gain(point, field).among - Gain(point, kriged).among).diagonal(), 0
-        )
+        structural = unresolved_variances(point, field, basis)
         stages = [
             Stage(
                 {"variances": each.changes["variances"] + structural},

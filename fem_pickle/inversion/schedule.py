@@ -41,8 +41,17 @@ def schedule(
     if isinstance(link, Expit):
         slack = max(slack, FACIES_SLACK)
     least = 1.5 * max(slack, (task.u.std / units).min())
-    stages = [stage_at(task, spread, each, 2.0, 8) for each in _SLACKS if least < each < loosest]
+    stages = [
+        stage_at(task, spread, each, rough_tolerance(task), 8)
+        for each in _SLACKS
+        if least < each < loosest
+    ]
     return [*stages, stage_at(task, spread, slack, tolerance, most_steps)]
+
+
+def rough_tolerance(task: Task) -> float:
+    """Near enough for a stage that another follows: the objective is about half the samples."""
+    return max(2.0, len(task.u) / 10)
 
 
 def stage_at(task: Task, spread: Floats, slack: float, tolerance: float, most_steps: int) -> Stage:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fem_pickle.arrays import Floats
+from fem_pickle.lanes import LANES, aligned
 from fem_pickle.model import cholesky
-from fem_pickle.model.lanes import LANES, aligned
 from fem_pickle.model.network import Network
 from fem_pickle.model.solver import Solve, Solver, require_finite
 from fem_pickle.model.symbolic import Plan

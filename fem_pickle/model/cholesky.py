@@ -9,7 +9,7 @@ from numba import float64, int64
 
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.jit import compiled
-from fem_pickle.model.lanes import LANES, load, splat, sqrt, store
+from fem_pickle.lanes import LANES, load, splat, sqrt, store
 from fem_pickle.model.symbolic import Plan
 
 _flat, _triples = np.zeros(1, dtype=np.int64), np.zeros((1, 3), dtype=np.uint32)

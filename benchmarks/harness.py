@@ -41,9 +41,10 @@ class Measured:
         stages = ", ".join(f"{k} {v:.1f}" for k, v in self.summary["seconds"].items() if v >= 0.05)
         kriging = self.summary["errors"]["kriging"]["log_k"]["rmse"]
         return (
-            f"{self.summary['mesh']['cells']} cells, {len(self.peaks)} rank(s) × {self.summary['threads']} "
-            f"thread(s): wall {self.wall:.1f} s, peak {max(self.peaks):.0f} MB a rank, "
-            f"RMSE {self.error():.3f} (kriging {kriging:.3f})\n    {stages}"
+            f"{self.summary['mesh']['cells']} cells, {len(self.peaks)} rank(s) × "
+            f"{self.summary['threads']} thread(s): wall {self.wall:.1f} s, "
+            f"peak {max(self.peaks):.0f} MB a rank, RMSE {self.error():.3f} "
+            f"(kriging {kriging:.3f})\n    {stages}"
         )
 
 
@@ -86,7 +87,7 @@ def box_case(
     length: float = 0.2,
     samples: tuple[int, int] = (50, 50),
 ) -> Path:
-    """A drawn field on the unit box, with u = 1 left and 0 right, exact samples and a known prior."""
+    """A drawn field on the unit box, with u = 1 left and 0 right, and a known prior."""
     folder.mkdir(parents=True, exist_ok=True)
     arguments = json.dumps([str(folder), counts, kernel, length, samples])
     # In a process of its own, so that this one holds no memory and no MPI.

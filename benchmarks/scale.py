@@ -5,6 +5,8 @@
 CASES holds hanford, hanford-4x and hanford-16x, each with a case.toml.
 """
 
+import os
+import subprocess
 import sys
 import tempfile
 import time
@@ -43,6 +45,7 @@ def ranks(scratch: Path) -> None:
         f"{plain}\n    as long as {plain.wall / each:.0f} calls of spsolve, at {each:.3f} s",
         flush=True,
     )
+    print(f"this machine runs two small matrix loops {_two_core_gain():.2f} times as fast as one")
     one = None
     for count in (1, 2, 4):
         measured = run(case, ranks=count, threads=1)
@@ -50,10 +53,25 @@ def ranks(scratch: Path) -> None:
         share = (max(measured.peaks) - measured.imports) / (one.peaks[0] - one.imports)
         speed = one.summary["seconds"]["total"] / measured.summary["seconds"]["total"]
         print(
-            f"{measured}\n    speed-up {speed:.2f} ({one.wall / measured.wall:.2f} for the whole process); "
+            f"{measured}\n    speed-up {speed:.2f} (whole process {one.wall / measured.wall:.2f}); "
             f"beyond {measured.imports:.0f} MB of imports, {share:.2f} of one rank's memory",
             flush=True,
         )
+
+
+def _two_core_gain() -> float:
+    """The ceiling on any speed-up, which a shared host lowers."""
+    loop = "import numpy; a = numpy.ones((400, 400))\nfor _ in range(1000): a @ a"
+    seconds = []
+    for count in (1, 2):
+        started, environment = time.perf_counter(), os.environ | {"OMP_NUM_THREADS": "1"}
+        jobs = [
+            subprocess.Popen([sys.executable, "-c", loop], env=environment) for _ in range(count)
+        ]
+        for job in jobs:
+            job.wait()
+        seconds.append(time.perf_counter() - started)
+    return 2 * seconds[0] / seconds[1]
 
 
 def million(scratch: Path) -> None:

@@ -2,8 +2,8 @@
 
     python benchmarks/scipy_pickle.py CASE.toml [map]
 
-As in the authors' code, each member gets one sparse matrix and one `spsolve`, covariances are dense,
-and `least_squares` has analytic Jacobians. It prints its stage times and its error as JSON.
+As in the authors' code, each member gets one sparse matrix and one `spsolve`, covariances are
+dense, and `least_squares` has analytic Jacobians. It prints its stage times and its error as JSON.
 """
 
 import json

@@ -33,9 +33,8 @@ def typical(case: Path, *words: object, ranks: int | None = None) -> Measured:
 
 
 def report(title: str, theirs: dict, ours: Measured) -> None:
-    print(
-        f"{title}: error {ours.error('relative_l2'):.4f} (SciPy {theirs['error']:.4f}), {max(ours.peaks):.0f} MB a rank"
-    )
+    error, peak = ours.error("relative_l2"), max(ours.peaks)
+    print(f"{title}: error {error:.4f} (SciPy {theirs['error']:.4f}), {peak:.0f} MB a rank")
     times = {
         stage: (slow, ours.summary["seconds"][stage]) for stage, slow in theirs["seconds"].items()
     }
@@ -71,9 +70,7 @@ def main(scratch: Path) -> None:
         report(
             f"{case.parent.name}, H1 MAP", baseline(case, "map"), typical(case, "--method", "map")
         )
-        print(
-            f"{case.parent.name}, first run and reuse, with the paper's settings and with the defaults"
-        )
+        print(f"{case.parent.name}, first run and reuse: the paper's settings, then the defaults")
         reuse(case, scratch / f"paper-{number}")
         reuse(case, scratch / f"defaults-{number}", "--set", "pickle={refine=false}")
 

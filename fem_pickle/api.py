@@ -166,7 +166,7 @@ def carry_out(
         reader = None if prepared is None else Prepared(prepared, run)
         store = Store()
         if checkpoint is not None:
-            store = checkpoints = Checkpoints(checkpoint, run, checkpoint_after, resume)
+            store = checkpoints = Checkpoints(checkpoint, run, checkpoint_after, resume, reader)
             stack.enter_context(checkpoints.saving_on_sigterm())
         run.task = replace(task, store=store if reader is None else reader.before(store))
         with serial_blas(task.partition.n_cells * max(len(task.u), 100) < _SMALL):

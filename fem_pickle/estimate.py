@@ -14,7 +14,6 @@ from fem_pickle.arrays import Floats
 from fem_pickle.errors import InputError
 from fem_pickle.inversion.design import Suggestions, choose_cells
 from fem_pickle.inversion.outcome import Outcome
-from fem_pickle.inversion.realisations import draw_realisations
 from fem_pickle.inversion.run import Run
 from fem_pickle.io import results
 from fem_pickle.io.checkpoints import remove_checkpoints
@@ -82,7 +81,7 @@ class Estimate:
     def realisations(self, count: int) -> Floats:
         """Posterior draws of log_k, of shape (count, cells), by randomise-then-optimise."""
         with ending_all_ranks(self.problem.comm), using_cores(self.problem.comm):
-            drawn = draw_realisations(self._run.task, self._run.resolved[0], count)
+            drawn = self._run.draw(count)
         self.warnings.extend(w for w in self._run.task.journal.warnings if w not in self.warnings)
         return drawn
 
@@ -108,10 +107,13 @@ class Estimate:
         if quantity not in ("u", "log_k") or not (std is None or 0 <= std < np.inf):
             raise InputError("The quantity must be 'u' or 'log_k', and std zero or more.")
         with ending_all_ranks(problem.comm), using_cores(problem.comm):
+            given = [] if names is None else list(map(str, names))
+            if given and (candidates is None or len(given) != len(np.asarray(candidates))):
+                raise InputError("Give one name for each candidate, or no names.")
             points, allowed = grid.centroids, np.arange(grid.n_cells)
             if candidates is not None:
                 points = locate.as_points(candidates, grid.dim, "The candidates")
-                labels = names or [f"candidate {i + 1}" for i in range(len(points))]
+                labels = given or [f"candidate {i + 1}" for i in range(len(points))]
                 allowed = locate.locate_cells(grid, points, labels)
             posterior, state = self._run.posterior, problem.state_of(experiment)
             with self._run.task.journal.stage("suggestions"):
@@ -119,7 +121,7 @@ class Estimate:
                     posterior, quantity, count, allowed, std, state
                 )
         rows = [int(np.argmax(allowed == cell)) for cell in cells]
-        chosen = [names[row] if names else "" for row in rows]
+        chosen = [given[row] if given else "" for row in rows]
         return Suggestions(quantity, points[rows], cells, chosen, reductions, worth)
 
     def save(self, directory: str | PathLike[str], *, report: bool = True) -> None:

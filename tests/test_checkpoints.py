@@ -12,8 +12,10 @@ import pytest
 from helpers import (
     DATA,
     KNOWN,
+    LEFT_TO_RIGHT,
     PRIOR_KEYS,
     SMALL_PICKLE,
+    box,
     cli,
     launch,
     read_cells,
@@ -149,6 +151,24 @@ def test_a_prepared_ensemble_inverts_new_heads_without_solving_members(tmp_path,
         made.invert(method, prior, prepared=tmp_path / "kept", seed=1)
     with pytest.raises(fp.InputError, match="not empty"):
         fp.prepare(made.problem, made.data, tmp_path / "kept", method, prior)
+
+
+def test_a_prepared_ensemble_is_tied_to_its_sources_and_its_checkpoints(tmp_path):
+    def pumped(split):
+        wells = [fp.Well([0.3, 0.3], -1.0), fp.Well([0.7, 0.7], -1.0)]
+        tests = [fp.Experiment("p", wells[split:])]
+        return site(fp.Diffusion(box(8, 8), LEFT_TO_RIGHT, wells[:split], tests))
+
+    made, moved, method = pumped(1), pumped(0), fp.Pickle(ensemble=100)
+    fp.prepare(made.problem, made.data, tmp_path / "kept", method, KNOWN)
+    with pytest.raises(fp.InputError, match="changed: the boundaries or sources"):
+        moved.invert(method, prepared=tmp_path / "kept")
+
+    case = write_case(tmp_path, PRIOR_KEYS + SMALL_PICKLE)
+    cli("prepare", case, "--out", tmp_path / "ensemble")
+    killed(case, tmp_path / "out", "pickle", 2)
+    result = resume(case, tmp_path / "out", "--prepared", tmp_path / "ensemble")
+    assert "changed: the prepared ensemble" in result.stderr
 
 
 def test_prepare_on_two_ranks_serves_one(tmp_path):

@@ -45,6 +45,18 @@ def test_kernels_are_gpys(family, name):
     )
 
 
+@pytest.mark.parametrize("counts", [(400, 200), (60, 50, 24)])
+def test_a_coarsened_lattice_is_near_the_fine_one(counts):
+    points, cells = lattice(*counts), np.array([0, 777, 50_000])
+    kernel = Kernel("matern32", 1.0, (0.4, 0.2, 0.3)[: len(counts)], angle=20, nugget=0.1)
+    partition, fine = operator(kernel, points)
+    coarse = covariance_builder(points, partition, kernel, False, coarse=True)(kernel)
+    assert coarse.name == "coarsened"
+    np.testing.assert_allclose(
+        coarse.columns(partition, cells), fine.columns(partition, cells), atol=0.02
+    )
+
+
 def test_the_angle_turns_the_first_axis_anticlockwise():
     ends = np.array([[np.cos(np.pi / 6), 0.5], [-0.5, np.cos(np.pi / 6)]])
     found = Kernel("exponential", 1, (2.0, 0.5), angle=30).between(ends, np.zeros((1, 2)))

@@ -167,7 +167,7 @@ def suggest(
         locate_cells(problem.grid, points, RowLabels(table))
         names = table.texts.get("name")
     with showing_progress(progress) as update:
-        estimate = api.carry_out(_run_of(inputs, update), None)
+        estimate = api.carry_out(_run_of(inputs, update, "ckle-map"), None)
         found = estimate.suggest(
             count, quantity, candidates=points, names=names, std=std, experiment=experiment
         )
@@ -208,6 +208,8 @@ def _run_of(inputs: CaseInputs, progress: Progress | None, method: str | None = 
     journal.warn(*inputs.notes)
     task = api.make_task(inputs.problem, inputs.data, journal, keys.seed, keys.uncertainty.std)
     settings = keys.settings_of(method or keys.method)
+    if method is not None:  # compare and suggest write no folds and no realisations
+        return Run(task, settings, keys.prior)
     return Run(task, settings, keys.prior, keys.validation.folds, keys.uncertainty.realisations)
 
 

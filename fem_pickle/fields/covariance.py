@@ -41,6 +41,14 @@ class Covariance(ABC):
             local += self.kernel.nugget * (cells[:, None] == partition.cells)
         return local
 
+    def columns_by_products(self, partition: Partition, cells: Ints) -> Floats:
+        """For an approximation, with which the kernel's own columns would not be consistent."""
+
+        def of(indices: Ints) -> Floats:
+            return self.apply((cells[indices, None] == np.arange(len(self.points))).astype(float))
+
+        return partition.build(len(cells), of, self.batch)
+
     def apply_one(self, partition: Partition, local: Floats) -> Floats:
         """The product with one local field. Collective."""
         return partition.own(self.apply(partition.gather(local)[None])[0])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -22,6 +22,7 @@ _SMALLEST = 1e-12
 _SAME = 1e-7
 # Pairs computed beyond the cut, so that it cannot split a repeated eigenvalue unseen.
 _SPARE = 3
+_FIRST_TRY = 100
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,26 @@ def eigenpairs_of_operator(
 ) -> tuple[Floats, Floats]:
     """Eigenvalues, and this rank's `rows` of the eigenvectors, of an operator of trace `total`."""
     size = comm.allreduce(len(rows))
+    # SLEPc sets aside room for all the pairs that it may find, so a tolerance starts with a few.
+    count = truncation.count or _FIRST_TRY
+    while True:
+        cut = replace(truncation, count=count)
+        values, vectors = _krylov_schur(apply, comm, rows, total, cut, floor)
+        is_met = len(values) < count or total - values.sum() <= truncation.allowance(total)
+        if truncation.count or count >= size or comm.bcast(is_met):
+            return values, vectors
+        count *= 2
+
+
+def _krylov_schur(
+    apply: Callable[[Floats], Floats],
+    comm: MPI.Intracomm,
+    rows: Ints,
+    total: float,
+    truncation: Truncation,
+    floor: float,
+) -> tuple[Floats, Floats]:
+    size = comm.allreduce(len(rows))
     wanted = min((truncation.count or size) + _SPARE, size)
     if total <= floor:
         return np.empty(0), np.empty((0, len(rows)))
@@ -109,11 +130,8 @@ def eigenpairs_of_operator(
     solver.setOperators(operator)
     solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    # A count converges in one or two long cycles. A tolerance alone needs short ones, to be checked.
-    open_ended = truncation.count is None
-    extra = min(wanted, 150) if open_ended else max(wanted * 2 // 3, 40)
-    room = min(size, wanted + max(extra, 20))
-    solver.setDimensions(wanted, room, min(room, 2 * max(extra, 20)) if open_ended else room)
+    room = min(size, wanted + max(wanted * 2 // 3, 40))
+    solver.setDimensions(wanted, room, room)
     solver.setTolerances(1e-9, 1000)
     start = operator.createVecRight()
     start.array[:] = generator(0, "start").standard_normal(size)[rows]

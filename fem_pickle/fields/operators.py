@@ -9,6 +9,7 @@ from fem_pickle.partition import Partition
 
 # Up to here, storing a matrix of cells × cells is faster than not storing it.
 DENSE_CELLS = 2500
+_COARSE_NODES = 30_000
 
 
 def covariance_builder(
@@ -24,10 +25,15 @@ def covariance_builder(
     if dense:
         return lambda kernel: DenseCovariance(kernel, points)
     # These load SciPy's FFT and trees, which small cases should not wait for.
+    from fem_pickle.fields.coarsened import CoarsenedCovariance, Coarsening
     from fem_pickle.fields.lattice import Lattice, LatticeCovariance
     from fem_pickle.fields.vecchia import Neighbourhoods, VecchiaCovariance
 
-    if lattice := Lattice.under(points):
+    lattice = Lattice.under(points)
+    if lattice and coarse and len(points) > 2 * _COARSE_NODES:
+        coarsening = Coarsening(lattice, _COARSE_NODES)
+        return lambda kernel: CoarsenedCovariance(kernel, points, coarsening)
+    if lattice:
         return lambda kernel: LatticeCovariance(kernel, points, lattice)
     layout = Neighbourhoods(points, metric, *((24, 12) if coarse else ()))
     return lambda kernel: VecchiaCovariance(kernel, points, layout, team)

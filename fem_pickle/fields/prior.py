@@ -45,6 +45,14 @@ class Prior(Settings):
             )
         if self.angle and isinstance(self.length, float):
             raise ValueError("an angle needs a length for each axis, such as length = [200, 50]")
+        if self.angle is not None and self.length is None and self.anisotropic is False:
+            raise ValueError("an angle means nothing with anisotropic = false: remove one")
+        fits_axes = self.length is None and (self.anisotropic is True or self.angle is not None)
+        if self.facies and (fits_axes or self.fit != "likelihood" or self.fit_to == "all"):
+            raise ValueError(
+                "with facies one length is fitted, by the classifier: remove fit, fit_to and "
+                "anisotropic, and give a length for each axis if they differ"
+            )
         if self.fit == "leave-one-out" and self.fit_to == "all":
             raise ValueError("leave-one-out fits the log_k samples alone: remove fit or fit_to")
         return self

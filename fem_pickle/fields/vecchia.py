@@ -16,7 +16,7 @@ from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.spacing import farthest_points
 from fem_pickle.fields.streams import generator
 from fem_pickle.fields.sweeps import sweep
-from fem_pickle.parallel import blocks, thread_map
+from fem_pickle.parallel import blocks, split, thread_map
 from fem_pickle.partition import Partition
 
 KNOTS = 192
@@ -98,11 +98,19 @@ class VecchiaCovariance(Covariance):
         return self._colour(normals[:, :rank], normals[:, rank:])
 
     def columns(self, partition: Partition, cells: Ints) -> Floats:
-        # The kernel's own columns would not be consistent with this matrix.
-        def of(indices: Ints) -> Floats:
-            return self.apply((cells[indices, None] == np.arange(len(self.points))).astype(float))
+        return self.columns_by_products(partition, cells)
 
-        return partition.build(len(cells), of, self.batch)
+    def apply_one(self, partition: Partition, local: Floats) -> Floats:
+        """Ranks share the knots' part by rows. The sweeps are sequential: all make them."""
+        ordered = np.take(partition.gather(local), self._order)[None]
+        rows = split(len(self._order), partition.comm.size)[partition.comm.rank]
+        knots = self._smooth[rows]
+        smooth = knots @ partition.sum(ordered[0, rows] @ knots)
+        sweep(self._neighbours, self._weights, ordered, True)
+        ordered *= self._spread**2
+        sweep(self._neighbours, self._weights, ordered, False)
+        ordered += np.concatenate(partition.comm.allgather(smooth))
+        return ordered[0, self._place[partition.cells]]
 
     def project(self, partition: Partition, local: Floats) -> Floats:
         fields = partition.deal(local)

@@ -21,6 +21,7 @@ from fem_pickle.inversion.schedule import prior_spread, rough_tolerance, schedul
 from fem_pickle.inversion.task import Task
 
 _ROUNDS = 4
+_FARTHEST = 4.0
 _FIRST_SLACK = 2e-3
 # The estimate will fit the samples as stated, so no kernel may win by explaining them as noise.
 _MOST_SLACK = 3e-3
@@ -48,10 +49,10 @@ def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointF
     )
     belief = condition(task, prior, kernel, mean, build=build)
     spread = prior_spread(task, belief)
-    stages = schedule(
+    approach = schedule(
         task, belief, spread, slack=_FIRST_SLACK, tolerance=rough_tolerance(task), most_steps=8
     )
-    point = find_map(task, belief.field, belief.link, stages).point
+    point = find_map(task, belief.field, belief.link, approach).point
     known: dict[Family, Candidate] = {}
     extensions = _extensions(prior, dim)
     for round_number in range(_ROUNDS):
@@ -76,15 +77,27 @@ def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointF
             task, prior, best.kernel(dim), best.mean, build=None if is_last else build
         )
         slack = max(math.exp(best.values["slack"]), 10 * EXACT)
-        gain = Gain(point, belief.field)
-        multipliers = gain.multipliers(task.u.values, error_variances(task, spread, slack))
-        del gain
+        multipliers, is_near = _restart(Gain(point, belief.field), spread, slack)
         if is_last:
             break
         stages = [stage_at(task, spread, slack, rough_tolerance(task), 4)]
-        point = find_map(task, belief.field, belief.link, stages, multipliers).point
+        point = find_map(
+            task, belief.field, belief.link, stages if is_near else approach, multipliers
+        ).point
     by_name = {str(family): score for family, score in scores.items()}
     return JointFit(best, by_name, ranges, multipliers, scatter * spread[task.u.states])
+
+
+def _restart(gain: Gain, spread: Floats, slack: float) -> tuple[Floats, bool]:
+    """Multipliers under a new prior that give a field near the old estimate, or else zeros.
+
+    Heads that no field explains would throw the linear model's estimate arbitrarily far.
+    """
+    task, partition = gain.point.task, gain.partition
+    multipliers = gain.multipliers(task.u.values, error_variances(task, spread, slack))
+    latent = gain.prior.mean + partition.gather(gain.prior.apply(partition.own(multipliers)))
+    is_near = partition.comm.bcast(bool(np.abs(latent - gain.point.latent).max() < _FARTHEST))
+    return multipliers * is_near, is_near
 
 
 def _climb_families(

@@ -74,7 +74,14 @@ def place_observations(problem: Diffusion, data: Observations) -> tuple[Placed, 
             f"Samples of u in fixed cells say nothing of log_k and are left out: "
             f"{list_names(u.names[held])}."
         )
-    return log_k, u.where(~held), notes
+    network = problem.network
+    still = (np.ptp(network.levels) == 0) & ~network.inflows.any(axis=1)[u.states]
+    if still.any():
+        notes.append(
+            "With one level and no inflow nothing flows, so these samples of u say nothing of "
+            f"log_k and are left out: {list_names(u.names[still])}."
+        )
+    return log_k, u.where(~held & ~still), notes
 
 
 def list_names(names: Sequence[str] | np.ndarray, most: int = 8) -> str:

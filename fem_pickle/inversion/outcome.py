@@ -13,7 +13,6 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from fem_pickle.arrays import Floats
-from fem_pickle.inversion.realisations import draw_realisations
 from fem_pickle.inversion.run import Run
 from fem_pickle.inversion.task import Fit
 from fem_pickle.inversion.validation import WellFit, rms
@@ -67,7 +66,7 @@ def conclude(run: Run, reference: Reference | None) -> Outcome:
         misfit = {name: well.misfit() for name, well in first_wells.items()}
         figures = {**fit.unrefined.cost, "converged": fit.unrefined.converged, "misfit": misfit}
         unrefined = Outcome(problem, fit.unrefined.log_k, first_u, figures, wells=first_wells)
-    drawn = draw_realisations(task, run.resolved[0], run.realisations) if run.realisations else None
+    drawn = run.draw(run.realisations) if run.realisations else None
     seconds, solves = {"total": journal.elapsed(), **journal.seconds}, dict(journal.solves)
     if not fit.converged:
         journal.warn(

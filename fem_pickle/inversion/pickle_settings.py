@@ -67,7 +67,7 @@ def choose_sizes(cells: int, wells: int, settings: Pickle) -> Sizes:
             return Truncation(None, settings.rtol, settings.atol)
         return Truncation(most, _DEFAULT_RTOL)
 
-    needed = 2 * (wells + (settings.n_eta or most_eta))
+    needed = 2 * (wells + min(settings.n_eta or most_eta, cells))
     members = settings.ensemble or max(needed, int(min(5000, 5e7 / cells)))
     return Sizes(
         truncation(settings.n_xi, most_xi),
@@ -80,6 +80,8 @@ def choose_sizes(cells: int, wells: int, settings: Pickle) -> Sizes:
 def sizes_for(task: Task, settings: Pickle) -> Sizes:
     """The sizes for a task. Refuses too small an ensemble."""
     sizes, key = choose_sizes(task.problem.grid.n_cells, len(task.u), settings), "pickle.ensemble"
+    if saved := task.store.load("sizes"):  # the default follows the wells, which may have changed
+        sizes = replace(sizes, members=saved["members"])
     if task.ensemble is not None:
         sizes, key = replace(sizes, members=len(task.ensemble)), "len(ensemble)"
         if settings.covariance == "moments":

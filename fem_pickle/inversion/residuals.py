@@ -1,5 +1,6 @@
 """Which residuals PICKLE minimises, and how it weighs them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -53,7 +54,9 @@ class Weighting:
     def solved(self, local: Floats) -> Floats:
         if self.operator is None:
             return local
-        return self.operator.solve_local(local.reshape(-1, local.shape[-1])).reshape(local.shape)
+        return self.operator.solve_local(
+            local.reshape(math.prod(local.shape[:-1]), local.shape[-1])
+        ).reshape(local.shape)
 
 
 class LocalNetwork:

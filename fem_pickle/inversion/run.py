@@ -14,6 +14,7 @@ from fem_pickle.inversion.belief import Belief
 from fem_pickle.inversion.laplace import Laplace
 from fem_pickle.inversion.memory import Demand, require_memory
 from fem_pickle.inversion.methods import METHODS, Method, method_of
+from fem_pickle.inversion.realisations import draw_realisations
 from fem_pickle.inversion.spread import fit_of_latent
 from fem_pickle.inversion.task import Fit, Task
 from fem_pickle.inversion.validation import WellFit
@@ -59,6 +60,9 @@ class Run:
         if task.seed < 0 or self.realisations < 0:
             raise InputError("The seed and the number of realisations cannot be negative.")
         selection.check_prior(task, self.prior)
+        self.task = task = selection.without_ambiguous_facies(task, self.prior)
+        if self.prior.facies and not self.method.uses_prior:
+            task.journal.warn(f"{self.method.name} takes no prior, so it ignores prior.facies.")
         if self.method.check:
             self.method.check(task, self.settings)
         require_memory(self.demand(), task.problem.comm)
@@ -114,14 +118,26 @@ class Run:
                     validation.k_fold(task, self.folds, self._refit, wells),
                     f"{self.folds}-fold",
                 )
+        if self.method.uses_u:
+            belief = self.resolved[0] if self.method.uses_prior else None
+            task.journal.warn(*validation.doubts(self.fit.log_k, wells["u"], belief))
         return wells, how
 
     def _refit(self, task: Task) -> tuple[Fit, Floats]:
         """With the hyperparameters held as they were resolved."""
         resolved = self.resolved[1]
-        held = ("kernel", "length", "angle") + (
-            () if self.prior.facies else ("std", "mean", "nugget")
+        held = ["kernel", "length", *(["angle"] if resolved["anisotropic"] else [])]
+        held += [] if self.prior.facies else ["std", "mean", "nugget"]
+        prior = Prior(
+            **self.prior.model_dump(include={"facies", "storage"})
+            | {key: resolved[key] for key in held}
         )
-        prior = Prior(**self.prior.model_dump() | {key: resolved[key] for key in held})
         run = Run(task, self.settings, prior)
         return run.fit, run.kriged()
+
+    def draw(self, count: int) -> Floats:
+        """Realisations, given the samples that the method uses."""
+        task = self.task
+        if not self.method.uses_u:
+            task = replace(task, u=task.u.where(np.zeros(len(task.u), dtype=bool)))
+        return draw_realisations(task, self.resolved[0], count)

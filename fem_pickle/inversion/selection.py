@@ -44,6 +44,22 @@ def check_prior(task: Task, prior: Prior) -> None:
         )
 
 
+def without_ambiguous_facies(task: Task, prior: Prior) -> Task:
+    """The classifier takes a sample's facies as known, so it gets only those that are."""
+    samples = task.log_k
+    if not prior.facies:
+        return task
+    squares = (samples.values[:, None] - prior.facies) ** 2
+    # The odds between the two facies are less than 20 to 1.
+    vague = np.abs(squares[:, 0] - squares[:, 1]) < 6 * samples.std**2
+    if vague.any():
+        task.journal.warn(
+            "These samples of log_k could be of either facies, given their std, and are left out: "
+            f"{list_names(samples.names[vague])}."
+        )
+    return replace(task, log_k=samples.where(~vague))
+
+
 def resolve(task: Task, prior: Prior, use_u: bool) -> tuple[Belief, dict[str, Any]]:
     """The belief, and the prior as resolved. Collective.
 

@@ -1,5 +1,6 @@
 """The conditional expansion of u, from its moments and the places of its samples."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -96,7 +97,7 @@ def _from_factor(
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The SVD of the conditioned factor, through its cross product summed over ranks."""
     partition, factor = task.partition, np.asarray(moments.factor)
-    shape, columns = factor.shape[1:], factor.reshape(len(factor), -1)
+    shape, columns = factor.shape[1:], factor.reshape(len(factor), math.prod(factor.shape[1:]))
     own_weights = partition.own(weights).ravel()
     at_wells = task.at_local_wells(factor, states)
     errors = np.sqrt(noise)

@@ -133,6 +133,8 @@ def minimise(
     tao.setGradient(gradient)
     tao.setHessian(hessian, matrix)
     tao.setMaximumIterations(most_steps)
+    # TAO's own test runs before this one, and a large objective would pass it.
+    tao.setTolerances(gatol=0, grtol=0, gttol=0)
     tao.setConvergenceTest(judge)
     ksp = tao.getKSP()
     ksp.setType("preonly")

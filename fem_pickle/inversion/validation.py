@@ -61,6 +61,24 @@ def fit_at_wells(task: Task, log_k: Floats, u: Floats) -> dict[str, WellFit]:
     }
 
 
+def doubts(log_k: Floats, heads: WellFit, belief: Belief | None) -> list[str]:
+    """Signs that the model and the samples disagree as a whole, which no single flag shows."""
+    notes, samples = [], heads.samples
+    remedy = "Check the units and datum of u, the boundaries and the sources, and give u a std."
+    misfit = rms(heads.simulated - samples.values)
+    scale = max(float(np.std(samples.values)), float(np.std(heads.simulated)))
+    if len(samples) > 1 and misfit > 3 * rms(samples.std) + 0.3 * scale:
+        notes.append(f"The estimate misses the samples of u by {misfit:.3g} RMS. {remedy}")
+    if belief is not None and isinstance(belief.link, Identity):
+        departure = np.abs(log_k - belief.field.mean).max() / belief.kernel.variance**0.5
+        if departure > 7 or np.ptp(log_k) > 30:
+            notes.append(
+                f"To fit u, log_k had to range from {log_k.min():.3g} to {log_k.max():.3g}, which "
+                f"is not plausible. {remedy}"
+            )
+    return notes
+
+
 def leave_one_out(
     task: Task, belief: Belief, laplace: Laplace, wells: dict[str, WellFit]
 ) -> dict[str, WellFit]:

@@ -23,9 +23,15 @@ CHECKPOINT_FOLDER = "checkpoint.fem-pickle"
 class Checkpoints(Store):
     """Holds records back until the run has lasted `after` seconds, so a short one writes none."""
 
-    def __init__(self, directory: Path, run: Run, after: float, resume: bool) -> None:
+    def __init__(
+        self, directory: Path, run: Run, after: float, resume: bool, prepared: "Prepared | None"
+    ) -> None:
         path, self._comm = directory / CHECKPOINT_FOLDER, run.task.problem.comm
-        self._folder = RecordFolder(path, run.task.partition, fingerprint.of_run(run))
+        self._folder = RecordFolder(
+            path,
+            run.task.partition,
+            fingerprint.of_run(run, prepared.identity() if prepared else ""),
+        )
         self._journal: Journal = run.task.journal
         self._due = time.monotonic() + after
         self._pending: dict[str, Record] = {}
@@ -128,6 +134,11 @@ class Prepared(Store):
         self._behind = Store()
         if "prior" not in self._folder or "log_k-modes" not in self._folder:
             raise InputError(f"{path} is incomplete. {self._REMEDY}")
+
+    def identity(self) -> str:
+        """Its prior was fitted to the readings of its day, which the fingerprint leaves out."""
+        prior = self.load("prior") or {}
+        return f"{prior['kernel']} {prior['mean']}"
 
     def before(self, behind: Store) -> "Prepared":
         """Pass on to `behind` what is saved, and what this folder lacks."""

@@ -3,6 +3,7 @@
 from importlib.resources import files
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -45,11 +46,11 @@ def write_example(directory: Path) -> None:
     _write_readings(directory)
 
 
-def _axis(x: Floats) -> Floats:
+def _axis(x: Any) -> Any:
     return 350 * np.sin(2 * np.pi * x / 7000)
 
 
-def _half_width(x: Floats) -> Floats:
+def _half_width(x: Any) -> Any:
     return 900 + 700 * x / _LENGTH + 120 * np.sin(2 * np.pi * x / 2600)
 
 

@@ -25,6 +25,7 @@ def of_preparation(run: Run) -> dict[str, str]:
         "the mesh": _hash([problem.grid.points, problem.grid.vertices]),
         "the boundaries or sources": _hash(
             [np.array([term.kind for term in terms] + problem.experiments)]
+            + [np.array([len(each) for each in problem.experiment_terms], dtype=int)]
             + [term.places for term in terms]
             + [each.astype(np.float32) for each in amounts]
         ),
@@ -36,13 +37,14 @@ def of_preparation(run: Run) -> dict[str, str]:
     }
 
 
-def of_run(run: Run) -> dict[str, str]:
-    """All that the estimate depends on."""
+def of_run(run: Run, prepared: str) -> dict[str, str]:
+    """All that the estimate depends on. `prepared` identifies the prepared ensemble, if any."""
     u, ensemble = run.task.u, run.task.ensemble
     return of_preparation(run) | {
         "the method or its settings": run.method.name + _settings(run.settings),
         "the samples of u": _hash([u.cells, u.states, u.values, u.std]),
         "the given ensemble": _hash([] if ensemble is None else [ensemble]),
+        "the prepared ensemble": prepared,
         "the folds": str(run.folds),
     }
 

@@ -38,6 +38,7 @@ class Solver(ABC):
     def rest(self) -> None:
         """Free what was kept from one call of `solve_members` for the next."""
 
+    @np.errstate(all="ignore")  # an overflow is reported once, at the end
     def solve_state(self, network: Network, log_k: Floats) -> tuple[Floats, Solve]:
         """u of shape (states, cells) for one log_k, and the factored matrix."""
         conductances = network.conductances(log_k)
@@ -54,5 +55,6 @@ def require_finite(u: Floats, log_k: Floats) -> None:
     if not np.isfinite(u.sum()):
         raise SolveError(
             f"The flow equation cannot be solved with log_k between {log_k.min():.3g} and "
-            f"{log_k.max():.3g}. Check the scale of the log_k samples and the prior's std."
+            f"{log_k.max():.3g}. Check the units and datum of u, the scale of the log_k samples "
+            "and the prior's std."
         )

@@ -102,7 +102,7 @@ def analyse(n_cells: int, links: Ints, most_entries: float) -> Plan | None:
         offsets[first_narrow],
         products,
         order,
-        np.searchsorted(entries[by_entry], first_entry),
+        np.asarray(np.searchsorted(entries[by_entry], first_entry)),
         np.column_stack([by_entry, entries[by_entry]]),
     )
 

@@ -68,7 +68,8 @@ def place(grid: Grid, condition: Boundary | Source, fallback_label: str) -> Term
             conductances = evaluate(condition.conductance, "conductance", least=0)
             conductances = conductances * sizes if on_faces else conductances
         case conditions.Recharge():
-            values = evaluate(condition.rate, "rate") * sizes
+            # Points that share a cell share its size.
+            values = evaluate(condition.rate, "rate") * sizes / np.bincount(places)[places]
         case conditions.Well():
             values = evaluate(condition.rate, "rate")
         case _:

@@ -39,7 +39,7 @@ def test_batches_on_random_graphs(size, density, members, seed):
 
 
 @pytest.mark.parametrize("kind", ["batched", "direct", "multigrid"])
-@pytest.mark.parametrize("counts", [(1,), (21, 17), (8, 7, 6)])
+@pytest.mark.parametrize("counts", [(1,), (21, 17), (8, 7, 6), (13, 12, 11)])
 def test_members_and_many_sides(kind, counts):
     problem = fp.Diffusion(box(*counts), LEFT_TO_RIGHT, solver=fp.SolverSettings(kind=kind))
     network, fields = problem.network, np.random.default_rng(0).normal(size=(11, np.prod(counts)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.jit import compiled
-from fem_pickle.lanes import LANES, aligned, load, splat, store
+from fem_pickle.lanes import LANES, aligned, load, store
 
 _AT_ONCE = 4 * LANES
 # Fields are transposed in tiles of this many cells, which stay in the first-level cache.
@@ -52,7 +52,7 @@ def _sweep_lanes(neighbours: Ints, weights: Floats, x: Floats, transposed: bool)
         a, b = load(x, 4 * cell), load(x, 4 * cell + 1)
         c, d = load(x, 4 * cell + 2), load(x, 4 * cell + 3)
         for k in range(neighbours.shape[1]):
-            other, weight = 4 * neighbours[cell, k], splat(weights[cell, k])
+            other, weight = 4 * neighbours[cell, k], weights[cell, k]
             e, f, g, h = load(x, other), load(x, other + 1), load(x, other + 2), load(x, other + 3)
             if transposed:
                 _store_four(

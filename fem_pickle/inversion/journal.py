@@ -26,7 +26,7 @@ class Journal:
         """Charge a block's time and solves to a stage, less those of the stages within it."""
         self._charge()
         self._stages.append(name)
-        if time.perf_counter() - self._started > 0.5:  # short runs are small
+        if time.perf_counter() - self._started > 2:  # short runs are small
             return_freed_memory()
         self.advance(0)
         try:

@@ -55,9 +55,9 @@ def _unrefined(task: Task, belief: Belief, settings: Pickle) -> tuple[Fit, Float
     with task.journal.stage("pickle"):
         objective = objective_for(task, belief, model)
         slopes = FACIES_SLOPES if isinstance(belief.link, Expit) else (1.0,)
-        stages = [Stage({"link": belief.steepened(slope)}, 1e-2, 30, 1e-3) for slope in slopes]
+        stages = [Stage({"link": belief.steepened(slope)}, 0.1, 30, 1e-3) for slope in slopes]
         relative = 1e-4 if len(slopes) > 1 else 1e-6
-        stages[-1] = Stage(stages[-1].changes, 1e-3, settings.max_steps, relative)
+        stages[-1] = Stage(stages[-1].changes, 0.1, settings.max_steps, relative)
         start = np.zeros(n_xi + len(model.u.expansion))
         minimum = continue_through(task, objective, start, stages, saved_as="pickle")
         latent, u = (partition.gather(field[..., :rows]) for field in objective.fields(minimum.x))

@@ -1,18 +1,18 @@
 """PICKLE's objective: ½ ‖weighted residual‖² + ½ ‖ξ‖² + ½ ‖η‖², the paper's divided by 2γ."""
 
-from functools import partial
 
 import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
 from fem_pickle.arrays import Floats, Ints
+from fem_pickle.blas import add_outer_products
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.inversion.residuals import LocalNetwork, Weighting
 from fem_pickle.inversion.tao import Curvature, Objective
 from fem_pickle.lanes import LANES
-from fem_pickle.parallel import blocks, thread_map, threads
+from fem_pickle.parallel import blocks, thread_map
 
 # The largest change of log_k in one step, which keeps exp from overflowing.
 _LONGEST_STEP = 3.0
@@ -58,17 +58,18 @@ class PickleObjective(Objective):
     def curvature(self, x: Floats) -> Curvature:
         hessian = self._normal_matrix(x)
         hessian.flat[:: len(x) + 1] += 1 + 1e-15 * hessian.diagonal()
-        root = scipy.linalg.cholesky(hessian, lower=True, check_finite=False)
+        root = scipy.linalg.cholesky(hessian.T, overwrite_a=True, check_finite=False)
 
         def invert(gradient: Floats) -> Floats:
-            step = scipy.linalg.cho_solve((root, True), gradient, check_finite=False)
+            step = scipy.linalg.cho_solve((root, False), gradient, check_finite=False)
             own = np.abs(self._latent_modes @ step[: self.n_xi]).max(initial=0)
             reach = max(self.partition.comm.allgather(own))
             return step * min(1.0, _LONGEST_STEP / max(reach, 1e-300))
 
-        return Curvature(lambda change: hessian @ change, invert)
+        return Curvature(lambda change: (root @ change) @ root, invert)
 
     def _normal_matrix(self, x: Floats) -> Floats:
+        """The lower triangle of JᵀJ."""
         by_latent, by_u = self._sparse_jacobians(x)
         operator, total = self.weighting.operator, np.zeros((len(x), len(x)))
         for state, scales in enumerate(self.weighting.scales):
@@ -76,22 +77,19 @@ class PickleObjective(Objective):
             if operator is None:
                 # A few rows at a time keep the Jacobian small.
                 kept = np.flatnonzero(scales)
-                for chunk in blocks(len(kept), _ROWS_AT_ONCE * threads()):
-                    shares = [kept[chunk][some] for some in blocks(len(kept[chunk]), _ROWS_AT_ONCE)]
-                    for product in thread_map(partial(self._square, *parts, scales), shares):
-                        total += product
+                for rows in blocks(len(kept), _ROWS_AT_ONCE):
+                    add_outer_products(total, self._scaled_rows(*parts, scales, kept[rows]))
             else:
                 jacobian = self._solved_columns(operator, *parts)
                 jacobian *= scales
-                total += jacobian @ jacobian.T
+                add_outer_products(total, jacobian.T)
         return self.partition.sum(total)
 
-    def _square(
+    def _scaled_rows(
         self, by_latent: csr_array, by_u: csr_array, u_modes: Floats, scales: Floats, rows: Ints
     ) -> Floats:
         pick = csr_array((scales[rows], rows, np.arange(len(rows) + 1)), (len(rows), len(scales)))
-        jacobian = np.hstack([(pick @ by_latent) @ self._latent_modes, (pick @ by_u) @ u_modes])
-        return jacobian.T @ jacobian
+        return np.hstack([(pick @ by_latent) @ self._latent_modes, (pick @ by_u) @ u_modes])
 
     def _solved_columns(
         self, operator: Linearisation, by_latent: csr_array, by_u: csr_array, u_modes: Floats

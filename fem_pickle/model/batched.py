@@ -10,6 +10,9 @@ from fem_pickle.model.solver import Solve, Solver, require_finite
 from fem_pickle.model.symbolic import Plan
 from fem_pickle.parallel import split, thread_map, threads
 
+# Eight lanes halve the bookkeeping of a small factor. A large one gains nothing for the memory.
+_MOST_WIDE_ENTRIES = 50_000
+
 
 class BatchedSolver(Solver):
     """Sparse Cholesky with the ordering and analysis done once."""
@@ -46,6 +49,7 @@ class BatchedSolver(Solver):
         return solve
 
     def solve_members(self, network: Network, log_k: Floats) -> Floats:
+        wide = self.entries <= _MOST_WIDE_ENTRIES
         out = np.empty((len(log_k), network.n_states, network.n_cells))
 
         def work(part: slice) -> None:
@@ -55,7 +59,7 @@ class BatchedSolver(Solver):
             try:
                 room = self._rooms.pop()
             except IndexError:
-                room = aligned(self.entries + 3 * network.n_cells + network.n_inner)
+                room = aligned(self.entries + 3 * network.n_cells + network.n_inner, wide)
             cholesky.solve_members(
                 self.plan,
                 network.cells,

@@ -9,27 +9,27 @@ from numba import float64, int64
 
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.jit import compiled
-from fem_pickle.lanes import LANES, load, splat, sqrt, store
+from fem_pickle.lanes import LANES, load, sqrt, store, zero_row
 from fem_pickle.model.symbolic import Plan
 
 _flat, _triples = np.zeros(1, dtype=np.int64), np.zeros((1, 3), dtype=np.uint32)
 _PLAN = numba.typeof(
     Plan._make([*[_flat] * 6, _flat[None], _flat, _triples, _flat, _flat, _flat[None]])
 )
-_VECTOR, _TABLE = float64[::1], float64[:, ::1]
+_VECTOR, _TABLE, _WIDE = float64[::1], float64[:, ::1], float64[:, :, ::1]
 # Fields are transposed in tiles of this many cells, which stay in the first-level cache.
 _TILE = 128
 
 
-@compiled((_PLAN, _TABLE, _TABLE, _TABLE))
-def factorise(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) -> None:
+@numba.njit
+def _factorise(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) -> None:
     """Fill `factor`, left-looking, for matrices with `diagonal` and -`couplings` on the links."""
     first_column, first_row, rows = plan.first_column, plan.first_row, plan.rows
     first_entry, first_update, updates = plan.first_entry, plan.first_update, plan.updates
     first_product, products = plan.first_product, plan.products
     order, first_link, links = plan.order, plan.first_link, plan.links
     row_start = np.empty(len(plan.position), dtype=np.int64)
-    zero = splat(0.0)
+    zero = zero_row(factor)
     for panel in range(len(first_column) - 1):
         width = first_column[panel + 1] - first_column[panel]
         height, base = first_row[panel + 1] - first_row[panel], first_entry[panel]
@@ -108,7 +108,7 @@ def factorise(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) -
             s0 = load(factor, b + j)
             for k in range(j):
                 s0 = s0 - load(factor, b + k) * load(factor, b + k)
-            pivot = splat(1.0) / sqrt(s0)
+            pivot = 1.0 / sqrt(s0)
             store(factor, b + j, pivot)
             quads = (height - j - 1) // 4 if j > 1 else 0
             for i in range(j + 1, j + 1 + 4 * quads, 4):
@@ -130,6 +130,12 @@ def factorise(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) -
                 for k in range(j):
                     s0 = s0 - load(factor, a0 + k) * load(factor, b + k)
                 store(factor, a0 + j, s0 * pivot)
+
+
+@compiled((_PLAN, _TABLE, _TABLE, _TABLE))
+def factorise(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) -> None:
+    """For callers outside Numba."""
+    _factorise(plan, diagonal, couplings, factor)
 
 
 @numba.njit
@@ -174,24 +180,25 @@ def _substitute(plan: Plan, factor: Floats, x: Floats) -> None:
 
 @numba.njit
 def _into_lanes(fields: Floats, position: Ints, x: Floats) -> None:
-    """Copy up to LANES fields into the lanes of `x`; spare lanes repeat the last field."""
-    size = len(position)
+    """Copy fields into the lanes of `x`; spare lanes repeat the last field."""
+    size, lanes = len(position), x.reshape(len(x), -1)
     for start in range(0, size, _TILE):
         places = position[start : start + _TILE]
-        for lane in range(LANES):
+        for lane in range(lanes.shape[1]):
             field = fields[min(lane, len(fields) - 1), start : start + _TILE]
             for cell in range(len(places)):
-                x[np.uint64(places[cell]), lane] = field[cell]
+                lanes[np.uint64(places[cell]), lane] = field[cell]
 
 
 @numba.njit
 def _out_of_lanes(x: Floats, position: Ints, fields: Floats) -> None:
+    lanes = x.reshape(len(x), -1)
     for start in range(0, len(position), _TILE):
         places = position[start : start + _TILE]
         for lane in range(len(fields)):
             field = fields[lane, start : start + _TILE]
             for cell in range(len(places)):
-                field[cell] = x[np.uint64(places[cell]), lane]
+                field[cell] = lanes[np.uint64(places[cell]), lane]
 
 
 @compiled((_PLAN, _VECTOR, _TABLE, _TABLE, _TABLE))
@@ -203,9 +210,10 @@ def solve_many(plan: Plan, factor: Floats, sides: Floats, out: Floats, x: Floats
         _out_of_lanes(x, plan.position, out[start : start + LANES])
 
 
-@compiled(
-    (_PLAN, int64[:, ::1], _TABLE, _VECTOR, _TABLE, _TABLE, float64[:, :, ::1], _TABLE, _TABLE),
-)
+_MEMBERS = _PLAN, int64[:, ::1], _TABLE, _VECTOR, _TABLE, _TABLE, _WIDE
+
+
+@compiled((*_MEMBERS, _TABLE, _TABLE), (*_MEMBERS, _WIDE, _WIDE))
 def solve_members(
     plan: Plan,
     cells: Ints,
@@ -219,22 +227,23 @@ def solve_members(
 ) -> None:
     """Assemble, factor and solve a network for each row of `inverse_k`.
 
-    `out` has shape (members, states, cells) and `room` (3 × cells + inner links, LANES).
+    `out` has shape (members, states, cells) and `room` 3 × cells + inner links rows.
     """
     position, n_cells, n_inner = plan.position, len(plan.position), len(plan.links)
     x, pull, diagonal = room[:n_cells], room[n_cells : 2 * n_cells], room[2 * n_cells : 3 * n_cells]
     couplings, in_order = room[3 * n_cells :], np.arange(n_cells)
-    for start in range(0, len(inverse_k), LANES):
-        _into_lanes(inverse_k[start : start + LANES], in_order, x)
+    width = room.size // len(room)
+    for start in range(0, len(inverse_k), width):
+        _into_lanes(inverse_k[start : start + width], in_order, x)
         for cell in range(n_cells):
-            store(pull, cell, splat(0.0))
-            store(diagonal, cell, splat(0.0))
+            store(pull, cell, zero_row(x))
+            store(diagonal, cell, zero_row(x))
         for link in range(cells.shape[1]):
             first, second = cells[0, link], cells[1, link]
-            conductance = splat(1.0) / (
-                splat(resistances[0, link]) * load(x, first)
-                + splat(resistances[1, link]) * load(x, second)
-                + splat(resistances[2, link])
+            conductance = 1.0 / (
+                resistances[0, link] * load(x, first)
+                + resistances[1, link] * load(x, second)
+                + resistances[2, link]
             )
             store(diagonal, first, load(diagonal, first) + conductance)
             if link < n_inner:
@@ -242,9 +251,9 @@ def solve_members(
                 store(couplings, link, conductance)
             else:
                 store(pull, first, load(pull, first) + conductance * load(levels, link - n_inner))
-        factorise(plan, diagonal, couplings, factor)
+        _factorise(plan, diagonal, couplings, factor)
         for state in range(len(inflows)):
             for cell in range(n_cells):
-                store(x, position[cell], load(pull, cell) + splat(inflows[state, cell]))
+                store(x, position[cell], load(pull, cell) + inflows[state, cell])
             _substitute(plan, factor, x)
-            _out_of_lanes(x, position, out[start : start + LANES, state])
+            _out_of_lanes(x, position, out[start : start + width, state])

@@ -1,7 +1,8 @@
 """Errors on a folder of cases with known fields, beside those of an independent implementation.
 
-    python benchmarks/accuracy.py CASES [paper defaults fitted auto map facies noise hanford]
+    python benchmarks/accuracy.py CASES [PART ...]
 
+The parts are paper, defaults, fitted, auto, facies, noise, hanford, covariances and map.
 CASES holds paper/KERNEL-N/{case,paper}.toml, paper/expected.csv and hanford/case.toml.
 """
 
@@ -90,6 +91,20 @@ def auto(cases: Path) -> None:
         print("  chosen:", *(summary["settings"]["prior"]["kernel"] for summary in runs))
 
 
+def covariances(cases: Path) -> None:
+    options = {
+        "5,000 members": {},
+        "moments": {"pickle.covariance": "moments"},
+        "100 members": {"pickle.ensemble": 100},
+        "100, shrunk": {"pickle.ensemble": 100, "pickle.covariance": "shrinkage"},
+    }
+    for kernel in KERNELS:
+        for title, overrides in options.items():
+            runs = [run(path, overrides) for path in fields(cases, kernel, "paper.toml")]
+            seconds = np.median([summary["seconds"]["ensemble"] for summary in runs])
+            show(f"{kernel}, {title}, {seconds:.3f} s", errors(runs))
+
+
 def cellwise_map(cases: Path) -> None:
     for kernel in (*KERNELS, "facies"):
         runs = [run(path, method=fp.Map()) for path in fields(cases, kernel)]
@@ -147,6 +162,7 @@ def hanford(cases: Path) -> None:
 
 PARTS: dict[str, Callable[[Path], None]] = {
     **{part.__name__: part for part in (paper, defaults, fitted, auto, facies, noise, hanford)},
+    "covariances": covariances,
     "map": cellwise_map,
 }
 

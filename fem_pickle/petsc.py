@@ -21,6 +21,9 @@ class Shell:
 
     apply = mult
 
+    def shift(self, _owner: object, _by: float) -> None:
+        """TAO shifts a Hessian after a poor step. Ours are positive definite already."""
+
 
 def has_options(prefix: str) -> bool:
     """Whether the user set any PETSc option that starts so."""

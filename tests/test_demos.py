@@ -1,0 +1,63 @@
+"""Each demo's quick mode, with its numbers checked."""
+
+import re
+
+import numpy as np
+import pytest
+from helpers import TESTS, launch
+from test_published_cases import CASES
+
+
+def table(name, out, *words, ranks=None):
+    """The first number in each cell that has one, by row."""
+    launch(TESTS.parent / f"demos/{name}.py", "--quick", "--out", out, *words, ranks=ranks)
+    lines = (out / f"{name.replace('_', '-')}.md").read_text().splitlines()[2:]
+    return np.array(
+        [[float(each) for each in re.findall(r"\| (\d[\d.e-]*)", line)] for line in lines]
+    )
+
+
+def test_paper_table(tmp_path):
+    errors = table("paper_table", tmp_path, ranks=2)
+    assert errors.shape == (3, 5)
+    assert (errors[:, [0, 2]] < errors[:, 4:]).all()
+    assert errors[0, 0] < errors[1, 0] < errors[2, 0]
+    assert {path.name for path in tmp_path.glob("*.png")} == {
+        "paper-references.png",
+        "paper-estimates.png",
+    }
+
+
+def test_paper_terms(tmp_path):
+    fewest, most, _, baseline = table("paper_terms", tmp_path, ranks=2)[:, 2:].T
+    assert len(most) == 8
+    assert (most < fewest).all()
+    assert np.median(most / baseline) < 0.5
+    assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+def test_paper_facies(tmp_path):
+    unrefined, refined, h1, _ = table("paper_facies", tmp_path)[0]
+    assert max(unrefined, refined) < 0.6 * h1
+
+
+def test_four_pumping_tests_beat_one(tmp_path):
+    (_, one, kriging), (_, four, _) = table("tomography", tmp_path, ranks=2)
+    assert four < 0.85 * one < 0.85 * kriging
+
+
+def test_three_dimensions(tmp_path):
+    error, kriging, _ = table("layered_3d", tmp_path)[0]
+    assert error < 0.7 * kriging
+    assert (tmp_path / "layered-3d/report.html").exists()
+
+
+def test_suggested_wells_beat_random_ones(tmp_path):
+    for before, by_chance, suggested in table("next_wells", tmp_path):
+        assert suggested < by_chance < before
+
+
+@pytest.mark.skipif(not CASES.is_dir(), reason=f"the cases in {CASES} are absent")
+def test_hanford(tmp_path):
+    error, kriging = table("hanford", tmp_path, CASES / "hanford/published", ranks=2)[0]
+    assert error < 0.7 * kriging

@@ -29,6 +29,11 @@ class Partition:
         self.cells = self.regions[comm.rank]
         self._sizes = np.array([len(region) for region in self.regions])
         self._order = np.concatenate(self.regions)
+        # A slice copies several times faster than a list of cells, and a box's slabs are slices.
+        self._picks: list[slice | Ints] = [
+            slice(cells[0], cells[-1] + 1) if len(cells) and np.ptp(cells) < len(cells) else cells
+            for cells in self.regions
+        ]
 
     def own(self, whole: Floats) -> Floats:
         """The local part of whole fields."""
@@ -91,7 +96,11 @@ class Partition:
             return whole
         counts = np.array(self.comm.allgather(len(whole)))
         each = math.prod(whole.shape[1:-1])
-        sent = np.concatenate([np.take(whole, cells, axis=-1).ravel() for cells in self.regions])
+        sent = np.empty(whole.size)
+        pieces = np.split(sent, len(whole) * each * np.cumsum(self._sizes)[:-1])
+        for pick, size, piece in zip(self._picks, self._sizes, pieces, strict=True):
+            part = whole[..., pick] if isinstance(pick, slice) else np.take(whole, pick, axis=-1)
+            piece.reshape(*whole.shape[:-1], size)[:] = part
         local = np.empty((counts.sum(), *whole.shape[1:-1], len(self.cells)))
         self.comm.Alltoallv(
             (sent, len(whole) * each * self._sizes), (local, counts * each * len(self.cells))
@@ -121,10 +130,9 @@ class Partition:
 
     def _join(self, pieces: Floats, count: int) -> Floats:
         whole = np.empty((count, self.n_cells))
-        for cells, piece in zip(
-            self.regions, np.split(pieces, count * np.cumsum(self._sizes)[:-1]), strict=True
-        ):
-            whole[:, cells] = piece.reshape(count, len(cells))
+        parts = np.split(pieces, count * np.cumsum(self._sizes)[:-1])
+        for pick, size, piece in zip(self._picks, self._sizes, parts, strict=True):
+            whole[:, pick] = piece.reshape(count, size)
         return whole
 
 

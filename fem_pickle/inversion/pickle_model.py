@@ -69,14 +69,15 @@ def prepare(task: Task, belief: Belief, settings: Pickle) -> PickleModel:
     wells = hashlib.sha256(places.tobytes()).hexdigest()[:16]
 
     def expand_u() -> Record:
-        with journal.stage("ensemble"):
-            moments, shrinkage = _moments(task, belief, ensemble, settings, sizes, weights)
         noise = error_variances(task, spread, EXACT / 10)
         if settings.gamma == "auto" and task.ensemble is None:
             # The members lack the terms that were cut. Forcing them through heads that those
             # terms shaped would bend u far from the wells.
             point = Linearisation(task, belief.steepened(SOFT_SLOPE), belief.field.mean)
             noise += unresolved_variances(point, belief.field, latent.modes)
+            del point  # before the snapshots make the run's peak of memory
+        with journal.stage("ensemble"):
+            moments, shrinkage = _moments(task, belief, ensemble, settings, sizes, weights)
         found = expand_states(task, moments, well_states, noise, weights, sizes.u)
         return found.record() | {"shrinkage": shrinkage}
 

@@ -1,6 +1,5 @@
 """PICKLE's objective: ½ ‖weighted residual‖² + ½ ‖ξ‖² + ½ ‖η‖², the paper's divided by 2γ."""
 
-
 import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array

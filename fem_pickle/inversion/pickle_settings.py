@@ -8,6 +8,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from fem_pickle.errors import InputError
 from fem_pickle.fields.eigen import Truncation
+from fem_pickle.fields.operators import DENSE_CELLS
 from fem_pickle.inversion.task import Task
 from fem_pickle.settings import Auto, Settings
 
@@ -68,7 +69,9 @@ def choose_sizes(cells: int, wells: int, settings: Pickle) -> Sizes:
         return Truncation(most, _DEFAULT_RTOL)
 
     needed = 2 * (wells + min(settings.n_eta or most_eta, cells))
-    members = settings.ensemble or max(needed, int(min(5000, 5e7 / cells)))
+    # Beyond the dense path the members are kept, and their cross product costs their square.
+    usual = 5000 if cells <= DENSE_CELLS else int(min(2000, 5e7 / cells))
+    members = settings.ensemble or max(needed, usual)
     return Sizes(
         truncation(settings.n_xi, most_xi),
         truncation(settings.n_eta, most_eta),

@@ -118,8 +118,7 @@ def _write_readings(directory: Path) -> None:
     results.write_rows(directory / "heads.csv", ["Name", "Easting", "Northing", "Head (m)"], rows)
     tested = np.exp(log_k[cells] + 0.1 * random.standard_normal(len(cells)))
     rows = [
-        [*rows[i][:3], float(f"{tested[i]:.2e}"), float(f"{tested[i] / 10:.1e}")]
-        for i in range(15)
+        [*rows[i][:3], float(f"{tested[i]:.2e}"), float(f"{tested[i] / 10:.1e}")] for i in range(15)
     ]
     header = ["Name", "Easting", "Northing", "Transmissivity (m2/s)", "std"]
     results.write_rows(directory / "transmissivity.csv", header, rows)

@@ -8,6 +8,8 @@ The data are CC0; see doi:10.1029/2021WR031023. The heads are computed from the 
 
 from pathlib import Path
 
+from mpi4py import MPI
+
 import basix.ufl
 import dolfinx
 import h5py
@@ -35,10 +37,10 @@ def build(folder: Path) -> tuple[fp.Diffusion, np.ndarray]:
     """The problem, and each cell's corners in order around it."""
     keys = "nodes/coords", "cells/nodes", "faces/centroids", "faces/areas"
     points, rings, midpoints, areas = read(folder, "geom_1x.mat", *keys)
-    rings, mine = rings.astype(np.int64) - 1, slice(None if synthetic.WORLD.rank == 0 else 0)
+    rings, mine = rings.astype(np.int64) - 1, slice(None if MPI.COMM_WORLD.rank == 0 else 0)
     element = basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,))
     cells = np.ascontiguousarray(rings[mine][:, [0, 1, 3, 2]])
-    mesh = dolfinx.mesh.create_mesh(synthetic.WORLD, cells, element, points[mine].copy())
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_WORLD, cells, element, points[mine].copy())
 
     faces, kinds, values = read(folder, "bc_1x.mat", "index", "kind", "value")
     faces, river = faces.astype(int) - 1, kinds == ord("D")
@@ -120,7 +122,7 @@ def main() -> None:
         "fem-pickle": problem.values(estimate.log_k),
     }
     std = problem.values(estimate.log_k_std)
-    if synthetic.WORLD.rank == 0:
+    if MPI.COMM_WORLD.rank == 0:
         draw(corners, fields, std, data).savefig(options.out / "hanford.png", dpi=100)
         row = [
             f"{np.sqrt(np.mean((fields[name] - log_k) ** 2)):.3f}"

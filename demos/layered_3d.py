@@ -1,5 +1,7 @@
 """A layered block in three dimensions, from boreholes that are sampled at several depths."""
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import synthetic
@@ -12,7 +14,7 @@ def main() -> None:
     counts = (10, 10, 6) if options.quick else (20, 20, 10)
     corners = [np.zeros(3), np.array([100.0, 100.0, 20.0])]
     mesh = dolfinx.mesh.create_box(
-        synthetic.WORLD, corners, counts, dolfinx.mesh.CellType.hexahedron
+        MPI.COMM_WORLD, corners, counts, dolfinx.mesh.CellType.hexahedron
     )
     test = fp.Experiment("pumping", [fp.Well([52, 52, 9], -2e-3)])
     problem = fp.Diffusion(
@@ -38,7 +40,7 @@ def main() -> None:
     )
     estimate = fp.invert(problem, data, fp.CkleMap(), reference=log_k)
     estimate.save(options.out / "layered-3d")
-    if synthetic.WORLD.rank == 0:
+    if MPI.COMM_WORLD.rank == 0:
         errors, lengths = (
             estimate.summary["errors"],
             estimate.summary["settings"]["prior"]["length"],

@@ -11,7 +11,7 @@ METHODS = ("PICKLE", "PICKLE, refined", "MAP, H1", "MAP, TV")
 
 
 def make(seed: int, quick: bool) -> Synthetic:
-    problem = synthetic.paper_problem(16 if quick else 32)
+    problem = synthetic.paper_problem(20 if quick else 32)
     return Synthetic.of(
         problem, np.sign(synthetic.draw_field(problem, "matern52", 0.2, seed)), (25, 100), seed
     )
@@ -34,7 +34,7 @@ def estimates(seed: int, quick: bool) -> list[np.ndarray]:
 
 def main() -> None:
     options = synthetic.parser(__doc__).parse_args()
-    cases = [(seed, options.quick) for seed in range(1 if options.quick else 10)]
+    cases = [(seed, options.quick) for seed in range(3 if options.quick else 10)]
     found = synthetic.on_all_ranks(estimates, cases)
     if synthetic.WORLD.rank > 0:
         return

@@ -37,7 +37,7 @@ def test_paper_terms(tmp_path):
 
 
 def test_paper_facies(tmp_path):
-    unrefined, refined, h1, _ = table("paper_facies", tmp_path)[0]
+    unrefined, refined, h1, _ = table("paper_facies", tmp_path, ranks=2)[0]
     assert max(unrefined, refined) < 0.6 * h1
 
 

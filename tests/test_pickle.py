@@ -84,6 +84,17 @@ def test_each_option_beats_kriging(square, options):
     assert error(estimate) < 0.8 * kriging_error(estimate)
 
 
+def test_pieces_merged_for_many_ranks_give_the_same_members(square, monkeypatch):
+    task, belief = square.task_and_belief()
+    latent = pickle_model.expand_latent(task, belief, sizes_for(task, fp.Pickle(n_xi=20)))
+    ensemble = Ensemble(task, belief.field.mean, latent, belief.link, np.array([0]))
+    expected, saved = ensemble.snapshots(300), {}
+    monkeypatch.setattr("fem_pickle.inversion.ensemble.LANES", 100)
+    monkeypatch.setattr(task.store, "save", saved.__setitem__)
+    np.testing.assert_allclose(ensemble.snapshots(300), expected, atol=1e-13)
+    assert list(saved) == [f"ensemble-{start}" for start in range(0, 300, 64)]
+
+
 def test_gamma_falls_as_the_expansions_grow(square):
     gammas = [
         square.invert(fp.Pickle(n_xi=n, n_eta=n, ensemble=500, refine=False)).summary["settings"][

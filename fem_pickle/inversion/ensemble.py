@@ -15,6 +15,7 @@ from fem_pickle.inversion.task import Task
 from fem_pickle.lanes import LANES
 from fem_pickle.model.network import Network
 from fem_pickle.parallel import blocks, split, thread_map, threads
+from fem_pickle.partition import Partition
 
 # Members are solved this many at a time, so that their fields stay in cache.
 _IN_CACHE = 64
@@ -95,18 +96,24 @@ class Ensemble:
         task, partition = self.task, self.task.partition
         local = np.empty((count, len(self.states), len(partition.cells)))
         own_mean = partition.own(self.mean)
-        for piece in blocks(count, 64 * -(-count // (64 * _MOST_PIECES))):
-            name = f"ensemble-{piece.start}"
-            if saved := task.store.load(name):
+        pieces, missing = blocks(count, 64 * -(-count // (64 * _MOST_PIECES))), list[slice]()
+        for piece in pieces:
+            if saved := task.store.load(f"ensemble-{piece.start}"):
                 local[piece] = saved["local"]
-                continue
+            elif missing and missing[-1].stop == piece.start and _is_thin(missing[-1], partition):
+                missing[-1] = slice(missing[-1].start, piece.stop)
+            else:
+                missing.append(piece)
+        for piece in missing:
             # The members' fields wait in the place that their states will take.
             latent = np.matmul(self._normals(piece), self.expansion.modes, out=local[piece, 0])
             latent += own_mean
             for chunk in _shifted(partition.chunks(piece.stop - piece.start, LANES), piece.start):
                 local[chunk] = self.solve(local[chunk, 0])
                 task.journal.advance(chunk.stop, count)
-            task.store.save(name, {"local": local[piece]})
+            for part in pieces:
+                if piece.start <= part.start < piece.stop:
+                    task.store.save(f"ensemble-{part.start}", {"local": local[part]})
         task.store.release("ensemble-")
         task.problem.solver.rest()
         return local
@@ -161,6 +168,11 @@ def shrink(task: Task, sample: Moments, target: Moments, weights: Floats) -> tup
     both[:members] *= np.sqrt(1 - share)
     both[members:] *= np.sqrt(share)
     return Moments(sample.mean, factor=both), share
+
+
+def _is_thin(members: slice, partition: Partition) -> bool:
+    """Whether these members would leave ranks idle. Stored pieces cannot depend on the ranks."""
+    return members.stop - members.start < LANES * partition.comm.size
 
 
 def _shifted(ranges: list[slice], by: int) -> list[slice]:

@@ -213,7 +213,7 @@ def test_a_resumed_run_trains_no_finished_start(monkeypatch):
         ("well", {"sources": [fp.Well([[0.4, 0.4]], -1.0)]}),
         ("leakage", {"sources": [fp.Leakage([[0.4, 0.4]], 1.0, 1.0)]}),
         ("fixed", {"sources": [fp.Fixed([[0.4, 0.4]], 1.0)]}),
-        ("robin", {"boundaries": [fp.Robin("left", 1.0, 1.0)]}),
+        ("robin", {"boundaries": [fp.Robin("left", 1.0, 1.0), fp.Dirichlet("right", 0.0)]}),
         ("experiment 'rain'", {"experiments": [fp.Experiment("rain", [fp.Recharge(1.0)])]}),
     ],
 )

@@ -9,6 +9,7 @@ import numpy as np
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.errors import InputError
 from fem_pickle.fields.ckle import Expansion, expand
+from fem_pickle.fields.operators import DENSE_CELLS
 from fem_pickle.inversion import calibration
 from fem_pickle.inversion.belief import Belief
 from fem_pickle.inversion.ensemble import Ensemble, Moments, of_snapshots, shrink
@@ -23,8 +24,6 @@ from fem_pickle.inversion.task import Task
 
 # The facies link's slope, in units of the latent std, rises through these.
 FACIES_SLOPES = (2.0, 4.0, 8.0, 16.0, 32.0)
-# Up to here, summing the outer products of many members is faster than keeping them.
-_DENSE_ROWS = 2500
 
 
 @dataclass(frozen=True)
@@ -140,7 +139,7 @@ def _moments(
 ) -> tuple[Moments, float | None]:
     """u's moments, and the share of the target in them if they are shrunk."""
     soft, rows = belief.steepened(FACIES_SLOPES[0]), weights.size
-    is_small = rows <= min(_DENSE_ROWS, 2 * sizes.members) and task.problem.solver.thread_safe
+    is_small = rows <= min(DENSE_CELLS, 2 * sizes.members) and task.problem.solver.thread_safe
     if settings.covariance == "moments":
         return ensemble.first_order(soft), None
     if task.ensemble is not None:

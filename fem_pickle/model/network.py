@@ -53,12 +53,6 @@ class Network:
             self.cells[1, :inner], conductances[:inner], self.n_cells
         )
 
-    def right_hand_sides(self, conductances: Floats) -> Floats:
-        """(states, cells)."""
-        inner = self.n_inner
-        pull = conductances[inner:] * self.levels
-        return self.inflows + np.bincount(self.cells[0, inner:], pull, self.n_cells)
-
     def drops(self, u: Floats) -> Floats:
         """The fall of u along each link, for u of shape (states, cells)."""
         drops = np.take(u, self.cells[0], axis=1)

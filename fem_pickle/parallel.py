@@ -7,7 +7,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
@@ -21,7 +21,6 @@ from fem_pickle.errors import InputError
 
 _threads: ContextVar[int] = ContextVar("threads", default=1)
 _blas = cache(ThreadpoolController)
-_pool = cache(ThreadPoolExecutor)
 
 # Seconds that a rank with an error waits for the others to have it too.
 _PATIENCE = 5.0
@@ -79,10 +78,28 @@ def _container_cores() -> int:
         return os.cpu_count() or 1
 
 
-def thread_map[T, R](work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+@cache
+def _pool(count: int) -> ThreadPoolExecutor:
+    """Threads that each keep to their own share of this rank's cores.
+
+    In a virtual machine Linux takes a sleeping core for a busy one, and wakes two threads on one.
+    """
+    if not hasattr(os, "sched_setaffinity"):
+        return ThreadPoolExecutor(count)
+    cores = sorted(os.sched_getaffinity(0))
+    shares = [cores[share] for share in split(len(cores), count)]
+
+    def settle() -> None:
+        with suppress(OSError):
+            os.sched_setaffinity(0, shares.pop())
+
+    return ThreadPoolExecutor(count, initializer=settle)
+
+
+def thread_map[T, R](work: Callable[[T], R], items: Iterable[T], serial: bool = False) -> list[R]:
     """`map` on this rank's threads, for work that releases the interpreter lock."""
     items = list(items)
-    if threads() == 1 or len(items) < 2:
+    if serial or threads() == 1 or len(items) < 2:
         return [work(item) for item in items]
     with serial_blas():
         futures = [_pool(threads()).submit(work, item) for item in items]

@@ -39,5 +39,7 @@ fi
 [ -z "$PYTHON" ] || "$PYTHON" -m venv "$venv"
 echo "Installing into $venv; this takes about a minute."
 "$venv/bin/python" -m pip install --quiet --constraint "$project/constraints.txt" "$@"
+# pip leaves an editable install's source as it is, and Python may be told never to cache it.
+"$venv/bin/python" -m compileall -q "$project/fem_pickle"
 # Numba compiles the kernels once and caches them.
 "$venv/bin/python" -c 'import fem_pickle.public, fem_pickle.fields.vecchia'

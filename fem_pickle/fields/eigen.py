@@ -130,7 +130,7 @@ def _krylov_schur(
     solver.setOperators(operator)
     solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    room = min(size, wanted + max(wanted * 2 // 3, 40))
+    room = min(size, wanted + max(wanted // 2, 40))
     solver.setDimensions(wanted, room, room)
     solver.setTolerances(1e-9, 1000)
     start = operator.createVecRight()

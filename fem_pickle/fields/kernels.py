@@ -65,7 +65,9 @@ class Kernel:
                 squared += np.square(first[rows, axis, None] - second[axis])
             matrix[rows] = self.of_squared(squared)
 
-        thread_map(fill, blocks(len(first), max(1, 50_000 // max(1, second.shape[1]))))
+        pieces = blocks(len(first), max(1, 50_000 // max(1, second.shape[1])))
+        # Threads take longer to start than a small matrix takes to fill.
+        thread_map(fill, pieces, serial=matrix.size < 2e6)
         return matrix
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_pickle.arrays import Floats
 
-_BLOCK = 64
+STREAM_BLOCK = 64
 
 
 def generator(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
@@ -16,10 +16,10 @@ def generator(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
 
 def member_normals(seed: int, purpose: str, members: slice, count: int) -> Floats:
     """Standard normals of shape (members, count). A larger count extends each member's row."""
-    first = members.start // _BLOCK
+    first = members.start // STREAM_BLOCK
     # Starting a generator costs as much as a thousand numbers, so members share one in blocks.
     drawn = [
-        generator(seed, purpose, block).standard_normal((count, _BLOCK)).T
-        for block in range(first, max(first + 1, -(-members.stop // _BLOCK)))
+        generator(seed, purpose, block).standard_normal((count, STREAM_BLOCK)).T
+        for block in range(first, max(first + 1, -(-members.stop // STREAM_BLOCK)))
     ]
-    return np.concatenate(drawn)[members.start - first * _BLOCK : members.stop - first * _BLOCK]
+    return np.concatenate(drawn)[members.start - first * STREAM_BLOCK : members.stop - first * STREAM_BLOCK]

@@ -9,7 +9,7 @@ from fem_pickle.arrays import Floats, Ints
 from fem_pickle.blas import add_outer_products, mirror
 from fem_pickle.fields.ckle import Expansion
 from fem_pickle.fields.links import Link
-from fem_pickle.fields.streams import member_normals
+from fem_pickle.fields.streams import STREAM_BLOCK, member_normals
 from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.inversion.task import Task
 from fem_pickle.lanes import LANES
@@ -17,10 +17,10 @@ from fem_pickle.model.network import Network
 from fem_pickle.parallel import blocks, split, thread_map, threads
 from fem_pickle.partition import Partition
 
-# Members are solved this many at a time, so that their fields stay in cache.
-_IN_CACHE = 64
-# The members behind each update of a dense covariance, and between two of its checkpoints.
+# The members behind each update of a dense covariance. Smaller batches would stay in cache, but
+# threads would more often sleep on the interpreter lock, and a virtual core is slow to wake.
 _PER_UPDATE = 256
+# The members between two checkpoints of a dense covariance.
 _PER_ROUND = 20_480
 # The most checkpoints within an ensemble of snapshots.
 _MOST_PIECES = 16
@@ -61,16 +61,16 @@ class Ensemble:
             for batch in _shifted(blocks(members.stop - members.start, _PER_UPDATE), members.start):
                 normals = self._normals(batch)
                 fields = np.matmul(normals, modes, out=room[: len(normals), : modes.shape[1]])
-                for rows in blocks(len(normals), _IN_CACHE):
-                    log_k = self.link(fields[rows] + self.mean)
-                    u = task.problem.solver.solve_members(self.network, log_k)
-                    total += np.subtract(u.reshape(len(u), -1), typical, out=room[rows]).sum(axis=0)
-                add_outer_products(products, room[: len(normals)])
+                fields += self.mean
+                u = task.problem.solver.solve_members(self.network, self.link(fields))
+                departures = np.subtract(u.reshape(len(u), -1), typical, out=room[: len(u)])
+                total += departures.sum(axis=0)
+                add_outer_products(products, departures)
             return total, products
 
         while (done := sums["done"]) < count:
-            mine = split(min(_PER_ROUND, count - done), comm.size, _IN_CACHE)[comm.rank]
-            shares = _shifted(split(mine.stop - mine.start, threads(), _IN_CACHE), mine.start)
+            mine = split(min(_PER_ROUND, count - done), comm.size, STREAM_BLOCK)[comm.rank]
+            shares = _shifted(split(mine.stop - mine.start, threads(), STREAM_BLOCK), mine.start)
             (total, products), *others = thread_map(accumulate, _shifted(shares, done))
             for other_total, other_products in others:
                 total += other_total
@@ -87,7 +87,7 @@ class Ensemble:
             task.journal.advance(sums["done"], count)
             task.store.save("ensemble-sums", sums)
         shift = sums["total"] / count
-        covariance = sums["products"] / (count - 1)
+        covariance = sums["products"] * (1 / (count - 1))
         add_outer_products(covariance, shift[None], -count / (count - 1))
         return Moments((typical + shift).reshape(len(self.states), -1), mirror(covariance))
 

@@ -100,7 +100,7 @@ class PickleObjective(Objective):
             jacobian[: self.n_xi, rows] = (by_latent[rows] @ self._latent_modes).T
             jacobian[self.n_xi :, rows] = (by_u[rows] @ u_modes).T
 
-        thread_map(fill, blocks(self.local.rows, 512))
+        thread_map(fill, blocks(self.local.rows, 512), serial=jacobian.size < 2e6)
         for chunk in self.partition.chunks(len(jacobian), LANES):
             jacobian[chunk] = operator.solve_local(jacobian[chunk])
         return jacobian

@@ -22,4 +22,5 @@ def member_normals(seed: int, purpose: str, members: slice, count: int) -> Float
         generator(seed, purpose, block).standard_normal((count, STREAM_BLOCK)).T
         for block in range(first, max(first + 1, -(-members.stop // STREAM_BLOCK)))
     ]
-    return np.concatenate(drawn)[members.start - first * STREAM_BLOCK : members.stop - first * STREAM_BLOCK]
+    offset = first * STREAM_BLOCK
+    return np.concatenate(drawn)[members.start - offset : members.stop - offset]

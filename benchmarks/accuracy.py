@@ -2,7 +2,7 @@
 
     python benchmarks/accuracy.py CASES [PART ...]
 
-The parts are paper, defaults, fitted, auto, facies, noise, hanford, covariances and map.
+The parts are paper, defaults, fitted, auto, facies, noise, hanford, varying, covariances and map.
 CASES holds paper/KERNEL-N/{case,paper}.toml, paper/expected.csv and hanford/case.toml.
 """
 
@@ -57,6 +57,11 @@ def show_coverage(summaries: list[Summary]) -> None:
     print(f"{'  mean coverage of the 95% band':34} {errors(summaries, 'coverage_95').mean():.3f}")
 
 
+def show_varying(summaries: list[Summary]) -> None:
+    count = sum(summary["settings"]["prior"]["varying_std"] for summary in summaries)
+    print(f"  the std varies in {count} of {len(summaries)}")
+
+
 def paper(cases: Path) -> None:
     for kernel in KERNELS:
         found = errors([run(path) for path in fields(cases, kernel, "paper.toml")])
@@ -88,6 +93,7 @@ def auto(cases: Path) -> None:
         runs = [run(path, prior=fp.Prior(), method=fp.CkleMap()) for path in fields(cases, kernel)]
         show(f"{kernel}, nothing given", errors(runs), expected(cases, kernel, "exact_map"))
         show_coverage(runs)
+        show_varying(runs)
         print("  chosen:", *(summary["settings"]["prior"]["kernel"] for summary in runs))
 
 
@@ -142,6 +148,30 @@ def noise(cases: Path) -> None:
         show_coverage(runs)
 
 
+def varying(cases: Path) -> None:
+    """The Matérn 3/2 fields, times a factor that rises eightfold across the flow."""
+    runs: dict[str | bool, list[Summary]] = {"auto": [], False: []}
+    for seed, path in enumerate(fields(cases, "matern32")):
+        case = fp.load_case(path)
+        points, random = case.problem.centroids, np.random.default_rng(seed)
+        log_k = 0.2 * 8 ** points[:, 1] * case.reference
+        heads = case.problem.values(case.problem.solve(log_k))
+        direct, wells = (random.choice(len(points), count, replace=False) for count in (30, 80))
+        data = fp.Observations(
+            fp.Samples(points[direct], log_k[direct]),
+            fp.Samples(points[wells], heads[wells]),
+        )
+        for choice, found in runs.items():
+            prior = fp.Prior(varying_std=choice)
+            found.append(
+                fp.invert(case.problem, data, fp.CkleMap(), prior, reference=log_k).summary
+            )
+    show("a varying std over one std", *(errors(found, "rmse") for found in runs.values()))
+    for found in runs.values():
+        show_coverage(found)
+        show_varying(found)
+
+
 def hanford_sets(cases: Path, samples: int) -> list[tuple[Path, dict]]:
     key = "observations.log_k.file"
     return [(cases / "hanford/case.toml", {key: f"log_k/{samples}-{i}.csv"}) for i in range(10)]
@@ -156,12 +186,14 @@ def hanford(cases: Path) -> None:
         show(f"  unrefined, ahead in {np.sum(unrefined < kriging)} sets", unrefined)
         show("  refined", errors(runs, "rmse"))
         show_coverage(runs)
+        show_varying(runs)
         print(f"  largest RMS misfit {max(each['misfit']['u']['rms'] for each in runs):.1e} m")
         show("  seconds", np.array([each["seconds"]["total"] for each in runs]))
 
 
 PARTS: dict[str, Callable[[Path], None]] = {
     **{part.__name__: part for part in (paper, defaults, fitted, auto, facies, noise, hanford)},
+    "varying": varying,
     "covariances": covariances,
     "map": cellwise_map,
 }

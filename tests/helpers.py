@@ -27,6 +27,7 @@ DATA = TESTS / "data"
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 LEFT_TO_RIGHT = (fp.Dirichlet("left", 1.0), fp.Dirichlet("right", 0.0))
 KERNEL = Kernel("matern52", 1.0, (0.25,))
+ROUGH = Kernel("matern32", 1.0, (0.15,))
 KNOWN = fp.Prior(kernel="matern52", length=0.25, std=1.0, mean=0.0)
 
 
@@ -77,6 +78,18 @@ def site(problem=None, *, log_k=None, samples=(15, 20), noise=None, seed=0, kern
     tests = dict(zip(problem.experiments, heads[1:], strict=True))
     data = fp.Observations(fp.Samples(points[direct], log_k[direct]), heads[0], tests)
     return Site(problem, data, log_k, states[0])
+
+
+def calm_to_wild(seed=0):
+    """The std rises from 0.2 at the bottom to 1.6 at the top."""
+    problem = fp.Diffusion(box(20, 20), LEFT_TO_RIGHT)
+    stds = 0.2 * 8 ** problem.centroids[:, 1]
+    log_k = stds * draw_field(problem.centroids, ROUGH, seed)
+    return site(problem, log_k=log_k, samples=(30, 80), seed=seed)
+
+
+def resolved(estimate):
+    return estimate.summary["settings"]["prior"]
 
 
 def error(estimate, norm="rmse"):

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
-from helpers import DATA, KNOWN, LEFT_TO_RIGHT, box, draw_field, launch, site
+from helpers import DATA, KNOWN, LEFT_TO_RIGHT, box, calm_to_wild, draw_field, launch, site
 
 import fem_pickle as fp
 from fem_pickle.io.meshes import read_mesh
@@ -61,6 +61,8 @@ VARIANTS = {
     "fft": lambda: square().invert(UNREFINED, FREE),
     "vecchia, two states": lambda: triangles().invert(UNREFINED, FREE),
     "vecchia, fitted": lambda: triangles().invert(SMALL, fp.Prior(storage="matrix-free")),
+    "a varying std": lambda: calm_to_wild().invert(SMALL, fp.Prior()),
+    "a varying std, fft": lambda: calm_to_wild().invert(SMALL, fp.Prior(storage="matrix-free")),
     "shrinkage": lambda: square().invert(UNREFINED.model_copy(update={"covariance": "shrinkage"})),
     "facies": lambda: facies().invert(SMALL, fp.Prior(facies=(1, -1))),
     "cokriging": lambda: triangles().invert(fp.Cokriging(ensemble=200)),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import KERNEL, LEFT_TO_RIGHT, box, draw_field, error, kriging_error, site
+from helpers import KERNEL, LEFT_TO_RIGHT, box, draw_field, error, kriging_error, resolved, site
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
@@ -14,10 +14,6 @@ from fem_pickle.fields.fitting import MEAN_STD, fit_samples
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.inversion.evidence import Candidate, Evidence
 from fem_pickle.inversion.linearisation import Linearisation
-
-
-def resolved(estimate):
-    return estimate.summary["settings"]["prior"]
 
 
 def square(cells=20):

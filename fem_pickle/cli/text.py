@@ -63,9 +63,9 @@ def describe_estimate(summary: dict[str, Any], out: Path, has_report: bool) -> s
     if prior := summary["settings"]["prior"]:
         lengths = prior["length"] if isinstance(prior["length"], list) else [prior["length"]]
         shape = " × ".join(f"{length:.3g}" for length in lengths)
+        std = " to ".join(f"{each:.3g}" for each in prior.get("std_range", [prior["std"]]))
         lines.append(
-            f"Prior: {prior['kernel']}, length {shape}, std {prior['std']:.3g}, "
-            f"mean {prior['mean']:.3g}"
+            f"Prior: {prior['kernel']}, length {shape}, std {std}, mean {prior['mean']:.3g}"
         )
     if misfit := summary["misfit"]["u"]:
         lines.append(f"Misfit of u at the wells, by a forward solve: {misfit['rms']:.3g} RMS")

@@ -51,7 +51,7 @@ class ConditionedField:
     def variance(self) -> Floats:
         """In every cell."""
         explained = self.partition.gather(np.einsum("sc,sc->c", self.explained, self.explained))
-        return np.maximum(self.covariance.kernel.variance - explained, 0)
+        return np.maximum(self.covariance.variances - explained, 0)
 
     def apply(self, local: Floats) -> Floats:
         """The covariance times a local stack, or times one local field."""

@@ -20,9 +20,15 @@ class Covariance(ABC):
 
     name: str
     batch = 1  # how many fields a thread should take at once
+    scales: Floats | None = None  # the factor on the kernel's std in each cell, if it varies
 
     def __init__(self, kernel: Kernel, points: Floats) -> None:
         self.kernel, self.points = kernel, points
+
+    @property
+    def variances(self) -> Floats | float:
+        """The diagonal."""
+        return self.kernel.variance * (1.0 if self.scales is None else self.scales**2)
 
     @abstractmethod
     def apply(self, fields: Floats) -> Floats:

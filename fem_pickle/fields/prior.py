@@ -16,6 +16,7 @@ class Prior(Settings):
         angle: Degrees from x to the first axis, anticlockwise about z.
         nugget: Variance that is independent from cell to cell.
         anisotropic: Whether a fitted length differs between axes. "auto" lets the evidence decide.
+        varying_std: Whether a fitted std changes over the domain. "auto" lets the evidence decide.
         fit: The criterion for a fit to the log_k samples.
         fit_to: The data that the fit uses. "auto" is all of them for `kernel="auto"` or fewer than
             ten log_k samples, and otherwise the log_k samples.
@@ -34,6 +35,7 @@ class Prior(Settings):
     fit_to: Literal["auto", "log_k", "all"] = "auto"
     facies: tuple[float, float] | None = None
     storage: Literal["auto", "dense", "matrix-free"] = "auto"
+    varying_std: bool | Auto = "auto"
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -55,6 +57,12 @@ class Prior(Settings):
             )
         if self.fit == "leave-one-out" and self.fit_to == "all":
             raise ValueError("leave-one-out fits the log_k samples alone: remove fit or fit_to")
+        fits_all = self.fit == "likelihood" and self.fit_to != "log_k" and not self.facies
+        if self.varying_std is True and (self.std is not None or not fits_all):
+            raise ValueError(
+                "a varying std is fitted to the samples of log_k and u together: remove "
+                "varying_std, or else std, facies, fit and fit_to"
+            )
         return self
 
     def lengths(self) -> tuple[float, ...] | None:

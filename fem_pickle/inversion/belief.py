@@ -11,6 +11,7 @@ from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.links import Expit, Identity, Link
 from fem_pickle.fields.operators import DENSE_CELLS, covariance_builder
 from fem_pickle.fields.prior import Prior
+from fem_pickle.fields.scaled import scaled
 from fem_pickle.inversion.task import Task
 
 
@@ -57,6 +58,7 @@ def condition(
     mean: float,
     stand_ins: Floats | None = None,
     build: Callable[[Kernel], Covariance] | None = None,
+    scales: Floats | None = None,
 ) -> Belief:
     """Condition on the samples, or for facies on `stand_ins`: their values and error variances."""
     points, samples = task.problem.centroids, task.log_k
@@ -64,5 +66,6 @@ def condition(
     build = build or covariance_builder(
         points, task.partition, kernel, is_dense(prior, len(points))
     )
-    field = ConditionedField(task.partition, build(kernel), mean, samples.cells, values, noise)
+    covariance = scaled(build(kernel), scales)
+    field = ConditionedField(task.partition, covariance, mean, samples.cells, values, noise)
     return Belief(field, Expit(*prior.facies, 1.0) if prior.facies else Identity())

@@ -19,6 +19,7 @@ from fem_pickle.arrays import Floats
 from fem_pickle.fields.covariance import Covariance
 from fem_pickle.fields.fitting import MEAN_STD
 from fem_pickle.fields.kernels import Family, Kernel
+from fem_pickle.fields.scaled import ScaledCovariance
 from fem_pickle.inversion.linearisation import Linearisation
 
 # "stretch" and "shear" are the log of the ratio of horizontal lengths, as a traceless matrix, and
@@ -69,7 +70,12 @@ class Candidate:
 
 
 class Evidence:
-    """At one linearisation. Every method is collective."""
+    """At one linearisation. Every method is collective.
+
+    Attributes:
+        rows: J, as a local stack.
+        data: The samples, less what the linear model makes of the mean.
+    """
 
     def __init__(
         self,
@@ -80,18 +86,18 @@ class Evidence:
         build: Callable[[Kernel], Covariance],
     ) -> None:
         task = point.task
-        self._partition, self._build, self._dim = task.partition, build, task.problem.grid.dim
+        self._partition, self.build, self._dim = task.partition, build, task.problem.grid.dim
         self._mean, self._mean_variance = mean, 0.0 if mean_is_known else MEAN_STD**2
         picks = task.log_k.cells[:, None] == task.partition.cells
-        self._rows = np.vstack([picks, point.sensitivities])
-        self._rows[len(picks) :] /= units[:, None]
+        self.rows = np.vstack([picks, point.sensitivities])
+        self.rows[len(picks) :] /= units[:, None]
         moved = task.partition.sum(point.sensitivities @ task.partition.own(point.latent - mean))
         heads = (task.u.values - point.predicted + moved) / units
-        self._data = np.concatenate([task.log_k.values - mean, heads])
+        self.data = np.concatenate([task.log_k.values - mean, heads])
         self._errors = np.concatenate([task.log_k.std**2 + 1e-8, (task.u.std / units) ** 2])
-        self._is_u = np.arange(len(self._data)) >= len(picks)
-        self._constant = task.partition.sum(self._rows.sum(axis=1))
-        self._white = task.partition.sum(self._rows @ self._rows.T)
+        self._is_u = np.arange(len(self.data)) >= len(picks)
+        self._constant = task.partition.sum(self.rows.sum(axis=1))
+        self._white = task.partition.sum(self.rows @ self.rows.T)
         self._recent: dict[Kernel, Floats] = {}
 
     def maximise(
@@ -144,7 +150,7 @@ class Evidence:
             trial = start.with_values(length=min(max(length, limits.lower), limits.upper))
             score, _, precision = self._score(trial)
             if "std" in start.free and math.isfinite(score):
-                excess = max(self._data @ precision @ self._data / len(self._data), 1e-3)
+                excess = max(self.data @ precision @ self.data / len(self.data), 1e-3)
                 std = min(trial.values["std"] + math.log(excess) / 2, ranges["std"].upper)
                 trial = trial.with_values(std=self._partition.comm.bcast(std))
                 score = self._score(trial)[0]
@@ -154,12 +160,27 @@ class Evidence:
             best = trial
         return best
 
+    def rest(self, candidate: Candidate) -> Floats:
+        """What the errors, the slack and an unknown mean add to the samples' covariance."""
+        unknown_mean = self._mean_variance * np.outer(self._constant, self._constant)
+        return unknown_mean + np.diag(self._noise(candidate))
+
+    def mean_under(self, candidate: Candidate, scales: Floats) -> float:
+        """The likeliest mean, where the std is the candidate's times `scales`."""
+        covariance = ScaledCovariance(self.build(candidate.kernel(self._dim)), scales)
+        matrix = covariance.project(self._partition, self.rows) + self.rest(candidate)
+        shift = self._mean_variance * float(self._constant @ np.linalg.solve(matrix, self.data))
+        return self._partition.comm.bcast(self._mean + shift)
+
+    def _noise(self, candidate: Candidate) -> Floats:
+        return self._errors + math.exp(2 * candidate.values["slack"]) * self._is_u
+
     def _correlation(self, candidate: Candidate) -> Floats:
         unit = replace(candidate.kernel(self._dim), std=1.0, nugget=0.0)
         if unit not in self._recent:
             if len(self._recent) > 8:
                 del self._recent[next(iter(self._recent))]
-            self._recent[unit] = self._build(unit).project(self._partition, self._rows)
+            self._recent[unit] = self.build(unit).project(self._partition, self.rows)
         return self._recent[unit]
 
     def _score(self, candidate: Candidate) -> tuple[float, float, Floats]:
@@ -167,7 +188,7 @@ class Evidence:
         values = candidate.values
         matrix = math.exp(2 * values["std"]) * self._correlation(candidate)
         matrix += math.exp(values["nugget"]) * self._white
-        matrix.flat[:: len(matrix) + 1] += self._errors + math.exp(2 * values["slack"]) * self._is_u
+        matrix.flat[:: len(matrix) + 1] += self._noise(candidate)
         root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=1)
         if failed:
             return -math.inf, self._mean, matrix
@@ -177,13 +198,13 @@ class Evidence:
         shrink = 1 + self._mean_variance * float(pulled @ self._constant)
         precision -= np.outer(pulled, pulled * (self._mean_variance / shrink))
         log_determinant = 2 * np.log(root.diagonal()).sum() + math.log(shrink)
-        mean = self._mean + self._mean_variance / shrink * float(pulled @ self._data)
-        return -float(self._data @ precision @ self._data + log_determinant) / 2, mean, precision
+        mean = self._mean + self._mean_variance / shrink * float(pulled @ self.data)
+        return -float(self.data @ precision @ self.data + log_determinant) / 2, mean, precision
 
     def _derivatives(self, at: Candidate, precision: Floats) -> tuple[Floats, Floats]:
         """The gradient of the log evidence, and the Fisher information."""
         values, variance = at.values, math.exp(2 * at.values["std"])
-        weights = precision @ self._data
+        weights = precision @ self.data
         products = []
         for name in at.free:
             if name == "slack":
@@ -196,7 +217,7 @@ class Evidence:
                 here = self._correlation(at)
                 there = self._correlation(at.with_values(**{name: values[name] + _DIFFERENCE}))
                 products.append(variance / _DIFFERENCE * (precision @ (there - here)))
-        gradient = np.array([self._data @ each @ weights - np.trace(each) for each in products]) / 2
+        gradient = np.array([self.data @ each @ weights - np.trace(each) for each in products]) / 2
         fisher = np.array([[np.einsum("ij,ji", a, b) for a in products] for b in products]) / 2
         return gradient, fisher
 

@@ -19,13 +19,14 @@ from fem_pickle.inversion.evidence import Candidate, Evidence, Range
 from fem_pickle.inversion.gaussian_map import EXACT, Gain, error_variances, find_map
 from fem_pickle.inversion.schedule import prior_spread, rough_tolerance, schedule, stage_at
 from fem_pickle.inversion.task import Task
+from fem_pickle.inversion.varying_std import VaryingStd, fit_varying_std
 
 _ROUNDS = 4
 _FARTHEST = 4.0
 _FIRST_SLACK = 2e-3
 # The estimate will fit the samples as stated, so no kernel may win by explaining them as noise.
 _MOST_SLACK = 3e-3
-# Anisotropy or a nugget is taken only if it raises the log evidence by this much per parameter.
+# Anisotropy, a nugget or a varying std must raise the log evidence by this much per parameter.
 _PRICE = 3.0
 
 
@@ -38,6 +39,7 @@ class JointFit:
     ranges: dict[str, Range]
     multipliers: Floats
     scatter: Floats  # of each sample of u beyond its stated error, where that is evident
+    varying: VaryingStd | None
 
 
 def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointFit:
@@ -71,10 +73,18 @@ def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointF
                     extensions.remove(extension)
         is_last = _close(previous, best) or round_number == _ROUNDS - 1
         scatter = _scatter(evidence, best, ranges) if is_last else 0.0
+        varying = _varying_std(task, prior, evidence, best, ranges) if is_last else None
+        if varying:
+            best = replace(best, mean=evidence.mean_under(best, varying.scales))
         del evidence
 
         belief = condition(
-            task, prior, best.kernel(dim), best.mean, build=None if is_last else build
+            task,
+            prior,
+            best.kernel(dim),
+            best.mean,
+            build=None if is_last else build,
+            scales=varying.scales if varying else None,
         )
         slack = max(math.exp(best.values["slack"]), 10 * EXACT)
         multipliers, is_near = _restart(Gain(point, belief.field), spread, slack)
@@ -85,7 +95,7 @@ def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointF
             task, belief.field, belief.link, stages if is_near else approach, multipliers
         ).point
     by_name = {str(family): score for family, score in scores.items()}
-    return JointFit(best, by_name, ranges, multipliers, scatter * spread[task.u.states])
+    return JointFit(best, by_name, ranges, multipliers, scatter * spread[task.u.states], varying)
 
 
 def _restart(gain: Gain, spread: Floats, slack: float) -> tuple[Floats, bool]:
@@ -137,6 +147,17 @@ def _scatter(evidence: Evidence, best: Candidate, ranges: dict[str, Range]) -> f
     start = best.with_values(slack=math.log(3 * _MOST_SLACK))
     loose = evidence.maximise(start, ranges | {"slack": Range(math.log(EXACT), 0.0)})
     return math.exp(loose.values["slack"]) if loose.score > best.score + 2 * _PRICE else 0.0
+
+
+def _varying_std(
+    task: Task, prior: Prior, evidence: Evidence, best: Candidate, ranges: dict[str, Range]
+) -> VaryingStd | None:
+    """Its two parameters are the size and the length of the changes."""
+    if prior.varying_std is True:
+        return fit_varying_std(task, evidence, best, ranges["std"], -math.inf)
+    if prior.varying_std == "auto" and prior.kernel == "auto" and prior.std is None:
+        return fit_varying_std(task, evidence, best, ranges["std"], 2 * _PRICE)
+    return None
 
 
 def _close(first: Candidate, second: Candidate) -> bool:

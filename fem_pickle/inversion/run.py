@@ -30,6 +30,7 @@ class Run:
     prior: Prior
     folds: int = 0
     realisations: int = 0
+    scales: Floats | None = None  # on the prior's std, where an earlier run fitted them
 
     @cached_property
     def method(self) -> Method:
@@ -72,9 +73,8 @@ class Run:
     @cached_property
     def resolved(self) -> tuple[Belief, dict[str, Any]]:
         """The belief, and the prior as resolved."""
-        return selection.resolve(
-            self.task, self.prior, self.method.uses_prior and self.method.uses_u
-        )
+        use_u = self.method.uses_prior and self.method.uses_u
+        return selection.resolve(self.task, self.prior, use_u, self.scales)
 
     @cached_property
     def fit(self) -> Fit:
@@ -132,7 +132,7 @@ class Run:
             **self.prior.model_dump(include={"facies", "storage"})
             | {key: resolved[key] for key in held}
         )
-        run = Run(task, self.settings, prior)
+        run = Run(task, self.settings, prior, scales=self.resolved[0].field.covariance.scales)
         return run.fit, run.kriged()
 
     def draw(self, count: int) -> Floats:

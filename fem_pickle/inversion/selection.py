@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_pickle.arrays import Floats
 from fem_pickle.errors import InputError
 from fem_pickle.fields import fitting
 from fem_pickle.fields.kernels import FAMILIES, Family, Kernel
@@ -60,17 +61,23 @@ def without_ambiguous_facies(task: Task, prior: Prior) -> Task:
     return replace(task, log_k=samples.where(~vague))
 
 
-def resolve(task: Task, prior: Prior, use_u: bool) -> tuple[Belief, dict[str, Any]]:
+def resolve(
+    task: Task, prior: Prior, use_u: bool, scales: Floats | None = None
+) -> tuple[Belief, dict[str, Any]]:
     """The belief, and the prior as resolved. Collective.
 
     Args:
         use_u: Whether the method uses the samples of u, so that the fit may too.
+        scales: Factors on a given std, from an earlier fit.
     """
     with task.journal.stage("prior"):
         record = task.store.cached("prior", lambda: _choose(task, prior, use_u and len(task.u) > 0))
         task.journal.warn(*record["warnings"])
         kernel = Kernel(**record["kernel"] | {"lengths": tuple(record["kernel"]["lengths"])})
-        belief = condition(task, prior, kernel, record["mean"], record.get("stand_ins"))
+        scales = record.get("scales", scales)
+        belief = condition(
+            task, prior, kernel, record["mean"], record.get("stand_ins"), scales=scales
+        )
     resolved = prior.model_dump(mode="json") | {
         "kernel": kernel.family,
         "length": kernel.lengths[0] if len(kernel.lengths) == 1 else list(kernel.lengths),
@@ -82,7 +89,10 @@ def resolve(task: Task, prior: Prior, use_u: bool) -> tuple[Belief, dict[str, An
         "fit_to": record["fit_to"],
         "storage": belief.field.covariance.name,
         "log_evidence": record["scores"],
+        "varying_std": scales is not None,
     }
+    if scales is not None:
+        resolved["std_range"] = [kernel.std * float(scales.min()), kernel.std * float(scales.max())]
     return Belief(belief.field, belief.link, record.get("head_start")), resolved
 
 
@@ -91,7 +101,8 @@ def _choose(task: Task, prior: Prior, use_u: bool) -> Record:
         return _classify(task, prior)
     samples, notes = task.log_k, list[str]()
     is_open = prior.kernel == "auto" or prior.nugget == "auto" or None in (prior.length, prior.std)
-    wants_u = prior.fit == "likelihood" and (prior.kernel == "auto" or len(samples) < _FEW)
+    needs_u = prior.kernel == "auto" or len(samples) < _FEW or prior.varying_std is True
+    wants_u = prior.fit == "likelihood" and needs_u
     joint = is_open and use_u and (wants_u if prior.fit_to == "auto" else prior.fit_to == "all")
     families = FAMILIES[: 1 if joint else None] if prior.kernel == "auto" else (prior.kernel,)
     informative = len(samples) >= 3 and np.ptp(samples.values) > 1e-9
@@ -122,7 +133,13 @@ def _choose(task: Task, prior: Prior, use_u: bool) -> Record:
         )
         mean = fit.best.mean
         record |= {"scores": fit.scores, "head_start": fit.multipliers}
+        record |= {"scales": fit.varying.scales} if fit.varying else {}
         notes += _doubts_from_evidence(task, fit)
+    elif prior.varying_std is True:
+        notes.append(
+            "prior.varying_std needs samples of u and a method that uses them, so the std is the "
+            "same everywhere."
+        )
     return record | {"kernel": asdict(kernel), "mean": mean, "warnings": notes}
 
 

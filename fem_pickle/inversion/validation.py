@@ -70,7 +70,9 @@ def doubts(log_k: Floats, heads: WellFit, belief: Belief | None) -> list[str]:
     if len(samples) > 1 and misfit > 3 * rms(samples.std) + 0.3 * scale:
         notes.append(f"The estimate misses the samples of u by {misfit:.3g} RMS. {remedy}")
     if belief is not None and isinstance(belief.link, Identity):
-        departure = np.abs(log_k - belief.field.mean).max() / belief.kernel.variance**0.5
+        departure = np.max(
+            np.abs(log_k - belief.field.mean) / belief.field.covariance.variances**0.5
+        )
         if departure > 7 or np.ptp(log_k) > 30:
             notes.append(
                 f"To fit u, log_k had to range from {log_k.min():.3g} to {log_k.max():.3g}, which "

@@ -87,16 +87,17 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 def zero_row(_: Any, array: Any) -> Any:
     """Zero in each of an array's lanes."""
     kind = _row_type(array)
-    return kind(array), lambda *_: ir.Constant(kind.vector, None)
+    return kind(array), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
 
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
-    """The square root in each lane."""
+    """The square root in each lane, or of a plain number."""
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(value.vector, [value.vector])
-        root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{value.width}f64")
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind = context.get_value_type(value)
+        name = f"llvm.sqrt.v{value.width}f64" if isinstance(value, _Lanes) else "llvm.sqrt.f64"
+        root = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
         return builder.call(root, arguments)
 
     return value(value), generate

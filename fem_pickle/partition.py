@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fem_pickle.arrays import Floats, Ints
+from fem_pickle.exchange import Picks, in_runs
 from fem_pickle.parallel import blocks, split, threads
 
-# Fields cross between ranks in chunks of about this many numbers, which bounds the buffers.
-_CHUNK_NUMBERS = 2**19
+# Fields cross between ranks in chunks of about this many numbers. The ranks share it as they
+# share the stacks, down to a least part that is worth a message.
+_CHUNK_NUMBERS, _LEAST_PART = 2**20, 2**18
 
 
 class Partition:
@@ -76,19 +79,16 @@ class Partition:
     def chunks(self, count: int, multiple: int = 1) -> list[slice]:
         """Ranges of fields that fill every rank's threads and keep the buffers small."""
         unit = multiple * self.comm.allreduce(threads(), op=MPI.MAX)
-        return blocks(count, self.comm.size * unit * max(1, _CHUNK_NUMBERS // self.n_cells // unit))
+        fields = max(_CHUNK_NUMBERS // self.comm.size, _LEAST_PART) // self.n_cells
+        return blocks(count, self.comm.size * unit * max(1, fields // unit))
 
     def deal(self, local: Floats, multiple: int = 1) -> Floats:
         """This rank's share (see `split`) of the fields, whole."""
         if self.comm.size == 1:
             return local
         counts = np.array([s.stop - s.start for s in split(len(local), self.comm.size, multiple)])
-        mine = counts[self.comm.rank]
-        received = np.empty(mine * self.n_cells)
-        self.comm.Alltoallv(
-            (np.ascontiguousarray(local), counts * len(self.cells)), (received, mine * self._sizes)
-        )
-        return self._join(received, mine)
+        sent = in_runs(np.ascontiguousarray(local), counts * len(self.cells))
+        return self._regions.receive(sent, np.empty((counts[self.comm.rank], self.n_cells)))
 
     def collect(self, whole: Floats) -> Floats:
         """The local parts of all ranks' whole fields, in the order of the ranks."""
@@ -96,15 +96,9 @@ class Partition:
             return whole
         counts = np.array(self.comm.allgather(len(whole)))
         each = math.prod(whole.shape[1:-1])
-        sent = np.empty(whole.size)
-        pieces = np.split(sent, len(whole) * each * np.cumsum(self._sizes)[:-1])
-        for pick, size, piece in zip(self._picks, self._sizes, pieces, strict=True):
-            part = whole[..., pick] if isinstance(pick, slice) else np.take(whole, pick, axis=-1)
-            piece.reshape(*whole.shape[:-1], size)[:] = part
         local = np.empty((counts.sum(), *whole.shape[1:-1], len(self.cells)))
-        self.comm.Alltoallv(
-            (sent, len(whole) * each * self._sizes), (local, counts * each * len(self.cells))
-        )
+        sent = self._regions.of(whole.reshape(len(whole) * each, self.n_cells))
+        self.comm.Alltoallw(sent, in_runs(local, counts * each * len(self.cells)))
         return local
 
     def build(self, count: int, make: Callable[[Ints], Floats], multiple: int = 1) -> Floats:
@@ -127,6 +121,10 @@ class Partition:
                 result = np.empty((len(local), *part.shape[1:]))
             result[chunk] = part
         return result
+
+    @cached_property
+    def _regions(self) -> Picks:
+        return Picks(self.comm, self.regions, self.n_cells)
 
     def _join(self, pieces: Floats, count: int) -> Floats:
         whole = np.empty((count, self.n_cells))

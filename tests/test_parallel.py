@@ -8,7 +8,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
-from helpers import DATA, KNOWN, LEFT_TO_RIGHT, box, calm_to_wild, draw_field, launch, site
+from helpers import DATA, KNOWN, LEFT_TO_RIGHT, TESTS, box, calm_to_wild, draw_field, launch, site
 
 import fem_pickle as fp
 from fem_pickle.io.meshes import read_mesh
@@ -91,6 +91,11 @@ def test_one_two_and_three_ranks_agree(results, name):
     assert np.std(results[0][name]) > 0.1
     for other in results[1:]:
         np.testing.assert_allclose(other[name], results[0][name], atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("ranks", [2, 5])
+def test_fields_cross_between_ranks_unchanged(ranks):
+    launch(TESTS / "exchanges.py", ranks=ranks)
 
 
 def test_an_error_on_one_rank_ends_all():

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
 import fem_pickle as fp
 from fem_pickle.model.batched import BatchedSolver
@@ -53,6 +54,14 @@ def test_members_and_many_sides(kind, counts):
     solves = [problem.solver.solve_state(network, log_k)[1] for log_k in fields[:2]]
     for log_k, solve in zip(fields, solves, strict=False):
         np.testing.assert_allclose(solve(fields) @ network.matrix(log_k), fields, atol=1e-7)
+
+
+@pytest.mark.parametrize("counts", [(40, 30), (12, 11, 10)])
+def test_a_box_fills_in_less_than_under_superlu_s_minimum_degree(counts):
+    problem = fp.Diffusion(box(*counts), LEFT_TO_RIGHT)
+    matrix, order = problem.network.matrix(np.zeros(np.prod(counts))), problem.solver.plan.order
+    ours = splu(matrix[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0)
+    assert ours.L.nnz < splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).L.nnz
 
 
 def test_an_overflow_is_an_error_and_not_a_number():

@@ -11,8 +11,9 @@ import scipy.fft
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.fields.covariance import Covariance
 from fem_pickle.fields.kernels import Kernel
+from fem_pickle.fields.slabs import Slabs
 from fem_pickle.fields.vecchia import Neighbourhoods, VecchiaCovariance
-from fem_pickle.parallel import split, thread_map
+from fem_pickle.parallel import thread_map
 from fem_pickle.partition import Partition
 
 # Draws need an embedding with no negative eigenvalue. This share of the variance may be clipped.
@@ -74,6 +75,7 @@ class LatticeCovariance(Covariance):
         super().__init__(kernel, points)
         self.lattice = lattice
         self._padded, self._spectrum = self._embed(2)
+        self._slabs: dict[Partition, Slabs] = {}
 
     def apply(self, fields: Floats) -> Floats:
         out = np.empty(fields.shape)
@@ -87,18 +89,19 @@ class LatticeCovariance(Covariance):
         return out
 
     def apply_one(self, partition: Partition, local: Floats) -> Floats:
-        comm, shape = partition.comm, self.lattice.shape
-        if comm.size == 1 or len(shape) == 1:
+        shape = self.lattice.shape
+        if partition.comm.size == 1 or len(shape) == 1:
             return super().apply_one(partition, local)
+        if partition not in self._slabs:
+            nodes = (
+                np.arange(len(self.points)) if self.lattice.nodes is None else self.lattice.nodes
+            )
+            self._slabs[partition] = Slabs(partition, shape, nodes, self._spectrum.shape[-1])
         # Each rank transforms a slab along x, then filters a share of the wavenumbers.
-        slabs, bands = split(shape[0], comm.size), split(self._spectrum.shape[-1], comm.size)
-        array = self.lattice.spread(partition.gather(local))
-        waves = scipy.fft.rfft(array[slabs[comm.rank]], self._padded[-1])
-        waves = np.concatenate(comm.alltoall([waves[..., band] for band in bands]))
-        waves = self._filter(waves, self._spectrum[..., bands[comm.rank]])
-        waves = np.concatenate(comm.alltoall([waves[slab] for slab in slabs]), axis=-1)
-        slab = scipy.fft.irfft(waves, self._padded[-1])[..., : shape[-1]]
-        return partition.own(self.lattice.pick(np.concatenate(comm.allgather(slab))))
+        slabs = self._slabs[partition]
+        waves = slabs.to_band(scipy.fft.rfft(slabs.of_cells(local), self._padded[-1]))
+        waves = slabs.of_band(self._filter(waves, self._spectrum[..., slabs.band]))
+        return slabs.to_cells(scipy.fft.irfft(waves, self._padded[-1])[..., : shape[-1]])
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
         if isinstance(self._sampler, VecchiaCovariance):

@@ -53,6 +53,9 @@ def expand_latent(task: Task, belief: Belief, sizes: Sizes) -> Expansion:
 def prepare(task: Task, belief: Belief, settings: Pickle) -> PickleModel:
     """Compute each part, or take it from the task's store. Collective."""
     sizes, journal = sizes_for(task, settings), task.journal
+    kept = subsample(task.problem.grid, settings.subsample) & ~task.problem.fixed
+    if not kept.any():
+        raise InputError(f"pickle.subsample = {settings.subsample} leaves no residual. Lower it.")
     task.store.save("sizes", {"members": sizes.members})
     states, well_states = np.unique(task.u.states, return_inverse=True)
     latent = expand_latent(task, belief, sizes)
@@ -88,9 +91,6 @@ def prepare(task: Task, belief: Belief, settings: Pickle) -> PickleModel:
     if residual == "auto":
         # A number for γ is in the paper's convention, which goes with its residual.
         residual = "solved" if settings.gamma == "auto" else "plain"
-    kept = subsample(task.problem.grid, settings.subsample) & ~task.problem.fixed
-    if not kept.any():
-        raise InputError(f"pickle.subsample = {settings.subsample} leaves no residual. Lower it.")
     operator = None
     if residual == "solved":
         operator = Linearisation(task, belief.steepened(SOFT_SLOPE), belief.field.mean)

@@ -73,8 +73,7 @@ class RecordFolder:
         partial = target.with_suffix(".partial")
         # A fresh file, in case a signal has interrupted the writing of this very one.
         partial.unlink(missing_ok=True)
-        with partial.open("wb") as file:
-            np.savez(file, **arrays)
+        _write_archive(partial, arrays)
         os.replace(partial, target)
 
     def _survey(self, remedy: str) -> dict[str, int]:
@@ -133,3 +132,14 @@ class RecordFolder:
             ) as error:
                 raise DamagedError(f"{path} is damaged ({error})") from None
         return record
+
+
+def _write_archive(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """As `np.savez` does, but without its copies, which would add to the run's peak of memory."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for key, value in arrays.items():
+            array = np.asarray(value, order="C")
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
+                header = np.lib.format.header_data_from_array_1_0(array)
+                np.lib.format.write_array_header_1_0(file, header)
+                file.write(array.reshape(-1).view(np.uint8).data)

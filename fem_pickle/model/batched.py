@@ -30,17 +30,16 @@ class BatchedSolver(Solver):
         self._rooms.clear()
 
     def factor(self, diagonal: Floats, couplings: Floats) -> Solve:
-        lanes = aligned(self.entries)
-        parts = (np.repeat(part[:, None], LANES, axis=1) for part in (diagonal, couplings))
-        cholesky.factorise(self.plan, *parts, lanes)
-        factor = lanes[:, 0].copy()
+        factor = np.empty(self.entries)
+        parts = (np.require(part, float, ["C", "W"]) for part in (diagonal, couplings))
+        cholesky.factorise(self.plan, *parts, factor)
 
         def solve(sides: Floats) -> Floats:
             sides = np.require(sides, float, ["C", "W"])
             out = np.empty_like(sides)
 
             def work(part: slice) -> None:
-                room = aligned(len(diagonal))
+                room = aligned(len(diagonal), wide=part.stop - part.start > LANES)
                 cholesky.solve_many(self.plan, factor, sides[part], out[part], room)
 
             thread_map(work, self._shares(len(sides)))
@@ -59,7 +58,7 @@ class BatchedSolver(Solver):
             try:
                 room = self._rooms.pop()
             except IndexError:
-                room = aligned(self.entries + 3 * network.n_cells + network.n_inner, wide)
+                room = aligned(self.entries + 2 * network.n_cells + network.cells.shape[1], wide)
             cholesky.solve_members(
                 self.plan,
                 network.cells,

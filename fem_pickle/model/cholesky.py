@@ -9,19 +9,22 @@ from numba import float64, int64
 
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.jit import compiled
-from fem_pickle.lanes import LANES, load, sqrt, store, zero_row
+from fem_pickle.lanes import load, sqrt, store, zero_row
 from fem_pickle.model.symbolic import Plan
 
-_flat, _triples = np.zeros(1, dtype=np.int64), np.zeros((1, 3), dtype=np.uint32)
+_flat, _short = np.zeros(1, dtype=np.int64), np.zeros((1, 1), dtype=np.uint32)
+_updates = _short.astype(np.int32)
 _PLAN = numba.typeof(
-    Plan._make([*[_flat] * 6, _flat[None], _flat, _triples, _flat, _flat, _flat[None]])
+    Plan._make(
+        [*[_flat] * 3, _short[0], _flat, _flat, _updates, _flat, _short, _flat, _flat, _short]
+    )
 )
 _VECTOR, _TABLE, _WIDE = float64[::1], float64[:, ::1], float64[:, :, ::1]
 # Fields are transposed in tiles of this many cells, which stay in the first-level cache.
 _TILE = 128
 
 
-@numba.njit
+@numba.njit(error_model="numpy")
 def _factorise(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) -> None:
     """Fill `factor`, left-looking, for matrices with `diagonal` and -`couplings` on the links."""
     first_column, first_row, rows = plan.first_column, plan.first_row, plan.rows
@@ -132,9 +135,9 @@ def _factorise(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) 
                 store(factor, a0 + j, s0 * pivot)
 
 
-@compiled((_PLAN, _TABLE, _TABLE, _TABLE))
+@compiled((_PLAN, _VECTOR, _VECTOR, _VECTOR))
 def factorise(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) -> None:
-    """For callers outside Numba."""
+    """One matrix, with no lanes."""
     _factorise(plan, diagonal, couplings, factor)
 
 
@@ -201,13 +204,14 @@ def _out_of_lanes(x: Floats, position: Ints, fields: Floats) -> None:
                 field[cell] = lanes[np.uint64(places[cell]), lane]
 
 
-@compiled((_PLAN, _VECTOR, _TABLE, _TABLE, _TABLE))
+@compiled((_PLAN, _VECTOR, _TABLE, _TABLE, _TABLE), (_PLAN, _VECTOR, _TABLE, _TABLE, _WIDE))
 def solve_many(plan: Plan, factor: Floats, sides: Floats, out: Floats, x: Floats) -> None:
-    """Solve one factored matrix for each row of `sides`. `x` is room of (cells, LANES)."""
-    for start in range(0, len(sides), LANES):
-        _into_lanes(sides[start : start + LANES], plan.position, x)
+    """Solve one factored matrix for each row of `sides`. `x` is room with a row for a cell."""
+    width = x.size // len(x)
+    for start in range(0, len(sides), width):
+        _into_lanes(sides[start : start + width], plan.position, x)
         _substitute(plan, factor, x)
-        _out_of_lanes(x, plan.position, out[start : start + LANES])
+        _out_of_lanes(x, plan.position, out[start : start + width])
 
 
 _MEMBERS = _PLAN, int64[:, ::1], _TABLE, _VECTOR, _TABLE, _TABLE, _WIDE
@@ -227,16 +231,14 @@ def solve_members(
 ) -> None:
     """Assemble, factor and solve a network for each row of `inverse_k`.
 
-    `out` has shape (members, states, cells) and `room` 3 × cells + inner links rows.
+    `out` has shape (members, states, cells) and `room` 2 × cells + links rows.
     """
     position, n_cells, n_inner = plan.position, len(plan.position), len(plan.links)
-    x, pull, diagonal = room[:n_cells], room[n_cells : 2 * n_cells], room[2 * n_cells : 3 * n_cells]
-    couplings, in_order = room[3 * n_cells :], np.arange(n_cells)
-    width = room.size // len(room)
+    x, diagonal, couplings = room[:n_cells], room[n_cells : 2 * n_cells], room[2 * n_cells :]
+    width, in_order = room.size // len(room), np.arange(n_cells)
     for start in range(0, len(inverse_k), width):
         _into_lanes(inverse_k[start : start + width], in_order, x)
         for cell in range(n_cells):
-            store(pull, cell, zero_row(x))
             store(diagonal, cell, zero_row(x))
         for link in range(cells.shape[1]):
             first, second = cells[0, link], cells[1, link]
@@ -246,14 +248,15 @@ def solve_members(
                 + resistances[2, link]
             )
             store(diagonal, first, load(diagonal, first) + conductance)
+            store(couplings, link, conductance)
             if link < n_inner:
                 store(diagonal, second, load(diagonal, second) + conductance)
-                store(couplings, link, conductance)
-            else:
-                store(pull, first, load(pull, first) + conductance * load(levels, link - n_inner))
         _factorise(plan, diagonal, couplings, factor)
         for state in range(len(inflows)):
             for cell in range(n_cells):
-                store(x, position[cell], load(pull, cell) + inflows[state, cell])
+                store(x, position[cell], zero_row(x) + inflows[state, cell])
+            for link in range(n_inner, cells.shape[1]):
+                place, pull = position[cells[0, link]], load(couplings, link)
+                store(x, place, load(x, place) + pull * load(levels, link - n_inner))
             _substitute(plan, factor, x)
             _out_of_lanes(x, position, out[start : start + width, state])

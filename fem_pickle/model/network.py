@@ -35,13 +35,6 @@ class Network:
     def n_inner(self) -> int:
         return self.cells.shape[1] - len(self.levels)
 
-    @cached_property
-    def incidence(self) -> sparse.csr_array:
-        """(links, cells): +1 where a link starts, -1 where an inner link ends."""
-        signs = np.ones((2, self.cells.shape[1]))
-        signs[1, : self.n_inner], signs[1, self.n_inner :] = -1, 0
-        return self._by_link(signs)
-
     def conductances(self, log_k: Floats) -> Floats:
         """Each link's transmissibility."""
         return 1 / (self._halves(log_k).sum(axis=0) + self.resistances[2])
@@ -66,7 +59,7 @@ class Network:
 
     def matrix(self, log_k: Floats) -> sparse.csr_array:
         """The derivative of any state's residual with respect to its u."""
-        return self._spread @ _scale_rows(self.incidence, self.conductances(log_k))
+        return self._spread @ self._incidence(self.conductances(log_k))
 
     def jacobians(self, u: Floats, log_k: Floats) -> list[sparse.csr_array]:
         """The derivative of each state's residual with respect to log_k."""
@@ -95,7 +88,13 @@ class Network:
 
     @cached_property
     def _spread(self) -> sparse.csr_array:
-        return self.incidence.T.tocsr()
+        return self._incidence(np.ones(self.cells.shape[1])).T.tocsr()
+
+    def _incidence(self, weights: Floats) -> sparse.csr_array:
+        """(links, cells): a link's weight where it starts, negated where an inner link ends."""
+        values = np.stack([weights, -weights])
+        values[1, self.n_inner :] = 0
+        return self._by_link(values)
 
     def _halves(self, log_k: Floats) -> Floats:
         return self.resistances[:2] * np.exp(-log_k)[self.cells]
@@ -110,8 +109,3 @@ class Network:
     @cached_property
     def _columns(self) -> np.ndarray:
         return self.cells.T.ravel().astype(np.int32)
-
-
-def _scale_rows(matrix: sparse.csr_array, scales: Floats) -> sparse.csr_array:
-    data = matrix.data * np.repeat(scales, np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)

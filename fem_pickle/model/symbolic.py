@@ -2,14 +2,12 @@
 
 from typing import NamedTuple
 
-import mpi4py.MPI  # noqa: F401
-
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from fem_pickle.arrays import Ints
 from fem_pickle.jit import compiled
+from fem_pickle.model import ordering
 
 # Wider panels would spend too long in their own unblocked factorisation.
 _WIDEST_PANEL = 24
@@ -20,36 +18,33 @@ _MOST_SPELT_OUT = 30_000
 
 
 class Plan(NamedTuple):
-    """Panels: runs of columns with the same rows, each stored as a dense row-major block."""
+    """Panels: runs of columns with the same rows, each stored as a dense row-major block.
+
+    The long lists have 32 bits, since every rank holds them.
+    """
 
     position: Ints  # of each cell in the elimination order
     first_column: Ints  # (panels + 1,)
     first_row: Ints  # (panels + 1,), into rows
-    rows: Ints
+    rows: np.ndarray
     first_entry: Ints  # (panels + 1,), into the factor
     first_update: Ints  # (panels + 1,), into updates
-    updates: Ints  # (updates, 3): an earlier panel, and the range of its rows in these columns
+    updates: np.ndarray  # (updates, 3): an earlier panel, and its range of rows in these columns
     first_product: Ints  # (panels + 1,), into products
     products: np.ndarray  # (products, 3), for narrow panels: an entry, less these two multiplied
     order: Ints  # the cell of each column
     first_link: Ints  # (panels + 1,), into links
-    links: Ints  # (inner links, 2): a link, and its entry in the factor
+    links: np.ndarray  # (inner links, 2): a link, and its entry in the factor
 
 
 def analyse(n_cells: int, links: Ints, most_entries: float) -> Plan | None:
     """Plan the factor for links of shape (2, n), or give None if it would be too large."""
     both = np.hstack([links, links[::-1], np.tile(np.arange(n_cells), (2, 1))])
     graph = sparse.csr_array((np.ones(both.shape[1]), tuple(both)), shape=(n_cells, n_cells))
-    indices = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType)
-    matrix = PETSc.Mat().createAIJ(graph.shape, csr=(*indices, graph.data), comm=PETSc.COMM_SELF)
-    # Minimum degree wins on small meshes and dissection on large ones; trying is cheap.
-    large = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "rcm"
     trials = []
-    for name in ("nd", "qmd" if n_cells < 4000 else large):
-        order = matrix.getOrdering(name)[0].array.astype(np.int64)
+    for order in ordering.candidates(graph):
         parents, counts = _count_columns(*_permuted(graph, order))
         trials.append((counts @ counts, order, parents))
-    matrix.destroy()
     _, order, parents = min(trials, key=lambda trial: trial[0])
     # Finishing each subtree before the next keeps a panel's sources in cache.
     order = order[_postorder(parents)]
@@ -95,15 +90,15 @@ def analyse(n_cells: int, links: Ints, most_entries: float) -> Plan | None:
         position,
         first_column,
         first_row,
-        rows,
+        rows.astype(np.uint32),
         first_entry,
         first_update,
-        updates,
+        updates.astype(np.int32),
         offsets[first_narrow],
         products,
         order,
         np.asarray(np.searchsorted(entries[by_entry], first_entry)),
-        np.column_stack([by_entry, entries[by_entry]]),
+        np.column_stack([by_entry, entries[by_entry]]).astype(np.uint32),
     )
 
 
@@ -201,7 +196,7 @@ def label_parts(size: int, links: Ints, count: int) -> Ints:
         while first != second:
             first, second = max(first, second), min(first, second)
             above = lowest[first]
-            lowest[first] = min(above, second)
+            lowest[first] = min(lowest[above], second)  # skipping a step keeps the chains short
             first = second if above == first else above
     for cell in range(size):
         lowest[cell] = lowest[lowest[cell]]

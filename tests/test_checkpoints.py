@@ -16,6 +16,7 @@ from helpers import (
     PRIOR_KEYS,
     SMALL_PICKLE,
     box,
+    calm_to_wild,
     cli,
     launch,
     read_cells,
@@ -27,7 +28,7 @@ from helpers import (
 import fem_pickle as fp
 from fem_pickle.cli import main
 from fem_pickle.inversion.journal import Journal
-from fem_pickle.io.checkpoints import CHECKPOINT_FOLDER
+from fem_pickle.io.checkpoints import CHECKPOINT_FOLDER, Checkpoints
 
 KEYS = '[prior]\nstorage = "matrix-free"\n[uncertainty]\nrealisations = 3\n' + SMALL_PICKLE
 # Where the run dies, and the stages whose solves a resumed run must not repeat.
@@ -79,6 +80,29 @@ def test_a_run_killed_on_two_ranks_resumes_on_one(whole, tmp_path, stage, done):
     assert not set(KILLS[stage, done]) & set(solves)
     if done:
         assert 0 < solves[stage] < all_solves[stage]
+
+
+def test_the_search_for_a_prior_resumes_after_its_last_round(tmp_path, monkeypatch):
+    made, save = calm_to_wild(), Checkpoints.save
+
+    def invert(**options):
+        return made.invert(fp.CkleMap(), fp.Prior(), checkpoint=tmp_path, **options)
+
+    def save_and_stop(store, name, record):
+        store._due = 0
+        save(store, name, record)
+        if name == "prior-map-1":
+            raise InterruptedError
+
+    whole = made.invert(fp.CkleMap(), fp.Prior())
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoints, "save", save_and_stop)
+        with pytest.raises(InterruptedError):
+            invert()
+    resumed = invert(resume=True)
+    assert resumed.summary["resumed"] == ["prior-search", "prior-map-1"]
+    assert resumed.summary["pde_solves"]["prior"] < 0.7 * whole.summary["pde_solves"]["prior"]
+    np.testing.assert_allclose(resumed.log_k.x.array, whole.log_k.x.array, atol=1e-5)
 
 
 def test_sigterm_saves_what_a_short_run_held_back_for_three_ranks(whole, tmp_path):

@@ -5,7 +5,7 @@ from the roughest family, whose estimate is the safest to linearise about.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from fem_pickle.inversion.belief import condition, is_dense
 from fem_pickle.inversion.evidence import Candidate, Evidence, Range
 from fem_pickle.inversion.gaussian_map import EXACT, Gain, error_variances, find_map
 from fem_pickle.inversion.schedule import prior_spread, rough_tolerance, schedule, stage_at
+from fem_pickle.inversion.store import Record
 from fem_pickle.inversion.task import Task
 from fem_pickle.inversion.varying_std import VaryingStd, fit_varying_std
 
@@ -42,36 +43,58 @@ class JointFit:
     varying: VaryingStd | None
 
 
+@dataclass(frozen=True)
+class _Progress:
+    """Where the search stands before a round, as a checkpoint keeps it."""
+
+    rounds: int
+    best: Candidate
+    known: dict[Family, Candidate]
+    extensions: list[dict[str, float]]
+    multipliers: Floats | None = None
+    is_near: bool = False  # whether those give a field near the last estimate
+
+    @classmethod
+    def of(cls, record: Record) -> "_Progress":
+        def candidate(fields: Record) -> Candidate:
+            return Candidate(**fields | {"free": tuple(fields["free"])})
+
+        known = {family: candidate(fields) for family, fields in record["known"].items()}
+        return cls(**record | {"best": candidate(record["best"]), "known": known})
+
+
 def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointFit:
     """Fit what `prior` leaves out, starting from `kernel` and `mean`. Collective."""
-    dim, points = task.problem.grid.dim, task.problem.centroids
-    ranges, best = _ranges(task), _first_candidate(prior, kernel, dim)
+    dim, points, ranges = task.problem.grid.dim, task.problem.centroids, _ranges(task)
     build = covariance_builder(
         points, task.partition, kernel, is_dense(prior, len(points)), coarse=True
     )
     belief = condition(task, prior, kernel, mean, build=build)
-    spread = prior_spread(task, belief)
-    approach = schedule(
-        task, belief, spread, slack=_FIRST_SLACK, tolerance=rough_tolerance(task), most_steps=8
-    )
-    point = find_map(task, belief.field, belief.link, approach).point
-    known: dict[Family, Candidate] = {}
-    extensions = _extensions(prior, dim)
-    for round_number in range(_ROUNDS):
+    spread, tolerance = prior_spread(task, belief), rough_tolerance(task)
+    approach = schedule(task, belief, spread, slack=_FIRST_SLACK, tolerance=tolerance, most_steps=8)
+    at = _Progress(0, _first_candidate(prior, kernel, dim), {}, _extensions(prior, dim))
+    if saved := task.store.load("prior-search"):
+        at = _Progress.of(saved)
+        belief = condition(task, prior, at.best.kernel(dim), at.best.mean, build=build)
+    while True:
+        stages = [stage_at(task, spread, _slack(at.best), tolerance, 4)] if at.is_near else approach
+        point = find_map(
+            task, belief.field, belief.link, stages, at.multipliers, f"prior-map-{at.rounds}"
+        ).point
         del belief
         evidence = Evidence(point, spread[task.u.states], mean, prior.mean is not None, build)
-        previous, best = best, evidence.maximise(best, ranges)
+        best, known, extensions = evidence.maximise(at.best, ranges), at.known, at.extensions
         scores = {best.family: best.score}
         if prior.kernel == "auto":
             best = _climb_families(evidence, best, known, ranges, scores)
-        if round_number > 0 or _close(previous, best):
+        if at.rounds > 0 or _close(at.best, best):
             for extension in list(extensions):
                 trial = replace(best.with_values(**extension), free=(*best.free, *extension))
                 to_beat = best.score + _PRICE * len(extension)
                 if (trial := evidence.maximise(trial, ranges, to_beat)).score > to_beat:
                     best = trial
                     extensions.remove(extension)
-        is_last = _close(previous, best) or round_number == _ROUNDS - 1
+        is_last = _close(at.best, best) or at.rounds == _ROUNDS - 1
         scatter = _scatter(evidence, best, ranges) if is_last else 0.0
         varying = _varying_std(task, prior, evidence, best, ranges) if is_last else None
         if varying:
@@ -86,16 +109,17 @@ def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointF
             build=None if is_last else build,
             scales=varying.scales if varying else None,
         )
-        slack = max(math.exp(best.values["slack"]), 10 * EXACT)
-        multipliers, is_near = _restart(Gain(point, belief.field), spread, slack)
+        multipliers, is_near = _restart(Gain(point, belief.field), spread, _slack(best))
         if is_last:
             break
-        stages = [stage_at(task, spread, slack, rough_tolerance(task), 4)]
-        point = find_map(
-            task, belief.field, belief.link, stages if is_near else approach, multipliers
-        ).point
+        at = _Progress(at.rounds + 1, best, known, extensions, multipliers, is_near)
+        task.store.save("prior-search", asdict(at))
     by_name = {str(family): score for family, score in scores.items()}
     return JointFit(best, by_name, ranges, multipliers, scatter * spread[task.u.states], varying)
+
+
+def _slack(candidate: Candidate) -> float:
+    return max(math.exp(candidate.values["slack"]), 10 * EXACT)
 
 
 def _restart(gain: Gain, spread: Floats, slack: float) -> tuple[Floats, bool]:

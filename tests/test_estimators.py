@@ -4,7 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import KERNEL, KNOWN, LEFT_TO_RIGHT, box, draw_field, error, kriging_error, site
+from helpers import (
+    KERNEL,
+    KNOWN,
+    LEFT_TO_RIGHT,
+    box,
+    draw_field,
+    error,
+    kriging_error,
+    resolved,
+    site,
+)
 from scipy.optimize import least_squares
 
 import fem_pickle as fp
@@ -150,6 +160,20 @@ def test_facies_beat_the_classifier_and_h1(two_facies):
     assert error(estimate, "relative_l1") < limit
     log_k, probability = estimate.log_k.x.array, estimate.probability.x.array
     np.testing.assert_array_equal(log_k, np.where(probability > 0.5, 1, -1))
+
+
+def test_the_heads_shorten_a_latent_length_that_would_overrule_the_samples():
+    problem = fp.Diffusion(box(20, 20), LEFT_TO_RIGHT)
+    latent = draw_field(problem.centroids, replace(KERNEL, lengths=(0.15,)), seed=13)
+    made = site(problem, log_k=np.sign(latent - 0.8), samples=(25, 80), seed=13)
+    joint, alone = (
+        made.invert(fp.CkleMap(), fp.Prior(facies=(1, -1), fit_to=data))
+        for data in ("auto", "log_k")
+    )
+    assert resolved(joint)["length"] < 0.6 * resolved(alone)["length"]
+    assert error(joint, "relative_l1") < 0.4 * error(alone, "relative_l1")
+    warned = [any("whole regions" in text for text in each.warnings) for each in (joint, alone)]
+    assert warned == [False, True]
 
 
 def test_samples_of_one_facies_get_a_default_and_a_warning(two_facies):

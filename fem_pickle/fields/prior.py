@@ -18,8 +18,8 @@ class Prior(Settings):
         anisotropic: Whether a fitted length differs between axes. "auto" lets the evidence decide.
         varying_std: Whether a fitted std changes over the domain. "auto" lets the evidence decide.
         fit: The criterion for a fit to the log_k samples.
-        fit_to: The data that the fit uses. "auto" is all of them for `kernel="auto"` or fewer than
-            ten log_k samples, and otherwise the log_k samples.
+        fit_to: The data that the fit uses. "auto" is all of them for `kernel="auto"`, facies, or
+            fewer than ten log_k samples, and otherwise the log_k samples.
         facies: Two values of log_k, which switch to the latent-field model.
         storage: Whether covariances are stored as matrices. The results agree.
     """

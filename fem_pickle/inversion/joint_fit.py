@@ -57,10 +57,10 @@ class _Progress:
     @classmethod
     def of(cls, record: Record) -> "_Progress":
         def candidate(fields: Record) -> Candidate:
-            return Candidate(**fields | {"free": tuple(fields["free"])})
+            return replace(Candidate(**fields), free=tuple(fields["free"]))
 
         known = {family: candidate(fields) for family, fields in record["known"].items()}
-        return cls(**record | {"best": candidate(record["best"]), "known": known})
+        return replace(cls(**record), best=candidate(record["best"]), known=known)
 
 
 def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointFit:

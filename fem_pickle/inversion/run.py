@@ -121,6 +121,7 @@ class Run:
         if self.method.uses_u:
             belief = self.resolved[0] if self.method.uses_prior else None
             task.journal.warn(*validation.doubts(self.fit.log_k, wells["u"], belief))
+            task.journal.warn(*validation.overruled(task.log_k, self.fit))
         return wells, how
 
     def _refit(self, task: Task) -> tuple[Fit, Floats]:

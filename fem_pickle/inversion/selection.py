@@ -12,6 +12,7 @@ from fem_pickle.fields import fitting
 from fem_pickle.fields.kernels import FAMILIES, Family, Kernel
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.belief import Belief, condition
+from fem_pickle.inversion.facies_length import shortened
 from fem_pickle.inversion.joint_fit import JointFit, fit_jointly
 from fem_pickle.inversion.observations import list_names
 from fem_pickle.inversion.store import Record
@@ -98,7 +99,7 @@ def resolve(
 
 def _choose(task: Task, prior: Prior, use_u: bool) -> Record:
     if prior.facies:
-        return _classify(task, prior)
+        return _classify(task, prior, use_u)
     samples, notes = task.log_k, list[str]()
     is_open = prior.kernel == "auto" or prior.nugget == "auto" or None in (prior.length, prior.std)
     needs_u = prior.kernel == "auto" or len(samples) < _FEW or prior.varying_std is True
@@ -169,7 +170,7 @@ def _fit_samples(task: Task, prior: Prior, families: tuple[Family, ...]) -> list
     )
 
 
-def _classify(task: Task, prior: Prior) -> Record:
+def _classify(task: Task, prior: Prior, use_u: bool) -> Record:
     family: Family = "matern52" if prior.kernel == "auto" else prior.kernel
     kernel = _default_kernel(task, prior, family, fitting.LATENT_STD)
     samples, notes, stand_ins = task.log_k, [], np.empty((2, 0))
@@ -188,7 +189,12 @@ def _classify(task: Task, prior: Prior) -> Record:
             f"taken as {kernel.lengths[0]:.3g}. Set prior.length to the size of the bodies."
         )
     record = {"kernel": asdict(kernel), "mean": 0.0, "stand_ins": stand_ins, "warnings": notes}
-    return record | {"fit_to": "log_k" if prior.length is None else "nothing", "scores": {}}
+    record |= {"fit_to": "log_k" if prior.length is None else "nothing", "scores": {}}
+    is_open = prior.length is None and prior.fit == "likelihood" and prior.fit_to != "log_k"
+    if is_open and use_u and len(set(is_first)) == 2:
+        kernel, multipliers = shortened(task, prior, kernel, stand_ins)
+        record |= {"kernel": asdict(kernel), "head_start": multipliers, "fit_to": "all"}
+    return record
 
 
 def _at_bound(name: str, value: float, lower: float, upper: float) -> list[str]:

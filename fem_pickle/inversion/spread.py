@@ -21,7 +21,7 @@ def fit_of_latent(task: Task, belief: Belief, latent: Floats, std: Floats | None
 
     values = task.log_k.values
     is_first = np.abs(values - link.first) < np.abs(values - link.second)
-    fit = Fit(link.rounded(latent))
+    fit = Fit(link.rounded(latent), overruled=(latent[task.log_k.cells] > 0) != is_first)
     fit.log_k[task.log_k.cells] = np.where(is_first, link.first, link.second)
     if std is not None:
         fit.probability = probability = ndtr(latent / np.maximum(std, 1e-12))

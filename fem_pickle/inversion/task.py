@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fem_pickle.arrays import Floats, Ints
+from fem_pickle.arrays import Bools, Floats, Ints
 from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.observations import Placed
 from fem_pickle.inversion.store import Store
@@ -72,6 +72,7 @@ class Fit:
     log_k_std: Floats | None = None
     u_std: Floats | None = None
     probability: Floats | None = None  # of the first facies
+    overruled: Bools | None = None  # the samples of facies where the latent field has the other
     laplace: "Laplace | None" = None  # where it describes this estimate's own errors
     details: dict[str, Any] = field(default_factory=dict)  # settings as resolved, and diagnostics
     history: dict[str, list[float]] = field(default_factory=dict)  # the objective at each step

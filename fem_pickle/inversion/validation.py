@@ -81,6 +81,17 @@ def doubts(log_k: Floats, heads: WellFit, belief: Belief | None) -> list[str]:
     return notes
 
 
+def overruled(samples: Placed, fit: Fit) -> list[str]:
+    """One or two samples at the edge of a body may fall on its wrong side, but not many."""
+    if fit.overruled is None or fit.overruled.sum() <= max(2, len(samples) / 10):
+        return []
+    return [
+        "To fit u, the estimate surrounds these samples with the other facies, so whole regions "
+        f"may be wrong: {list_names(samples.names[fit.overruled])}. Check them, or try a shorter "
+        "prior.length."
+    ]
+
+
 def leave_one_out(
     task: Task, belief: Belief, laplace: Laplace, wells: dict[str, WellFit]
 ) -> dict[str, WellFit]:
@@ -97,6 +108,9 @@ def leave_one_out(
         errors, stds = kriging_errors, np.full(len(task.u), np.inf)
         if laplace.gain is not None:
             errors, stds = laplace.leave_u_out()
+        if not isinstance(belief.link, Identity):
+            # The soft link misses the heads near sharp edges by more than its own error bars.
+            stds = np.maximum(stds, np.quantile(np.abs(errors), 0.9))
         checked["u"] = _judge(task, "u", wells["u"], errors, stds, kriging_errors)
     return checked
 

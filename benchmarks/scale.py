@@ -45,17 +45,22 @@ def ranks(scratch: Path) -> None:
         f"{plain}\n    as long as {plain.wall / each:.0f} calls of spsolve, at {each:.3f} s",
         flush=True,
     )
-    print(f"this machine runs two small matrix loops {_two_core_gain():.2f} times as fast as one")
-    one = None
-    for count in (1, 2, 4):
-        measured = run(case, ranks=count, threads=1)
-        one = one or measured
-        share = (max(measured.peaks) - measured.imports) / (one.peaks[0] - one.imports)
-        speed = one.summary["seconds"]["total"] / measured.summary["seconds"]["total"]
+    # A shared host's speed drifts, so the counts take turns.
+    rounds = [
+        (_two_core_gain(), *(run(case, ranks=count, threads=1) for count in (1, 2)))
+        for _ in range(3)
+    ]
+    for gain, one, two in rounds:
+        speed = one.summary["seconds"]["total"] / two.summary["seconds"]["total"]
         print(
-            f"{measured}\n    speed-up {speed:.2f} (whole process {one.wall / measured.wall:.2f}); "
-            f"beyond {measured.imports:.0f} MB of imports, {share:.2f} of one rank's memory",
-            flush=True,
+            f"{one}\n{two}\n    speed-up {speed:.2f} (whole process {one.wall / two.wall:.2f}); "
+            f"two plain matrix loops gain {gain:.2f}"
+        )
+    for measured in (two, run(case, ranks=4, threads=1)):
+        share = (max(measured.peaks) - measured.imports) / (one.peaks[0] - one.imports)
+        print(
+            f"{len(measured.peaks)} ranks: peak {max(measured.peaks):.0f} MB, which beyond "
+            f"{measured.imports:.0f} MB of imports is {share:.2f} of one rank's"
         )
 
 

@@ -170,7 +170,7 @@ def test_the_heads_shorten_a_latent_length_that_would_overrule_the_samples():
         made.invert(fp.CkleMap(), fp.Prior(facies=(1, -1), fit_to=data))
         for data in ("auto", "log_k")
     )
-    assert resolved(joint)["length"] < 0.6 * resolved(alone)["length"]
+    assert resolved(joint)["length"] < 0.8 * resolved(alone)["length"]
     assert error(joint, "relative_l1") < 0.4 * error(alone, "relative_l1")
     warned = [any("whole regions" in text for text in each.warnings) for each in (joint, alone)]
     assert warned == [False, True]

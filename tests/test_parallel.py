@@ -98,6 +98,15 @@ def test_fields_cross_between_ranks_unchanged(ranks):
     launch(TESTS / "exchanges.py", ranks=ranks)
 
 
+def test_more_ranks_than_cells_are_refused():
+    script = (
+        "from helpers import *\n"
+        "data = fp.Observations(fp.Samples([[0.25]], [0.0]))\n"
+        "fp.invert(fp.Diffusion(box(2), LEFT_TO_RIGHT), data)"
+    )
+    assert "3 ranks for 2 cells" in launch("-c", script, ranks=3, status=None).stderr
+
+
 def test_an_error_on_one_rank_ends_all():
     script = (
         "from helpers import *\n"

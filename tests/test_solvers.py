@@ -1,5 +1,8 @@
 """Every linear solver against dense linear algebra."""
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 import pytest
 from helpers import LEFT_TO_RIGHT, box
@@ -62,6 +65,12 @@ def test_a_box_fills_in_less_than_under_superlu_s_minimum_degree(counts):
     matrix, order = problem.network.matrix(np.zeros(np.prod(counts))), problem.solver.plan.order
     ours = splu(matrix[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0)
     assert ours.L.nnz < splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).L.nnz
+
+
+def test_a_square_of_triangles_is_not_taken_for_a_box():
+    problem = fp.Diffusion(dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 40, 40), LEFT_TO_RIGHT)
+    theirs = splu(problem.network.matrix(np.zeros(3200)).tocsc(), "MMD_AT_PLUS_A")
+    assert problem.solver.entries < 1.4 * theirs.L.nnz
 
 
 def test_an_overflow_is_an_error_and_not_a_number():

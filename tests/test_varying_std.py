@@ -127,6 +127,11 @@ def test_a_named_kernel_keeps_one_std_unless_asked():
     assert [each["varying_std"] for each in found] == [False, True]
 
 
+def test_a_given_nugget_stays_the_same_everywhere():
+    found = resolved(calm_to_wild().invert(fp.CkleMap(), fp.Prior(nugget=0.05)))
+    assert (found["varying_std"], found["nugget"]) == (False, pytest.approx(0.05))
+
+
 def test_a_method_that_cannot_fit_it_says_so():
     estimate = calm_to_wild().invert(fp.Kriging(), fp.Prior(varying_std=True))
     assert not resolved(estimate)["varying_std"]

@@ -50,9 +50,9 @@ class Prior(Settings):
         if self.angle is not None and self.length is None and self.anisotropic is False:
             raise ValueError("an angle means nothing with anisotropic = false: remove one")
         fits_axes = self.length is None and (self.anisotropic is True or self.angle is not None)
-        if self.facies and (fits_axes or self.fit != "likelihood" or self.fit_to == "all"):
+        if self.facies and (fits_axes or self.fit != "likelihood"):
             raise ValueError(
-                "with facies one length is fitted, by the classifier: remove fit, fit_to and "
+                "with facies one length is fitted, by its likelihood: remove fit and "
                 "anisotropic, and give a length for each axis if they differ"
             )
         if self.fit == "leave-one-out" and self.fit_to == "all":

@@ -179,7 +179,9 @@ def _varying_std(
     """Its two parameters are the size and the length of the changes."""
     if prior.varying_std is True:
         return fit_varying_std(task, evidence, best, ranges["std"], -math.inf)
-    if prior.varying_std == "auto" and prior.kernel == "auto" and prior.std is None:
+    # The factor scales the nugget too, which one that was given should be spared.
+    is_open = prior.kernel == "auto" and prior.std is None and prior.nugget in (None, 0, "auto")
+    if prior.varying_std == "auto" and is_open:
         return fit_varying_std(task, evidence, best, ranges["std"], 2 * _PRICE)
     return None
 

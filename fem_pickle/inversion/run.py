@@ -60,6 +60,8 @@ class Run:
             raise InputError(f"folds = {self.folds}: use from 2 to the number of samples, or 0.")
         if task.seed < 0 or self.realisations < 0:
             raise InputError("The seed and the number of realisations cannot be negative.")
+        if (ranks := task.problem.comm.size) > (cells := task.partition.n_cells):
+            raise InputError(f"There are {ranks} ranks for {cells} cells. Use fewer ranks.")
         selection.check_prior(task, self.prior)
         self.task = task = selection.without_ambiguous_facies(task, self.prior)
         if self.prior.facies and not self.method.uses_prior:

@@ -138,8 +138,8 @@ def _choose(task: Task, prior: Prior, use_u: bool) -> Record:
         notes += _doubts_from_evidence(task, fit)
     elif prior.varying_std is True:
         notes.append(
-            "prior.varying_std needs samples of u and a method that uses them, so the std is the "
-            "same everywhere."
+            "prior.varying_std is fitted only by a method that uses both the prior and samples of "
+            "u. For others, and for kriging, the std is the same everywhere."
         )
     return record | {"kernel": asdict(kernel), "mean": mean, "warnings": notes}
 

@@ -17,14 +17,15 @@ _LEAST_SIDE = 0.2
 
 
 def candidates(graph: sparse.csr_array) -> Iterator[Ints]:
-    """Orders worth a trial, for a symmetric graph."""
+    """Orders worth a trial, for a symmetric graph with its diagonal."""
     degrees = np.diff(graph.indptr)
     corners = np.flatnonzero(degrees == degrees.min())
     if len(corners) <= _MOST_CORNERS:
         distances = _distances(graph.indptr.astype(int), graph.indices.astype(int), corners)
         yield _dissect(distances)
-        # In a box, every cell lies on a shortest path between opposite corners.
-        if (np.ptp(distances + distances[0], axis=1) == 0).any():
+        # A box has 2^dim corners, and every cell lies on a shortest path between opposite ones.
+        has_box_corners = len(corners) == 2 ** (degrees.min() - 1) == 2 ** (degrees.max() // 2)
+        if has_box_corners and (np.ptp(distances + distances[0], axis=1) == 0).any():
             return
     # Minimum degree wins on small meshes and dissection on large ones.
     large = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "rcm"

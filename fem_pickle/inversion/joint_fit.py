@@ -20,7 +20,7 @@ from fem_pickle.inversion.gaussian_map import EXACT, Gain, error_variances, find
 from fem_pickle.inversion.schedule import prior_spread, rough_tolerance, schedule, stage_at
 from fem_pickle.inversion.store import Record
 from fem_pickle.inversion.task import Task
-from fem_pickle.inversion.varying_std import VaryingStd, fit_varying_std
+from fem_pickle.inversion.varying_std import fit_varying_std
 
 _ROUNDS = 4
 _FARTHEST = 4.0
@@ -40,7 +40,7 @@ class JointFit:
     ranges: dict[str, Range]
     multipliers: Floats
     scatter: Floats  # of each sample of u beyond its stated error, where that is evident
-    varying: VaryingStd | None
+    scales: Floats | None  # on the std in each cell, where it varies
 
 
 @dataclass(frozen=True)
@@ -96,9 +96,9 @@ def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointF
                     extensions.remove(extension)
         is_last = _close(at.best, best) or at.rounds == _ROUNDS - 1
         scatter = _scatter(evidence, best, ranges) if is_last else 0.0
-        varying = _varying_std(task, prior, evidence, best, ranges) if is_last else None
-        if varying:
-            best = replace(best, mean=evidence.mean_under(best, varying.scales))
+        scales = _varying_std(task, prior, evidence, best, ranges) if is_last else None
+        if scales is not None:
+            best = replace(best, mean=evidence.mean_under(best, scales))
         del evidence
 
         belief = condition(
@@ -107,7 +107,7 @@ def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointF
             best.kernel(dim),
             best.mean,
             build=None if is_last else build,
-            scales=varying.scales if varying else None,
+            scales=scales,
         )
         multipliers, is_near = _restart(Gain(point, belief.field), spread, _slack(best))
         if is_last:
@@ -115,7 +115,7 @@ def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointF
         at = _Progress(at.rounds + 1, best, known, extensions, multipliers, is_near)
         task.store.save("prior-search", asdict(at))
     by_name = {str(family): score for family, score in scores.items()}
-    return JointFit(best, by_name, ranges, multipliers, scatter * spread[task.u.states], varying)
+    return JointFit(best, by_name, ranges, multipliers, scatter * spread[task.u.states], scales)
 
 
 def _slack(candidate: Candidate) -> float:
@@ -175,7 +175,7 @@ def _scatter(evidence: Evidence, best: Candidate, ranges: dict[str, Range]) -> f
 
 def _varying_std(
     task: Task, prior: Prior, evidence: Evidence, best: Candidate, ranges: dict[str, Range]
-) -> VaryingStd | None:
+) -> Floats | None:
     """Its two parameters are the size and the length of the changes."""
     if prior.varying_std is True:
         return fit_varying_std(task, evidence, best, ranges["std"], -math.inf)

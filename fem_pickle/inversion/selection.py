@@ -134,7 +134,7 @@ def _choose(task: Task, prior: Prior, use_u: bool) -> Record:
         )
         mean = fit.best.mean
         record |= {"scores": fit.scores, "head_start": fit.multipliers}
-        record |= {"scales": fit.varying.scales} if fit.varying else {}
+        record |= {} if fit.scales is None else {"scales": fit.scales}
         notes += _doubts_from_evidence(task, fit)
     elif prior.varying_std is True:
         notes.append(
@@ -190,7 +190,7 @@ def _classify(task: Task, prior: Prior, use_u: bool) -> Record:
         )
     record = {"kernel": asdict(kernel), "mean": 0.0, "stand_ins": stand_ins, "warnings": notes}
     record |= {"fit_to": "log_k" if prior.length is None else "nothing", "scores": {}}
-    is_open = prior.length is None and prior.fit == "likelihood" and prior.fit_to != "log_k"
+    is_open = prior.length is None and prior.fit_to != "log_k"
     if is_open and use_u and len(set(is_first)) == 2:
         kernel, multipliers = shortened(task, prior, kernel, stand_ins)
         record |= {"kernel": asdict(kernel), "head_start": multipliers, "fit_to": "all"}

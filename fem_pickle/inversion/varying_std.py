@@ -31,14 +31,6 @@ _ENOUGH_GAIN = 0.3
 
 
 @dataclass(frozen=True)
-class VaryingStd:
-    """The factor on the kernel's std in each cell, and the log evidence that it gains."""
-
-    scales: Floats
-    gain: float
-
-
-@dataclass(frozen=True)
 class _Trial:
     """The log evidence at some weights, with its gradient and Fisher information."""
 
@@ -61,8 +53,10 @@ class _Outlook:
 
 def fit_varying_std(
     task: Task, evidence: Evidence, at: Candidate, level: Range, least_gain: float
-) -> VaryingStd | None:
-    """Fisher scoring from the stationary kernel `at`, with its family and lengths held. Collective.
+) -> Floats | None:
+    """The factor on the std of the stationary kernel `at` in each cell. Collective.
+
+    Fisher scoring finds it, with the kernel's family and lengths held.
 
     Args:
         level: The prior on the log of the std.
@@ -102,12 +96,11 @@ def fit_varying_std(
                 break
         else:
             break
-    gain = outlook.score - outlook.gain - stationary
-    if gain < least_gain:
+    if outlook.score - outlook.gain - stationary < least_gain:
         return None
     # The root of the factor's mean square, which counts the doubt about it in the error bars.
     doubt = model.variance(outlook.covariance)
-    return VaryingStd(np.exp(model.field(best.weights) + doubt), gain)
+    return np.exp(model.field(best.weights) + doubt)
 
 
 def _outlook(trial: _Trial, centres: Floats, stiffness: Floats) -> _Outlook:

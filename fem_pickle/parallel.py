@@ -107,6 +107,20 @@ def thread_map[T, R](work: Callable[[T], R], items: Iterable[T], serial: bool = 
     return [future.result() for future in futures]
 
 
+def ahead[R](work: Callable[[], R]) -> Callable[[], R]:
+    """A function that gives the result of `work`, which begins now if this rank has an idle core.
+
+    The work must release the interpreter lock, and make no collective call.
+    """
+    libraries = _blas().select(user_api="blas").info()
+    if threads() == 1 or any(library["num_threads"] > 1 for library in libraries):
+        return cache(work)
+    helper = ThreadPoolExecutor(1)
+    future = helper.submit(work)
+    helper.shutdown(wait=False)
+    return future.result
+
+
 def split(count: int, parts: int, multiple: int = 1) -> list[slice]:
     """Cut `range(count)` into near-equal slices that start at multiples of `multiple`."""
     units = -(-count // multiple)

@@ -5,16 +5,19 @@ A Gauss-Newton Hessian is the true one where the misfit is zero, so it is tested
 
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from helpers import KNOWN, box, site, skew
 
 import fem_pickle as fp
 from fem_pickle.fields.links import Expit
-from fem_pickle.inversion import pickle, pickle_model
+from fem_pickle.inversion import pickle, pickle_model, pickle_objective
 from fem_pickle.inversion.cellwise_objective import CellwiseObjective
 from fem_pickle.inversion.gaussian_map import GaussianMap
 from fem_pickle.inversion.linearisation import Linearisation
+from fem_pickle.parallel import using_cores
 
 LINKS = {"continuous": None, "facies": Expit(1.0, -1.0, 2.0)}
 
@@ -114,3 +117,15 @@ def test_pickle(setting, link, options):
     balanced = pickle.objective_for(task, belief, model)
     balanced.link, balanced.local.network = objective.link, replace(network, inflows=inflows)
     assert hessian_order(balanced, x, direction) > 1.9
+
+
+def test_pickles_hessian_is_the_same_from_threads_and_blocks_of_rows(setting, monkeypatch):
+    task, belief = setting
+    settings = fp.Pickle(n_xi=9, n_eta=8, ensemble=60, gamma=1e-3)
+    objective = pickle.objective_for(task, belief, pickle_model.prepare(task, belief, settings))
+    x, direction = vectors(17)
+    at_once = objective.curvature(x).apply(direction)
+    monkeypatch.setattr(pickle_objective, "_LEAST_SHARED", 0)
+    monkeypatch.setattr(pickle_objective, "_ROWS_AT_ONCE", 5)
+    with using_cores(MPI.COMM_SELF):
+        np.testing.assert_allclose(objective.curvature(x).apply(direction), at_once, rtol=1e-10)

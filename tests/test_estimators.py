@@ -41,7 +41,7 @@ def tiny():
 
 def test_ckle_map_is_the_minimum_that_least_squares_finds(tiny):
     task, belief = tiny.task_and_belief()
-    values, vectors = np.linalg.eigh(belief.field.matrix())
+    values, vectors = np.linalg.eigh(belief.field.apply(np.eye(42)))
     root = (vectors * np.sqrt(np.abs(values))).T
 
     def residuals(z):

@@ -113,7 +113,7 @@ def test_moment_equations_are_the_limit_of_small_variance(square):
         ensemble.first_order(belief.link).factor[:, 0],
         ensemble.dense(25_000).covariance,
     )
-    assert np.linalg.norm(factor.T @ factor - sampled) < 0.03 * np.linalg.norm(sampled)
+    assert np.linalg.norm(np.tril(factor.T @ factor) - sampled) < 0.03 * np.linalg.norm(sampled)
 
 
 def test_refinement_is_kept_apart_and_ends_at_the_ckle_map(square):

@@ -154,7 +154,7 @@ def test_suggestions_are_the_greedy_optimum(quantity):
         cross = covariance @ row
         return covariance - np.outer(cross, cross) / (row @ cross + std**2)
 
-    covariance = belief.field.matrix()
+    covariance = belief.field.apply(np.eye(len(belief.field.mean)))
     for cell in task.u.cells:
         covariance = given(covariance, slopes[cell], 0.01)
     found, total = estimate.suggest(3, quantity, std=0.02), np.trace(covariance)

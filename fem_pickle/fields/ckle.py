@@ -35,14 +35,14 @@ def expand(field: ConditionedField, volumes: Floats, truncation: Truncation) -> 
     total = float(field.variance @ volumes)
     floor = 1e-13 * field.covariance.kernel.variance * float(volumes.sum())
     if isinstance(field.covariance, DenseCovariance):
-        matrix = field.matrix()
-        # The jitter is all that an exact sample's cell has left.
-        exact = field.cells[field.noise <= 2 * JITTER * field.covariance.kernel.variance]
-        matrix[exact], matrix[:, exact] = 0, 0
-        matrix *= weights
-        matrix *= weights[:, None]
+        # An exact sample's cell has only the jitter left, and the cost is cubic in the others.
+        varying = np.ones(len(volumes), dtype=bool)
+        varying[field.cells[field.noise <= 2 * JITTER * field.covariance.kernel.variance]] = False
+        lower = field.lower_triangle(np.flatnonzero(varying))
+        lower *= weights[varying]
+        lower *= weights[varying, None]
         values, vectors = on_root(
-            partition.comm, lambda: eigenpairs_of_matrix(matrix, truncation, floor)
+            partition.comm, lambda: eigenpairs_of_matrix(lower, truncation, floor, among=varying)
         )
         vectors = partition.own(vectors)
     else:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from fem_pickle.arrays import Floats, Ints
+from fem_pickle.blas import add_outer_products
 from fem_pickle.fields.covariance import JITTER, Covariance, DenseCovariance
 from fem_pickle.fields.streams import generator
 from fem_pickle.parallel import blocks
@@ -64,13 +65,15 @@ class ConditionedField:
             product[..., cells] -= seen @ self.explained[:, cells]
         return product
 
-    def matrix(self) -> Floats:
-        """The whole covariance, which only a dense one has."""
+    def lower_triangle(self, cells: Ints) -> Floats:
+        """Of a dense covariance among some cells, in Fortran order. The rest is not conditioned."""
         if not isinstance(self.covariance, DenseCovariance):
             raise TypeError("Only a dense covariance is stored.")
-        explained = self.partition.gather(self.explained)
-        product = explained.T @ explained
-        return np.subtract(self.covariance.matrix, product, out=product)
+        among = np.empty((len(cells), len(cells)))
+        for rows in blocks(len(cells), 32):
+            np.take(self.covariance.matrix[cells[rows]], cells, 1, among[rows], mode="clip")
+        add_outer_products(among.T, self.partition.take(self.explained, cells), -1)
+        return among.T
 
     def draw(self, seed: int, purpose: str, members: Sequence[int]) -> Floats:
         """Departures from the mean, untruncated, as a local stack."""

@@ -1,14 +1,15 @@
 """Covariance matrices of a field's cells, as operators, and the dense one for small meshes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
-import scipy.linalg
 
 from fem_pickle.arrays import Floats, Ints
+from fem_pickle.blas import factorise
 from fem_pickle.fields.kernels import Kernel
+from fem_pickle.parallel import ahead, blocks
 from fem_pickle.partition import Partition
 
 # Added to a diagonal before it is factored, as a share of the variance.
@@ -37,6 +38,9 @@ class Covariance(ABC):
     @abstractmethod
     def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
         """A whole field of zero mean from each generator, on this rank alone."""
+
+    def expect_draws(self) -> None:  # noqa: B027
+        """Let an idle core begin what `draw` needs."""
 
     def columns(self, partition: Partition, cells: Ints) -> Floats:
         """The covariances with the given cells, as a local stack."""
@@ -76,12 +80,17 @@ class DenseCovariance(Covariance):
         matrix.flat[:: len(matrix) + 1] += self.kernel.nugget
         return matrix
 
-    @cached_property
+    @property
     def root(self) -> Floats:
         """Fields whose outer products add up to the matrix."""
-        shifted = self.matrix.copy()
-        shifted.flat[:: len(shifted) + 1] += JITTER * self.kernel.variance
-        return scipy.linalg.cholesky(shifted.T, overwrite_a=True, check_finite=False)
+        return self._pending_root()
+
+    @cached_property
+    def _pending_root(self) -> Callable[[], Floats]:
+        return ahead(partial(_upper_root, self.matrix, JITTER * self.kernel.variance))
+
+    def expect_draws(self) -> None:
+        self._pending_root  # noqa: B018
 
     def apply(self, fields: Floats) -> Floats:
         return fields @ self.matrix
@@ -90,3 +99,12 @@ class DenseCovariance(Covariance):
         size = len(self.points)
         normals = np.array([each.standard_normal(size) for each in generators])
         return normals.reshape(-1, size) @ self.root
+
+
+def _upper_root(matrix: Floats, jitter: float) -> Floats:
+    upper = np.zeros(matrix.shape)
+    for rows in blocks(len(upper), 128):
+        upper[rows, rows.start :] = np.triu(matrix[rows, rows.start :])
+    upper.flat[:: len(upper) + 1] += jitter
+    factorise(upper.T)
+    return upper

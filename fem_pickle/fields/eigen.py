@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -11,8 +12,9 @@ import scipy.linalg
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from fem_pickle.arrays import Floats, Ints
+from fem_pickle.arrays import Bools, Floats, Ints
 from fem_pickle.fields.streams import generator
+from fem_pickle.fields.tridiagonal import leading_pairs
 from fem_pickle.parallel import serial_blas
 from fem_pickle.petsc import Shell, has_options, with_defaults
 
@@ -49,44 +51,37 @@ class Truncation:
 
 
 def eigenpairs_of_matrix(
-    matrix: Floats, truncation: Truncation, floor: float = 0.0, lapack_share: float = 0.25
+    lower: Floats,
+    truncation: Truncation,
+    floor: float = 0.0,
+    lapack_share: float = 0.25,
+    among: Bools | None = None,
 ) -> tuple[Floats, Floats]:
     """Eigenvalues and eigenvectors (rows) of a stored matrix, on this rank alone.
 
-    LAPACK takes over where more than `lapack_share` of the pairs may be wanted.
+    Args:
+        lower: Holds the lower triangle, best in Fortran order, and may be overwritten.
+        lapack_share: LAPACK takes over where more than this share of the pairs may be wanted.
+        among: Its rows in a larger matrix that is otherwise zero, whose vectors are wanted.
     """
-    size, total = len(matrix), float(np.trace(matrix))
+    lower, size, total = np.asfortranarray(lower), len(lower), float(np.trace(lower))
+    length = size if among is None else len(among)
     if total <= floor:
-        return np.empty(0), np.empty((0, size))
-    # Exact samples leave rows of zeros, and the cost is cubic in the rows that stay.
-    varying = np.flatnonzero(matrix.diagonal() > _SMALLEST * matrix.diagonal().max())
-    if len(varying) < 0.9 * size:
-        part = np.take(matrix[varying], varying, axis=1)
-        values, found = eigenpairs_of_matrix(part, truncation, floor, lapack_share)
-        vectors = np.zeros((len(values), size))
-        vectors[:, varying] = found
-        return values, _orient(values, vectors, MPI.COMM_SELF, np.arange(size), len(values))
+        return np.empty(0), np.empty((0, length))
     wanted = min(truncation.count or size, size)
     if wanted + 2 * _SPARE < size and (wanted <= lapack_share * size or has_options("eps_")):
+        product, rows = partial(scipy.linalg.blas.dsymv, 1.0, lower, lower=1), np.arange(size)
         with serial_blas():
-            return eigenpairs_of_operator(
-                lambda x: scipy.linalg.blas.dsymv(1.0, matrix.T, x),
-                MPI.COMM_SELF,
-                np.arange(size),
-                total,
-                truncation,
-                floor,
-            )
-    # Only the vectors that are kept need to be turned back from the tridiagonal form.
-    lapack = scipy.linalg.lapack
-    reflectors, diagonal, off, scales, _ = lapack.dsytrd(matrix.T, lower=1, lwork=64 * size)
-    values, vectors = (np.flip(part, -1) for part in scipy.linalg.eigh_tridiagonal(diagonal, off))
+            values, vectors = _by_slepc(product, MPI.COMM_SELF, rows, total, truncation, floor)
+    else:
+        values, vectors = leading_pairs(
+            lower, lambda spectrum: truncation.terms(spectrum, total, floor) + _SPARE
+        )
+    if among is not None:
+        found, vectors = vectors, np.zeros((len(vectors), length))
+        vectors[:, among] = found
     kept = truncation.terms(values, total, floor)
-    vectors = np.array(vectors[:, : kept + _SPARE], order="F")
-    if size > 1:
-        room = 64 * (size + 65)
-        vectors[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], scales, vectors[1:], room)[0]
-    return values[:kept], _orient(values, vectors.T, MPI.COMM_SELF, np.arange(size), kept)
+    return values[:kept], _orient(values, vectors, MPI.COMM_SELF, np.arange(length))[:kept]
 
 
 def eigenpairs_of_operator(
@@ -98,15 +93,32 @@ def eigenpairs_of_operator(
     floor: float = 0.0,
 ) -> tuple[Floats, Floats]:
     """Eigenvalues, and this rank's `rows` of the eigenvectors, of an operator of trace `total`."""
+    if total <= floor:
+        return np.empty(0), np.empty((0, len(rows)))
+    values, vectors = _by_slepc(apply, comm, rows, total, truncation, floor)
+    kept = truncation.terms(values, total, floor)
+    return values[:kept], _orient(values, vectors, comm, rows)[:kept]
+
+
+def _by_slepc(
+    apply: Callable[[Floats], Floats],
+    comm: MPI.Intracomm,
+    rows: Ints,
+    total: float,
+    truncation: Truncation,
+    floor: float,
+) -> tuple[Floats, Floats]:
+    """The pairs to keep, and the spare ones."""
     size = comm.allreduce(len(rows))
     # SLEPc sets aside room for all the pairs that it may find, so a tolerance starts with a few.
     count = truncation.count or _FIRST_TRY
     while True:
         cut = replace(truncation, count=count)
         values, vectors = _krylov_schur(apply, comm, rows, total, cut, floor)
-        is_met = len(values) < count or total - values.sum() <= truncation.allowance(total)
+        is_met = truncation.terms(values, total, floor) <= count
         if truncation.count or count >= size or comm.bcast(is_met):
             return values, vectors
+        del vectors
         count *= 2
 
 
@@ -120,8 +132,6 @@ def _krylov_schur(
 ) -> tuple[Floats, Floats]:
     size = comm.allreduce(len(rows))
     wanted = min((truncation.count or size) + _SPARE, size)
-    if total <= floor:
-        return np.empty(0), np.empty((0, len(rows)))
     # SLEPc's tolerances suit an operator of about unit size.
     shell = Shell(lambda x: apply(x) / total)
     operator = PETSc.Mat().createPython(((len(rows), size),) * 2, shell, comm=comm)
@@ -163,23 +173,19 @@ def _krylov_schur(
         vectors[index] = start.array_r
     for handle in (solver, operator, start):
         handle.destroy()
-    return values[:kept], _orient(values, vectors, comm, rows, kept)
+    return values[: len(vectors)], vectors
 
 
-def _orient(values: Floats, vectors: Floats, comm: MPI.Intracomm, rows: Ints, kept: int) -> Floats:
+def _orient(values: Floats, vectors: Floats, comm: MPI.Intracomm, rows: Ints) -> Floats:
     """Fix each sign, and the basis within a repeated eigenvalue, by fixed random probes."""
-    values = values[: len(vectors)]
-    groups = np.split(
-        np.arange(len(values)), 1 + np.flatnonzero(-np.diff(values) > _SAME * values[1:])
-    )
-    size = comm.allreduce(len(rows))
-    probes = generator(0, "probes").standard_normal((max(map(len, groups)), size))[:, rows]
+    starts = np.flatnonzero(-np.diff(values, prepend=np.inf) > _SAME * values)
+    counts, size = np.diff(starts, append=len(values)), comm.allreduce(len(rows))
+    probes = generator(0, "probes").standard_normal((counts.max(initial=1), size))[:, rows]
     overlaps = comm.allreduce(vectors @ probes.T)
     vectors = np.ascontiguousarray(vectors)
-    for group in groups:
-        if len(group) > 1:
-            turn, upper = np.linalg.qr(overlaps[group, : len(group)])
-            vectors[group] = (turn * np.copysign(1, np.diag(upper))).T @ vectors[group]
-        elif len(group) and overlaps[group[0], 0] < 0:
-            vectors[group[0]] *= -1
-    return vectors[:kept]
+    vectors *= np.where(np.repeat(counts == 1, counts) & (overlaps[:, 0] < 0), -1.0, 1.0)[:, None]
+    for start, count in zip(starts[counts > 1], counts[counts > 1], strict=True):
+        group = slice(start, start + count)
+        turn, upper = np.linalg.qr(overlaps[group, :count])
+        vectors[group] = (turn * np.copysign(1, np.diag(upper))).T @ vectors[group]
+    return vectors

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_pickle.arrays import Floats, Ints
-from fem_pickle.blas import add_outer_products, mirror
+from fem_pickle.blas import add_outer_products
 from fem_pickle.fields.ckle import Expansion
 from fem_pickle.fields.links import Link
 from fem_pickle.fields.streams import STREAM_BLOCK, member_normals
@@ -31,7 +31,7 @@ class Moments:
     """Of the chosen states. Exactly one of `covariance` and `factor` is given."""
 
     mean: Floats  # (states, cells)
-    covariance: Floats | None = None  # (states × cells,) × 2, on every rank
+    covariance: Floats | None = None  # its lower triangle, in Fortran order, on every rank
     factor: Floats | None = None  # (columns, states, own cells), whose outer products add up to it
 
 
@@ -46,7 +46,7 @@ class Ensemble:
 
     def dense(self, count: int) -> Moments:
         """Each rank sums the outer products of its own members, and no member is kept."""
-        task, comm = self.task, self.task.problem.comm
+        task, comm, solver = self.task, self.task.problem.comm, self.task.problem.solver
         modes = task.partition.gather(self.expansion.modes)
         # Departures from a typical u keep their digits when they are squared.
         sums = task.store.load("ensemble-sums") or {
@@ -56,14 +56,17 @@ class Ensemble:
         typical = sums["typical"]
 
         def accumulate(members: slice) -> tuple[Floats, Floats]:
-            room = np.empty((_PER_UPDATE, len(typical)))
-            total, products = np.zeros(len(typical)), np.zeros((len(typical),) * 2)
+            # Fresh memory for each batch would add a third to the time of its solves.
+            latents = np.empty((_PER_UPDATE, len(self.mean)))
+            solved = np.empty((_PER_UPDATE, *self.network.inflows.shape))
+            total, products = np.zeros(len(typical)), np.zeros((len(typical),) * 2, order="F")
             for batch in _shifted(blocks(members.stop - members.start, _PER_UPDATE), members.start):
                 normals = self._normals(batch)
-                fields = np.matmul(normals, modes, out=room[: len(normals), : modes.shape[1]])
+                fields = np.matmul(normals, modes, out=latents[: len(normals)])
                 fields += self.mean
-                u = task.problem.solver.solve_members(self.network, self.link(fields))
-                departures = np.subtract(u.reshape(len(u), -1), typical, out=room[: len(u)])
+                u = solver.solve_members(self.network, self.link(fields), solved[: len(fields)])
+                departures = u.reshape(len(u), -1)
+                departures -= typical
                 total += departures.sum(axis=0)
                 add_outer_products(products, departures)
             return total, products
@@ -75,7 +78,7 @@ class Ensemble:
             for other_total, other_products in others:
                 total += other_total
                 products += other_products
-            total, products = task.partition.sum(total), task.partition.sum(products)
+            total, products = task.partition.sum(total), task.partition.sum(products.T).T
             if done:
                 total, products = total + sums["total"], products + sums["products"]
             sums = sums | {
@@ -87,9 +90,9 @@ class Ensemble:
             task.journal.advance(sums["done"], count)
             task.store.save("ensemble-sums", sums)
         shift = sums["total"] / count
-        covariance = sums["products"] * (1 / (count - 1))
+        covariance = np.multiply(sums["products"], 1 / (count - 1), order="F")
         add_outer_products(covariance, shift[None], -count / (count - 1))
-        return Moments((typical + shift).reshape(len(self.states), -1), mirror(covariance))
+        return Moments((typical + shift).reshape(len(self.states), -1), covariance)
 
     def snapshots(self, count: int) -> Floats:
         """The members' states, of shape (members, states, own cells)."""

@@ -80,6 +80,8 @@ def prepare(task: Task, belief: Belief, settings: Pickle) -> PickleModel:
             del point  # before the snapshots make the run's peak of memory
         with journal.stage("ensemble"):
             moments, shrinkage = _moments(task, belief, ensemble, settings, sizes, weights)
+        if task.uncertainty:
+            belief.field.covariance.expect_draws()  # the eigenproblem takes one core
         found = expand_states(task, moments, well_states, noise, weights, sizes.u)
         return found.record() | {"shrinkage": shrinkage}
 

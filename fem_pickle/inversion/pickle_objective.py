@@ -4,18 +4,20 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
-from fem_pickle.arrays import Floats, Ints
+from fem_pickle.arrays import Floats
 from fem_pickle.blas import add_outer_products
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.inversion.residuals import LocalNetwork, Weighting
 from fem_pickle.inversion.tao import Curvature, Objective
 from fem_pickle.lanes import LANES
-from fem_pickle.parallel import blocks, thread_map
+from fem_pickle.parallel import blocks, split, thread_map, threads
 
 # The largest change of log_k in one step, which keeps exp from overflowing.
 _LONGEST_STEP = 3.0
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE = 512
+# Rows × terms² below which waking threads costs more than it saves.
+_LEAST_SHARED = 1e8
 
 
 class PickleObjective(Objective):
@@ -57,38 +59,53 @@ class PickleObjective(Objective):
     def curvature(self, x: Floats) -> Curvature:
         hessian = self._normal_matrix(x)
         hessian.flat[:: len(x) + 1] += 1 + 1e-15 * hessian.diagonal()
-        root = scipy.linalg.cholesky(hessian.T, overwrite_a=True, check_finite=False)
+        root = scipy.linalg.cholesky(hessian, lower=True, overwrite_a=True, check_finite=False)
 
         def invert(gradient: Floats) -> Floats:
-            step = scipy.linalg.cho_solve((root, False), gradient, check_finite=False)
+            step = scipy.linalg.cho_solve((root, True), gradient, check_finite=False)
             own = np.abs(self._latent_modes @ step[: self.n_xi]).max(initial=0)
             reach = max(self.partition.comm.allgather(own))
             return step * min(1.0, _LONGEST_STEP / max(reach, 1e-300))
 
-        return Curvature(lambda change: (root @ change) @ root, invert)
+        return Curvature(lambda change: root @ (change @ root), invert)
 
     def _normal_matrix(self, x: Floats) -> Floats:
-        """The lower triangle of JᵀJ."""
+        """The lower triangle of JᵀJ, in the order that LAPACK factors fastest."""
         by_latent, by_u = self._sparse_jacobians(x)
-        operator, total = self.weighting.operator, np.zeros((len(x), len(x)))
+        operator, total = self.weighting.operator, np.zeros((len(x), len(x)), order="F")
         for state, scales in enumerate(self.weighting.scales):
             parts = by_latent[state], by_u, self._u_modes[state]
             if operator is None:
-                # A few rows at a time keep the Jacobian small.
-                kept = np.flatnonzero(scales)
-                for rows in blocks(len(kept), _ROWS_AT_ONCE):
-                    add_outer_products(total, self._scaled_rows(*parts, scales, kept[rows]))
+                self._add_rows(total, *parts, scales)
             else:
                 jacobian = self._solved_columns(operator, *parts)
                 jacobian *= scales
                 add_outer_products(total, jacobian.T)
-        return self.partition.sum(total)
+        return self.partition.sum(total.T).T
 
-    def _scaled_rows(
-        self, by_latent: csr_array, by_u: csr_array, u_modes: Floats, scales: Floats, rows: Ints
-    ) -> Floats:
-        pick = csr_array((scales[rows], rows, np.arange(len(rows) + 1)), (len(rows), len(scales)))
-        return np.hstack([(pick @ by_latent) @ self._latent_modes, (pick @ by_u) @ u_modes])
+    def _add_rows(
+        self, total: Floats, by_latent: csr_array, by_u: csr_array, u_modes: Floats, scales: Floats
+    ) -> None:
+        """Add the outer products of the Jacobian's scaled rows, a share of them on each thread."""
+        kept = np.flatnonzero(scales)
+        starts = np.arange(len(kept) + 1)
+        pick = csr_array((scales[kept], kept, starts), (len(kept), len(scales)))
+        by_latent, by_u = pick @ by_latent, pick @ by_u
+
+        def add(share: slice) -> Floats:
+            summed = np.zeros_like(total) if share.start else total
+            # A few rows at a time keep the Jacobian small.
+            for start in range(share.start, share.stop, _ROWS_AT_ONCE):
+                rows = slice(start, min(start + _ROWS_AT_ONCE, share.stop))
+                pieces = by_latent[rows] @ self._latent_modes, by_u[rows] @ u_modes
+                add_outer_products(summed, np.hstack(pieces))
+            return summed
+
+        # Each thread has a sum of its own, which must be worth its memory.
+        worthwhile = len(kept) * total.size > _LEAST_SHARED
+        parts = min(threads(), 1 + len(kept) // len(total)) if worthwhile else 1
+        for other in thread_map(add, split(len(kept), parts))[1:]:
+            total += other
 
     def _solved_columns(
         self, operator: Linearisation, by_latent: csr_array, by_u: csr_array, u_modes: Floats

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from fem_pickle.arrays import Floats, Ints
-from fem_pickle.blas import add_outer_products, mirror
+from fem_pickle.blas import add_outer_products
 from fem_pickle.fields.ckle import Expansion
 from fem_pickle.fields.eigen import Truncation, eigenpairs_of_matrix
 from fem_pickle.inversion.ensemble import Moments
@@ -56,7 +56,7 @@ def expand_states(
     weights: Floats,
     truncation: Truncation,
 ) -> StateExpansion:
-    """Condition and expand. Collective.
+    """Condition and expand, which overwrites a covariance in `moments`. Collective.
 
     Args:
         well_states: For each sample of u, its state's place among those of `moments`.
@@ -72,20 +72,20 @@ def expand_states(
 def _from_covariance(
     task: Task, moments: Moments, states: Ints, noise: Floats, weights: Floats, cut: Truncation
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    covariance, shape, flat = np.asarray(moments.covariance), weights.shape, weights.ravel()
+    lower, shape, flat = np.asarray(moments.covariance), weights.shape, weights.ravel()
     wells = np.ravel_multi_index((states, task.u.cells), shape)
-    among = covariance[np.ix_(wells, wells)]
+    crosses = np.where(np.arange(len(lower)) <= wells[:, None], lower[wells], lower.T[wells])
+    among = crosses[:, wells]
     root = np.linalg.cholesky(among + np.diag(noise + _FLOOR * among.diagonal().max()))
-    explained = scipy.linalg.solve_triangular(root, covariance[wells], lower=True)
+    explained = scipy.linalg.solve_triangular(root, crosses, lower=True)
     gain = scipy.linalg.solve_triangular(root, explained, lower=True, trans="T")
-    matrix = explained.T @ explained
-    np.subtract(covariance, matrix, out=matrix)
-    variance = np.maximum(matrix.diagonal(), 0).reshape(shape)
-    matrix *= flat
-    matrix *= flat[:, None]
-    floor = _FLOOR * float(covariance.diagonal() @ flat**2)
+    floor = _FLOOR * float(lower.diagonal() @ flat**2)
+    add_outer_products(lower, explained, -1)
+    variance = np.maximum(lower.diagonal(), 0).reshape(shape)
+    lower *= flat
+    lower *= flat[:, None]
     values, vectors = on_root(
-        task.problem.comm, lambda: eigenpairs_of_matrix(matrix, cut, floor, _LAPACK_SHARE)
+        task.problem.comm, lambda: eigenpairs_of_matrix(lower, cut, floor, _LAPACK_SHARE)
     )
     modes = vectors * np.sqrt(values)[:, None] / flat
     own = task.partition.own
@@ -116,8 +116,8 @@ def _from_factor(
         variance[cells] = np.einsum("mc,mc->c", block, block)
         unconditioned += float(np.square(seen * own_weights[cells]).sum())
         block *= own_weights[cells]
-        add_outer_products(cross, block.T)
-    cross, floor = mirror(partition.sum(cross)), _FLOOR * partition.comm.allreduce(unconditioned)
+        add_outer_products(cross.T, block.T)
+    cross, floor = partition.sum(cross).T, _FLOOR * partition.comm.allreduce(unconditioned)
     values, vectors = on_root(
         partition.comm, lambda: eigenpairs_of_matrix(cross, cut, floor, _LAPACK_SHARE)
     )

@@ -47,12 +47,12 @@ class BatchedSolver(Solver):
 
         return solve
 
-    def solve_members(self, network: Network, log_k: Floats) -> Floats:
+    def solve_members(self, network: Network, log_k: Floats, out: Floats | None = None) -> Floats:
         wide = self.entries <= _MOST_WIDE_ENTRIES
-        out = np.empty((len(log_k), network.n_states, network.n_cells))
+        u = np.empty((len(log_k), *network.inflows.shape)) if out is None else out
 
         def work(part: slice) -> None:
-            inverse_k = np.negative(log_k[part], order="C")
+            inverse_k = np.negative(log_k[part], out=u[part, 0])
             with np.errstate(over="ignore"):
                 np.exp(inverse_k, out=inverse_k)
             try:
@@ -65,16 +65,15 @@ class BatchedSolver(Solver):
                 network.resistances,
                 network.levels,
                 network.inflows,
-                inverse_k,
-                out[part],
+                u[part],
                 room[: self.entries],
                 room[self.entries :],
             )
             self._rooms.append(room)
 
         thread_map(work, self._shares(len(log_k)))
-        require_finite(out, log_k)
-        return out
+        require_finite(u, log_k)
+        return u
 
     def _shares(self, count: int) -> list[slice]:
         # Starting threads costs more than a little work saves.

@@ -214,7 +214,7 @@ def solve_many(plan: Plan, factor: Floats, sides: Floats, out: Floats, x: Floats
         _out_of_lanes(x, plan.position, out[start : start + width])
 
 
-_MEMBERS = _PLAN, int64[:, ::1], _TABLE, _VECTOR, _TABLE, _TABLE, _WIDE
+_MEMBERS = _PLAN, int64[:, ::1], _TABLE, _VECTOR, _TABLE, _WIDE
 
 
 @compiled((*_MEMBERS, _TABLE, _TABLE), (*_MEMBERS, _WIDE, _WIDE))
@@ -224,20 +224,20 @@ def solve_members(
     resistances: Floats,
     levels: Floats,
     inflows: Floats,
-    inverse_k: Floats,
-    out: Floats,
+    members: Floats,
     factor: Floats,
     room: Floats,
 ) -> None:
-    """Assemble, factor and solve a network for each row of `inverse_k`.
+    """Assemble, factor and solve a network for each of `members`, in place.
 
-    `out` has shape (members, states, cells) and `room` 2 × cells + links rows.
+    `members` has shape (members, states, cells), and comes with 1 / k as its first state. `room`
+    has 2 × cells + links rows.
     """
     position, n_cells, n_inner = plan.position, len(plan.position), len(plan.links)
     x, diagonal, couplings = room[:n_cells], room[n_cells : 2 * n_cells], room[2 * n_cells :]
     width, in_order = room.size // len(room), np.arange(n_cells)
-    for start in range(0, len(inverse_k), width):
-        _into_lanes(inverse_k[start : start + width], in_order, x)
+    for start in range(0, len(members), width):
+        _into_lanes(members[start : start + width, 0], in_order, x)
         for cell in range(n_cells):
             store(diagonal, cell, zero_row(x))
         for link in range(cells.shape[1]):
@@ -259,4 +259,4 @@ def solve_members(
                 place, pull = position[cells[0, link]], load(couplings, link)
                 store(x, place, load(x, place) + pull * load(levels, link - n_inner))
             _substitute(plan, factor, x)
-            _out_of_lanes(x, position, out[start : start + width, state])
+            _out_of_lanes(x, position, members[start : start + width, state])

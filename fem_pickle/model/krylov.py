@@ -63,9 +63,9 @@ class PetscSolver(Solver):
         weakref.finalize(solve, self._idle[self.name].append, ksp)
         return solve
 
-    def solve_members(self, network: Network, log_k: Floats) -> Floats:
+    def solve_members(self, network: Network, log_k: Floats, out: Floats | None = None) -> Floats:
         comm = self.group.comm
-        out = np.empty((len(log_k), network.n_states, network.n_cells))
+        out = np.empty((len(log_k), *network.inflows.shape)) if out is None else out
         for owner, count in enumerate(comm.allgather(len(log_k))):
             for member in range(count):
                 field = comm.bcast(log_k[member] if owner == comm.rank else None, root=owner)

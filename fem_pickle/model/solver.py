@@ -31,8 +31,11 @@ class Solver(ABC):
         """Factor a matrix that all ranks hold: `diagonal`, and -`couplings` on the inner links."""
 
     @abstractmethod
-    def solve_members(self, network: Network, log_k: Floats) -> Floats:
-        """u of shape (members, states, cells) for this rank's log_k of shape (members, cells)."""
+    def solve_members(self, network: Network, log_k: Floats, out: Floats | None = None) -> Floats:
+        """u of shape (members, states, cells) for this rank's log_k of shape (members, cells).
+
+        `out` must be contiguous, and apart from `log_k`.
+        """
 
     @abstractmethod
     def rest(self) -> None:

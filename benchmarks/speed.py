@@ -12,9 +12,11 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 from harness import Measured, box_case, run
 
 PAPER = "[pickle]\nn_xi = {}\nn_eta = {}\nensemble = 5000\ngamma = 1e-6\nrefine = false\n"
+ROUNDS = 5
 
 
 def baseline(case: Path, method: str) -> dict:
@@ -27,19 +29,23 @@ def baseline(case: Path, method: str) -> dict:
 
 
 def typical(case: Path, *words: object, ranks: int | None = None) -> Measured:
-    """The run of five with the median time."""
-    runs = [run(case, *words, ranks=ranks) for _ in range(5)]
-    return sorted(runs, key=lambda each: each.summary["seconds"]["total"])[2]
+    """The run of three with the median time."""
+    runs = [run(case, *words, ranks=ranks) for _ in range(3)]
+    return sorted(runs, key=lambda each: each.summary["seconds"]["total"])[1]
 
 
-def report(title: str, theirs: dict, ours: Measured) -> None:
-    error, peak = ours.error("relative_l2"), max(ours.peaks)
-    print(f"{title}: error {error:.4f} (SciPy {theirs['error']:.4f}), {peak:.0f} MB a rank")
-    times = {
-        stage: (slow, ours.summary["seconds"][stage]) for stage, slow in theirs["seconds"].items()
-    }
-    for stage, (slow, fast) in (times | {"whole process": (theirs["wall"], ours.wall)}).items():
-        print(f"  {stage:14} {slow:7.3f} s {fast:7.3f} s {slow / fast:6.1f}×", flush=True)
+def report(title: str, theirs: list[dict], ours: list[Measured]) -> None:
+    """Each stage's median times over the rounds, and the median and range of their ratio."""
+    error, peak = ours[0].error("relative_l2"), max(max(each.peaks) for each in ours)
+    print(f"{title}: error {error:.4f} (SciPy {theirs[0]['error']:.4f}), {peak:.0f} MB a rank")
+    slow = [each["seconds"] | {"whole process": each["wall"]} for each in theirs]
+    fast = [each.summary["seconds"] | {"whole process": each.wall} for each in ours]
+    for stage in slow[0]:
+        times = np.array([[each[stage] for each in rounds] for rounds in (slow, fast)])
+        first, second = np.median(times, axis=1)
+        least, median, most = np.quantile(times[0] / times[1], [0, 0.5, 1])
+        ratios = f"{median:6.1f}× ({least:.1f} to {most:.1f})"
+        print(f"  {stage:14} {first:7.3f} s {second:7.3f} s {ratios}", flush=True)
 
 
 def reuse(case: Path, folder: Path, *words: str) -> None:
@@ -64,12 +70,16 @@ def main(scratch: Path) -> None:
         ),
     ]
     for number, case in enumerate(cases):
-        theirs = baseline(case, "pickle")
-        report(f"{case.parent.name}, PICKLE", theirs, typical(case))
-        report(f"{case.parent.name}, PICKLE on 2 ranks", theirs, typical(case, ranks=2))
-        report(
-            f"{case.parent.name}, H1 MAP", baseline(case, "map"), typical(case, "--method", "map")
-        )
+        # A machine's speed drifts, so the programs take turns.
+        theirs, on_threads, on_ranks = [], [], []
+        for _ in range(ROUNDS):
+            on_threads.append(typical(case))
+            theirs.append(baseline(case, "pickle"))
+            on_ranks.append(typical(case, ranks=2))
+        report(f"{case.parent.name}, PICKLE", theirs, on_threads)
+        report(f"{case.parent.name}, PICKLE on 2 ranks", theirs, on_ranks)
+        ours = typical(case, "--method", "map")
+        report(f"{case.parent.name}, H1 MAP", [baseline(case, "map")], [ours])
         print(f"{case.parent.name}, first run and reuse: the paper's settings, then the defaults")
         reuse(case, scratch / f"paper-{number}")
         reuse(case, scratch / f"defaults-{number}", "--set", "pickle={refine=false}")

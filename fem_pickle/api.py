@@ -15,6 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_pickle.arrays import Floats
+from fem_pickle.cores import serial_blas, using_cores
 from fem_pickle.errors import InputError
 from fem_pickle.estimate import Estimate
 from fem_pickle.fields.prior import Prior
@@ -29,7 +30,7 @@ from fem_pickle.inversion.task import Task
 from fem_pickle.io.case import read_case
 from fem_pickle.io.checkpoints import Checkpoints, Prepared, Preparing
 from fem_pickle.model.diffusion import Diffusion, Field
-from fem_pickle.parallel import ending_all_ranks, on_root, serial_blas, using_cores
+from fem_pickle.parallel import ending_all_ranks, on_root
 from fem_pickle.settings import Settings
 
 type PathName = str | PathLike[str]

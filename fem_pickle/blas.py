@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numba.extending import get_cython_function_address
@@ -25,9 +25,28 @@ def add_outer_products(lower: Floats, rows: Floats, weight: float = 1.0) -> None
         _call("blas", "dsyrk", b"L", form, *update)
 
 
-def factorise(lower: Floats) -> None:
-    """Replace the lower triangle of a matrix in Fortran order by its Cholesky factor."""
-    _lapack("dpotrf", b"L", len(lower), *_matrix(lower))
+def symmetric_operator(lower: Floats) -> Callable[[Floats], Floats]:
+    """The product with a lower triangle in Fortran order. Each result overwrites the last."""
+    vector, product = np.zeros((2, len(lower)))
+    operands = len(lower), 1.0, *_matrix(lower), vector, 1, 0.0, product, 1
+    multiply = _bound("blas", "dsymv", b"L", *operands)
+
+    def apply(values: Floats) -> Floats:
+        vector[:] = values
+        multiply()
+        return product
+
+    return apply
+
+
+def lower_root(lower: Floats, jitter: float) -> Floats:
+    """The Cholesky factor of a lower triangle in Fortran order, with `jitter` on its diagonal."""
+    size = len(lower)
+    root = np.zeros((size, size), order="F")
+    _call("lapack", "dlacpy", b"L", size, size, *_matrix(lower), *_matrix(root))
+    root.flat[:: size + 1] += jitter
+    _lapack("dpotrf", b"L", size, *_matrix(root))
+    return root
 
 
 def tridiagonalise(lower: Floats) -> tuple[Floats, Floats, Floats]:
@@ -36,6 +55,29 @@ def tridiagonalise(lower: Floats) -> tuple[Floats, Floats, Floats]:
     diagonal, off, scales = np.empty(size), np.empty(size - 1), np.empty(size - 1)
     _lapack("dsytrd", b"L", size, *_matrix(lower), diagonal, off, scales, *_room(size))
     return diagonal, off, scales
+
+
+def tridiagonal_eigenvalues(diagonal: Floats, off: Floats) -> Floats:
+    """In descending order."""
+    values = np.array(diagonal, float)
+    _lapack("dsterf", len(values), values, np.array(off, float))
+    return values[::-1]
+
+
+def inverse_powers(diagonals: Floats, off: Floats, start: Floats, power: int) -> Floats:
+    """For each row of `diagonals`, `start` times a negative power of that tridiagonal matrix.
+
+    The matrices should have a norm of about one, and may be singular. They are solved as the
+    blocks of one matrix, at half the cost of LAPACK's `stein`.
+    """
+    pivots, found = np.array(diagonals, float, order="C"), np.tile(start, (len(diagonals), 1))
+    below, size, tiny = np.tile(np.r_[off, 0.0], len(found)), found.size, np.finfo(float).eps
+    factor = below, pivots, below.copy(), np.empty(size), np.empty(size, np.intc)
+    _call("lapack", "dgttrf", size, *factor, np.empty(1, np.intc))
+    pivots[np.abs(pivots) < tiny] = tiny
+    for _ in range(power):
+        _lapack("dgttrs", b"N", size, 1, *factor, found, size)
+    return found
 
 
 def reflect(reflectors: Floats, scales: Floats, rows: Floats) -> None:
@@ -66,14 +108,18 @@ def _lapack(name: str, *arguments: _Argument) -> None:
 
 
 def _call(library: str, name: str, *arguments: _Argument) -> None:
-    _routine(library, name, len(arguments))(*map(_pointer, arguments))
+    _bound(library, name, *arguments)()
+
+
+def _bound(library: str, name: str, *arguments: _Argument) -> Callable[[], None]:
+    return partial(_routine(library, name, len(arguments)), *map(_pointer, arguments))
 
 
 def _pointer(argument: _Argument) -> object:
     if isinstance(argument, bytes):
         return argument
     if isinstance(argument, np.ndarray):
-        return argument.ctypes.data
+        return argument.ctypes.data_as(ctypes.c_void_p)  # which keeps the array alive
     if isinstance(argument, float):
         return ctypes.byref(ctypes.c_double(argument))
     return ctypes.byref(ctypes.c_int(argument))

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_pickle.arrays import Floats
+from fem_pickle.cores import using_cores
 from fem_pickle.errors import InputError
 from fem_pickle.inversion.design import Suggestions, choose_cells
 from fem_pickle.inversion.outcome import Outcome
@@ -19,7 +20,7 @@ from fem_pickle.io import results
 from fem_pickle.io.checkpoints import remove_checkpoints
 from fem_pickle.io.output import replacing
 from fem_pickle.model import locate
-from fem_pickle.parallel import ending_all_ranks, on_root, together, using_cores
+from fem_pickle.parallel import ending_all_ranks, on_root, together
 
 
 class Estimate:

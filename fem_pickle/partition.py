@@ -9,8 +9,9 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_pickle.arrays import Floats, Ints
+from fem_pickle.cores import threads
 from fem_pickle.exchange import Picks, in_runs
-from fem_pickle.parallel import blocks, split, threads
+from fem_pickle.parallel import blocks, split
 
 # Fields cross between ranks in chunks of about this many numbers. The ranks share it as they
 # share the stacks, down to a least part that is worth a message.

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fem_pickle import blas
+from fem_pickle.cores import using_cores
 from fem_pickle.fields.tridiagonal import leading_pairs
-from fem_pickle.parallel import ahead, serial_blas, using_cores
 
 SPECTRA = {
     "power law": lambda ranks: ranks**-2.0,
@@ -61,13 +61,12 @@ def test_matrices_that_blas_would_misread_are_refused():
             blas.add_outer_products(lower, np.ones((2, 3)))
 
 
-@pytest.mark.parametrize("idle", [False, True])
-def test_work_begun_ahead_runs_once_and_raises_where_it_is_needed(idle):
-    matrix = lower_only(np.array([[4.0, 2.0], [2.0, 10.0]]))
-    with using_cores(MPI.COMM_SELF), serial_blas(idle):
-        good = ahead(lambda: blas.factorise(matrix))
-        bad = ahead(lambda: blas.factorise(np.zeros((1, 1))))
-        good(), good()
-        with pytest.raises(np.linalg.LinAlgError, match="dpotrf"):
-            bad()
-    np.testing.assert_array_equal(matrix, [[2, np.nan], [1, 3]])
+def test_a_root_and_a_product_read_the_lower_triangle_alone():
+    rows, vector = np.split(np.random.default_rng(0).standard_normal((4, 5)), [3])
+    matrix = rows.T @ rows
+    expected = np.linalg.cholesky(matrix + 0.5 * np.eye(5))
+    np.testing.assert_allclose(blas.lower_root(lower_only(matrix), 0.5), expected)
+    product = blas.symmetric_operator(lower_only(matrix))
+    np.testing.assert_allclose(product(vector[0]), matrix @ vector[0])
+    with pytest.raises(np.linalg.LinAlgError, match="dpotrf"):
+        blas.lower_root(lower_only(matrix), -0.5)

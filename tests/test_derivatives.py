@@ -12,12 +12,12 @@ import pytest
 from helpers import KNOWN, box, site, skew
 
 import fem_pickle as fp
+from fem_pickle.cores import using_cores
 from fem_pickle.fields.links import Expit
 from fem_pickle.inversion import pickle, pickle_model, pickle_objective
 from fem_pickle.inversion.cellwise_objective import CellwiseObjective
 from fem_pickle.inversion.gaussian_map import GaussianMap
 from fem_pickle.inversion.linearisation import Linearisation
-from fem_pickle.parallel import using_cores
 
 LINKS = {"continuous": None, "facies": Expit(1.0, -1.0, 2.0)}
 

@@ -13,6 +13,7 @@ import numpy as np
 from fem_pickle import api
 from fem_pickle.cli import text
 from fem_pickle.cli.progress import showing_progress
+from fem_pickle.cores import using_cores
 from fem_pickle.errors import InputError, suggest_name
 from fem_pickle.estimate import save_outcome
 from fem_pickle.inversion.comparison import COLUMNS, rows_of
@@ -27,7 +28,7 @@ from fem_pickle.io.case_tables import CaseTables, RowLabels
 from fem_pickle.io.output import check_folder, replacing
 from fem_pickle.io.schema import TableKeys
 from fem_pickle.model.locate import locate_cells
-from fem_pickle.parallel import ending_all_ranks, on_root, using_cores
+from fem_pickle.parallel import ending_all_ranks, on_root
 
 COMM = MPI.COMM_WORLD
 BAD_INPUT, NOT_CONVERGED = 2, 3

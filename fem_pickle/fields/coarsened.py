@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from fem_pickle.arrays import Floats, Ints
+from fem_pickle.cores import thread_map
 from fem_pickle.fields.covariance import Covariance
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.lattice import Lattice, LatticeCovariance
-from fem_pickle.parallel import thread_map
 from fem_pickle.partition import Partition
 
 

@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
 
 from fem_pickle.arrays import Floats, Ints
-from fem_pickle.blas import factorise
+from fem_pickle.blas import lower_root
+from fem_pickle.cores import ahead
 from fem_pickle.fields.kernels import Kernel
-from fem_pickle.parallel import ahead, blocks
 from fem_pickle.partition import Partition
 
 # Added to a diagonal before it is factored, as a share of the variance.
@@ -83,11 +84,11 @@ class DenseCovariance(Covariance):
     @property
     def root(self) -> Floats:
         """Fields whose outer products add up to the matrix."""
-        return self._pending_root()
+        return self._pending_root().T
 
     @cached_property
     def _pending_root(self) -> Callable[[], Floats]:
-        return ahead(partial(_upper_root, self.matrix, JITTER * self.kernel.variance))
+        return ahead(partial(lower_root, self.matrix.T, JITTER * self.kernel.variance))
 
     def expect_draws(self) -> None:
         self._pending_root  # noqa: B018
@@ -98,13 +99,4 @@ class DenseCovariance(Covariance):
     def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
         size = len(self.points)
         normals = np.array([each.standard_normal(size) for each in generators])
-        return normals.reshape(-1, size) @ self.root
-
-
-def _upper_root(matrix: Floats, jitter: float) -> Floats:
-    upper = np.zeros(matrix.shape)
-    for rows in blocks(len(upper), 128):
-        upper[rows, rows.start :] = np.triu(matrix[rows, rows.start :])
-    upper.flat[:: len(upper) + 1] += jitter
-    factorise(upper.T)
-    return upper
+        return dtrmm(1.0, self.root.T, normals.reshape(-1, size).T, lower=1, overwrite_b=1).T

@@ -3,19 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from fem_pickle.arrays import Bools, Floats, Ints
+from fem_pickle.blas import symmetric_operator
+from fem_pickle.cores import serial_blas
 from fem_pickle.fields.streams import generator
 from fem_pickle.fields.tridiagonal import leading_pairs
-from fem_pickle.parallel import serial_blas
 from fem_pickle.petsc import Shell, has_options, with_defaults
 
 # Eigenvalues below this share of the largest are round-off.
@@ -70,7 +69,7 @@ def eigenpairs_of_matrix(
         return np.empty(0), np.empty((0, length))
     wanted = min(truncation.count or size, size)
     if wanted + 2 * _SPARE < size and (wanted <= lapack_share * size or has_options("eps_")):
-        product, rows = partial(scipy.linalg.blas.dsymv, 1.0, lower, lower=1), np.arange(size)
+        product, rows = symmetric_operator(lower), np.arange(size)
         with serial_blas():
             values, vectors = _by_slepc(product, MPI.COMM_SELF, rows, total, truncation, floor)
     else:

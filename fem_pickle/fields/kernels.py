@@ -7,7 +7,8 @@ from typing import Literal, get_args
 import numpy as np
 
 from fem_pickle.arrays import Floats
-from fem_pickle.parallel import blocks, thread_map
+from fem_pickle.cores import thread_map
+from fem_pickle.parallel import blocks
 
 Family = Literal["exponential", "matern32", "matern52", "gaussian"]
 FAMILIES: tuple[Family, ...] = get_args(Family)  # from rough to smooth
@@ -67,7 +68,7 @@ class Kernel:
 
         pieces = blocks(len(first), max(1, 50_000 // max(1, second.shape[1])))
         # Threads take longer to start than a small matrix takes to fill.
-        thread_map(fill, pieces, serial=matrix.size < 2e6)
+        thread_map(fill, pieces, serial=matrix.size < 5e5)
         return matrix
 
 

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.fft
 
 from fem_pickle.arrays import Floats, Ints
+from fem_pickle.cores import thread_map
 from fem_pickle.fields.covariance import Covariance
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.slabs import Slabs
 from fem_pickle.fields.vecchia import Neighbourhoods, VecchiaCovariance
-from fem_pickle.parallel import thread_map
 from fem_pickle.partition import Partition
 
 # Draws need an embedding with no negative eigenvalue. This share of the variance may be clipped.

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import lapack
 
 from fem_pickle import blas
 from fem_pickle.arrays import Floats
+from fem_pickle.cores import thread_map, threads
 from fem_pickle.fields.streams import generator
-from fem_pickle.parallel import blocks, split, thread_map, threads
+from fem_pickle.parallel import blocks, split
 
 # Inverse iteration errs by round-off over the gap to the next eigenvalue, as a share of the norm.
 _LEAST_GAP = 1e-7
@@ -25,38 +25,23 @@ def leading_pairs(lower: Floats, count_of: Callable[[Floats], int]) -> tuple[Flo
     """
     size = len(lower)
     diagonal, off, scales = blas.tridiagonalise(lower)
-    values = scipy.linalg.eigvalsh_tridiagonal(diagonal, off, lapack_driver="sterf")[::-1]
+    values = blas.tridiagonal_eigenvalues(diagonal, off)
     count, norm = min(count_of(values), size), np.abs(values).max()
-    # Divide and conquer copes with clusters, but finds all vectors, at thrice the cost of a third.
-    apart = 2 * count < size and (-np.diff(values[: count + 1]) > _LEAST_GAP * norm).all()
-    vectors = np.empty((count, size))
-    if not apart:
+    vectors, start = np.empty((count, size)), generator(0, "start").standard_normal(size)
+    # Divide and conquer copes with clusters, but it finds all the vectors, wanted or not.
+    iterates = 2 * count < size and (-np.diff(values[: count + 1]) > _LEAST_GAP * norm).all()
+    if not iterates:
         vectors[:] = scipy.linalg.eigh_tridiagonal(diagonal, off)[1].T[::-1][:count]
 
-    def finish(some: slice) -> None:
-        if apart:
-            vectors[some] = _inverse_iteration(diagonal / norm, off / norm, values[some] / norm)
-        blas.reflect(lower, scales, vectors[some])
+    def iterate(shifts: Floats, out: Floats) -> None:
+        for few in blocks(len(shifts), _SHIFTS_AT_ONCE):
+            found = blas.inverse_powers((diagonal - shifts[few, None]) / norm, off / norm, start, 2)
+            out[few] = found / np.linalg.norm(found, axis=1, keepdims=True)
+
+    def finish(share: slice) -> None:
+        if iterates:
+            iterate(values[share], vectors[share])
+        blas.reflect(lower, scales, vectors[share])
 
     thread_map(finish, split(count, min(threads(), 1 + count // _LEAST_SHARE)))
     return values[:count], vectors
-
-
-def _inverse_iteration(diagonal: Floats, off: Floats, values: Floats) -> Floats:
-    """The vectors (rows) of well-separated eigenvalues of a tridiagonal matrix of norm one.
-
-    The shifted matrices are solved as the blocks of one, at half the cost of LAPACK's `stein`.
-    """
-    vectors, tiny = np.empty((len(values), len(diagonal))), np.finfo(float).eps
-    start = generator(0, "start").standard_normal(len(diagonal))
-    for some in blocks(len(values), _SHIFTS_AT_ONCE):
-        count = some.stop - some.start
-        sides = np.tile(np.r_[off, 0], count)[:-1]
-        shifted = (diagonal - values[some, None]).ravel()
-        below, pivots, *rest, _ = lapack.dgttrf(sides, shifted, sides)
-        pivots[np.abs(pivots) < tiny] = tiny
-        found = np.tile(start, (count, 1))
-        for _ in range(2):
-            found = lapack.dgttrs(below, pivots, *rest, found.ravel())[0].reshape(count, -1)
-        vectors[some] = found / np.linalg.norm(found, axis=1, keepdims=True)
-    return vectors

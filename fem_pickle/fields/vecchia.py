@@ -11,12 +11,13 @@ import numpy as np
 import scipy.linalg
 
 from fem_pickle.arrays import Floats, Ints
+from fem_pickle.cores import thread_map
 from fem_pickle.fields.covariance import JITTER, Covariance
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.spacing import farthest_points
 from fem_pickle.fields.streams import generator
 from fem_pickle.fields.sweeps import sweep
-from fem_pickle.parallel import blocks, split, thread_map
+from fem_pickle.parallel import blocks, split
 from fem_pickle.partition import Partition
 
 KNOTS = 192

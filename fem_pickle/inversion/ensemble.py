@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.blas import add_outer_products
+from fem_pickle.cores import thread_map, threads
 from fem_pickle.fields.ckle import Expansion
 from fem_pickle.fields.links import Link
 from fem_pickle.fields.streams import STREAM_BLOCK, member_normals
@@ -14,7 +15,7 @@ from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.inversion.task import Task
 from fem_pickle.lanes import LANES
 from fem_pickle.model.network import Network
-from fem_pickle.parallel import blocks, split, thread_map, threads
+from fem_pickle.parallel import blocks, split
 from fem_pickle.partition import Partition
 
 # The members behind each update of a dense covariance. Smaller batches would stay in cache, but

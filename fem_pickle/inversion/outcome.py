@@ -13,11 +13,11 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from fem_pickle.arrays import Floats
+from fem_pickle.cores import threads
 from fem_pickle.inversion.run import Run
 from fem_pickle.inversion.task import Fit
 from fem_pickle.inversion.validation import WellFit, rms
 from fem_pickle.model.diffusion import Diffusion
-from fem_pickle.parallel import threads
 from fem_pickle.version import __version__
 
 SUMMARY_FORMAT = 1

@@ -6,12 +6,13 @@ from scipy.sparse import csr_array
 
 from fem_pickle.arrays import Floats
 from fem_pickle.blas import add_outer_products
+from fem_pickle.cores import thread_map, threads
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.inversion.residuals import LocalNetwork, Weighting
 from fem_pickle.inversion.tao import Curvature, Objective
 from fem_pickle.lanes import LANES
-from fem_pickle.parallel import blocks, split, thread_map, threads
+from fem_pickle.parallel import blocks, split
 
 # The largest change of log_k in one step, which keeps exp from overflowing.
 _LONGEST_STEP = 3.0

@@ -3,12 +3,13 @@
 import numpy as np
 
 from fem_pickle.arrays import Floats
+from fem_pickle.cores import thread_map, threads
 from fem_pickle.lanes import LANES, aligned
 from fem_pickle.model import cholesky
 from fem_pickle.model.network import Network
 from fem_pickle.model.solver import Solve, Solver, require_finite
 from fem_pickle.model.symbolic import Plan
-from fem_pickle.parallel import split, thread_map, threads
+from fem_pickle.parallel import split
 
 # Eight lanes halve the bookkeeping of a small factor. A large one gains nothing for the memory.
 _MOST_WIDE_ENTRIES = 50_000

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_pickle.arrays import Floats
+from fem_pickle.cores import using_cores
 from fem_pickle.errors import InputError, suggest_name
 from fem_pickle.model import conditions, locate, terms
 from fem_pickle.model.conditions import Boundary, Experiment, Source, Value
 from fem_pickle.model.grid import Grid
 from fem_pickle.model.solver import Solver
 from fem_pickle.model.solvers import SolverSettings, choose_solver
-from fem_pickle.parallel import using_cores
 from fem_pickle.partition import Partition
 
 type Field = dolfinx.fem.Function | Value

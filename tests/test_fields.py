@@ -17,6 +17,7 @@ from fem_pickle.fields.kernels import FAMILIES, Kernel
 from fem_pickle.fields.operators import covariance_builder
 from fem_pickle.fields.streams import member_normals
 from fem_pickle.partition import Partition
+from fem_pickle.petsc import with_defaults
 
 
 def lattice(*counts):
@@ -158,6 +159,17 @@ def test_slepc_and_lapack_give_the_same_vectors_where_symmetry_repeats_eigenvalu
     slepc, lapack = (eigenpairs_of_matrix(matrix, Truncation(29), 0, share) for share in (1, 0))
     assert slepc[0][1] == pytest.approx(slepc[0][2], rel=1e-10)
     np.testing.assert_allclose(slepc[1], lapack[1], atol=1e-6)
+
+
+def test_lapack_takes_over_where_slepc_stalls_in_a_cluster():
+    expected = 2 - np.linspace(0, 1, 300) ** 4
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((300, 300)))[0]
+    matrix = (basis * expected) @ basis.T
+    with with_defaults({"eps_max_it": 20}), pytest.raises(ArithmeticError, match="SLEPc"):
+        eigenpairs_of_matrix(matrix, Truncation(5))
+    values, vectors = eigenpairs_of_matrix(matrix, Truncation(5))
+    np.testing.assert_allclose(values, expected[:5], rtol=1e-13)
+    np.testing.assert_allclose(vectors @ vectors.T, np.eye(5), atol=1e-12)
 
 
 @given(st.integers(0, 200), st.integers(0, 100), st.integers(1, 9))

@@ -24,6 +24,8 @@ _SAME = 1e-7
 # Pairs computed beyond the cut, so that it cannot split a repeated eigenvalue unseen.
 _SPARE = 3
 _FIRST_TRY = 100
+# Beyond these LAPACK is quicker. Samples in nearly every cell leave a cluster that needs more.
+_FEW_RESTARTS = 20
 
 
 @dataclass(frozen=True)
@@ -67,15 +69,19 @@ def eigenpairs_of_matrix(
     length = size if among is None else len(among)
     if total <= floor:
         return np.empty(0), np.empty((0, length))
-    wanted = min(truncation.count or size, size)
-    if wanted + 2 * _SPARE < size and (wanted <= lapack_share * size or has_options("eps_")):
+    wanted, is_steered = min(truncation.count or size, size), has_options("eps_")
+    pairs = None
+    if wanted + 2 * _SPARE < size and (wanted <= lapack_share * size or is_steered):
         product, rows = symmetric_operator(lower), np.arange(size)
-        with serial_blas():
-            values, vectors = _by_slepc(product, MPI.COMM_SELF, rows, total, truncation, floor)
-    else:
-        values, vectors = leading_pairs(
-            lower, lambda spectrum: truncation.terms(spectrum, total, floor) + _SPARE
-        )
+        try:
+            with serial_blas(), with_defaults({} if is_steered else {"eps_max_it": _FEW_RESTARTS}):
+                pairs = _by_slepc(product, MPI.COMM_SELF, rows, total, truncation, floor)
+        except ArithmeticError:
+            if is_steered:
+                raise
+    values, vectors = pairs or leading_pairs(
+        lower, lambda spectrum: truncation.terms(spectrum, total, floor) + _SPARE
+    )
     if among is not None:
         found, vectors = vectors, np.zeros((len(vectors), length))
         vectors[:, among] = found

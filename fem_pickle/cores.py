@@ -5,7 +5,7 @@ import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -68,7 +68,7 @@ def thread_map[T, R](work: Callable[[T], R], items: Iterable[T], serial: bool = 
 
     own, *others = _seats_from_here()
     with serial_blas(), _alone_on(own.cores):
-        futures = [seat.helper.submit(drain) for seat in others[: len(waiting) - 1]]
+        futures = [future for seat in others[: len(waiting) - 1] if (future := seat.begin(drain))]
         try:
             drain()
         finally:
@@ -87,7 +87,8 @@ def ahead[R](work: Callable[[], R]) -> Callable[[], R]:
     libraries = _blas().select(user_api="blas").info()
     if threads() == 1 or any(library["num_threads"] > 1 for library in libraries):
         return cache(work)
-    return _seats_from_here()[-1].helper.submit(work).result
+    future = _seats_from_here()[-1].begin(work)
+    return future.result if future else cache(work)
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,12 @@ class _Seat:
     cores: list[int]
     helper: ThreadPoolExecutor
 
+    def begin[R](self, work: Callable[[], R]) -> Future[R] | None:
+        """None once the main thread has ended, since Python then stops its executors."""
+        with suppress(RuntimeError):
+            return self.helper.submit(work)
+        return None
+
 
 @cache
 def _seats(allowed: frozenset[int], count: int) -> list[_Seat]:
@@ -107,6 +114,10 @@ def _seats(allowed: frozenset[int], count: int) -> list[_Seat]:
     return [
         _Seat(share, ThreadPoolExecutor(1, initializer=_pin, initargs=(share,))) for share in shares
     ]
+
+
+# A forked process inherits the executors, but not their threads.
+os.register_at_fork(after_in_child=_seats.cache_clear)
 
 
 def _seats_from_here() -> list[_Seat]:

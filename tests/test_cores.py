@@ -1,6 +1,8 @@
 """Threads: their results, their errors, and the state that they leave behind."""
 
 import os
+import subprocess
+import sys
 import threading
 
 from mpi4py import MPI
@@ -71,3 +73,34 @@ def test_a_helper_that_is_busy_ahead_does_not_hold_up_a_map(several):
     assert thread_map(abs, [-1, -2, -3]) == [1, 2, 3]
     released.set()
     assert pending()
+
+
+ELSEWHERE = """
+import multiprocessing, signal, threading
+from mpi4py import MPI
+from fem_pickle.cores import _seats_from_here, ahead, serial_blas, thread_map, using_cores
+
+def work(after=None):
+    signal.alarm(30)
+    if after:
+        after.join()
+    with using_cores(MPI.COMM_SELF), serial_blas():
+        print(ahead(lambda: 1)(), *thread_map(abs, [-2, -3]), flush=True)
+
+with using_cores(MPI.COMM_SELF):
+    for seat in _seats_from_here():
+        seat.helper.submit(int).result()
+"""
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        "multiprocessing.get_context('fork').Process(target=work).start()",
+        "threading.Thread(target=work, args=[threading.main_thread()]).start()",
+    ],
+    ids=["in a forked process", "after the main thread"],
+)
+def test_work_is_done_where_the_helpers_are_gone(several, start):
+    done = subprocess.run([sys.executable, "-c", ELSEWHERE + start], capture_output=True, text=True)
+    assert done.stdout == "1 2 3\n", done.stderr

@@ -8,14 +8,16 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fem_pickle import InputError
 from fem_pickle.fields.ckle import expand
 from fem_pickle.fields.conditioned import ConditionedField
 from fem_pickle.fields.covariance import DenseCovariance
-from fem_pickle.fields.eigen import Truncation, eigenpairs_of_matrix
+from fem_pickle.fields.eigen import eigenpairs_of_matrix
 from fem_pickle.fields.fitting import load_gpy
 from fem_pickle.fields.kernels import FAMILIES, Kernel
 from fem_pickle.fields.operators import covariance_builder
 from fem_pickle.fields.streams import member_normals
+from fem_pickle.fields.truncation import Truncation
 from fem_pickle.partition import Partition
 from fem_pickle.petsc import with_defaults
 
@@ -161,11 +163,20 @@ def test_slepc_and_lapack_give_the_same_vectors_where_symmetry_repeats_eigenvalu
     np.testing.assert_allclose(slepc[1], lapack[1], atol=1e-6)
 
 
+@pytest.mark.parametrize("count", [10, 14, 17, 20, 25, 30, 40])
+def test_slepc_finds_every_copy_of_a_cubes_repeated_eigenvalues(count):
+    matrix = DenseCovariance(Kernel("gaussian", 1, (0.2,)), lattice(7, 7, 7)).matrix
+    values, vectors = eigenpairs_of_matrix(matrix, Truncation(count))
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix)[::-1][:count], rtol=1e-9)
+    np.testing.assert_allclose(vectors @ vectors.T, np.eye(count), atol=1e-9)
+    np.testing.assert_allclose(vectors @ matrix, values[:, None] * vectors, atol=1e-6)
+
+
 def test_lapack_takes_over_where_slepc_stalls_in_a_cluster():
     expected = 2 - np.linspace(0, 1, 300) ** 4
     basis = np.linalg.qr(np.random.default_rng(0).standard_normal((300, 300)))[0]
     matrix = (basis * expected) @ basis.T
-    with with_defaults({"eps_max_it": 20}), pytest.raises(ArithmeticError, match="SLEPc"):
+    with with_defaults({"eps_max_it": 20}), pytest.raises(InputError, match="SLEPc found only"):
         eigenpairs_of_matrix(matrix, Truncation(5))
     values, vectors = eigenpairs_of_matrix(matrix, Truncation(5))
     np.testing.assert_allclose(values, expected[:5], rtol=1e-13)

@@ -7,7 +7,8 @@ import numpy as np
 from fem_pickle.arrays import Floats
 from fem_pickle.fields.conditioned import ConditionedField
 from fem_pickle.fields.covariance import JITTER, DenseCovariance
-from fem_pickle.fields.eigen import Truncation, eigenpairs_of_matrix, eigenpairs_of_operator
+from fem_pickle.fields.eigen import eigenpairs_of_matrix, eigenpairs_of_operator
+from fem_pickle.fields.truncation import Truncation
 from fem_pickle.parallel import on_root
 
 

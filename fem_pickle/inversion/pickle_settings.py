@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from fem_pickle.errors import InputError
-from fem_pickle.fields.eigen import Truncation
 from fem_pickle.fields.operators import DENSE_CELLS
+from fem_pickle.fields.truncation import Truncation
 from fem_pickle.inversion.task import Task
 from fem_pickle.settings import Auto, Settings
 

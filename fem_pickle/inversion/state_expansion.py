@@ -9,7 +9,8 @@ import scipy.linalg
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.blas import add_outer_products
 from fem_pickle.fields.ckle import Expansion
-from fem_pickle.fields.eigen import Truncation, eigenpairs_of_matrix
+from fem_pickle.fields.eigen import eigenpairs_of_matrix
+from fem_pickle.fields.truncation import Truncation
 from fem_pickle.inversion.ensemble import Moments
 from fem_pickle.inversion.store import Record
 from fem_pickle.inversion.task import Task

@@ -46,8 +46,8 @@ def unghosted():
     return site(fp.Diffusion(mesh, LEFT_TO_RIGHT))
 
 
-def without_log_k():
-    made = square()
+def without_log_k(*counts):
+    made = site(fp.Diffusion(box(*counts), LEFT_TO_RIGHT))
     return replace(made, data=replace(made.data, log_k=None))
 
 
@@ -57,7 +57,13 @@ VARIANTS = {
     "the paper's settings": lambda: square().invert(
         UNREFINED.model_copy(update={"gamma": 1e-6, "subsample": 2})
     ),
-    "repeated eigenvalues": lambda: without_log_k().invert(UNREFINED),
+    "repeated eigenvalues": lambda: without_log_k(16, 16).invert(UNREFINED),
+    "a cube's repeated eigenvalues, fft": lambda: without_log_k(7, 7, 7).invert(
+        UNREFINED.model_copy(update={"n_xi": 17}), FREE.model_copy(update={"kernel": "gaussian"})
+    ),
+    "nothing cut": lambda: site(fp.Diffusion(box(4, 4), LEFT_TO_RIGHT), samples=(3, 4)).invert(
+        fp.Pickle(refine=False)
+    ),
     "fft": lambda: square().invert(UNREFINED, FREE),
     "vecchia, two states": lambda: triangles().invert(UNREFINED, FREE),
     "vecchia, fitted": lambda: triangles().invert(SMALL, fp.Prior(storage="matrix-free")),

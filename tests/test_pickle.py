@@ -9,9 +9,11 @@ from scipy.optimize import least_squares
 from scipy.spatial import KDTree
 
 import fem_pickle as fp
+from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.streams import member_normals
 from fem_pickle.inversion import pickle_model
 from fem_pickle.inversion.ensemble import Ensemble
+from fem_pickle.inversion.pickle_objective import PickleObjective
 from fem_pickle.inversion.pickle_settings import sizes_for
 from fem_pickle.inversion.residuals import subsample
 from fem_pickle.io.meshes import read_mesh
@@ -103,6 +105,27 @@ def test_gamma_falls_as_the_expansions_grow(square):
         for n in (10, 40, 160)
     ]
     assert gammas[0] > 3 * gammas[1] > 9 * gammas[2]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("counts", "samples"), [((6,), (2, 2)), ((30,), (3, 6)), ((8, 8), (6, 10))]
+)
+def test_both_stages_converge_where_next_to_nothing_is_cut(counts, samples, seed):
+    problem, kernel = fp.Diffusion(box(*counts), LEFT_TO_RIGHT), Kernel("exponential", 1, (0.2,))
+    made = site(problem, samples=samples, seed=seed, kernel=kernel)
+    prior = fp.Prior(kernel="exponential", length=0.2, std=1, mean=0)
+    refined, direct = (made.invert(each, prior) for each in (fp.Pickle(), fp.CkleMap()))
+    assert refined.summary["unrefined"]["converged"]
+    assert refined.summary["unrefined"]["misfit"]["u"]["max"] < 1e-4
+    assert refined.summary["settings"]["pickle"]["refinement_steps"] < 20
+    np.testing.assert_allclose(*(problem.values(e.log_k) for e in (refined, direct)), atol=0.03)
+
+
+def test_a_hessian_that_round_off_makes_indefinite_names_gamma(square, monkeypatch):
+    monkeypatch.setattr(PickleObjective, "_normal_matrix", lambda _, x: -2 * np.eye(len(x)))
+    with pytest.raises(fp.InputError, match=r"Raise pickle\.gamma"):
+        square.invert(fp.Pickle(n_xi=10, n_eta=10, ensemble=100))
 
 
 def test_moment_equations_are_the_limit_of_small_variance(square):

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.linalg
 
 from fem_pickle.arrays import Floats
+from fem_pickle.errors import InputError
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.belief import Gaussian
 from fem_pickle.inversion.continuation import Stage, continue_through
@@ -46,7 +47,7 @@ class Gain:
                 return np.linalg.cholesky(self.among + np.diag(variances + extra))
             except np.linalg.LinAlgError:
                 continue
-        raise ArithmeticError("The samples of u have a singular covariance. Give them a std.")
+        raise InputError("The samples of u have a singular covariance. Give them a std.")
 
     def innovation(self, samples: Floats) -> Floats:
         """How far the samples lie from the linear model's prediction at the prior mean."""

@@ -48,16 +48,23 @@ def objective_for(task: Task, belief: Belief, model: PickleModel) -> PickleObjec
     )
 
 
+def _stages(belief: Belief, model: PickleModel, most_steps: int) -> list[Stage]:
+    """The weights rise, and then the slope of a facies link."""
+    slopes = FACIES_SLOPES if isinstance(belief.link, Expit) else (1.0,)
+    path = [(slopes[0], each) for each in model.looser]
+    path += [(slope, model.weighting) for slope in slopes]
+    *early, last = ({"link": belief.steepened(slope), "weighting": each} for slope, each in path)
+    final = Stage(last, 0.1, most_steps, 1e-4 if len(slopes) > 1 else 1e-6)
+    return [*(Stage(changes, 0.1, 30, 1e-3) for changes in early), final]
+
+
 def _unrefined(task: Task, belief: Belief, settings: Pickle) -> tuple[Fit, Floats]:
     """PICKLE's own estimate, and the multipliers from which the refinement can start."""
     model, partition = prepare(task, belief, settings), task.partition
     n_xi, rows = len(model.latent), len(partition.cells)
     with task.journal.stage("pickle"):
         objective = objective_for(task, belief, model)
-        slopes = FACIES_SLOPES if isinstance(belief.link, Expit) else (1.0,)
-        stages = [Stage({"link": belief.steepened(slope)}, 0.1, 30, 1e-3) for slope in slopes]
-        relative = 1e-4 if len(slopes) > 1 else 1e-6
-        stages[-1] = Stage(stages[-1].changes, 0.1, settings.max_steps, relative)
+        stages = _stages(belief, model, settings.max_steps)
         start = np.zeros(n_xi + len(model.u.expansion))
         minimum = continue_through(task, objective, start, stages, saved_as="pickle")
         latent, u = (partition.gather(field[..., :rows]) for field in objective.fields(minimum.x))

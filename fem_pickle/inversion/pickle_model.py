@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_pickle.arrays import Floats, Ints
+from fem_pickle.arrays import Bools, Floats, Ints
 from fem_pickle.errors import InputError
 from fem_pickle.fields.ckle import Expansion, expand
 from fem_pickle.fields.operators import DENSE_CELLS
@@ -24,6 +24,8 @@ from fem_pickle.inversion.task import Task
 
 # The facies link's slope, in units of the latent std, rises through these.
 FACIES_SLOPES = (2.0, 4.0, 8.0, 16.0, 32.0)
+# Where next to nothing is cut, γ is approached through these errors of u, as shares of its spread.
+_SLACKS = (1e-2, 1e-3, 1e-4)
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class PickleModel:
     latent: Expansion
     u: StateExpansion
     weighting: Weighting
+    looser: list[Weighting]  # through which to approach it
     details: dict[str, Any]
 
 
@@ -107,13 +110,15 @@ def prepare(task: Task, belief: Belief, settings: Pickle) -> PickleModel:
         local = calibration.residual_variances(ensemble, spare, u, well_states, weights, weighting)
         return {"variances": task.partition.gather(local)}
 
-    gamma = settings.gamma
+    gamma, looser = settings.gamma, []
     if gamma == "auto":
         with journal.stage("calibration"):
             variances = task.store.cached(f"gamma-{residual}-{wells}", calibrate)["variances"]
-        variances = variances + _least_variance(task, belief, spread[states], residual)
+        unit = _unit_variances(task, belief, spread[states], residual, kept)
         # Each state gets its own γ, since a pumping test's heads may be of another size.
-        by_state = variances[:, kept].mean(axis=1, keepdims=True)
+        by_state = np.maximum(variances[:, kept].mean(axis=1, keepdims=True), EXACT**2 * unit)
+        if (by_state < _SLACKS[-1] ** 2 * unit).any():
+            looser = [weighting.over(np.maximum(by_state, each**2 * unit)) for each in _SLACKS]
         gamma = float(by_state.mean())
     else:
         by_state = np.array(gamma)
@@ -132,8 +137,7 @@ def prepare(task: Task, belief: Belief, settings: Pickle) -> PickleModel:
             journal.warn(
                 f"pickle.{name} = {asked}, but only {details[name]} terms have any variance."
             )
-    weighting = Weighting(weighting.scales / np.sqrt(by_state), operator)
-    return PickleModel(states, well_states, latent, u, weighting, details)
+    return PickleModel(states, well_states, latent, u, weighting.over(by_state), looser, details)
 
 
 def _moments(
@@ -156,9 +160,12 @@ def _moments(
     return moments, None
 
 
-def _least_variance(task: Task, belief: Belief, spread: Floats, residual: str) -> Floats:
-    """The residual of an error of 1e-8 in u, which keeps γ above zero where nothing is cut."""
-    network, unit = task.problem.network, 1e-8 * spread[:, None]
+def _unit_variances(
+    task: Task, belief: Belief, spread: Floats, residual: str, kept: Bools
+) -> Floats:
+    """The mean squared residual, (states, 1), of an error in u as large as its spread."""
+    network, squares = task.problem.network, spread[:, None] ** 2
     if residual == "solved":
-        return unit**2
-    return (unit * network.diagonal(network.conductances(belief.link(belief.field.mean)))) ** 2
+        return squares
+    diagonal = network.diagonal(network.conductances(belief.link(belief.field.mean)))
+    return squares * np.mean(diagonal[kept] ** 2)

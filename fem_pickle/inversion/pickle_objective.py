@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 from fem_pickle.arrays import Floats
 from fem_pickle.blas import add_outer_products
 from fem_pickle.cores import thread_map, threads
+from fem_pickle.errors import InputError
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.linearisation import Linearisation
 from fem_pickle.inversion.residuals import LocalNetwork, Weighting
@@ -47,11 +48,11 @@ class PickleObjective(Objective):
         return latent, self._u_mean + self._u_modes @ x[self.n_xi :]
 
     def value(self, x: Floats) -> float:
-        residual = self._evaluate(x)[2]
+        residual = self._evaluate(x)[2] * self.weighting.scales
         return float(self.partition.sum(np.square(residual).sum()) + x @ x) / 2
 
     def gradient(self, x: Floats) -> Floats:
-        pulled = self.weighting.transposed(self._evaluate(x)[2])
+        pulled = self.weighting.transposed(self._evaluate(x)[2] * self.weighting.scales)
         by_latent, by_u = self._sparse_jacobians(x)
         to_latent = sum(row @ part for row, part in zip(pulled, by_latent, strict=True))
         to_u = sum((row @ by_u) @ modes for row, modes in zip(pulled, self._u_modes, strict=True))
@@ -60,7 +61,13 @@ class PickleObjective(Objective):
     def curvature(self, x: Floats) -> Curvature:
         hessian = self._normal_matrix(x)
         hessian.flat[:: len(x) + 1] += 1 + 1e-15 * hessian.diagonal()
-        root = scipy.linalg.cholesky(hessian, lower=True, overwrite_a=True, check_finite=False)
+        try:
+            root = scipy.linalg.cholesky(hessian, lower=True, overwrite_a=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "γ is lost in the round-off of PICKLE's residual. Raise pickle.gamma, lower "
+                "pickle.n_xi and pickle.n_eta, or use the method 'ckle-map'."
+            ) from None
 
         def invert(gradient: Floats) -> Floats:
             step = scipy.linalg.cho_solve((root, True), gradient, check_finite=False)
@@ -124,11 +131,11 @@ class PickleObjective(Objective):
         return jacobian
 
     def _evaluate(self, x: Floats) -> tuple[Floats, Floats, Floats]:
-        """The latent field, u and the weighted residual."""
+        """The latent field, u and the residual before it is scaled."""
         last = self._last
         if last is None or last[1] != self.link or not np.array_equal(last[0], x):
             latent, u = self.fields(x)
-            residual = self.weighting(self.local.residuals([u], [self.link(latent)])[0])
+            residual = self.weighting.solved(self.local.residuals([u], [self.link(latent)])[0])
             self._last = last = x.copy(), self.link, (latent, u, residual)
         return last[2]
 

@@ -44,14 +44,15 @@ class Weighting:
     scales: Floats  # (states, own cells); zero leaves a residual out
     operator: Linearisation | None = None
 
-    def __call__(self, local: Floats) -> Floats:
-        """For residuals of shape (..., states, own cells)."""
-        return self.solved(local) * self.scales
+    def over(self, variances: Floats) -> "Weighting":
+        """For residuals of these variances."""
+        return Weighting(self.scales / np.sqrt(variances), self.operator)
 
     def transposed(self, local: Floats) -> Floats:
         return self.solved(local * self.scales)
 
     def solved(self, local: Floats) -> Floats:
+        """For residuals of shape (..., states, own cells)."""
         if self.operator is None:
             return local
         return self.operator.solve_local(

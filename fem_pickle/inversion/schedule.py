@@ -15,6 +15,9 @@ SOFT_SLOPE = 6.0
 # A soft link cannot match the heads of sharp facies better than this share of their spread.
 FACIES_SLACK = 3e-3
 _SLACKS = (1e-1, 2e-2, 4e-3, 1e-3, 1e-4)
+# A start that fits better may still lie far along the curved valley of fields that fit, through
+# which Gauss-Newton crawls unless the valley is this wide.
+_LEAST_MISFIT = 5e-3
 
 
 def prior_spread(task: Task, belief: Belief) -> Floats:
@@ -37,7 +40,7 @@ def schedule(
     loosest = np.inf
     if start is not None:
         misfit = task.at_wells(task.solve(link(start))[0]) - task.u.values
-        loosest = np.sqrt(np.mean((misfit / units) ** 2))
+        loosest = max(np.sqrt(np.mean((misfit / units) ** 2)), _LEAST_MISFIT)
     if isinstance(link, Expit):
         slack = max(slack, FACIES_SLACK)
     least = 1.5 * max(slack, (task.u.std / units).min())

@@ -8,6 +8,7 @@ from fem_pickle.arrays import Floats
 from fem_pickle.fields.conditioned import ConditionedField
 from fem_pickle.fields.covariance import JITTER, DenseCovariance
 from fem_pickle.fields.eigen import eigenpairs_of_matrix, eigenpairs_of_operator
+from fem_pickle.fields.krylov_schur import Operator
 from fem_pickle.fields.truncation import Truncation
 from fem_pickle.parallel import on_root
 
@@ -47,14 +48,13 @@ def expand(field: ConditionedField, volumes: Floats, truncation: Truncation) -> 
         )
         vectors = partition.own(vectors)
     else:
-        values, vectors = eigenpairs_of_operator(
+        operator = Operator(
             lambda x: own_weights * field.apply(own_weights * x),
             partition.comm,
             partition.cells,
             total,
-            truncation,
-            floor,
         )
+        values, vectors = eigenpairs_of_operator(operator, truncation, floor)
     vectors *= np.sqrt(values)[:, None]
     vectors /= own_weights
     return Expansion(vectors, values, total)

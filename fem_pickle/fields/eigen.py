@@ -1,7 +1,5 @@
 """Leading eigenpairs of a covariance, by SLEPc's Krylov-Schur or, where that is slower, LAPACK."""
 
-from collections.abc import Callable
-
 from mpi4py import MPI
 
 import numpy as np
@@ -12,7 +10,7 @@ from fem_pickle.cores import serial_blas
 from fem_pickle.fields.krylov_schur import Operator, StallError, slepc_pairs
 from fem_pickle.fields.streams import generator
 from fem_pickle.fields.tridiagonal import leading_pairs
-from fem_pickle.fields.truncation import SAME, SPARE, Truncation
+from fem_pickle.fields.truncation import SPARE, Truncation, distinct_starts
 from fem_pickle.petsc import has_options, with_defaults
 
 # Beyond these LAPACK is quicker. Samples in nearly every cell leave a cluster that needs more.
@@ -58,24 +56,19 @@ def eigenpairs_of_matrix(
 
 
 def eigenpairs_of_operator(
-    apply: Callable[[Floats], Floats],
-    comm: MPI.Intracomm,
-    rows: Ints,
-    total: float,
-    truncation: Truncation,
-    floor: float = 0.0,
+    operator: Operator, truncation: Truncation, floor: float = 0.0
 ) -> tuple[Floats, Floats]:
-    """Eigenvalues, and this rank's `rows` of the eigenvectors, of an operator of trace `total`."""
-    if total <= floor:
-        return np.empty(0), np.empty((0, len(rows)))
-    values, vectors = slepc_pairs(Operator(apply, comm, rows, total), truncation, floor)
-    kept = truncation.terms(values, total, floor)
-    return values[:kept], _orient(values, vectors, comm, rows)[:kept]
+    """Eigenvalues, and this rank's rows of the eigenvectors."""
+    if operator.trace <= floor:
+        return np.empty(0), np.empty((0, len(operator.rows)))
+    values, vectors = slepc_pairs(operator, truncation, floor)
+    kept = truncation.terms(values, operator.trace, floor)
+    return values[:kept], _orient(values, vectors, operator.comm, operator.rows)[:kept]
 
 
 def _orient(values: Floats, vectors: Floats, comm: MPI.Intracomm, rows: Ints) -> Floats:
     """Fix each sign, and the basis within a repeated eigenvalue, by fixed random probes."""
-    starts = np.flatnonzero(-np.diff(values, prepend=np.inf) > SAME * values)
+    starts = distinct_starts(values)
     counts, size = np.diff(starts, append=len(values)), comm.allreduce(len(rows))
     probes = generator(0, "probes").standard_normal((counts.max(initial=1), size))[:, rows]
     overlaps = comm.allreduce(vectors @ probes.T)

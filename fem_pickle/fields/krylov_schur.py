@@ -13,7 +13,7 @@ from slepc4py import SLEPc
 from fem_pickle.arrays import Floats, Ints
 from fem_pickle.errors import InputError
 from fem_pickle.fields.streams import generator
-from fem_pickle.fields.truncation import SAME, SPARE, Truncation
+from fem_pickle.fields.truncation import SAME, SPARE, Truncation, distinct_starts
 from fem_pickle.petsc import Shell, with_defaults
 
 _FIRST_TRY = 100
@@ -48,7 +48,7 @@ def slepc_pairs(operator: Operator, truncation: Truncation, floor: float) -> tup
     # A Krylov space gains the further copies of a repeated eigenvalue only through round-off.
     for attempt in counting(1):
         kept = values[: truncation.terms(values, total, floor)]
-        has_repeats = (-np.diff(kept) <= SAME * kept[1:]).any()
+        has_repeats = len(distinct_starts(kept)) < len(kept)
         if not comm.bcast(has_repeats and total - values.sum() > kept[-1]):
             break
         more, their_vectors = _solve(operator.without(vectors), Truncation(1), floor, attempt)
@@ -95,7 +95,7 @@ def _solve(
     solver.setDimensions(wanted, room, room)
     solver.setTolerances(1e-9, 1000)
     start = matrix.createVecRight()
-    start.array[:] = generator(attempt, "start").standard_normal(size)[rows]
+    start.array[:] = generator(0, "start", attempt).standard_normal(size)[rows]
     solver.setInitialSpace(start)
     found = [np.empty(0)]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_pickle.arrays import Floats
+from fem_pickle.arrays import Floats, Ints
 
 # Eigenvalues this close count as one, as symmetry makes them.
 SAME = 1e-7
@@ -36,3 +36,8 @@ class Truncation:
         left_before = total - np.cumsum(eigenvalues) + eigenvalues
         wanted = (eigenvalues > floor) & (left_before > self.allowance(total))
         return min(int(wanted.sum()), self.count or len(eigenvalues))
+
+
+def distinct_starts(eigenvalues: Floats) -> Ints:
+    """The place of each descending eigenvalue's first copy."""
+    return np.flatnonzero(-np.diff(eigenvalues, prepend=np.inf) > SAME * eigenvalues)

@@ -48,11 +48,10 @@ class PickleObjective(Objective):
         return latent, self._u_mean + self._u_modes @ x[self.n_xi :]
 
     def value(self, x: Floats) -> float:
-        residual = self._evaluate(x)[2] * self.weighting.scales
-        return float(self.partition.sum(np.square(residual).sum()) + x @ x) / 2
+        return float(self.partition.sum(np.square(self._weighted_residual(x)).sum()) + x @ x) / 2
 
     def gradient(self, x: Floats) -> Floats:
-        pulled = self.weighting.transposed(self._evaluate(x)[2] * self.weighting.scales)
+        pulled = self.weighting.transposed(self._weighted_residual(x))
         by_latent, by_u = self._sparse_jacobians(x)
         to_latent = sum(row @ part for row, part in zip(pulled, by_latent, strict=True))
         to_u = sum((row @ by_u) @ modes for row, modes in zip(pulled, self._u_modes, strict=True))
@@ -129,6 +128,10 @@ class PickleObjective(Objective):
         for chunk in self.partition.chunks(len(jacobian), LANES):
             jacobian[chunk] = operator.solve_local(jacobian[chunk])
         return jacobian
+
+    def _weighted_residual(self, x: Floats) -> Floats:
+        """Scaled afresh, since a stage may change the scales at one x."""
+        return self._evaluate(x)[2] * self.weighting.scales
 
     def _evaluate(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """The latent field, u and the residual before it is scaled."""

@@ -104,7 +104,7 @@ def invert(
         progress: Called on every rank with a stage, the work done, and its total or None.
 
     Raises:
-        InputError: On every rank, before any long work.
+        InputError: On every rank: before any long work, or where a solver fails on the case.
     """
     with ending_all_ranks(problem.comm), using_cores(problem.comm):
         members = None if ensemble is None else _members(problem, ensemble, method, prepared)

@@ -107,10 +107,10 @@ def _write_tables(
     from mpi4py import MPI
 
     import fem_pickle as fp
+    from fem_pickle.fields.covariances.choice import covariance_builder
     from fem_pickle.fields.kernels import Kernel
-    from fem_pickle.fields.operators import covariance_builder
-    from fem_pickle.io.results import write_cells
-    from fem_pickle.model.meshing import box_arrays, mesh_from_arrays
+    from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
+    from fem_pickle.io.results.files import write_cells
 
     mesh = mesh_from_arrays(
         MPI.COMM_SELF, *box_arrays([0] * len(counts), [1] * len(counts), counts)

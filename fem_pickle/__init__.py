@@ -7,8 +7,8 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fem_pickle.errors import InputError
-from fem_pickle.version import __version__
+from fem_pickle.base.errors import InputError
+from fem_pickle.base.version import __version__
 
 # NumPy and SciPy each bring an OpenBLAS whose idle threads spin for tens of milliseconds, on the
 # cores that the other one and the ensemble need. They read this when they load.
@@ -19,7 +19,7 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
 
 if TYPE_CHECKING:
-    from fem_pickle.public import *  # noqa: F403
+    from fem_pickle.api.public import *  # noqa: F403
 
 __all__ = [  # noqa: F405
     "Case",
@@ -57,8 +57,8 @@ def __getattr__(name: str) -> Any:
     """Load the solvers on first use, so that `--help` is instant and works without them."""
     if name not in __all__:
         raise AttributeError(f"module 'fem_pickle' has no attribute '{name}'")
-    import_module("fem_pickle.backend").require_backend()
-    return getattr(import_module("fem_pickle.public"), name)
+    import_module("fem_pickle.base.backend").require_backend()
+    return getattr(import_module("fem_pickle.api.public"), name)
 
 
 def __dir__() -> list[str]:

@@ -4,10 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fem_pickle.fields.covariances.lattice import Lattice, LatticeCovariance
 from fem_pickle.fields.kernels import Kernel
-from fem_pickle.fields.lattice import Lattice, LatticeCovariance
-from fem_pickle.parallel import split
-from fem_pickle.partition import Partition
+from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.ranks import split
 
 comm, random = MPI.COMM_WORLD, np.random.default_rng(0)
 # Some of these have fewer layers, wavenumbers or cells than there are ranks.

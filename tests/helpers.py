@@ -14,13 +14,13 @@ import numpy as np
 from typer.testing import CliRunner
 
 import fem_pickle as fp
-from fem_pickle.api import make_task
+from fem_pickle.api.inversions import make_task
 from fem_pickle.cli.arguments import app
-from fem_pickle.fields.covariance import DenseCovariance
+from fem_pickle.fields.covariances.operators import DenseCovariance
 from fem_pickle.fields.kernels import Kernel
-from fem_pickle.inversion import selection
+from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
 from fem_pickle.inversion.journal import Journal
-from fem_pickle.model.meshing import box_arrays, mesh_from_arrays
+from fem_pickle.inversion.prior import selection
 
 TESTS = Path(__file__).parent
 DATA = TESTS / "data"

@@ -11,8 +11,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from fem_pickle.backend import require_backend
-from fem_pickle.version import __version__
+from fem_pickle.base.backend import require_backend
+from fem_pickle.base.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -10,25 +10,25 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fem_pickle import api
+from fem_pickle.api import inversions as api
+from fem_pickle.api.estimate import save_outcome
+from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.cli import text
 from fem_pickle.cli.progress import showing_progress
-from fem_pickle.cores import using_cores
-from fem_pickle.errors import InputError, suggest_name
-from fem_pickle.estimate import save_outcome
-from fem_pickle.inversion.comparison import COLUMNS, rows_of
+from fem_pickle.grid.locate import locate_cells
+from fem_pickle.inversion.estimators.table import METHODS
 from fem_pickle.inversion.journal import Journal, Progress
-from fem_pickle.inversion.methods import METHODS
-from fem_pickle.inversion.outcome import describe_mesh, mesh_warnings, solve_forward
-from fem_pickle.inversion.run import Run
-from fem_pickle.io import results
-from fem_pickle.io.case import CaseInputs, read_case, read_cells
-from fem_pickle.io.case_keys import parse_overrides
-from fem_pickle.io.case_tables import CaseTables, RowLabels
-from fem_pickle.io.output import check_folder, replacing
-from fem_pickle.io.schema import TableKeys
-from fem_pickle.model.locate import locate_cells
-from fem_pickle.parallel import ending_all_ranks, on_root
+from fem_pickle.inversion.pipeline import Run
+from fem_pickle.io.case.keys import parse_overrides
+from fem_pickle.io.case.reader import CaseInputs, read_case, read_cells
+from fem_pickle.io.case.schema import TableKeys
+from fem_pickle.io.case.tables import CaseTables, RowLabels
+from fem_pickle.io.results import files as results
+from fem_pickle.io.results.comparison import COLUMNS, rows_of
+from fem_pickle.io.results.folder import check_folder, replacing
+from fem_pickle.io.results.outcome import describe_mesh, mesh_warnings, solve_forward
+from fem_pickle.numerics.cores import using_cores
+from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 
 COMM = MPI.COMM_WORLD
 BAD_INPUT, NOT_CONVERGED = 2, 3
@@ -47,7 +47,7 @@ def call(command: Callable[..., int], arguments: dict[str, Any]) -> int:
 
 
 def init(directory: Path) -> int:
-    from fem_pickle.io.example import write_example
+    from fem_pickle.io.case.example import write_example
 
     on_root(COMM, lambda: write_example(directory))
     case = directory / "case.toml"

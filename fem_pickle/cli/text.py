@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from fem_pickle.inversion.design import Suggestions
-from fem_pickle.inversion.observations import Placed
-from fem_pickle.inversion.run import Run
-from fem_pickle.io.results import AXES
-from fem_pickle.machine import memory_per_rank
-from fem_pickle.model.grid import describe_point
-from fem_pickle.model.terms import INFLOWS, ON_FACES, Term
+from fem_pickle.grid.geometry import describe_point
+from fem_pickle.inversion.pipeline import Run
+from fem_pickle.inversion.posterior.design import Suggestions
+from fem_pickle.io.results.files import AXES
+from fem_pickle.models.flow.terms import INFLOWS, ON_FACES, Term
+from fem_pickle.models.observations import Placed
+from fem_pickle.numerics.machine import memory_per_rank
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

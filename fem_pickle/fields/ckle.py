@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_pickle.arrays import Floats
+from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.conditioned import ConditionedField
-from fem_pickle.fields.covariance import JITTER, DenseCovariance
-from fem_pickle.fields.eigen import eigenpairs_of_matrix, eigenpairs_of_operator
-from fem_pickle.fields.krylov_schur import Operator
-from fem_pickle.fields.truncation import Truncation
-from fem_pickle.parallel import on_root
+from fem_pickle.fields.covariances.operators import JITTER, DenseCovariance
+from fem_pickle.numerics.eigen.krylov_schur import Operator
+from fem_pickle.numerics.eigen.leading import eigenpairs_of_matrix, eigenpairs_of_operator
+from fem_pickle.numerics.eigen.truncation import Truncation
+from fem_pickle.numerics.ranks import on_root
 
 
 @dataclass(frozen=True)

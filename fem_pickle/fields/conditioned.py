@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from fem_pickle.arrays import Floats, Ints
-from fem_pickle.blas import add_outer_products
-from fem_pickle.fields.covariance import JITTER, Covariance, DenseCovariance
-from fem_pickle.fields.streams import generator
-from fem_pickle.parallel import blocks
-from fem_pickle.partition import Partition
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.fields.covariances.operators import JITTER, Covariance, DenseCovariance
+from fem_pickle.numerics.blas import add_outer_products
+from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.ranks import blocks
+from fem_pickle.numerics.streams import generator
 
 
 class ConditionedField:

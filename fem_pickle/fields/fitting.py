@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_pickle.arrays import Bools, Floats
+from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.fields.kernels import Family, Kernel, rotated
 from fem_pickle.fields.prior import Prior
 

@@ -6,9 +6,9 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from fem_pickle.arrays import Floats
-from fem_pickle.cores import thread_map
-from fem_pickle.parallel import blocks
+from fem_pickle.base.arrays import Floats
+from fem_pickle.numerics.cores import thread_map
+from fem_pickle.numerics.ranks import blocks
 
 Family = Literal["exponential", "matern32", "matern52", "gaussian"]
 FAMILIES: tuple[Family, ...] = get_args(Family)  # from rough to smooth

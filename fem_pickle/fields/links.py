@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_pickle.arrays import Floats
+from fem_pickle.base.arrays import Floats
 
 
 @dataclass(frozen=True)

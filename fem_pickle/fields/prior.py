@@ -4,8 +4,8 @@ from typing import Literal, Self
 
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 
+from fem_pickle.base.settings import Auto, Settings
 from fem_pickle.fields.kernels import Family
-from fem_pickle.settings import Auto, Settings
 
 
 class Prior(Settings):

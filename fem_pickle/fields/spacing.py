@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_pickle.arrays import Floats, Ints
+from fem_pickle.base.arrays import Floats, Ints
 
 
 def farthest_points(points: Floats, count: int, taken: Ints | None = None) -> Ints:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_pickle.arrays import Floats
+from fem_pickle.base.arrays import Floats
 
 
 class Waves:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from fem_pickle.machine import return_freed_memory
+from fem_pickle.numerics.machine import return_freed_memory
 
 type Progress = Callable[[str, int, int | None], None]
 """Told a stage's name, how much of it is done, and of how much if that is known."""

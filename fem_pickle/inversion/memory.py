@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
-from fem_pickle.errors import InputError
+from fem_pickle.base.errors import InputError
+from fem_pickle.base.settings import Settings
 from fem_pickle.fields.prior import Prior
-from fem_pickle.inversion.belief import is_dense
-from fem_pickle.inversion.ckle_map import CkleMap
-from fem_pickle.inversion.laplace import draws_for
-from fem_pickle.inversion.pickle_settings import Pickle, choose_sizes
-from fem_pickle.machine import memory_per_rank
-from fem_pickle.model.solvers import SolverSettings, solver_bytes, solver_kind
-from fem_pickle.settings import Settings
+from fem_pickle.inversion.estimators.ckle_map import CkleMap
+from fem_pickle.inversion.estimators.pickle.settings import Pickle, choose_sizes
+from fem_pickle.inversion.posterior.laplace import draws_for
+from fem_pickle.inversion.prior.conditioned import is_dense
+from fem_pickle.models.flow.solvers.choice import SolverSettings, solver_bytes, solver_kind
+from fem_pickle.numerics.machine import memory_per_rank
 
 _LIBRARIES = 350e6
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from fem_pickle.errors import InputError, suggest_name
+from fem_pickle.base.errors import InputError, suggest_name
 
 
 def read_start(path: Path, what: str) -> bytes:

@@ -8,9 +8,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
-from fem_pickle.arrays import Floats
-from fem_pickle.inversion.outcome import Outcome
-from fem_pickle.model.diffusion import Diffusion
+from fem_pickle.base.arrays import Floats
+from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.report import panels
 from fem_pickle.report.lettering import round_ticks, span, width_of
 from fem_pickle.report.marks import Marks, draw_marks

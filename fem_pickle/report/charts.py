@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fem_pickle.arrays import Floats
-from fem_pickle.inversion.validation import WellFit, rms
+from fem_pickle.base.arrays import Floats
+from fem_pickle.inversion.posterior.validation import WellFit, rms
 from fem_pickle.report import panels
 from fem_pickle.report.lettering import round_ticks, span
 from fem_pickle.report.marks import FLAGGED, Marks, draw_marks, short_names

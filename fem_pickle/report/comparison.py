@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from fem_pickle.inversion.comparison import Row
-from fem_pickle.inversion.outcome import Outcome
+from fem_pickle.io.results.comparison import Row
+from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.report.atlas import Atlas, Layer, Scale
 from fem_pickle.report.marks import reading_marks
 from fem_pickle.report.panels import as_png, house_style, side_by_side

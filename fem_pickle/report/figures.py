@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_pickle.inversion.outcome import Outcome
+from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.report import charts
 from fem_pickle.report.atlas import Atlas, Layer, Scale
 from fem_pickle.report.lettering import drawable

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from matplotlib import font_manager
 
-from fem_pickle.arrays import Floats
+from fem_pickle.base.arrays import Floats
 
 type Limits = tuple[float, float]
 

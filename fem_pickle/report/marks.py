@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
-from fem_pickle.arrays import Floats, Ints
-from fem_pickle.inversion.observations import Placed
-from fem_pickle.inversion.outcome import Outcome
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.models.observations import Placed
 from fem_pickle.report.lettering import drawable, width_of
 from fem_pickle.report.panels import DPI, RED
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from fem_pickle.inversion.outcome import Outcome
+from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.report import tables
 from fem_pickle.report.figures import draw_sheets
 from fem_pickle.report.panels import Panel, as_png, house_style, side_by_side

@@ -8,9 +8,9 @@ from itertools import combinations
 
 import numpy as np
 
-from fem_pickle.arrays import Bools, Floats, Ints
-from fem_pickle.model import shapes
-from fem_pickle.model.grid import Grid
+from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.grid import shapes
+from fem_pickle.grid.geometry import Grid
 
 _CELLS_AT_ONCE = 50_000
 # In pixels. Neighbours overlap by this, so that round-off opens no crack between them.

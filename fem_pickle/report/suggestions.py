@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from fem_pickle.arrays import Floats
-from fem_pickle.inversion.design import Suggestions
-from fem_pickle.inversion.outcome import Outcome
+from fem_pickle.base.arrays import Floats
+from fem_pickle.inversion.posterior.design import Suggestions
+from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.report.atlas import Atlas, Layer, Scale
 from fem_pickle.report.lettering import drawable
 from fem_pickle.report.marks import Marks, Style, well_marks

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_pickle.inversion.outcome import Outcome
-from fem_pickle.model.grid import describe_point
+from fem_pickle.grid.geometry import describe_point
+from fem_pickle.io.results.outcome import Outcome
 
 type Summary = Mapping[str, Any]
 

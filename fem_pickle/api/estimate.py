@@ -1,0 +1,153 @@
+"""The result of an inversion, as the Python API gives it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import dolfinx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError
+from fem_pickle.grid import locate
+from fem_pickle.inversion.pipeline import Run
+from fem_pickle.inversion.posterior.design import Suggestions, choose_cells
+from fem_pickle.io.checkpoints.stores import remove_checkpoints
+from fem_pickle.io.results import files as results
+from fem_pickle.io.results.folder import replacing
+from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.numerics.cores import using_cores
+from fem_pickle.numerics.ranks import ending_all_ranks, on_root, together
+
+
+class Estimate:
+    """Fields as DG0 functions on the caller's mesh, and how they came about.
+
+    `problem.values(function)` gives any of them as an array. Everything but `summary`, `converged`
+    and `warnings` is collective.
+    """
+
+    def __init__(self, run: Run, outcome: Outcome, checkpoint: Path | None = None) -> None:
+        self._run, self._outcome, self._checkpoint = run, outcome, checkpoint
+        self.problem = outcome.problem
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        return self._outcome.summary
+
+    @property
+    def converged(self) -> bool:
+        return self.summary["converged"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.summary["warnings"]
+
+    @cached_property
+    def log_k(self) -> dolfinx.fem.Function:
+        return self._function(self._outcome.log_k, "log_k")
+
+    @cached_property
+    def u(self) -> dolfinx.fem.Function:
+        return self.state(None)
+
+    @cached_property
+    def log_k_std(self) -> dolfinx.fem.Function | None:
+        return self._function(self._outcome.log_k_std, "log_k_std")
+
+    @cached_property
+    def u_std(self) -> dolfinx.fem.Function | None:
+        std = self._outcome.u_std
+        return self._function(None if std is None else std[0], "u_std")
+
+    @cached_property
+    def probability(self) -> dolfinx.fem.Function | None:
+        """Of the first of the prior's facies."""
+        return self._function(self._outcome.probability, "probability")
+
+    @cached_property
+    def unrefined_log_k(self) -> dolfinx.fem.Function | None:
+        """PICKLE's own estimate, if it was then refined."""
+        first = self._outcome.unrefined
+        return self._function(None if first is None else first.log_k, "log_k")
+
+    def state(self, experiment: str | None) -> dolfinx.fem.Function:
+        """u in an experiment."""
+        return self._function(self._outcome.u[self.problem.state_of(experiment)], "u")
+
+    def realisations(self, count: int) -> Floats:
+        """Posterior draws of log_k, of shape (count, cells), by randomise-then-optimise."""
+        with ending_all_ranks(self.problem.comm), using_cores(self.problem.comm):
+            drawn = self._run.draw(count)
+        self.warnings.extend(w for w in self._run.task.journal.warnings if w not in self.warnings)
+        return drawn
+
+    def suggest(
+        self,
+        count: int,
+        quantity: Literal["u", "log_k"] = "u",
+        *,
+        candidates: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
+        std: float | None = None,
+        experiment: str | None = None,
+    ) -> Suggestions:
+        """The next places to measure, by the expected fall of log_k's variance.
+
+        Args:
+            candidates: Points of shape (n, dim) to choose among; by default all cells.
+            names: Of the candidates.
+            std: The error of a new measurement; by default the median of the present ones.
+            experiment: The state in which u would be measured.
+        """
+        problem, grid = self.problem, self.problem.grid
+        if quantity not in ("u", "log_k") or not (std is None or 0 <= std < np.inf):
+            raise InputError("The quantity must be 'u' or 'log_k', and std zero or more.")
+        with ending_all_ranks(problem.comm), using_cores(problem.comm):
+            given = [] if names is None else list(map(str, names))
+            if given and (candidates is None or len(given) != len(np.asarray(candidates))):
+                raise InputError("Give one name for each candidate, or no names.")
+            points, allowed = grid.centroids, np.arange(grid.n_cells)
+            if candidates is not None:
+                points = locate.as_points(candidates, grid.dim, "The candidates")
+                labels = given or [f"candidate {i + 1}" for i in range(len(points))]
+                allowed = locate.locate_cells(grid, points, labels)
+            posterior, state = self._run.posterior, problem.state_of(experiment)
+            with self._run.task.journal.stage("suggestions"):
+                cells, reductions, worth = choose_cells(
+                    posterior, quantity, count, allowed, std, state
+                )
+        rows = [int(np.argmax(allowed == cell)) for cell in cells]
+        chosen = [given[row] if given else "" for row in rows]
+        return Suggestions(quantity, points[rows], cells, chosen, reductions, worth)
+
+    def save(self, directory: str | PathLike[str], *, report: bool = True) -> None:
+        """Write the results, replacing earlier ones in the folder all at once."""
+        save_outcome(self._outcome, Path(directory), report)
+        if self._checkpoint is not None:
+            remove_checkpoints(self._checkpoint, self._run)
+
+    def _function(self, values: Floats | None, name: str) -> dolfinx.fem.Function:
+        return None if values is None else self.problem.grid.function(values, name)
+
+
+def save_outcome(outcome: Outcome, directory: Path, report: bool) -> None:
+    """Write an inversion's or a forward solve's files. Collective."""
+    comm = outcome.problem.comm
+
+    def write_report() -> None:
+        from fem_pickle.report.page import write_report
+
+        write_report(outcome, staging)
+
+    with ending_all_ranks(comm), replacing(directory, "results", comm) as staging:
+        on_root(comm, lambda: results.write_tables(outcome, staging))
+        with together(comm):
+            if outcome.problem.mesh.comm.size > 1 or comm.rank == 0:
+                results.write_fields(outcome, staging / "fields.xdmf")
+        if report:
+            on_root(comm, write_report)

@@ -1,0 +1,26 @@
+"""The public names, which the package loads from here on first use."""
+
+from fem_pickle.api.estimate import Estimate
+from fem_pickle.api.inversions import Case, invert, load_case, prepare
+from fem_pickle.fields.prior import Prior
+from fem_pickle.inversion.estimators.cellwise.estimator import Map
+from fem_pickle.inversion.estimators.ckle_map import CkleMap
+from fem_pickle.inversion.estimators.cokriging import Cokriging
+from fem_pickle.inversion.estimators.kriging import Kriging
+from fem_pickle.inversion.estimators.pickle.settings import Pickle
+from fem_pickle.inversion.estimators.pilot_points import PilotPoints
+from fem_pickle.inversion.estimators.pinn.estimator import Pinn
+from fem_pickle.inversion.posterior.design import Suggestions
+from fem_pickle.models.flow.conditions import (
+    Dirichlet,
+    Experiment,
+    Fixed,
+    Flux,
+    Leakage,
+    Recharge,
+    Robin,
+    Well,
+)
+from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.flow.solvers.choice import SolverSettings
+from fem_pickle.models.observations import Observations, Samples

@@ -1,0 +1,1 @@
+"""Covariances of a field's cells, as operators."""

@@ -1,0 +1,39 @@
+"""The choice of covariance operator for a mesh."""
+
+from collections.abc import Callable
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.fields.covariances.operators import Covariance, DenseCovariance
+from fem_pickle.fields.kernels import Kernel
+from fem_pickle.numerics.partition import Partition
+
+# Up to here, storing a matrix of cells × cells is faster than not storing it.
+DENSE_CELLS = 2500
+_COARSE_NODES = 30_000
+
+
+def covariance_builder(
+    points: Floats, team: Partition, metric: Kernel, dense: bool, coarse: bool = False
+) -> Callable[[Kernel], Covariance]:
+    """A collective function from kernels to operators, smooth in the kernel's parameters.
+
+    Args:
+        metric: A kernel with about the anisotropy of those to come.
+        dense: Whether to store the matrix.
+        coarse: Give up some accuracy for speed, as suits a search among kernels.
+    """
+    if dense:
+        return lambda kernel: DenseCovariance(kernel, points)
+    # These load SciPy's FFT and trees, which small cases should not wait for.
+    from fem_pickle.fields.covariances.coarsened import CoarsenedCovariance, Coarsening
+    from fem_pickle.fields.covariances.lattice import Lattice, LatticeCovariance
+    from fem_pickle.fields.covariances.vecchia import Neighbourhoods, VecchiaCovariance
+
+    lattice = Lattice.under(points)
+    if lattice and coarse and len(points) > 2 * _COARSE_NODES:
+        coarsening = Coarsening(lattice, _COARSE_NODES)
+        return lambda kernel: CoarsenedCovariance(kernel, points, coarsening)
+    if lattice:
+        return lambda kernel: LatticeCovariance(kernel, points, lattice)
+    layout = Neighbourhoods(points, metric, *((24, 12) if coarse else ()))
+    return lambda kernel: VecchiaCovariance(kernel, points, layout, team)

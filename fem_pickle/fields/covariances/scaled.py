@@ -1,0 +1,66 @@
+"""The covariance of a stationary field times a factor in each cell: a std that varies."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.fields.covariances.operators import Covariance, DenseCovariance
+from fem_pickle.numerics.partition import Partition
+
+
+def scaled(covariance: Covariance, scales: Floats | None) -> Covariance:
+    """S C S, for the diagonal matrix S of `scales`. A stored covariance stays a stored one."""
+    if scales is None:
+        return covariance
+    if isinstance(covariance, DenseCovariance):
+        return _ScaledMatrix(covariance, scales)
+    return ScaledCovariance(covariance, scales)
+
+
+class ScaledCovariance(Covariance):
+    """It scales before and after each product with the stationary one."""
+
+    scales: Floats
+
+    def __init__(self, stationary: Covariance, scales: Floats) -> None:
+        super().__init__(stationary.kernel, stationary.points)
+        self.name, self.batch = stationary.name, stationary.batch
+        self._stationary, self.scales = stationary, scales
+
+    def apply(self, fields: Floats) -> Floats:
+        product = self._stationary.apply(fields * self.scales)
+        product *= self.scales
+        return product
+
+    def apply_one(self, partition: Partition, local: Floats) -> Floats:
+        own = partition.own(self.scales)
+        return own * self._stationary.apply_one(partition, own * local)
+
+    def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
+        return self._stationary.draw(generators) * self.scales
+
+    def columns(self, partition: Partition, cells: Ints) -> Floats:
+        local = self._stationary.columns(partition, cells)
+        local *= partition.own(self.scales)
+        local *= self.scales[cells, None]
+        return local
+
+
+class _ScaledMatrix(DenseCovariance):
+    scales: Floats
+
+    def __init__(self, stationary: DenseCovariance, scales: Floats) -> None:
+        super().__init__(stationary.kernel, stationary.points)
+        self.scales = scales
+
+    @cached_property
+    def matrix(self) -> Floats:
+        matrix = DenseCovariance(self.kernel, self.points).matrix
+        matrix *= self.scales
+        matrix *= self.scales[:, None]
+        return matrix
+
+    def columns(self, partition: Partition, cells: Ints) -> Floats:
+        return partition.own(self.matrix[cells])

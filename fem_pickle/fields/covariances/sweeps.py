@@ -1,0 +1,83 @@
+"""Triangular solves in which each cell depends on a fixed number of earlier neighbours."""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.numerics.jit import compiled
+from fem_pickle.numerics.lanes import LANES, aligned, load, store
+
+_AT_ONCE = 4 * LANES
+# Fields are transposed in tiles of this many cells, which stay in the first-level cache.
+_TILE = 64
+
+
+def sweep(neighbours: Ints, weights: Floats, fields: Floats, transposed: bool) -> None:
+    """Multiply in place by (I − B)⁻¹ or its transpose. Spare neighbours have no weight."""
+    if len(fields) == 1:
+        _sweep_one(neighbours, weights, fields[0], transposed)
+    else:
+        _sweep_many(neighbours, weights, fields, aligned(4 * len(neighbours)), transposed)
+
+
+@compiled("void(i8[:, ::1], f8[:, ::1], f8[::1], b1)", fastmath=True)
+def _sweep_one(neighbours: Ints, weights: Floats, field: Floats, transposed: bool) -> None:
+    for step in range(len(field)):
+        cell = len(field) - 1 - step if transposed else step
+        value = field[cell]
+        if transposed:
+            for k in range(neighbours.shape[1]):
+                field[np.uint64(neighbours[cell, k])] += weights[cell, k] * value
+        else:
+            for k in range(neighbours.shape[1]):
+                value += weights[cell, k] * field[np.uint64(neighbours[cell, k])]
+            field[cell] = value
+
+
+@numba.njit(inline="always")
+def _store_four(x: Floats, row: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    store(x, row, a)
+    store(x, row + 1, b)
+    store(x, row + 2, c)
+    store(x, row + 3, d)
+
+
+@numba.njit
+def _sweep_lanes(neighbours: Ints, weights: Floats, x: Floats, transposed: bool) -> None:
+    """Each cell has four rows of `x`, which stay in registers."""
+    for step in range(len(neighbours)):
+        cell = len(neighbours) - 1 - step if transposed else step
+        a, b = load(x, 4 * cell), load(x, 4 * cell + 1)
+        c, d = load(x, 4 * cell + 2), load(x, 4 * cell + 3)
+        for k in range(neighbours.shape[1]):
+            other, weight = 4 * neighbours[cell, k], weights[cell, k]
+            e, f, g, h = load(x, other), load(x, other + 1), load(x, other + 2), load(x, other + 3)
+            if transposed:
+                _store_four(
+                    x, other, e + weight * a, f + weight * b, g + weight * c, h + weight * d
+                )
+            else:
+                a, b, c, d = a + weight * e, b + weight * f, c + weight * g, d + weight * h
+        _store_four(x, 4 * cell, a, b, c, d)
+
+
+@compiled("void(i8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], b1)")
+def _sweep_many(
+    neighbours: Ints, weights: Floats, fields: Floats, room: Floats, transposed: bool
+) -> None:
+    size, flat = len(neighbours), room.reshape(-1)
+    for first in range(0, len(fields), _AT_ONCE):
+        used = min(_AT_ONCE, len(fields) - first)
+        for start in range(0, size, _TILE):
+            for lane in range(_AT_ONCE):
+                field = fields[first + min(lane, used - 1)]
+                for cell in range(start, min(start + _TILE, size)):
+                    flat[np.uint64(cell * _AT_ONCE + lane)] = field[np.uint64(cell)]
+        _sweep_lanes(neighbours, weights, room, transposed)
+        for start in range(0, size, _TILE):
+            for lane in range(used):
+                field = fields[first + lane]
+                for cell in range(start, min(start + _TILE, size)):
+                    field[np.uint64(cell)] = flat[np.uint64(cell * _AT_ONCE + lane)]

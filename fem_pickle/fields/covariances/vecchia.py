@@ -1,0 +1,157 @@
+"""Covariances on any mesh in linear time and memory, by a full-scale Vecchia approximation.
+
+The field is its kriging from a few well-spread cells (the knots), plus a remainder. In a random
+order of the cells, each cell's remainder depends on its nearest predecessors alone. The knots catch
+what is smooth and the neighbours what is rough, and the sum is positive definite by construction.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.fields.covariances.operators import JITTER, Covariance
+from fem_pickle.fields.covariances.sweeps import sweep
+from fem_pickle.fields.kernels import Kernel
+from fem_pickle.fields.spacing import farthest_points
+from fem_pickle.numerics.cores import thread_map
+from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.ranks import blocks, split
+from fem_pickle.numerics.streams import generator
+
+KNOTS = 192
+NEIGHBOURS = 30
+_MOST_KNOT_NUMBERS = 3e7
+
+
+class Neighbourhoods:
+    """The knots, the order and each cell's nearest predecessors, in a kernel's metric."""
+
+    def __init__(
+        self, points: Floats, metric: Kernel, knots: int = KNOTS, neighbours: int = NEIGHBOURS
+    ) -> None:
+        from scipy.spatial import KDTree
+
+        size, random = len(points), generator(0, "vecchia")
+        scaled = metric.scaled(points - points.mean(axis=0))
+        # Without this shake, round-off would break the ties of a regular mesh, differently in
+        # different units.
+        scaled += 1e-6 * np.ptp(scaled) * random.standard_normal(scaled.shape)
+        self.order = random.permutation(size)
+        scaled = scaled[self.order]
+        self.knots = farthest_points(scaled, min(knots, size, int(_MOST_KNOT_NUMBERS / size)))
+        # A cell with too few predecessors lists itself in the spare places.
+        self.neighbours = np.repeat(np.arange(size)[:, None], neighbours, axis=1)
+        start = 0
+        while start < size:
+            stop = min(size, max(2 * neighbours, int(1.3 * start)))
+            own = np.arange(start, stop)[:, None]
+            ranks = np.arange(1, min(stop, 2 * neighbours) + 1)
+            found = KDTree(scaled[:stop]).query(scaled[start:stop], ranks)[1]
+            earlier_first = np.argsort(found >= own, axis=1, kind="stable")[:, :neighbours]
+            found = np.minimum(np.take_along_axis(found, earlier_first, axis=1), own)
+            self.neighbours[start:stop, : found.shape[1]] = found
+            start = stop
+
+
+class VecchiaCovariance(Covariance):
+    """C = FᵀF + (I − B)⁻¹ D (I − B)⁻ᵀ, with F of low rank and B sparse and strictly lower."""
+
+    name = "vecchia"
+    batch = 64
+
+    def __init__(
+        self, kernel: Kernel, points: Floats, layout: Neighbourhoods, team: Partition | None = None
+    ) -> None:
+        """Collective on `team`, if one is given to share the work."""
+        super().__init__(kernel, points)
+        self._order, self._neighbours = layout.order, layout.neighbours
+        self._place = np.argsort(layout.order)
+        ordered = points[layout.order]
+        to_knots = kernel.between(ordered, ordered[layout.knots])
+        among = to_knots[layout.knots] + JITTER * kernel.variance * np.eye(len(layout.knots))
+        self._smooth = scipy.linalg.solve_triangular(
+            np.linalg.cholesky(among), to_knots.T, lower=True, overwrite_b=True, check_finite=False
+        ).T
+        scaled = kernel.scaled(ordered - ordered.mean(axis=0))
+        rank, size = (team.comm.rank, team.comm.size) if team else (0, 1)
+        table = np.zeros((len(points), layout.neighbours.shape[1] + 1))
+        thread_map(
+            lambda rows: self._regress(scaled, rows, table), blocks(len(points), 128)[rank::size]
+        )
+        table = team.sum(table) if team else table
+        self._weights, self._spread = np.ascontiguousarray(table[:, :-1]), table[:, -1].copy()
+
+    def apply(self, fields: Floats) -> Floats:
+        out = np.empty(fields.shape)
+
+        def multiply(rows: slice) -> None:
+            out[rows] = self._colour(*self._whiten(fields[rows]))
+
+        thread_map(multiply, blocks(len(fields), self.batch))
+        return out
+
+    def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
+        size, rank = self._smooth.shape
+        normals = np.array([each.standard_normal(rank + size) for each in generators])
+        normals = normals.reshape(-1, rank + size)
+        return self._colour(normals[:, :rank], normals[:, rank:])
+
+    def columns(self, partition: Partition, cells: Ints) -> Floats:
+        return self.columns_by_products(partition, cells)
+
+    def apply_one(self, partition: Partition, local: Floats) -> Floats:
+        """Ranks share the knots' part by rows. The sweeps are sequential: all make them."""
+        ordered = np.take(partition.gather(local), self._order)[None]
+        rows = split(len(self._order), partition.comm.size)[partition.comm.rank]
+        knots = self._smooth[rows]
+        smooth = knots @ partition.sum(ordered[0, rows] @ knots)
+        sweep(self._neighbours, self._weights, ordered, True)
+        ordered *= self._spread**2
+        sweep(self._neighbours, self._weights, ordered, False)
+        ordered += np.concatenate(partition.comm.allgather(smooth))
+        return ordered[0, self._place[partition.cells]]
+
+    def project(self, partition: Partition, local: Floats) -> Floats:
+        fields = partition.deal(local)
+        smooth, rough = np.empty((len(fields), self._smooth.shape[1])), np.empty(fields.shape)
+
+        def whiten(rows: slice) -> None:
+            smooth[rows], rough[rows] = self._whiten(fields[rows])
+
+        thread_map(whiten, blocks(len(fields), self.batch))
+        smooth, rough = np.concatenate(partition.comm.allgather(smooth)), partition.collect(rough)
+        return smooth @ smooth.T + partition.sum(rough @ rough.T)
+
+    def _whiten(self, fields: Floats) -> tuple[Floats, Floats]:
+        """The transposed square root: a part for the knots, and one for the cells in order."""
+        ordered = np.take(fields, self._order, axis=1)
+        smooth = ordered @ self._smooth
+        sweep(self._neighbours, self._weights, ordered, True)
+        return smooth, np.multiply(ordered, self._spread, out=ordered)
+
+    def _colour(self, smooth: Floats, rough: Floats) -> Floats:
+        """The square root."""
+        ordered = rough * self._spread
+        sweep(self._neighbours, self._weights, ordered, False)
+        ordered += smooth @ self._smooth.T
+        return np.take(ordered, self._place, axis=1)
+
+    def _regress(self, scaled: Floats, rows: slice, table: Floats) -> None:
+        """Each cell's weights on its neighbours, then the std that they leave."""
+        own = np.arange(rows.start, rows.stop)[:, None]
+        group = np.hstack([self._neighbours[rows], own])
+        near = scaled[group] - scaled[own]
+        squared = sum(np.square(x[:, :, None] - x[:, None]) for x in np.moveaxis(near, 2, 0))
+        smooth = self._smooth[group]
+        remainder = self.kernel.of_squared(np.asarray(squared)) - smooth @ smooth.transpose(0, 2, 1)
+        real = group < own
+        real[:, -1] = True
+        if not real.all():
+            remainder *= real[:, :, None] & real[:, None]
+        diagonal = np.arange(group.shape[1])
+        remainder[:, diagonal, diagonal] += self.kernel.nugget + JITTER * self.kernel.variance
+        weights = np.linalg.solve(remainder[:, :-1, :-1], remainder[:, :-1, -1:])[..., 0]
+        left = remainder[:, -1, -1] - np.einsum("nk,nk->n", weights, remainder[:, -1, :-1])
+        table[rows, :-1], table[rows, -1] = weights, np.sqrt(np.maximum(left, 0))

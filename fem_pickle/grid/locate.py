@@ -1,0 +1,173 @@
+"""From points, names, tags and marker functions to the cells and boundary faces they mean."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.grid import shapes
+from fem_pickle.grid.geometry import Grid, describe_point, gather_rows
+
+type Marker = Callable[[Floats], Bools]
+type Where = str | int | Marker | ArrayLike
+
+SIDES = ("left", "right", "bottom", "top", "back", "front")
+# A point this close to a cell, as a share of the cell's size, is in it.
+_TOLERANCE = 1e-6
+
+
+def as_points(points: ArrayLike, dim: int, what: str) -> Floats:
+    """Points of shape (n, dim), from one point, many, or DOLFINx's three columns."""
+    array = np.asarray(points, dtype=float)
+    if array.ndim < 2:
+        array = array.reshape(-1, 1) if dim == 1 or array.size == 0 else array.reshape(1, -1)
+    if len(array) == 0:
+        return np.empty((0, dim))
+    if array.ndim != 2 or array.shape[1] not in (dim, 3) or np.any(array[:, dim:] != 0):
+        raise InputError(
+            f"{what}: the mesh has {dim} dimensions, so give {dim} coordinates for each point, "
+            f"not an array of shape {array.shape}."
+        )
+    if not np.isfinite(array).all():
+        row = np.flatnonzero(~np.isfinite(array).all(axis=1))[0]
+        raise InputError(f"{what}: point {row + 1} is not finite. Correct or remove it.")
+    return array[:, :dim]
+
+
+def padded(points: Floats) -> Floats:
+    """Points with three coordinates, as DOLFINx wants them."""
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def find_cells(grid: Grid, points: Floats) -> Ints:
+    """The cell that holds each point, or -1. Of cells that share a point, the first has it."""
+    rounding = 8 * np.spacing(np.abs(grid.points).max())
+    tree = dolfinx.geometry.bb_tree(
+        grid.mesh, grid.dim, padding=_TOLERANCE * grid.sizes.max() + rounding
+    )
+    # Bounding boxes only propose: DOLFINx's own test takes the convex hull, to a fixed distance.
+    boxes = dolfinx.geometry.compute_collisions_points(
+        tree, padded(points).astype(grid.mesh.geometry.x.dtype)
+    )
+    asked = np.repeat(np.arange(len(points)), np.diff(boxes.offsets))
+    cells = grid.local_cells[boxes.array]
+    outside = shapes.distance_outside(grid.points[grid.vertices[cells]] - points[asked, None])
+    slack = _TOLERANCE * grid.sizes[cells] + rounding
+    # A centroid names its cell even where it falls outside, as in a cell that is not convex.
+    central = np.abs(grid.centroids[cells] - points[asked]).max(axis=1) <= slack
+    choice = np.full(len(points), 2 * grid.n_cells)
+    held = central | (outside <= slack)
+    np.minimum.at(choice, asked[held], (cells + grid.n_cells * ~central)[held])
+    grid.mesh.comm.Allreduce(MPI.IN_PLACE, choice, op=MPI.MIN)
+    return np.where(choice < 2 * grid.n_cells, choice % grid.n_cells, -1)
+
+
+def locate_cells(grid: Grid, points: Floats, labels: Sequence[str]) -> Ints:
+    """The cell that holds each point; a point outside the mesh is refused by its label."""
+    cells = find_cells(grid, points)
+    lost = np.flatnonzero(cells < 0)
+    if len(lost) == 0:
+        return cells
+    lower, upper = grid.points.min(axis=0), grid.points.max(axis=0)
+    point = points[lost[0]]
+    swapped = points[:, [1, 0, 2][: grid.dim]] if grid.dim > 1 else points
+    if len(points) > 1 and (find_cells(grid, swapped) >= 0).all():
+        remedy = "With x and y swapped every point is inside: swap those columns."
+    elif np.all((lower <= point) & (point <= upper)):
+        remedy = "It is in a hole or just beyond a side: move it into the mesh or remove it."
+    else:
+        remedy = (
+            f"The mesh spans {describe_point(lower)} to {describe_point(upper)}: check the "
+            "coordinates and their units, or remove the point."
+        )
+    others = f" So do {len(lost) - 1} more of the {len(points)} points." if len(lost) > 1 else ""
+    raise InputError(
+        f"{labels[lost[0]]}: {describe_point(point)} lies outside the mesh.{others} {remedy}"
+    )
+
+
+def locate_faces(grid: Grid, points: Floats, labels: Sequence[str]) -> Ints:
+    """The boundary face whose midpoint each point is."""
+    from scipy.spatial import KDTree
+
+    outer = grid.outer
+    distances, faces = KDTree(outer.midpoints).query(points)
+    widths = outer.areas ** (1 / (grid.dim - 1)) if grid.dim > 1 else grid.sizes[outer.cells]
+    for row in np.flatnonzero(distances > 0.1 * widths[faces]).tolist():
+        raise InputError(
+            f"{labels[row]}: {describe_point(points[row])} is not the midpoint of a boundary "
+            f"face. The nearest is {describe_point(outer.midpoints[faces[row]])}; give one row "
+            "for each face, at its midpoint."
+        )
+    return faces
+
+
+def select_faces(grid: Grid, where: str | int | Marker, what: str) -> Ints:
+    """The boundary faces with a name or a tag, or whose vertices a function marks."""
+    corners = grid.points[grid.outer.vertices]
+    if callable(where):
+        marked = np.asarray(where(padded(corners.reshape(-1, grid.dim)).T), dtype=bool)
+        faces = np.flatnonzero(marked.reshape(corners.shape[:2]).all(axis=1))
+    elif where in SIDES[: 2 * grid.dim] and where not in grid.face_groups:
+        axis, far = divmod(SIDES.index(str(where)), 2)
+        along = corners[..., axis]
+        gap = np.abs(along - (along.max() if far else along.min())).max(axis=1)
+        faces = np.flatnonzero(gap <= _TOLERANCE * grid.sizes[grid.outer.cells])
+    else:
+        faces = _group(grid.face_groups, where, SIDES[: 2 * grid.dim], what)
+        if (faces < 0).any():
+            raise InputError(
+                f"{what}: '{where}' has faces inside the mesh. A boundary condition needs outer "
+                "faces; for an inner line use a source of kind 'fixed' or 'leakage'."
+            )
+    if len(faces) == 0:
+        raise InputError(f"{what}: no boundary face is selected. Check `where` against the mesh.")
+    return faces
+
+
+def select_cells(grid: Grid, where: str | int | Marker, what: str) -> Ints:
+    """The cells with a name or a tag, or whose centroids a function marks."""
+    if callable(where):
+        cells = np.flatnonzero(where(padded(grid.centroids).T))
+    else:
+        cells = _group(grid.cell_groups, where, (), what)
+    if len(cells) == 0:
+        raise InputError(f"{what}: no cell is selected. Check `where` against the mesh.")
+    return cells
+
+
+def faces_with_vertices(grid: Grid, vertices: Ints) -> Ints:
+    """The boundary face with each row's vertices, or -1."""
+    known = {tuple(row): face for face, row in enumerate(np.sort(grid.outer.vertices).tolist())}
+    return np.array([known.get(tuple(row), -1) for row in np.sort(vertices).tolist()], dtype=int)
+
+
+def tagged_groups(grid: Grid, tags: dolfinx.mesh.MeshTags, dim: int) -> dict[str | int, Ints]:
+    """The cells, or the boundary faces (-1 for inner ones), with each value of DOLFINx tags."""
+    if tags.dim != dim:
+        raise InputError(f"These tags mark entities of dimension {tags.dim}; {dim} is needed.")
+    if dim == grid.dim:
+        members = gather_rows(grid.mesh.comm, grid.local_cells[tags.indices])
+    else:
+        facet_map = grid.mesh.topology.index_map(dim)
+        face_of = np.full(facet_map.size_global, -1)
+        face_of[grid.outer.facets] = np.arange(len(grid.outer.facets))
+        members = face_of[gather_rows(grid.mesh.comm, facet_map.local_to_global(tags.indices))]
+    values = gather_rows(grid.mesh.comm, np.asarray(tags.values))
+    return {int(value): np.unique(members[values == value]) for value in np.unique(values)}
+
+
+def _group(
+    groups: Mapping[str | int, Ints], key: str | int, also: Sequence[str], what: str
+) -> Ints:
+    if key not in groups and isinstance(key, str) and key.isdigit():
+        key = int(key)
+    if key not in groups:
+        valid = [*map(str, groups), *(name for name in also if name not in groups)]
+        raise InputError(f"{what}: the mesh has no '{key}'. {suggest_name(str(key), valid)}")
+    return groups[key]

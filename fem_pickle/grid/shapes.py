@@ -1,0 +1,107 @@
+"""Volumes, centroids and faces of straight-sided cells, from their corners.
+
+Corners come in Basix's order, with shape (cells, corners, dimensions). They should be relative to
+a nearby point, so that map coordinates cost no digits.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cache
+
+import basix
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+
+CELL_TYPES = {
+    (2, 1): "interval",
+    (3, 2): "triangle",
+    (4, 2): "quadrilateral",
+    (4, 3): "tetrahedron",
+    (8, 3): "hexahedron",
+}
+
+
+@cache
+def face_corners(cell_type: str) -> list[list[int]]:
+    """The corners of each face of a cell."""
+    return basix.topology(basix.CellType[cell_type])[-2]
+
+
+def simplices(corners: Floats) -> Iterator[Floats]:
+    """Simplices that tile each cell, oriented alike unless the cell is folded."""
+    cell_type = CELL_TYPES[corners.shape[1], corners.shape[2]]
+    if cell_type == "quadrilateral":
+        # Only one of its diagonals lies inside a quadrilateral that is not convex.
+        halves = corners[:, [0, 1, 3]], corners[:, [0, 3, 2]]
+        outside = signed_volume(halves[0]) * signed_volume(halves[1]) <= 0
+        for half, other in zip(halves, ([0, 1, 2], [1, 3, 2]), strict=True):
+            half[outside] = corners[outside][:, other]
+            yield half
+    elif cell_type == "hexahedron":
+        centre = corners.mean(axis=1)
+        for face, sign in zip(face_corners(cell_type), _outward_signs(cell_type), strict=True):
+            middle = corners[:, face].mean(axis=1)
+            ring = [face[i] for i in (0, 1, 3, 2, 0)][::sign]
+            for edge in range(4):
+                ends = corners[:, ring[edge]], corners[:, ring[edge + 1]]
+                yield np.stack([centre, middle, *ends], axis=1)
+    else:
+        yield corners
+
+
+def signed_volume(simplex: Floats) -> Floats:
+    """Volumes of simplices, negative for left-handed ones."""
+    dim = simplex.shape[2]
+    base = _area_vector(simplex[:, 1:])
+    return np.einsum("nd,nd->n", base, simplex[:, 1] - simplex[:, 0]) / dim
+
+
+def outward_areas(corners: Floats, handedness: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """For each face of the cells, its midpoint and its outward normal times its size."""
+    cell_type = CELL_TYPES[corners.shape[1], corners.shape[2]]
+    for face, sign in zip(face_corners(cell_type), _outward_signs(cell_type), strict=True):
+        points = corners[:, face]
+        yield points.mean(axis=1), _area_vector(points) * (sign * handedness)[:, None]
+
+
+def circumcentres(triangles: Floats) -> Floats:
+    """The centres of the circles through the triangles' corners."""
+    edges = triangles[:, 1:] - triangles[:, :1]
+    offsets = np.linalg.solve(2 * edges, (edges**2).sum(axis=2, keepdims=True))
+    return triangles[:, 0] + offsets[..., 0]
+
+
+def distance_outside(corners: Floats) -> Floats:
+    """About how far the origin lies outside each cell; zero or less where it is inside."""
+    nearest = np.full(len(corners), math.inf)
+    for simplex in simplices(corners):
+        heights = [
+            -np.einsum("nd,nd->n", middle, area) / np.maximum(np.linalg.norm(area, axis=1), 1e-300)
+            for middle, area in outward_areas(simplex, np.sign(signed_volume(simplex)))
+        ]
+        solid = signed_volume(simplex) != 0
+        nearest = np.where(solid, np.minimum(nearest, np.max(heights, axis=0)), nearest)
+    return nearest
+
+
+def _area_vector(face: Floats) -> Floats:
+    match face.shape[1]:
+        case 1:
+            return np.ones((len(face), 1))
+        case 2:
+            return (face[:, 1] - face[:, 0])[:, ::-1] * [1.0, -1.0]
+        case 3:
+            return np.cross(face[:, 1] - face[:, 0], face[:, 2] - face[:, 0]) / 2
+        case _:
+            return np.cross(face[:, 3] - face[:, 0], face[:, 2] - face[:, 1]) / 2
+
+
+@cache
+def _outward_signs(cell_type: str) -> list[int]:
+    reference = np.asarray(basix.geometry(basix.CellType[cell_type]), dtype=float)
+    faces = [reference[face] for face in face_corners(cell_type)]
+    return [
+        int(np.sign(_area_vector(face[None])[0] @ (face.mean(axis=0) - reference.mean(axis=0))))
+        for face in faces
+    ]

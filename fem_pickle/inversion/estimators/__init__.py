@@ -1,0 +1,1 @@
+"""The estimators, a file or a folder each."""

@@ -1,0 +1,1 @@
+"""Physics-informed conditional Karhunen-Loève expansions."""

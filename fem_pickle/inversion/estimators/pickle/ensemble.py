@@ -1,0 +1,183 @@
+"""The mean and covariance of u under the prior: from an ensemble, or from moment equations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.fields.ckle import Expansion
+from fem_pickle.fields.links import Link
+from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.problem import Task
+from fem_pickle.models.flow.network import Network
+from fem_pickle.numerics.blas import add_outer_products
+from fem_pickle.numerics.cores import thread_map, threads
+from fem_pickle.numerics.lanes import LANES
+from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.ranks import blocks, split
+from fem_pickle.numerics.streams import STREAM_BLOCK, member_normals
+
+# The members behind each update of a dense covariance. Smaller batches would stay in cache, but
+# threads would more often sleep on the interpreter lock, and a virtual core is slow to wake.
+_PER_UPDATE = 256
+# The members between two checkpoints of a dense covariance.
+_PER_ROUND = 20_480
+# The most checkpoints within an ensemble of snapshots.
+_MOST_PIECES = 16
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of the chosen states. Exactly one of `covariance` and `factor` is given."""
+
+    mean: Floats  # (states, cells)
+    covariance: Floats | None = None  # its lower triangle, in Fortran order, on every rank
+    factor: Floats | None = None  # (columns, states, own cells), whose outer products add up to it
+
+
+class Ensemble:
+    """Members drawn from the expansion of the Gaussian field. Every method is collective."""
+
+    def __init__(
+        self, task: Task, mean: Floats, expansion: Expansion, link: Link, states: Ints
+    ) -> None:
+        self.task, self.mean, self.expansion, self.link = task, mean, expansion, link
+        self.states, self.network = states, task.problem.network.with_states(states)
+
+    def dense(self, count: int) -> Moments:
+        """Each rank sums the outer products of its own members, and no member is kept."""
+        task, comm, solver = self.task, self.task.problem.comm, self.task.problem.solver
+        modes = task.partition.gather(self.expansion.modes)
+        # Departures from a typical u keep their digits when they are squared.
+        sums = task.store.load("ensemble-sums") or {
+            "done": 0,
+            "typical": task.solve(self.link(self.mean))[0][self.states].ravel(),
+        }
+        typical = sums["typical"]
+
+        def accumulate(members: slice) -> tuple[Floats, Floats]:
+            # Fresh memory for each batch would add a third to the time of its solves.
+            latents = np.empty((_PER_UPDATE, len(self.mean)))
+            solved = np.empty((_PER_UPDATE, *self.network.inflows.shape))
+            total, products = np.zeros(len(typical)), np.zeros((len(typical),) * 2, order="F")
+            for batch in _shifted(blocks(members.stop - members.start, _PER_UPDATE), members.start):
+                normals = self._normals(batch)
+                fields = np.matmul(normals, modes, out=latents[: len(normals)])
+                fields += self.mean
+                u = solver.solve_members(self.network, self.link(fields), solved[: len(fields)])
+                departures = u.reshape(len(u), -1)
+                departures -= typical
+                total += departures.sum(axis=0)
+                add_outer_products(products, departures)
+            return total, products
+
+        while (done := sums["done"]) < count:
+            mine = split(min(_PER_ROUND, count - done), comm.size, STREAM_BLOCK)[comm.rank]
+            shares = _shifted(split(mine.stop - mine.start, threads(), STREAM_BLOCK), mine.start)
+            (total, products), *others = thread_map(accumulate, _shifted(shares, done))
+            for other_total, other_products in others:
+                total += other_total
+                products += other_products
+            total, products = task.partition.sum(total), task.partition.sum(products.T).T
+            if done:
+                total, products = total + sums["total"], products + sums["products"]
+            sums = sums | {
+                "done": min(count, done + _PER_ROUND),
+                "total": total,
+                "products": products,
+            }
+            task.journal.count_solves((sums["done"] - done) * len(self.states))
+            task.journal.advance(sums["done"], count)
+            task.store.save("ensemble-sums", sums)
+        shift = sums["total"] / count
+        covariance = np.multiply(sums["products"], 1 / (count - 1), order="F")
+        add_outer_products(covariance, shift[None], -count / (count - 1))
+        return Moments((typical + shift).reshape(len(self.states), -1), covariance)
+
+    def snapshots(self, count: int) -> Floats:
+        """The members' states, of shape (members, states, own cells)."""
+        task, partition = self.task, self.task.partition
+        local = np.empty((count, len(self.states), len(partition.cells)))
+        own_mean = partition.own(self.mean)
+        pieces, missing = blocks(count, 64 * -(-count // (64 * _MOST_PIECES))), list[slice]()
+        for piece in pieces:
+            if saved := task.store.load(f"ensemble-{piece.start}"):
+                local[piece] = saved["local"]
+            elif missing and missing[-1].stop == piece.start and _is_thin(missing[-1], partition):
+                missing[-1] = slice(missing[-1].start, piece.stop)
+            else:
+                missing.append(piece)
+        for piece in missing:
+            # The members' fields wait in the place that their states will take.
+            latent = np.matmul(self._normals(piece), self.expansion.modes, out=local[piece, 0])
+            latent += own_mean
+            for chunk in _shifted(partition.chunks(piece.stop - piece.start, LANES), piece.start):
+                local[chunk] = self.solve(local[chunk, 0])
+                task.journal.advance(chunk.stop, count)
+            for part in pieces:
+                if piece.start <= part.start < piece.stop:
+                    task.store.save(f"ensemble-{part.start}", {"local": local[part]})
+        task.store.release("ensemble-")
+        task.problem.solver.rest()
+        return local
+
+    def solve(self, latent: Floats) -> Floats:
+        """The states, of shape (members, states, own cells), for a local stack of the field."""
+        return solve_members(self.task, self.network, self.link, latent)
+
+    def first_order(self, link: Link) -> Moments:
+        """u linearised about the mean field: one factorisation, and a solve for each mode."""
+        point = Linearisation(self.task, link, self.mean)
+        responses = point.responses(self.expansion.modes, self.states)
+        return Moments(point.u[self.states], factor=responses)
+
+    def _normals(self, members: slice) -> Floats:
+        return member_normals(self.task.seed, "ensemble", members, len(self.expansion))
+
+
+def solve_members(task: Task, network: Network, link: Link, latent: Floats) -> Floats:
+    """A network's states for a local stack of the Gaussian field, solved on all ranks."""
+    task.journal.count_solves(len(latent) * network.n_states)
+    solver = task.problem.solver
+    return task.partition.map(
+        lambda whole: solver.solve_members(network, link(whole)), latent, LANES
+    )
+
+
+def of_snapshots(gather: Callable[[Floats], Floats], snapshots: Floats) -> Moments:
+    """The sample moments of local snapshots, which become the factor."""
+    mean = snapshots.mean(axis=0)
+    snapshots -= mean
+    snapshots /= np.sqrt(len(snapshots) - 1)
+    return Moments(gather(mean), factor=snapshots)
+
+
+def shrink(task: Task, sample: Moments, target: Moments, weights: Floats) -> tuple[Moments, float]:
+    """Ledoit and Wolf's blend of a sample covariance with a target, and the target's share.
+
+    The target here is the first-order covariance. A diagonal one would fill u's modes with noise
+    that no solution of the PDE has.
+    """
+    if sample.factor is None or target.factor is None:
+        raise TypeError("Shrinkage blends factors.")
+    members = len(sample.factor)
+    both = np.concatenate([sample.factor, target.factor])
+    weighted = (both * task.partition.own(weights)).reshape(len(both), -1)
+    squares = task.partition.sum(weighted @ weighted.T) ** 2
+    own, cross = squares[:members, :members], squares[:members, members:]
+    distance = own.sum() - 2 * cross.sum() + squares[members:, members:].sum()
+    sampling_error = np.trace(own) - own.sum() / members
+    share = float(np.clip(sampling_error / max(distance, 1e-300), 0.01, 1))
+    both[:members] *= np.sqrt(1 - share)
+    both[members:] *= np.sqrt(share)
+    return Moments(sample.mean, factor=both), share
+
+
+def _is_thin(members: slice, partition: Partition) -> bool:
+    """Whether these members would leave ranks idle. Stored pieces cannot depend on the ranks."""
+    return members.stop - members.start < LANES * partition.comm.size
+
+
+def _shifted(ranges: list[slice], by: int) -> list[slice]:
+    return [slice(each.start + by, each.stop + by) for each in ranges]

@@ -1,0 +1,103 @@
+"""PICKLE's settings, and the sizes that it takes from the case where they are left out."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from fem_pickle.base.errors import InputError
+from fem_pickle.base.settings import Auto, Settings
+from fem_pickle.fields.covariances.choice import DENSE_CELLS
+from fem_pickle.inversion.problem import Task
+from fem_pickle.numerics.eigen.truncation import Truncation
+
+_DEFAULT_RTOL = 1e-5
+
+
+class Pickle(Settings):
+    """Physics-informed conditional Karhunen-Loève expansions.
+
+    Attributes:
+        n_xi: Terms in the expansion of log_k.
+        n_eta: Terms in the expansion of u.
+        rtol: For an expansion with no count, the share of its variance that may be left out.
+        atol: Likewise, as an integral of the variance over the domain.
+        ensemble: Members behind u's covariance.
+        covariance: "shrinkage" blends a small ensemble with the first-order "moments".
+        gamma: The weight of the coefficients against the residual, in the paper's convention.
+        residual: "plain" is each cell's flux balance. "solved" multiplies it by the inverse of the
+            kriged field's matrix, which puts it in units of u.
+        subsample: Keep every n-th residual in each direction.
+        refine: Finish against the exact PDE.
+        max_steps: Gauss-Newton steps in a stage before the run counts as not converged.
+    """
+
+    n_xi: PositiveInt | None = None
+    n_eta: PositiveInt | None = None
+    rtol: Annotated[float, Field(gt=0, lt=1)] | None = None
+    atol: PositiveFloat | None = None
+    ensemble: Annotated[int, Field(ge=2)] | None = None
+    covariance: Literal["ensemble", "shrinkage", "moments"] = "ensemble"
+    gamma: PositiveFloat | Auto = "auto"
+    residual: Literal["auto", "plain", "solved"] = "auto"
+    subsample: PositiveInt = 1
+    refine: bool = True
+    max_steps: PositiveInt = 200
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """How large PICKLE's parts may grow."""
+
+    log_k: Truncation
+    u: Truncation
+    members: int
+    spare_members: int
+
+
+def choose_sizes(cells: int, wells: int, settings: Pickle) -> Sizes:
+    """Defaults that keep the cost near linear in the cells."""
+    most_xi = int(np.clip(500 * (2500 / cells) ** 0.25, 100, 500))
+    most_eta = min(most_xi, 300)
+
+    def truncation(count: int | None, most: int) -> Truncation:
+        if count is not None:
+            return Truncation(count)
+        if settings.rtol or settings.atol:
+            return Truncation(None, settings.rtol, settings.atol)
+        return Truncation(most, _DEFAULT_RTOL)
+
+    needed = 2 * (wells + min(settings.n_eta or most_eta, cells))
+    # Beyond the dense path the members are kept, and their cross product costs their square.
+    usual = 5000 if cells <= DENSE_CELLS else int(min(2000, 5e7 / cells))
+    members = settings.ensemble or max(needed, usual)
+    return Sizes(
+        truncation(settings.n_xi, most_xi),
+        truncation(settings.n_eta, most_eta),
+        members,
+        int(np.clip(4e6 / cells, 64, 256)),
+    )
+
+
+def sizes_for(task: Task, settings: Pickle) -> Sizes:
+    """The sizes for a task. Refuses too small an ensemble."""
+    sizes, key = choose_sizes(task.problem.grid.n_cells, len(task.u), settings), "pickle.ensemble"
+    if saved := task.store.load("sizes"):  # the default follows the wells, which may have changed
+        sizes = replace(sizes, members=saved["members"])
+    if task.ensemble is not None:
+        sizes, key = replace(sizes, members=len(task.ensemble)), "len(ensemble)"
+        if settings.covariance == "moments":
+            raise InputError("covariance = 'moments' would ignore the given ensemble. Drop one.")
+    if settings.covariance == "ensemble":
+        require_members(sizes.members, len(task.u), key, ", or set pickle.covariance = 'shrinkage'")
+    return sizes
+
+
+def require_members(members: int, wells: int, key: str, alternative: str = "") -> None:
+    """An ensemble of M members has M − 1 directions, and each exact sample uses one up."""
+    if members <= wells + 1:
+        raise InputError(
+            f"{key} = {members} is too few members for {wells} observations of u: conditioning "
+            f"would leave no variance. Use at least {wells + 2}, better {5 * wells}{alternative}."
+        )

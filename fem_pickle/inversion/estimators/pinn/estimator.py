@@ -1,0 +1,115 @@
+"""The paper's physics-informed neural network baseline."""
+
+from importlib.util import find_spec
+
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from fem_pickle.base.errors import InputError
+from fem_pickle.base.settings import Settings
+from fem_pickle.inversion.estimators.pinn.points import choose_units, collocate
+from fem_pickle.inversion.problem import Fit, Task
+from fem_pickle.inversion.store import Record
+from fem_pickle.numerics.ranks import blocks, together
+from fem_pickle.numerics.streams import generator
+
+_MODELLED = ("dirichlet", "flux", "recharge")
+_OTHER_METHOD = "or use another method, such as pickle or map"
+
+
+class Pinn(Settings):
+    """Two tanh networks, for log_k and u, fitted to the samples, the boundaries and the PDE.
+
+    Attributes:
+        layers: Hidden layers in each network.
+        width: Units in each hidden layer.
+        residual_points: At how many points within the domain the PDE is penalised.
+        residual_weight: Of the PDE's mean squared residual against the samples' mean squared
+            misfits, with the coordinates and u scaled to [-1, 1].
+        starts: How many times to train from random weights. The estimate is their mean.
+        tolerance: A start has converged once 500 steps lower its loss by less than this share.
+        max_steps: L-BFGS steps in a start before the run counts as not converged.
+    """
+
+    layers: PositiveInt = 3
+    width: PositiveInt = 30
+    residual_points: PositiveInt = 1024
+    residual_weight: PositiveFloat = 0.01
+    starts: PositiveInt = 10
+    tolerance: float = Field(default=0.1, gt=0, lt=1)
+    max_steps: PositiveInt = 30_000
+
+
+def check(task: Task, settings: Pinn) -> None:
+    """Refuse what the networks cannot model."""
+    problem = task.problem
+    if problem.experiments:
+        raise InputError(
+            f"pinn models one steady state, so not the experiment '{problem.experiments[0]}'. "
+            f"Remove the experiments, {_OTHER_METHOD}."
+        )
+    for term in problem.terms:
+        if term.kind not in _MODELLED:
+            raise InputError(
+                f"{term.label}: pinn cannot model a condition of kind {term.kind}, only dirichlet, "
+                f"flux and closed boundaries and recharge. Remove it, {_OTHER_METHOD}."
+            )
+    with together(problem.comm):
+        if find_spec("jax") is None:
+            raise InputError(
+                "pinn needs JAX, which is not installed. Install the extra `pinn`: "
+                "pip install 'fem-pickle[pinn]'."
+            )
+
+
+def estimate(task: Task, level: float, settings: Pinn) -> Fit:
+    """The mean and spread of several starts, whose log_k begins near `level`."""
+    with task.journal.stage("imports"), together(task.problem.comm):
+        import fem_pickle.inversion.estimators.pinn.training  # noqa: F401  (it imports JAX)
+    with task.journal.stage("pinn"):
+        starts = _train_starts(task, level, settings)
+
+    log_k, u = (np.array([start[name] for start in starts]) for name in ("log_k", "u"))
+    details = {
+        "steps": [start["steps"] for start in starts],
+        "losses": [float(start["history"][-1]) for start in starts],
+        "converged_starts": sum(start["converged"] for start in starts),
+    }
+    fit = Fit(
+        log_k.mean(axis=0),
+        all(start["converged"] for start in starts),
+        u.mean(axis=0)[None],
+        details=details,
+        history={"pinn": starts[0]["history"].tolist()},
+        starts=log_k,
+    )
+    # One start has no spread, and zeros would claim certainty.
+    if task.uncertainty and len(starts) > 1:
+        fit.log_k_std, fit.u_std = log_k.std(axis=0, ddof=1), u.std(axis=0, ddof=1)[None]
+    return fit
+
+
+def _train_starts(task: Task, level: float, settings: Pinn) -> list[Record]:
+    """Train those that the store lacks, one on each rank at a time."""
+    from fem_pickle.inversion.estimators.pinn.training import train
+
+    comm, grid, units = task.problem.comm, task.problem.grid, choose_units(task, level)
+
+    def train_start(index: int) -> Record:
+        random = generator(task.seed, "pinn", index)
+        points = collocate(task, units, settings.residual_points, random)
+        return train(grid, units, points, settings, random)
+
+    saved = {index: task.store.load(f"pinn-{index}") for index in range(settings.starts)}
+    done = {index: record for index, record in saved.items() if record is not None}
+    missing = [index for index in saved if index not in done]
+    task.journal.advance(len(done), settings.starts)
+    for block in blocks(len(missing), comm.size):
+        indices = missing[block]
+        with together(comm):
+            mine = train_start(indices[comm.rank]) if comm.rank < len(indices) else None
+        for index, record in zip(indices, comm.allgather(mine), strict=False):
+            done[index] = record
+            task.store.save(f"pinn-{index}", record)
+        task.journal.advance(len(done), settings.starts)
+    return [done[index] for index in range(settings.starts)]

@@ -1,0 +1,66 @@
+"""One start of the PINN: from random weights, by L-BFGS, to fields on the cells."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import jax
+import jax.experimental
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.grid.geometry import Grid
+from fem_pickle.inversion.estimators.pinn.lbfgs import minimise
+from fem_pickle.inversion.estimators.pinn.loss import loss
+from fem_pickle.inversion.estimators.pinn.network import Sizes, evaluate, unpack, xavier_weights
+from fem_pickle.inversion.estimators.pinn.points import Collocation, Units
+from fem_pickle.inversion.store import Record
+from fem_pickle.numerics.ranks import blocks
+
+if TYPE_CHECKING:
+    from fem_pickle.inversion.estimators.pinn.estimator import Pinn
+
+# Cells evaluated at once, which bounds the memory of the hidden layers.
+_BLOCK = 2**16
+
+# A context that leaves the caller's own precision alone. Older JAX has it as experimental.
+double_precision = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+
+_loss_and_gradient = jax.jit(jax.value_and_grad(loss), static_argnames="sizes")
+
+
+@partial(jax.jit, static_argnames="sizes")
+def _output(weights: Floats, sizes: Sizes, points: Floats) -> jax.Array:
+    return evaluate(unpack(weights, sizes), points)
+
+
+def train(
+    grid: Grid, units: Units, points: Collocation, settings: "Pinn", random: np.random.Generator
+) -> Record:
+    """log_k and u in every cell, the loss at each step, and whether it settled."""
+    sizes = (grid.dim, *[settings.width] * settings.layers, 1)
+    start = np.concatenate([xavier_weights(sizes, random) for _ in ("log_k", "u")])
+
+    def objective(weights: Floats) -> tuple[float, Floats]:
+        value, gradient = _loss_and_gradient(weights, sizes, on_device, settings.residual_weight)
+        return float(value), np.asarray(gradient)
+
+    def field(weights: Floats, places: Floats) -> Floats:
+        scaled = units.x.remove(places)
+        parts = [_output(weights, sizes, scaled[block]) for block in blocks(len(scaled), _BLOCK)]
+        return np.concatenate(parts)
+
+    # Training magnifies round-off, so its sums must not depend on the number of BLAS threads.
+    with double_precision(True), threadpool_limits(1, "blas"):
+        on_device = jax.device_put(points)
+        weights, history, converged = minimise(
+            objective, start, settings.tolerance, settings.max_steps
+        )
+        log_k, u = np.split(weights, 2)
+        return {
+            "log_k": units.log_k.restore(field(log_k, grid.centroids)),
+            "u": units.u.restore(field(u, grid.centres)),
+            "history": np.array(history),
+            "steps": len(history) - 1,
+            "converged": converged,
+        }

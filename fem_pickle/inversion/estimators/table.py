@@ -1,0 +1,53 @@
+"""The table of estimators."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from fem_pickle.base.settings import Settings
+from fem_pickle.inversion.estimators import ckle_map, cokriging, kriging, pilot_points
+from fem_pickle.inversion.estimators.cellwise import estimator as cellwise_map
+from fem_pickle.inversion.estimators.pickle import estimator as pickle
+from fem_pickle.inversion.estimators.pickle.settings import Pickle, sizes_for
+from fem_pickle.inversion.estimators.pinn import estimator as pinn
+from fem_pickle.inversion.problem import Fit, Task
+
+
+@dataclass(frozen=True)
+class Method:
+    """An estimator.
+
+    Attributes:
+        estimate: Takes the task, the belief (without a prior: a level of log_k) and the settings.
+        check: Refuses, before any long work, a task that these settings cannot do.
+    """
+
+    name: str
+    settings: type[Settings]
+    estimate: Callable[[Task, Any, Any], Fit]
+    check: Callable[[Task, Any], object] | None = None
+    uses_prior: bool = True
+    uses_u: bool = True
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method("kriging", kriging.Kriging, kriging.estimate, uses_u=False),
+        Method("cokriging", cokriging.Cokriging, cokriging.estimate, cokriging.members_for),
+        Method("pilot-points", pilot_points.PilotPoints, pilot_points.estimate),
+        Method("pickle", Pickle, pickle.estimate, sizes_for),
+        Method("ckle-map", ckle_map.CkleMap, ckle_map.estimate),
+        Method("map", cellwise_map.Map, cellwise_map.estimate, uses_prior=False),
+        Method("pinn", pinn.Pinn, pinn.estimate, pinn.check, uses_prior=False),
+    )
+}
+
+
+def method_of(settings: Settings) -> Method:
+    """The estimator that these settings belong to."""
+    for method in METHODS.values():
+        if isinstance(settings, method.settings):
+            return method
+    names = ", ".join(f"{method.settings.__name__}()" for method in METHODS.values())
+    raise TypeError(f"The method must be one of {names}, not {settings!r}.")

@@ -1,0 +1,1 @@
+"""Error bars, realisations, validation and the design of new wells."""

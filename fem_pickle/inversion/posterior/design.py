@@ -1,0 +1,81 @@
+"""Where to measure next: a greedy choice by the expected fall of log_k's posterior variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.errors import InputError
+from fem_pickle.inversion.posterior.laplace import Laplace, draws_for
+
+# A new reading of u is trusted to no better than this share of u's spread: finer differences are
+# beyond the linearisation, and would draw all wells to one spot.
+_LEAST_ERROR = 1e-3
+
+
+@dataclass(frozen=True)
+class Suggestions:
+    """Places to measure, best first.
+
+    Attributes:
+        quantity: "u" or "log_k".
+        points: Of shape (n, dim): the candidates as given, or else cell centroids.
+        cells: The cell of each.
+        names: The candidates' names, or else empty strings.
+        reductions: The share of log_k's present variance that each removes, after those before it.
+        worth: For every cell, the share that one measurement there would remove now.
+    """
+
+    quantity: str
+    points: Floats
+    cells: Ints
+    names: list[str]
+    reductions: Floats
+    worth: Floats
+
+
+def choose_cells(
+    laplace: Laplace, quantity: str, count: int, allowed: Ints, std: float | None, state: int
+) -> tuple[Ints, Floats, Floats]:
+    """The chosen cells, their reductions, and every cell's worth. Collective."""
+    task, partition = laplace.task, laplace.partition
+    samples = task.log_k if quantity == "log_k" else task.u.where(task.u.states == state)
+    is_open = np.zeros(partition.n_cells, dtype=bool)
+    is_open[allowed] = True
+    is_open[samples.cells] = False
+    if quantity == "u":
+        is_open &= ~task.problem.fixed
+    if not 0 < count <= is_open.sum():
+        raise InputError(
+            f"{count} places were asked for, and {is_open.sum()} cells are free of samples of "
+            f"{quantity} and could take one. Ask for a number from 1 to that, or add candidates."
+        )
+    if std is None:
+        std = float(np.median(samples.std)) if len(samples) else 0.0
+    unit = task.spread_of(laplace.point.u)[state] if quantity == "u" else 1.0
+    noise = std**2 + (_LEAST_ERROR * unit) ** 2
+
+    # Both are linear in the same independent normals, one for each row.
+    fields = laplace.spanning(4 * draws_for(partition.n_cells))
+    readings = laplace.responses(fields, state) if quantity == "u" else fields.copy()
+    fields *= np.sqrt(partition.own(task.problem.grid.volumes))
+    overlaps = partition.sum(fields @ fields.T)
+    overlaps /= np.trace(overlaps)
+    cells, reductions, worths = [], [], []
+    for step in range(count):
+        explained = np.einsum("mc,mc->c", overlaps @ readings, readings)
+        worth = partition.gather(explained / (np.square(readings).sum(axis=0) + noise))
+        cell = partition.comm.bcast(int(np.where(is_open, worth, -1).argmax()))
+        is_open[cell] = False
+        cells.append(cell)
+        reductions.append(worth[cell])
+        worths += [] if step else [worth]
+        # Condition the normals on that reading, by a square root of the covariance update.
+        seen = partition.take(readings, np.array([cell]))[:, 0]
+        total = seen @ seen + noise
+        scaled = seen / (total + np.sqrt(total * noise))
+        readings -= np.outer(scaled, seen @ readings)
+        overlaps -= np.outer(scaled, seen @ overlaps)
+        overlaps -= np.outer(overlaps @ seen, scaled)
+        task.journal.advance(step + 1, count)
+    return np.array(cells), np.array(reductions), worths[0]

@@ -1,0 +1,236 @@
+"""The evidence for a kernel from all samples, under a linearised PDE, and its maximisation.
+
+The samples of log_k and u are then jointly Gaussian, with covariance
+
+    S = std² J R Jᵀ + nugget J Jᵀ + errors + slack²,
+
+where R is the kernel's correlation and the rows of J for log_k pick cells. The slack on u takes up
+the error of the linearisation, which would otherwise count against smooth kernels.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.fields.covariances.operators import Covariance
+from fem_pickle.fields.covariances.scaled import ScaledCovariance
+from fem_pickle.fields.fitting import MEAN_STD
+from fem_pickle.fields.kernels import Family, Kernel
+from fem_pickle.inversion.descent.linearisation import Linearisation
+
+# "stretch" and "shear" are the log of the ratio of horizontal lengths, as a traceless matrix, and
+# "height" the log of the vertical length over the horizontal. The others are logs too.
+SHAPE = ("length", "stretch", "shear", "height")
+_DIFFERENCE = 1e-3
+_ENOUGH_GAIN = 0.05
+
+
+@dataclass(frozen=True)
+class Range:
+    """A parameter's bounds, and a wide normal prior that settles what the data leave open."""
+
+    lower: float
+    upper: float
+    centre: float = 0.0
+    width: float = math.inf
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A family with values of the parameters, and what the evidence says of them."""
+
+    family: Family
+    values: Mapping[str, float]
+    free: tuple[str, ...]
+    angle: float = 0.0  # of the frame in which stretch and shear are measured
+    score: float = -math.inf
+    mean: float = 0.0
+    information: Mapping[str, float] | None = None  # the standard error that the data alone give
+
+    def kernel(self, dim: int) -> Kernel:
+        length, stretch, shear, height = (self.values[name] for name in SHAPE)
+        ratio, turn = stretch, 0.0
+        if shear:
+            ratio, turn = math.hypot(stretch, shear), math.degrees(math.atan2(shear, stretch)) / 2
+        logs = (length + ratio, length - ratio, length + height)[: dim if ratio or height else 1]
+        return Kernel(
+            self.family,
+            math.exp(self.values["std"]),
+            tuple(map(math.exp, logs)),
+            self.angle + turn,
+            math.exp(self.values["nugget"]),
+        )
+
+    def with_values(self, **values: float) -> "Candidate":
+        return replace(self, values={**self.values, **values})
+
+
+class Evidence:
+    """At one linearisation. Every method is collective.
+
+    Attributes:
+        rows: J, as a local stack.
+        data: The samples, less what the linear model makes of the mean.
+    """
+
+    def __init__(
+        self,
+        point: Linearisation,
+        units: Floats,
+        mean: float,
+        mean_is_known: bool,
+        build: Callable[[Kernel], Covariance],
+    ) -> None:
+        task = point.task
+        self._partition, self.build, self._dim = task.partition, build, task.problem.grid.dim
+        self._mean, self._mean_variance = mean, 0.0 if mean_is_known else MEAN_STD**2
+        picks = task.log_k.cells[:, None] == task.partition.cells
+        self.rows = np.vstack([picks, point.sensitivities])
+        self.rows[len(picks) :] /= units[:, None]
+        moved = task.partition.sum(point.sensitivities @ task.partition.own(point.latent - mean))
+        heads = (task.u.values - point.predicted + moved) / units
+        self.data = np.concatenate([task.log_k.values - mean, heads])
+        self._errors = np.concatenate([task.log_k.std**2 + 1e-8, (task.u.std / units) ** 2])
+        self._is_u = np.arange(len(self.data)) >= len(picks)
+        self._constant = task.partition.sum(self.rows.sum(axis=1))
+        self._white = task.partition.sum(self.rows @ self.rows.T)
+        self._recent: dict[Kernel, Floats] = {}
+
+    def maximise(
+        self, start: Candidate, ranges: Mapping[str, Range], to_beat: float = -math.inf
+    ) -> Candidate:
+        """Fisher scoring within bounds. It gives up once `to_beat` is far out of reach."""
+        bounds = np.array([[ranges[n].lower, ranges[n].upper] for n in start.free]).reshape(-1, 2).T
+        centres = np.array([ranges[name].centre for name in start.free])
+        stiffness = np.array([ranges[name].width ** -2 for name in start.free])
+
+        def assess(x: Floats) -> tuple[Candidate, Floats]:
+            trial = start.with_values(**dict(zip(start.free, map(float, x), strict=True)))
+            score, mean, precision = self._score(trial)
+            score -= stiffness @ (x - centres) ** 2 / 2
+            # The first rank's numbers decide, so that all ranks take the same branches.
+            score, mean = self._partition.comm.bcast((float(score), mean))
+            return replace(trial, score=score, mean=mean), precision
+
+        x = np.clip([start.values[name] for name in start.free], *bounds)
+        best, precision = assess(x)
+        for iteration in range(20):
+            if not math.isfinite(best.score) or not start.free:
+                break
+            gradient, fisher = self._partition.comm.bcast(self._derivatives(best, precision))
+            errors = np.sqrt(np.diag(np.linalg.inv(fisher + 1e-6 * np.eye(len(x)))))
+            best = replace(best, information=dict(zip(start.free, map(float, errors), strict=True)))
+            gradient -= stiffness * (x - centres)
+            step = _bounded_step(fisher + np.diag(stiffness + 1e-3), gradient, x, bounds)
+            gain = gradient @ step / 2
+            if gain < _ENOUGH_GAIN or (iteration and best.score + 10 * gain + 10 < to_beat):
+                break
+            for shortening in (1, 0.4, 0.1):
+                trial, trial_precision = assess(x + shortening * step)
+                if trial.score > best.score:
+                    x, precision = x + shortening * step, trial_precision
+                    best = replace(trial, information=best.information)
+                    break
+            else:
+                break
+        return best
+
+    def scan(self, start: Candidate, ratio: float, ranges: Mapping[str, Range]) -> Candidate:
+        """Multiply the length by `ratio` while that helps, with the std rescaled to suit.
+
+        Fisher scoring overshoots from a kernel that is far too smooth, so a new family starts here.
+        """
+        best, limits = replace(start, score=-math.inf), ranges["length"]
+        for power in range(1, 7) if "length" in start.free else ():
+            length = start.values["length"] + power * math.log(ratio)
+            trial = start.with_values(length=min(max(length, limits.lower), limits.upper))
+            score, _, precision = self._score(trial)
+            if "std" in start.free and math.isfinite(score):
+                excess = max(self.data @ precision @ self.data / len(self.data), 1e-3)
+                std = min(trial.values["std"] + math.log(excess) / 2, ranges["std"].upper)
+                trial = trial.with_values(std=self._partition.comm.bcast(std))
+                score = self._score(trial)[0]
+            trial = replace(trial, score=self._partition.comm.bcast(score))
+            if trial.score <= best.score > -math.inf:
+                break
+            best = trial
+        return best
+
+    def rest(self, candidate: Candidate) -> Floats:
+        """What the errors, the slack and an unknown mean add to the samples' covariance."""
+        unknown_mean = self._mean_variance * np.outer(self._constant, self._constant)
+        return unknown_mean + np.diag(self._noise(candidate))
+
+    def mean_under(self, candidate: Candidate, scales: Floats) -> float:
+        """The likeliest mean, where the std is the candidate's times `scales`."""
+        covariance = ScaledCovariance(self.build(candidate.kernel(self._dim)), scales)
+        matrix = covariance.project(self._partition, self.rows) + self.rest(candidate)
+        shift = self._mean_variance * float(self._constant @ np.linalg.solve(matrix, self.data))
+        return self._partition.comm.bcast(self._mean + shift)
+
+    def _noise(self, candidate: Candidate) -> Floats:
+        return self._errors + math.exp(2 * candidate.values["slack"]) * self._is_u
+
+    def _correlation(self, candidate: Candidate) -> Floats:
+        unit = replace(candidate.kernel(self._dim), std=1.0, nugget=0.0)
+        if unit not in self._recent:
+            if len(self._recent) > 8:
+                del self._recent[next(iter(self._recent))]
+            self._recent[unit] = self.build(unit).project(self._partition, self.rows)
+        return self._recent[unit]
+
+    def _score(self, candidate: Candidate) -> tuple[float, float, Floats]:
+        """The log evidence with the mean integrated out, that mean, and the precision matrix."""
+        values = candidate.values
+        matrix = math.exp(2 * values["std"]) * self._correlation(candidate)
+        matrix += math.exp(values["nugget"]) * self._white
+        matrix.flat[:: len(matrix) + 1] += self._noise(candidate)
+        root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=1)
+        if failed:
+            return -math.inf, self._mean, matrix
+        precision = scipy.linalg.lapack.dpotri(root, lower=1)[0]
+        precision += np.tril(precision, -1).T
+        pulled = precision @ self._constant
+        shrink = 1 + self._mean_variance * float(pulled @ self._constant)
+        precision -= np.outer(pulled, pulled * (self._mean_variance / shrink))
+        log_determinant = 2 * np.log(root.diagonal()).sum() + math.log(shrink)
+        mean = self._mean + self._mean_variance / shrink * float(pulled @ self.data)
+        return -float(self.data @ precision @ self.data + log_determinant) / 2, mean, precision
+
+    def _derivatives(self, at: Candidate, precision: Floats) -> tuple[Floats, Floats]:
+        """The gradient of the log evidence, and the Fisher information."""
+        values, variance = at.values, math.exp(2 * at.values["std"])
+        weights = precision @ self.data
+        products = []
+        for name in at.free:
+            if name == "slack":
+                products.append(precision * (2 * math.exp(2 * values[name]) * self._is_u))
+            elif name == "nugget":
+                products.append(math.exp(values[name]) * (precision @ self._white))
+            elif name == "std":
+                products.append(2 * variance * (precision @ self._correlation(at)))
+            else:
+                here = self._correlation(at)
+                there = self._correlation(at.with_values(**{name: values[name] + _DIFFERENCE}))
+                products.append(variance / _DIFFERENCE * (precision @ (there - here)))
+        gradient = np.array([self.data @ each @ weights - np.trace(each) for each in products]) / 2
+        fisher = np.array([[np.einsum("ij,ji", a, b) for a in products] for b in products]) / 2
+        return gradient, fisher
+
+
+def _bounded_step(hessian: Floats, gradient: Floats, x: Floats, bounds: Floats) -> Floats:
+    """The maximum of the quadratic model within the bounds and 1.5 of x, by coordinate ascent."""
+    lower, upper = np.maximum(bounds[0] - x, -1.5), np.minimum(bounds[1] - x, 1.5)
+    step = np.linalg.solve(hessian, gradient)
+    if np.all((lower <= step) & (step <= upper)):
+        return step
+    step = np.zeros(len(x))
+    for _ in range(300):
+        for i in range(len(x)):
+            free = step[i] + (gradient[i] - hessian[i] @ step) / hessian[i, i]
+            step[i] = min(max(free, lower[i]), upper[i])
+    return step

@@ -1,0 +1,137 @@
+"""A case file's text to checked keys, with overrides, and messages that name the key at fault."""
+
+import codecs
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.io.case.schema import CaseKeys
+
+
+def parse_overrides(assignments: Sequence[str]) -> dict[str, Any]:
+    """KEY=VALUE words, each value TOML or else a bare word."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals or not key or not text:
+            raise InputError(f"--set {assignment}: write KEY=VALUE, such as pickle.gamma=auto.")
+        try:
+            overrides[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            overrides[key] = text
+    return overrides
+
+
+def read_keys(path: Path, overrides: Mapping[str, Any]) -> CaseKeys:
+    """The keys of a case file, after setting the dotted keys of `overrides`."""
+    content = _read_toml(path)
+    for key, value in overrides.items():
+        _assign(content, key, value)
+    try:
+        return CaseKeys.model_validate(content)
+    except ValidationError as error:
+        faults: dict[str, list[str]] = {}
+        # A misspelt key also shows as a missing one; the misspelling is the cause.
+        for each in sorted(error.errors(), key=lambda each: each["type"] != "extra_forbidden"):
+            key, message = _explain(each)
+            faults.setdefault(key, []).append(message)
+        lines = [
+            f"{path}: {key}{' (as overridden)' if key in overrides else ''}: "
+            + "; or ".join(dict.fromkeys(messages))
+            for key, messages in faults.items()
+        ]
+        raise InputError("\n".join(lines[:5])) from None
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot read the case file ({error.strerror}). Give the path of a .toml file; "
+            "`fem-pickle init DIR` writes an example."
+        ) from None
+    try:
+        is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(data.decode("utf-16" if is_utf16 else "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(
+            f"{path}, line {line}: this is not UTF-8 text. Save it as UTF-8."
+        ) from None
+    except tomllib.TOMLDecodeError as error:
+        hint = " Write paths with / and not \\." if b"\\" in data else ""
+        raise InputError(f"{path}: not valid TOML: {error}. Correct that line.{hint}") from None
+
+
+def _assign(content: Any, key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    try:
+        for part in parents:
+            if isinstance(content, list):
+                content = content[int(part)]
+                continue
+            if isinstance(content.get(part), str) and part in ("u", "log_k"):
+                content[part] = {"file": content[part]}
+            content = content.setdefault(part, {})
+        content[int(last) if isinstance(content, list) else last] = value
+    except (ValueError, IndexError, TypeError, AttributeError):
+        raise InputError(
+            f"Cannot set {key}: the case has no such table or entry. Entries of a list count from "
+            "0, as in boundary.0.dirichlet."
+        ) from None
+
+
+def _explain(error: Mapping[str, Any]) -> tuple[str, str]:
+    """The dotted key, without pydantic's names for the members of a union, and what is wrong."""
+    model: type[BaseModel] | None = CaseKeys
+    parts: list[str] = []
+    for part in error["loc"]:
+        fields = (
+            {field.alias or name: field for name, field in model.model_fields.items()}
+            if model
+            else {}
+        )
+        if isinstance(part, int):
+            parts.append(str(part))
+        elif part in fields:
+            parts.append(part)
+            model = _model_within(fields[part].annotation)
+        elif error["type"] == "extra_forbidden":
+            return ".".join(
+                [*parts, part]
+            ), f"unknown key. {suggest_name(part, fields)}{_elsewhere(part)}"
+        else:
+            break
+    key, given = ".".join(parts) or "the case", error["input"]
+    match error["type"]:
+        case "missing":
+            return key, "this is missing. Add it."
+        case "value_error":
+            return key, str(error["ctx"]["error"]) + "."
+        case "list_type" if isinstance(given, dict):
+            return key, f"write each entry under [[{key}]], with double brackets."
+        case "model_type":
+            return key, f"write a table of keys under [{key}], not {given!r}."
+        case "literal_error" if isinstance(given, str) and "," in error["ctx"]["expected"]:
+            valid = error["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+            return key, f"'{given}' is not known. {suggest_name(given, valid)}"
+    return key, f"{error['msg'].removeprefix('Input ').removesuffix('.')}, not {given!r}"
+
+
+def _model_within(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_within, get_args(annotation))), None)
+
+
+def _elsewhere(key: str) -> str:
+    """A top-level key written after a table's header belongs to that table in TOML."""
+    is_plain = key in CaseKeys.model_fields and not _model_within(
+        CaseKeys.model_fields[key].annotation
+    )
+    return f" Put {key} at the top of the file, before any [table]." if is_plain else ""

@@ -1,0 +1,150 @@
+"""A case file as the objects of the Python API."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError
+from fem_pickle.grid import locate
+from fem_pickle.grid.geometry import Grid
+from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
+from fem_pickle.inversion.memory import Demand, require_memory
+from fem_pickle.io.case.keys import read_keys
+from fem_pickle.io.case.schema import CaseKeys, TableKeys
+from fem_pickle.io.case.tables import CaseTables, RowLabels
+from fem_pickle.io.meshes.reader import MeshFile, read_mesh
+from fem_pickle.io.results.outcome import Reference
+from fem_pickle.models.flow.conditions import Experiment
+from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.observations import Observations
+from fem_pickle.numerics.ranks import on_root
+
+
+@dataclass(frozen=True)
+class CaseInputs:
+    """What a case file holds, and notes on what reading it had to assume."""
+
+    keys: CaseKeys
+    problem: Diffusion
+    data: Observations
+    reference: Reference | None
+    notes: list[str]
+
+
+def read_case(
+    path: Path, overrides: Mapping[str, Any], comm: MPI.Intracomm, forward: bool = False
+) -> CaseInputs:
+    """Read on one rank and share. A `forward` solve needs no observations. Collective."""
+    keys, file, tables, parts = on_root(comm, lambda: _read_files(path, overrides, forward))
+    boundaries, sources, experiments, data = parts
+    counts = [
+        len(np.asarray(each.values)) if each else 0
+        for each in (data.log_k, data.u, *data.experiments.values())
+    ]
+    demand = Demand(
+        len(file.cells) if file else math.prod(keys.mesh.cells),
+        len(tables.axes),
+        1 + len(experiments),
+        counts[0],
+        sum(counts[1:]),
+        None if forward else keys.settings_of(keys.method),
+        keys.prior,
+        keys.solver,
+        keys.uncertainty.realisations,
+    )
+    require_memory(demand, comm)
+    if file is None:
+        lower, upper = keys.mesh.box
+        grid = Grid(mesh_from_arrays(comm, *box_arrays(lower, upper, keys.mesh.cells)))
+    else:
+        grid = _grid_of_file(file, str(path.parent / keys.mesh.file), comm)
+    problem = Diffusion(grid, boundaries, sources, experiments, solver=keys.solver)
+    reference = None
+    if keys.reference is not None:
+        columns = read_cells(problem, path, keys.reference, optional=["u"])
+        reference = Reference(columns["log_k"], columns.get("u"))
+    return CaseInputs(
+        keys, problem, data, reference, [*(file.warnings if file else ()), *tables.notes]
+    )
+
+
+def read_cells(
+    problem: Diffusion, beside: Path, keys: TableKeys, optional: Sequence[str] = ()
+) -> dict[str, Floats]:
+    """log_k and any `optional` columns of a table with a row for each cell, in any order."""
+    grid = problem.grid
+    table, points = on_root(
+        problem.comm,
+        lambda: CaseTables(beside, grid.dim).read(keys, ["log_k"], optional_numbers=optional),
+    )
+    if len(points) != grid.n_cells:
+        raise InputError(
+            f"{table.path} has {len(points)} rows, and the mesh {grid.n_cells} cells. "
+            "Give one row for each cell, at its centroid."
+        )
+    columns = {name: table.numbers[name] for name in ("log_k", *optional) if name in table.numbers}
+    columns = {name: values for name, values in columns.items() if not np.isnan(values).any()}
+    if np.all(np.abs(points - grid.centroids).max(axis=1) < 1e-3 * grid.sizes):
+        return columns
+    labels = RowLabels(table)
+    cells = locate.locate_cells(grid, points, labels)
+    order = np.argsort(cells, kind="stable")
+    for place in np.flatnonzero(np.diff(cells[order]) == 0):
+        raise InputError(
+            f"{labels[order[place + 1]]} lies in the same cell as row {table.rows[order[place]]}. "
+            "Give one row for each cell, at its centroid."
+        )
+    return {name: values[order] for name, values in columns.items()}
+
+
+def _read_files(path: Path, overrides: Mapping[str, Any], forward: bool) -> tuple:
+    keys = read_keys(path, overrides)
+    file = None if keys.mesh.file is None else read_mesh(path.parent / keys.mesh.file)
+    tables = CaseTables(path, file.points.shape[1] if file else len(keys.mesh.cells or ()))
+    boundaries = [
+        condition
+        for number, each in enumerate(keys.boundary)
+        for condition in tables.boundaries(each, f"{path}: boundary.{number}")
+    ]
+    sources = [tables.source(each, f"{path}: source.{n}") for n, each in enumerate(keys.source)]
+    experiments = [
+        Experiment(
+            each.name, [tables.source(s, f"{path}: experiment '{each.name}'") for s in each.source]
+        )
+        for each in keys.experiment
+    ]
+    data = Observations()
+    if not forward:
+        tests = {each.name: tables.samples(each.u) for each in keys.experiment}
+        data = Observations(
+            tables.samples(keys.observations.log_k),
+            tables.samples(keys.observations.u),
+            {name: samples for name, samples in tests.items() if samples},
+        )
+    return keys, file, tables, (boundaries, sources, experiments, data)
+
+
+def _grid_of_file(file: MeshFile, label: str, comm: MPI.Intracomm) -> Grid:
+    try:
+        grid = Grid(mesh_from_arrays(comm, file.points, file.cells), label)
+    except RuntimeError as error:
+        raise InputError(
+            f"{label}: DOLFINx cannot connect these cells ({error}). Check that no face belongs to "
+            "more than two cells."
+        ) from None
+    for tag, vertices in file.facet_groups.items():
+        grid.face_groups[tag] = np.unique(locate.faces_with_vertices(grid, vertices))
+    grid.cell_groups |= dict(file.cell_groups.items())
+    for groups, names in (
+        (grid.face_groups, file.facet_names),
+        (grid.cell_groups, file.cell_names),
+    ):
+        groups.update({name: groups[tag] for name, tag in names.items() if tag in groups})
+    return grid

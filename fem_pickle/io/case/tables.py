@@ -1,0 +1,190 @@
+"""The tables that a case names, as samples, conditions and fields. Run these on one rank."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.io.case.schema import (
+    SOURCE_VALUES,
+    BoundaryKeys,
+    ConductivityTable,
+    HeadTable,
+    SourceKeys,
+    TableKeys,
+)
+from fem_pickle.io.results.files import AXES
+from fem_pickle.io.tables.reader import Table, read_table
+from fem_pickle.models.flow import conditions
+from fem_pickle.models.observations import Samples
+
+_SOURCES = {
+    "recharge": conditions.Recharge,
+    "well": conditions.Well,
+    "leakage": conditions.Leakage,
+    "fixed": conditions.Fixed,
+}
+_LINEAR_HEADERS = r"(k|t|kh|kx|ks|ksat|.*conductivity.*|.*transmissivity.*|.*permeability.*)"
+
+
+class RowLabels(Sequence[str]):
+    """A table's rows as messages name them, made only when asked for."""
+
+    def __init__(self, table: Table) -> None:
+        self._path, self._rows = table.path, table.rows
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        return f"{self._path}, row {self._rows[index]}"
+
+
+class CaseTables:
+    """Reads tables relative to a case file, and collects what it had to assume."""
+
+    def __init__(self, case: Path, dim: int) -> None:
+        self.case, self.axes = case, AXES[:dim]
+        self.notes: list[str] = []
+
+    def read(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> tuple[Table, Floats]:
+        """A table, and its points."""
+        table = read_table(
+            self.case.parent / str(keys.file),
+            numbers=[*self.axes, *numbers],
+            columns=keys.columns,
+            sheet=keys.sheet,
+            decimal=keys.decimal,
+            encoding=keys.encoding,
+            **options,
+        )
+        self.notes += table.warnings
+        if table.skipped:
+            rows = (
+                "1 row has no reading and is"
+                if table.skipped == 1
+                else f"{table.skipped} rows have no reading and are"
+            )
+            self.notes.append(f"{table.path}: {rows} left out.")
+        return table, np.column_stack([table.numbers[axis] for axis in self.axes])
+
+    def samples(self, keys: HeadTable | None) -> Samples | None:
+        if keys is None:
+            return None
+        quantity = "log_k" if isinstance(keys, ConductivityTable) else "u"
+        table, points = self.read(
+            keys,
+            ["value"],
+            optional_numbers=["std"],
+            optional_texts=["name"],
+            reading="value",
+            quantity=quantity,
+        )
+        labels, values = list(RowLabels(table)), table.numbers["value"]
+        std = table.numbers.get("std", np.full(len(values), np.nan))
+        if keys.std is None and 0 < np.isnan(std).sum() < len(std):
+            self.notes.append(
+                f"{table.path}: {np.isnan(std).sum()} rows have no std and count as exact. "
+                "Set std in the case file to give them one."
+            )
+        std = np.where(np.isnan(std), keys.std or np.nan, std)
+        if isinstance(keys, ConductivityTable):
+            values, std = _to_natural_log(table, keys.scale, std)
+        short = [f"{table.path.name}, row {row}" for row in table.rows]
+        names = [
+            name or row for name, row in zip(table.texts.get("name", short), short, strict=True)
+        ]
+        return Samples(points, values, std, names, labels=labels)
+
+    def boundaries(self, keys: BoundaryKeys, label: str) -> list[conditions.Boundary]:
+        if keys.where is not None:
+            if keys.robin is not None:
+                return [
+                    conditions.Robin(
+                        keys.where, keys.robin.level, keys.robin.conductance, label=label
+                    )
+                ]
+            if keys.flux is not None:
+                return [conditions.Flux(keys.where, keys.flux, label=label)]
+            return [conditions.Dirichlet(keys.where, np.asarray(keys.dirichlet), label=label)]
+        table, points = self.read(keys, ["value"], texts=["kind"], optional_numbers=["conductance"])
+        kinds, labels = np.char.lower(table.texts["kind"]), np.array(list(RowLabels(table)))
+        classes = {
+            "dirichlet": conditions.Dirichlet,
+            "flux": conditions.Flux,
+            "robin": conditions.Robin,
+        }
+        for row in np.flatnonzero(~np.isin(kinds, list(classes))):
+            raise InputError(
+                f"{labels[row]}: unknown kind '{kinds[row]}'. {suggest_name(kinds[row], classes)}"
+            )
+        conductances = table.numbers.get("conductance", np.full(len(kinds), np.nan))
+        found = []
+        for kind, condition in classes.items():
+            if (rows := kinds == kind).any():
+                values = [table.numbers["value"][rows], *([conductances[rows]] * (kind == "robin"))]
+                origin = {"label": str(table.path), "point_labels": labels[rows].tolist()}
+                found.append(condition(points[rows], *values, **origin))
+        return found
+
+    def source(self, keys: SourceKeys, label: str) -> Any:
+        """A value among the keys stands for a column that the file need not have."""
+        values = {name: getattr(keys, name) for name in SOURCE_VALUES[keys.kind]}
+        place: Any = keys.where if keys.at is None else [keys.at]
+        origin: dict[str, Any] = {"label": label}
+        if keys.file is not None:
+            wanted = [name for name, value in values.items() if value is None]
+            table, place = self.read(
+                keys, wanted, optional_numbers=[n for n in values if n not in wanted]
+            )
+            for name in values.keys() & table.numbers.keys() - set(wanted):
+                raise InputError(
+                    f"{label}: {name} is both a key and a column of {table.path}. Keep one."
+                )
+            values |= {name: table.numbers[name] for name in wanted}
+            origin = {"label": str(table.path), "point_labels": list(RowLabels(table))}
+        return _SOURCES[keys.kind](
+            **{"where" if keys.kind == "recharge" else "at": place}, **values, **origin
+        )
+
+
+def _to_natural_log(table: Table, scale: str | None, std: Floats) -> tuple[Floats, Floats]:
+    values = table.numbers["value"]
+    if scale is None:
+        _refuse_other_scales(table)
+    if scale == "log10":
+        return values * math.log(10), std * math.log(10)
+    if scale != "linear":
+        return values, std
+    for row in np.flatnonzero(values <= 0):
+        raise InputError(
+            f"{RowLabels(table)[row]}: a conductivity of {values[row]:g} has no logarithm. Correct "
+            'or remove the row, or if these are logarithms set scale = "ln" or "log10".'
+        )
+    return np.log(values), std / values
+
+
+def _refuse_other_scales(table: Table) -> None:
+    """Reading k, or its decimal logarithm, as the natural one would go unnoticed."""
+    header, values = table.headers["value"], table.numbers["value"]
+    word = re.sub(r"[^a-z0-9]", "", re.sub(r"[(\[].*", "", header.lower()))
+    guess = None
+    if re.search(r"log[ _]?10|\blg", header.lower()):
+        guess, reason = "log10", f"the header '{header}' names a decimal logarithm"
+    elif re.fullmatch(_LINEAR_HEADERS, word) and not re.search(r"log|\bln", header.lower()):
+        guess, reason = "linear", f"the header '{header}' names k itself"
+    elif values.min() > 0 and (np.median(values) < 0.01 or np.ptp(values) > 25):
+        guess, reason = (
+            "linear",
+            f"values from {values.min():g} to {values.max():g} look like k itself",
+        )
+    if guess:
+        raise InputError(
+            f"{table.path}: {reason}, but log_k is the natural logarithm. In the case file set "
+            f'scale = "{guess}" for this table, or scale = "ln" if they are natural logarithms.'
+        )

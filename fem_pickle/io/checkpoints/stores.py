@@ -1,0 +1,158 @@
+"""Stores on disk: the checkpoints of a run, and a prepared ensemble."""
+
+import os
+import shutil
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fem_pickle.base.errors import InputError
+from fem_pickle.inversion.journal import Journal
+from fem_pickle.inversion.pipeline import Run
+from fem_pickle.inversion.store import Record, Store
+from fem_pickle.io.checkpoints import fingerprint
+from fem_pickle.io.checkpoints.records import INDEX, DamagedError, RecordFolder
+from fem_pickle.numerics.ranks import on_root, together
+
+CHECKPOINT_FOLDER = "checkpoint.fem-pickle"
+
+
+class Checkpoints(Store):
+    """Holds records back until the run has lasted `after` seconds, so a short one writes none."""
+
+    def __init__(
+        self, directory: Path, run: Run, after: float, resume: bool, prepared: "Prepared | None"
+    ) -> None:
+        path, self._comm = directory / CHECKPOINT_FOLDER, run.task.problem.comm
+        self._folder = RecordFolder(
+            path,
+            run.task.partition,
+            fingerprint.of_run(run, prepared.identity() if prepared else ""),
+        )
+        self._journal: Journal = run.task.journal
+        self._due = time.monotonic() + after
+        self._pending: dict[str, Record] = {}
+        self.reused: list[str] = []
+        exists = on_root(self._comm, lambda: (path / INDEX).exists())
+        if resume and exists:
+            self._folder.open("Restore them, or run without --resume to start again.")
+            self._due = 0.0
+            return
+        if resume:
+            self._journal.warn(
+                f"There was no checkpoint in {directory}, so the run started afresh."
+            )
+        remove_checkpoints(directory, run)
+
+    def load(self, name: str) -> Record | None:
+        if name not in self._folder:
+            return None
+        try:
+            record = self._folder.read(name)
+        except DamagedError as error:
+            self._journal.warn(f"The checkpoint {error}; that work was repeated.")
+            return None
+        self.reused.append(name)
+        return record
+
+    def save(self, name: str, record: Record) -> None:
+        self._pending[name] = record
+        if self._comm.bcast(time.monotonic() >= self._due):
+            self._flush_all()
+
+    def release(self, prefix: str) -> None:
+        self._pending = {
+            key: kept for key, kept in self._pending.items() if not key.startswith(prefix)
+        }
+
+    @contextmanager
+    def saving_on_sigterm(self) -> Iterator[None]:
+        """Write what is held back when a scheduler ends the job, and exit as that signal would."""
+
+        def stop(number: int, _frame: object) -> None:
+            try:
+                self._flush()
+                # The launcher kills all ranks once one has gone, so let the others write too.
+                time.sleep(0 if self._comm.size == 1 else 0.5)
+            finally:
+                os._exit(128 + number)
+
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        previous = signal.signal(signal.SIGTERM, stop)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGTERM, previous)
+
+    def _flush_all(self) -> None:
+        try:
+            with together(self._comm):
+                self._flush()
+        except OSError as error:
+            # A full disk should cost the checkpoints, not the run.
+            self._journal.warn(f"Checkpoints stopped, since they could not be written: {error}")
+            self._pending, self._due = {}, float("inf")
+
+    def _flush(self) -> None:
+        for name, record in list(self._pending.items()):
+            self._folder.write(name, record)
+            del self._pending[name]
+
+
+def remove_checkpoints(directory: Path, run: Run) -> None:
+    """Collective."""
+    path = directory / CHECKPOINT_FOLDER
+    on_root(run.task.problem.comm, lambda: shutil.rmtree(path, ignore_errors=True))
+
+
+class Preparing(Store):
+    """Writes every record at once."""
+
+    def __init__(self, path: Path, run: Run) -> None:
+        self._folder = RecordFolder(path, run.task.partition, fingerprint.of_preparation(run))
+
+    def save(self, name: str, record: Record) -> None:
+        with together(self._folder.partition.comm):
+            self._folder.write(name, record)
+
+
+class Prepared(Store):
+    """Reads a prepared ensemble, which it never changes, in front of another store."""
+
+    _REMEDY = "Prepare the ensemble again, or run without it."
+
+    def __init__(self, path: Path, run: Run) -> None:
+        if run.method.name != "pickle":
+            raise InputError(f"{path}: only PICKLE uses a prepared ensemble. Run without it.")
+        self._folder = RecordFolder(path, run.task.partition, fingerprint.of_preparation(run))
+        self._folder.open(self._REMEDY)
+        self._behind = Store()
+        if "prior" not in self._folder or "log_k-modes" not in self._folder:
+            raise InputError(f"{path} is incomplete. {self._REMEDY}")
+
+    def identity(self) -> str:
+        """Its prior was fitted to the readings of its day, which the fingerprint leaves out."""
+        prior = self.load("prior") or {}
+        return f"{prior['kernel']} {prior['mean']}"
+
+    def before(self, behind: Store) -> "Prepared":
+        """Pass on to `behind` what is saved, and what this folder lacks."""
+        self._behind = behind
+        return self
+
+    def load(self, name: str) -> Record | None:
+        try:
+            return self._folder.read(name) if name in self._folder else self._behind.load(name)
+        except DamagedError as error:
+            raise InputError(f"{error}. {self._REMEDY}") from None
+
+    def save(self, name: str, record: Record) -> None:
+        self._behind.save(name, record)
+
+    def release(self, prefix: str) -> None:
+        self._behind.release(prefix)

@@ -1,0 +1,160 @@
+"""The tables, the summary and the XDMF file of a result."""
+
+import csv
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.inversion.posterior.design import Suggestions
+from fem_pickle.io.case.schema import CaseKeys
+from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.io.tables.reader import spreadsheet_safe
+from fem_pickle.numerics.ranks import blocks
+
+AXES = ("x", "y", "z")
+CELL_TABLES = ("cells.csv", "unrefined.csv", "realisations.csv")  # those that hold log_k
+
+
+def files_of(keys: CaseKeys, directory: Path, report: bool, forward: bool) -> list[str]:
+    """The names that a case's results will take, which must be free before it is run."""
+    optional = {
+        "experiments.csv": keys.experiment,
+        "well-fit.csv": not forward,
+        "facies.csv": not forward and keys.prior.facies,
+        "unrefined.csv": not forward and keys.method == "pickle" and keys.pickle.refine,
+        "realisations.csv": not forward and keys.uncertainty.realisations,
+    }
+    figures = [
+        "report.html",
+        "estimate.png",
+        *(path.name for path in directory.glob("report-*.png")),
+    ]
+    names = ["cells.csv", "summary.json", "fields.xdmf", "fields.h5", *(figures if report else ())]
+    return names + [name for name, written in optional.items() if written]
+
+
+def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
+    """The columns of each table of cells, by file name."""
+    main = {"log_k": outcome.log_k, "u": outcome.u[0]}
+    if outcome.log_k_std is not None and outcome.u_std is not None:
+        main |= {"log_k_std": outcome.log_k_std, "u_std": outcome.u_std[0]}
+    tables = {"cells.csv": main}
+    for state, name in enumerate(outcome.problem.experiments, 1):
+        columns = tables.setdefault("experiments.csv", {})
+        columns[f"u:{name}"] = outcome.u[state]
+        if outcome.u_std is not None:
+            columns[f"u_std:{name}"] = outcome.u_std[state]
+    if outcome.probability is not None:
+        tables["facies.csv"] = {"probability": outcome.probability}
+    if outcome.unrefined is not None:
+        tables["unrefined.csv"] = {"log_k": outcome.unrefined.log_k, "u": outcome.unrefined.u[0]}
+    if outcome.realisations is not None:
+        tables["realisations.csv"] = {
+            f"log_k_{i}": y for i, y in enumerate(outcome.realisations, 1)
+        }
+    return tables
+
+
+def write_tables(outcome: Outcome, directory: Path) -> None:
+    """Everything but the XDMF file and the report, from one rank."""
+    for name, columns in tables_of(outcome).items():
+        write_cells(directory / name, outcome.problem.centroids, columns)
+    if outcome.wells is not None:
+        _write_wells(outcome, directory / "well-fit.csv")
+    write_json(directory / "summary.json", outcome.summary)
+
+
+def write_cells(path: Path, points: Floats, columns: Mapping[str, Floats]) -> None:
+    """A row for each point, to 15 digits."""
+    arrays = [*points.T, *columns.values()]
+    row = ",".join(["%.15g"] * len(arrays)) + "\n"
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerow([*AXES[: points.shape[1]], *columns])
+        for rows in blocks(len(points), 10_000):
+            block = np.column_stack([array[rows] for array in arrays])
+            file.write(row * len(block) % tuple(block.ravel().tolist()))
+
+
+def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A table with text in it, which stays text in a spreadsheet."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return spreadsheet_safe(value)
+        return f"{value:.15g}" if isinstance(value, float) else value
+
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *([*map(cell, r)] for r in rows)])
+
+
+def write_json(path: Path, content: Any) -> None:
+    """Strict JSON: a number that is not finite becomes null."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, dict):
+            return {key: plain(each) for key, each in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(each) for each in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    path.write_text(json.dumps(plain(content), indent=1) + "\n", encoding="utf-8")
+
+
+def write_fields(outcome: Outcome, path: Path) -> None:
+    """For ParaView. Collective on the mesh's communicator."""
+    grid, tables = outcome.problem.grid, tables_of(outcome)
+    fields = tables["cells.csv"] | tables.get("facies.csv", {})
+    for name, values in tables.get("experiments.csv", {}).items():
+        # These names become paths within the HDF5 file.
+        safe = "".join(c if c.isalnum() or c == "-" else "_" for c in name)
+        fields[f"{safe}_{len(fields)}" if safe in fields else safe] = values
+    with dolfinx.io.XDMFFile(grid.mesh.comm, path, "w") as file:
+        file.write_mesh(grid.mesh)
+        for name, values in fields.items():
+            file.write_function(grid.function(values, name))
+
+
+def write_suggestions(path: Path, suggestions: Suggestions) -> None:
+    header = [*AXES[: suggestions.points.shape[1]], "rank", "variance_reduction", "name"]
+    parts = zip(suggestions.points.tolist(), suggestions.reductions, suggestions.names, strict=True)
+    rows = [[*point, rank, gain, name] for rank, (point, gain, name) in enumerate(parts, 1)]
+    write_rows(path, header, rows)
+
+
+def _write_wells(outcome: Outcome, path: Path) -> None:
+    experiments, rows = ["", *outcome.problem.experiments], []
+    for quantity, well in (outcome.wells or {}).items():
+        samples = well.samples
+        for i in range(len(samples)):
+            predictions = [
+                None if each is None else each[i] for each in (well.held_out, well.held_out_kriging)
+            ]
+            rows.append(
+                [
+                    *(
+                        samples.names[i],
+                        quantity,
+                        experiments[samples.states[i]],
+                        *samples.points[i],
+                    ),
+                    *(samples.values[i], samples.std[i] or None, well.simulated[i], *predictions),
+                    int(well.flagged[i]),
+                ]
+            )
+    header = [
+        "name",
+        "quantity",
+        "experiment",
+        *AXES[: outcome.problem.grid.dim],
+        "observed",
+        "std",
+    ]
+    write_rows(path, [*header, "simulated", "held_out", "held_out_kriging", "flagged"], rows)

@@ -1,0 +1,174 @@
+"""Tables as people save them: CSV, TSV and .xlsx."""
+
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.io.tables.headers import ColumnFinder
+from fem_pickle.io.tables.layout import open_table
+from fem_pickle.io.tables.numbers import NumberColumn, find_no_data_code
+from fem_pickle.io.tables.records import Records
+from fem_pickle.io.tables.text import looks_western
+
+
+@dataclass(frozen=True)
+class Table:
+    """The wanted columns of a table, by canonical name. Absent optional columns are left out.
+
+    Attributes:
+        path: The file.
+        numbers: Numeric columns, each of shape (n,). A blank in an optional one is NaN.
+        texts: Text columns, trimmed.
+        rows: Each record's row number as an editor or a spreadsheet shows it, shape (n,).
+        skipped: How many rows were left out for having no reading.
+        headers: Each column's header as written.
+        warnings: What was assumed in reading the file.
+    """
+
+    path: Path
+    numbers: dict[str, Floats]
+    texts: dict[str, list[str]]
+    rows: Ints
+    skipped: int
+    headers: dict[str, str]
+    warnings: tuple[str, ...] = ()
+
+
+def read_table(
+    path: Path,
+    *,
+    numbers: Sequence[str],
+    optional_numbers: Sequence[str] = (),
+    texts: Sequence[str] = (),
+    optional_texts: Sequence[str] = (),
+    reading: str | None = None,
+    quantity: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Table:
+    """Read the named columns of a text table or a workbook.
+
+    Args:
+        path: The file. Its content, not its extension, decides how it is read.
+        numbers: Numeric columns that every record has.
+        optional_numbers: Numeric columns that may be absent or have blanks.
+        texts: Text columns that every record has.
+        optional_texts: Text columns that may be absent or have blanks.
+        reading: The numeric column whose blank cell means that a row has no reading.
+        quantity: "u" or "log_k", which selects the usual headers for `value`.
+        columns: The user's header for a canonical name.
+        sheet: The workbook's sheet, by default the only one with these columns.
+        decimal: "." or ",", by default what the numbers show.
+        encoding: The encoding of a text file that has no byte-order mark.
+
+    Raises:
+        InputError: The table is faulty or ambiguous, or has no record.
+    """
+    required = [*numbers, *texts]
+    finder = ColumnFinder(required, [*optional_numbers, *optional_texts], quantity, columns or {})
+    _check_options(path, finder, decimal)
+    with open_table(path, finder, sheet, encoding) as layout:
+        source = layout.source
+        indices = finder.locate(f"{source}, row {layout.header_row}", layout.header)
+        headers = {name: layout.header[index].strip() for name, index in indices.items()}
+        parsers = {
+            name: NumberColumn(
+                source, headers[name], decimal, required=name in numbers and name != reading
+            )
+            for name in (*numbers, *optional_numbers)
+            if name in indices
+        }
+        words: dict[str, list[str]] = {name: [] for name in indices if name not in parsers}
+        records = Records(
+            layout,
+            numeric=[indices[name] for name in numbers],
+            required=[indices[name] for name in required],
+            reading=indices.get(reading or ""),
+        )
+        row_blocks = []
+        for block in records:
+            row_blocks.append(block.rows)
+            cells = list(zip(*block.cells, strict=True))
+            for name, parser in parsers.items():
+                parser.extend(cells[indices[name]], block.rows)
+            for name, column in words.items():
+                column += map(_tidy_text, cells[indices[name]])
+    if not row_blocks:
+        lack = f"a reading in '{headers[reading]}'" if reading and records.skipped else "data"
+        raise InputError(f"{source} has no row with {lack} below its header. Add at least one.")
+
+    rows = np.concatenate(row_blocks)
+    mark = _shared_mark(parsers.values(), layout.delimiter)
+    values = {name: parser.finish(mark) for name, parser in parsers.items()}
+    if reading in values:
+        _check_readings(parsers[reading], values[reading], rows)
+    for name in texts:
+        if "" in words[name]:
+            raise InputError(
+                f"{source}, row {rows[words[name].index('')]}, column '{headers[name]}': "
+                "the cell is empty. Fill it in, or delete the row."
+            )
+    warnings = tuple(records.warnings)
+    if layout.encoding_guessed:
+        warnings += _check_code_page(source, words, rows)
+    return Table(path, values, words, rows, records.skipped, headers, warnings)
+
+
+def spreadsheet_safe(text: str) -> str:
+    """The text, behind an apostrophe if a spreadsheet would take it for a formula."""
+    risky = text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(tuple("=+-@＝＋－＠"))
+    return f"'{text}" if risky else text
+
+
+def _tidy_text(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip()
+
+
+def _check_options(path: Path, finder: ColumnFinder, decimal: str | None) -> None:
+    if decimal not in (None, ".", ","):
+        raise InputError(f'{path}: decimal = "{decimal}" is not a decimal mark. Use "." or ",".')
+    for name in finder.columns:
+        if name not in finder.names:
+            offer = suggest_name(name, finder.names)
+            raise InputError(f"{path}: `columns` has the unknown key '{name}'. {offer}")
+
+
+def _shared_mark(parsers: Iterable[NumberColumn], delimiter: str | None) -> str | None:
+    marks = {parser.mark for parser in parsers} - {None}
+    if not marks:
+        # Semicolons come from locales in which 1.234 may be a thousand and more.
+        return None if delimiter == ";" else "."
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _check_readings(column: NumberColumn, values: Floats, rows: Ints) -> None:
+    if np.isnan(values).any():  # A blank in disguise, such as a zero-width space.
+        raise column.error(rows[np.isnan(values)][0], "the cell has no number. Clear it.")
+    if (index := find_no_data_code(values)) is not None:
+        raise column.error(
+            rows[index],
+            f"{values[index]:g} looks like a code for no data. Leave the cell empty, or, if it "
+            "is a true reading, add a small last digit to it.",
+        )
+
+
+def _check_code_page(source: str, words: dict[str, list[str]], rows: Ints) -> tuple[str, ...]:
+    """Refuse text that the fallback code page garbles, and warn of text that it may."""
+    remedy = 'Save the file as UTF-8, or set its code page, such as encoding = "cp1250".'
+    warnings: tuple[str, ...] = ()
+    for column in words.values():
+        for row, text in zip(rows, column, strict=True):
+            if not text.isascii():
+                place = f"{source}, row {row}: the file is not UTF-8, and"
+                if not looks_western(text):
+                    raise InputError(f"{place} {text!r} seems garbled. {remedy}")
+                assumed = f"{place} {text!r} was read as Windows-1252. Is it misspelt? {remedy}"
+                warnings = warnings or (assumed,)
+    return warnings

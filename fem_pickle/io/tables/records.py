@@ -1,0 +1,148 @@
+"""The records among a table's rows: comments, units and empty rows go, ragged rows are refused."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fem_pickle.base.errors import InputError
+from fem_pickle.io.tables.headers import is_unit
+from fem_pickle.io.tables.layout import Layout
+from fem_pickle.io.tables.numbers import BLANKS
+from fem_pickle.io.tables.text import Block, Row
+
+_FOOTER_ROWS = 20
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?(totals?|sum|mean|average|avg|median|min|minimum|max|maximum|count|std|stdev"
+    r"|summe|gesamt|mittelwert|moyenne|promedio)\W*",
+    re.IGNORECASE,
+)
+
+
+class Records:
+    """Blocks of rows that are as wide as the header and have a reading.
+
+    Args:
+        layout: The open table.
+        numeric: Indices of the columns that hold a number in every record.
+        required: Indices of the columns that every row must reach.
+        reading: Index of the column whose blank cell means that there is no reading.
+    """
+
+    def __init__(
+        self, layout: Layout, numeric: Sequence[int], required: Sequence[int], reading: int | None
+    ) -> None:
+        self.layout, self.numeric, self.reading = layout, numeric, reading
+        self.skipped = 0
+        self.warnings: list[str] = []
+        self._width = max(i for i, cell in enumerate(layout.header) if cell.strip()) + 1
+        self._least_width = self._width if layout.delimiter == " " else max(required) + 1
+        self._first_width: int | None = None
+
+    def __iter__(self) -> Iterator[Block]:
+        for block in self._without_footer():
+            if not self._is_clean(block.cells):
+                numbered = enumerate(zip(block.cells, block.rows.tolist(), strict=True))
+                kept = [index for index, (row, number) in numbered if self._keep(row, number)]
+                cells = [self._pad(block.cells[index]) for index in kept]
+                block = Block(cells, block.rows[kept])
+            if block.cells:
+                yield block
+
+    def _without_footer(self) -> Iterator[Block]:
+        last = next(self.layout.blocks, None)
+        if last is None:
+            return
+        for block in self.layout.blocks:
+            if len(block.cells) < _FOOTER_ROWS:
+                last = Block(last.cells + block.cells, np.concatenate([last.rows, block.rows]))
+            else:
+                yield last
+                last = block
+        end = len(last.cells)
+        while end > 1:
+            filled = [cell.strip() for cell in last.cells[end - 1] if cell.strip()]
+            if filled and not filled[0].startswith("#"):
+                if not self._is_footer(filled, last.cells[0]):
+                    break
+                self.warnings.append(
+                    f"{self.layout.source}, row {last.rows[end - 1]}: {filled[0][:40]!r} is a "
+                    "summary or a note below the table, and was left out."
+                )
+            elif filled and not self._is_comment(last.cells[end - 1]):
+                break
+            end -= 1
+        yield Block(last.cells[:end], last.rows[:end])
+
+    def _is_footer(self, filled: list[str], first_row: Row) -> bool:
+        # A label that the first row has too, such as "mean", describes each reading.
+        if _SUMMARY.fullmatch(filled[0]):
+            return not any(_SUMMARY.fullmatch(cell.strip()) for cell in first_row)
+        # A lone well name is a row with no reading, and several numbers are a garbled record.
+        text = " ".join(filled)
+        prose = re.match(r"[^\W\d]{2,}(:| +[^\W\d]{2,})|[-=`*_]{3}", text)
+        numbers = re.findall(r"(?:^|[\s;,|])[-+]?\d[\d.]*(?=$|[\s;,|])", text)
+        return bool(prose) and len(filled) == 1 and len(numbers) < 2
+
+    def _is_clean(self, rows: list[Row]) -> bool:
+        """Whether every row is a record, which spares looking at them one by one."""
+        if set(map(len, rows)) != {self._width} or not self.numeric:
+            return False
+        for index in {self.numeric[0], self.numeric[0] if self.reading is None else self.reading}:
+            if not {row[index][-1:] for row in rows} <= set("0123456789"):
+                return False
+        if any(row[0].startswith("#") for row in rows):
+            return False
+        self._first_width = self._first_width or self._width
+        return True
+
+    def _pad(self, row: Row) -> Row:
+        return row if len(row) == self._width else (row + [""] * self._width)[: self._width]
+
+    def _keep(self, row: Row, number: int) -> bool:
+        if not "".join(row).strip(" \t\xa0\0\x1a") or row == self.layout.header:
+            return False
+        if row[0].startswith("#") and self._is_comment(row):
+            return False
+        if self._first_width is None:
+            cells = [self._pad(row)[index].strip() for index in self.numeric]
+            if any(map(is_unit, cells)) and not any(cell[:1].isdigit() for cell in cells):
+                return False
+            self._first_width = len(row)
+        if len(row) != self._width and self.layout.delimiter is not None:
+            self._check_width(row, number)
+        if self.reading is not None and self._pad(row)[self.reading].strip().lower() in BLANKS:
+            self.skipped += 1
+            return False
+        return True
+
+    def _is_comment(self, row: Row) -> bool:
+        # "#3" may be the name of a well, and "#N/A" or "#REF!" a spreadsheet's error.
+        if row[0].startswith(("#N/A", "#REF", "#DIV", "#VALUE", "#NUM", "#NAME", "#NULL", "###")):
+            return not "".join(row[1:]).strip()
+        cells = [self._pad(row)[index].strip() for index in self.numeric]
+        return 0 in self.numeric or row[0] == "#" or not any(c[-1:].isdigit() for c in cells)
+
+    def _check_width(self, row: Row, number: int) -> None:
+        commas = self.layout.delimiter == ","
+        if len(row) < self._width:
+            if len(row) >= self._least_width:
+                return
+            remedy = "Give it a cell for each column, or delete it."
+        else:
+            extra = [cell.strip() for cell in row[self._width :]]
+            # A number split at its comma pushes digits into the next cell.
+            if len(row) <= len(self.layout.header):
+                if not (commas and extra[0].isdigit()):
+                    return
+            elif not any(extra):
+                shifted = commas and row[self._width - 1].strip().isdigit()
+                if len(row) == self._first_width or not shifted or self._least_width == self._width:
+                    return
+            remedy = "Name every column, and put quotes around a cell that holds the delimiter."
+            if commas:
+                remedy += " With decimal commas, save the file with semicolons between the cells."
+        raise InputError(
+            f"{self.layout.source}, row {number} has {len(row)} cell{'s' * (len(row) > 1)}, but "
+            f"the header in row {self.layout.header_row} names {self._width}. {remedy}"
+        )

@@ -1,1 +1,0 @@
-"""The forward problem: mesh, boundaries, sources, the two-point scheme and its solvers."""

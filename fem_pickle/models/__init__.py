@@ -1,0 +1,1 @@
+"""The physics, and the interface through which the statistics see it."""

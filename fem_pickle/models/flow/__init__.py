@@ -1,0 +1,1 @@
+"""Groundwater flow by two-point fluxes."""

@@ -1,0 +1,196 @@
+"""The forward problem −∇·(exp(log_k) ∇u) = sources."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.grid import locate
+from fem_pickle.grid.geometry import Grid
+from fem_pickle.models.flow import conditions, terms
+from fem_pickle.models.flow.conditions import Boundary, Experiment, Source, Value
+from fem_pickle.models.flow.solvers.choice import SolverSettings, choose_solver
+from fem_pickle.models.flow.solvers.interface import Solver
+from fem_pickle.numerics.cores import using_cores
+from fem_pickle.numerics.partition import Partition
+
+type Field = dolfinx.fem.Function | Value
+
+
+class Diffusion:
+    """Steady diffusion on a mesh, by cell-centred two-point fluxes. All calls are collective.
+
+    Args:
+        mesh: A DOLFINx mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
+        boundaries: Conditions on boundary faces. Faces that nothing names are closed.
+        sources: Recharge, wells, leakage and fixed cells.
+        experiments: Further steady states of the same medium.
+        facet_tags: Gives meaning to integer values of a boundary's `where`.
+        cell_tags: Likewise for sources.
+        comm: The ranks that share the work; by default the mesh's. If the mesh is not
+            distributed, each of them needs a copy.
+        solver: Overrides the choice of linear solver.
+    """
+
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh | Grid,
+        boundaries: Sequence[Boundary] = (),
+        sources: Sequence[Source] = (),
+        experiments: Sequence[Experiment] = (),
+        *,
+        facet_tags: dolfinx.mesh.MeshTags | None = None,
+        cell_tags: dolfinx.mesh.MeshTags | None = None,
+        comm: MPI.Intracomm | None = None,
+        solver: SolverSettings | None = None,
+    ) -> None:
+        self.grid = grid = mesh if isinstance(mesh, Grid) else Grid(mesh)
+        self.mesh = grid.mesh
+        self.comm: MPI.Intracomm = comm or grid.mesh.comm
+        self.solver_settings = solver or SolverSettings()
+        if facet_tags is not None:
+            grid.face_groups |= locate.tagged_groups(grid, facet_tags, grid.dim - 1)
+        if cell_tags is not None:
+            grid.cell_groups |= locate.tagged_groups(grid, cell_tags, grid.dim)
+
+        self.experiments = [experiment.name for experiment in experiments]
+        _check_experiments(experiments)
+        self.terms = [
+            terms.place(grid, condition, f"{group} {number}")
+            for group, members in (("boundary", boundaries), ("source", sources))
+            for number, condition in enumerate(members, 1)
+        ]
+        self.experiment_terms = [
+            [terms.place(grid, source, f"experiment '{each.name}'") for source in each.sources]
+            for each in experiments
+        ]
+        self.network, self.anchor_kinds = terms.connect(grid, self.terms, self.experiment_terms)
+        self.fixed = ~np.isnan(terms.fixed_levels(grid, self.terms))
+        self.partition = Partition(self.comm, grid.centroids)
+
+    @property
+    def centroids(self) -> Floats:
+        """The cells' centroids, of shape (cells, dim), in the order of every array of cells."""
+        return self.grid.centroids
+
+    @cached_property
+    def solver(self) -> Solver:
+        return choose_solver(self.network, self.grid, self.comm, self.solver_settings)
+
+    def alone(self) -> "Diffusion":
+        """The same problem, for this rank to solve by itself."""
+        if self.comm.size == 1:
+            return self
+        solver, single = self.solver, copy(self)
+        single.comm, single.partition = MPI.COMM_SELF, Partition(MPI.COMM_SELF, self.centroids)
+        if not solver.thread_safe:  # only those are sure to hold no communicator
+            del single.solver
+        return single
+
+    def solve(self, log_k: Field, experiment: str | None = None) -> dolfinx.fem.Function:
+        """u for a log_k given as a DG0 function, a function of x, or a value for each cell."""
+        state = self.state_of(experiment)
+        with using_cores(self.comm):
+            return self.grid.function(self.solve_states(self.values(log_k))[state], "u")
+
+    def values(self, field: Field) -> Floats:
+        """A field's value in every cell, on every rank, in the order of `centroids`."""
+        given: ArrayLike
+        if isinstance(field, dolfinx.fem.Function):
+            given = self.grid.values(field)
+        else:
+            given = field(locate.padded(self.centroids).T) if callable(field) else field
+        array = np.asarray(given, dtype=float)
+        if array.shape not in ((), (self.grid.n_cells,)) or not np.isfinite(array).all():
+            raise InputError(
+                f"A field needs a finite value for each of the {self.grid.n_cells} cells; this "
+                f"one has shape {array.shape} and {np.sum(~np.isfinite(array))} that are not."
+            )
+        return np.broadcast_to(array, self.grid.n_cells).copy()
+
+    def state_of(self, experiment: str | None) -> int:
+        """The number of an experiment's state; the problem's own is 0."""
+        if experiment is not None and experiment not in self.experiments:
+            raise InputError(
+                f"The problem has no experiment '{experiment}'. "
+                + suggest_name(experiment, self.experiments)
+            )
+        return 0 if experiment is None else self.experiments.index(experiment) + 1
+
+    def solve_states(self, log_k: Floats) -> Floats:
+        """u of shape (states, cells), with one step of iterative refinement."""
+        u, solve = self.solver.solve_state(self.network, log_k)
+        return u - solve(self.network.residual(u, log_k))
+
+    def budget(self, u: Floats, log_k: Floats, state: int = 0) -> dict[str, object]:
+        """Inflow and outflow by kind of condition, and their imbalance as a share of inflow."""
+        network = self.network
+        anchored = -(network.drops(u)[state] * network.conductances(log_k))[network.n_inner :]
+        kinds = np.array(self.anchor_kinds)
+        flows = {kind: anchored[kinds == kind] for kind in dict.fromkeys(self.anchor_kinds)}
+        for term in [*self.terms, *(self.experiment_terms[state - 1] if state else ())]:
+            if term.kind in terms.INFLOWS:
+                active = term.values[~self.fixed[term.cells]]
+                flows[term.kind] = np.concatenate([flows.get(term.kind, []), active])
+        inflow = {kind: float(flow[flow > 0].sum()) for kind, flow in flows.items()}
+        outflow = {kind: abs(float(flow[flow < 0].sum())) for kind, flow in flows.items()}
+        total_in, total_out = sum(inflow.values()), sum(outflow.values())
+        return {
+            "in": inflow,
+            "out": outflow,
+            "inflow": total_in,
+            "outflow": total_out,
+            "imbalance": abs(total_in - total_out) / max(total_in, total_out, 1e-300),
+        }
+
+    def patch_test(self) -> float:
+        """The scheme's RMS error for a linear u, as a share of u's standard deviation.
+
+        k is uniform and u is given on the whole boundary; the worst of the axes counts. The error
+        is round-off where each face is normal to the line between its cells' centres.
+        """
+        grid, outer = self.grid, self.grid.outer
+        # Fixed cells drop links, so this network needs a solver of its own only if there are any.
+        term = terms.Term(
+            "dirichlet", "", np.arange(len(outer.cells)), outer.cells, outer.areas * 0
+        )
+        network, _ = terms.connect(grid, [term], [])
+        solver = self.solver
+        if self.fixed.any():
+            solver = choose_solver(network, grid, self.comm, self.solver_settings)
+        middle, log_k = grid.centroids.mean(axis=0), np.zeros(grid.n_cells)
+        exact = (grid.centres - middle).T
+        defects = [
+            replace(network, levels=levels).residual(linear[None], log_k)[0]
+            for linear, levels in zip(exact, (outer.midpoints - middle).T, strict=True)
+        ]
+        conductances = network.conductances(log_k)
+        diagonal = network.diagonal(conductances)
+        spread = np.ptp(grid.points, axis=0) / np.sqrt(12)
+        rounding = 100 * np.spacing(np.abs(grid.points).max())
+        if np.abs(np.array(defects) / diagonal).max() < rounding:
+            return 0.0
+        errors = solver.factor(diagonal, conductances[: network.n_inner])(np.array(defects))
+        return float(np.max(np.sqrt(errors**2 @ grid.volumes / grid.volumes.sum()) / spread))
+
+
+def _check_experiments(experiments: Sequence[Experiment]) -> None:
+    names = [experiment.name for experiment in experiments]
+    for experiment in experiments:
+        if names.count(experiment.name) > 1:
+            raise InputError(f"Two experiments are named '{experiment.name}'. Rename one.")
+        for source in experiment.sources:
+            if not isinstance(source, conditions.Well | conditions.Recharge):
+                raise InputError(
+                    f"Experiment '{experiment.name}' adds a {type(source).__name__.lower()} "
+                    "source. Experiments share one matrix, so they may add wells and recharge "
+                    "only; put this among the problem's own sources."
+                )

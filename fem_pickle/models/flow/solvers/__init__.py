@@ -1,0 +1,1 @@
+"""The linear solvers of a flow network."""

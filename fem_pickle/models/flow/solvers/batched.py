@@ -1,0 +1,82 @@
+"""The solver for small and medium meshes: many factorisations at once, on all threads."""
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.models.flow.network import Network
+from fem_pickle.models.flow.solvers.interface import Solve, Solver, require_finite
+from fem_pickle.numerics.cholesky import kernels as cholesky
+from fem_pickle.numerics.cholesky.symbolic import Plan
+from fem_pickle.numerics.cores import thread_map, threads
+from fem_pickle.numerics.lanes import LANES, aligned
+from fem_pickle.numerics.ranks import split
+
+# Eight lanes halve the bookkeeping of a small factor. A large one gains nothing for the memory.
+_MOST_WIDE_ENTRIES = 50_000
+
+
+class BatchedSolver(Solver):
+    """Sparse Cholesky with the ordering and analysis done once."""
+
+    name = "batched"
+    thread_safe = True
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.entries = int(plan.first_entry[-1])
+        # Workspaces are reused, since the first touch of new memory costs as much as filling it.
+        self._rooms: list[Floats] = []
+
+    def rest(self) -> None:
+        self._rooms.clear()
+
+    def factor(self, diagonal: Floats, couplings: Floats) -> Solve:
+        factor = np.empty(self.entries)
+        parts = (np.require(part, float, ["C", "W"]) for part in (diagonal, couplings))
+        cholesky.factorise(self.plan, *parts, factor)
+
+        def solve(sides: Floats) -> Floats:
+            sides = np.require(sides, float, ["C", "W"])
+            out = np.empty_like(sides)
+
+            def work(part: slice) -> None:
+                room = aligned(len(diagonal), wide=part.stop - part.start > LANES)
+                cholesky.solve_many(self.plan, factor, sides[part], out[part], room)
+
+            thread_map(work, self._shares(len(sides)))
+            return out
+
+        return solve
+
+    def solve_members(self, network: Network, log_k: Floats, out: Floats | None = None) -> Floats:
+        wide = self.entries <= _MOST_WIDE_ENTRIES
+        u = np.empty((len(log_k), *network.inflows.shape)) if out is None else out
+
+        def work(part: slice) -> None:
+            inverse_k = np.negative(log_k[part], out=u[part, 0])
+            with np.errstate(over="ignore"):
+                np.exp(inverse_k, out=inverse_k)
+            try:
+                room = self._rooms.pop()
+            except IndexError:
+                room = aligned(self.entries + 2 * network.n_cells + network.cells.shape[1], wide)
+            cholesky.solve_members(
+                self.plan,
+                network.cells,
+                network.resistances,
+                network.levels,
+                network.inflows,
+                u[part],
+                room[: self.entries],
+                room[self.entries :],
+            )
+            self._rooms.append(room)
+
+        thread_map(work, self._shares(len(log_k)))
+        require_finite(u, log_k)
+        return u
+
+    def _shares(self, count: int) -> list[slice]:
+        # Starting threads costs more than a little work saves.
+        parts = threads() if count * self.entries > 2e6 else 1
+        return [part for part in split(count, parts, LANES) if part.stop > part.start]

@@ -1,0 +1,1 @@
+"""Ranks, threads, SIMD kernels, eigen solvers and the TAO driver: no physics, no statistics."""

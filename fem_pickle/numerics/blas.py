@@ -1,0 +1,131 @@
+"""BLAS and LAPACK in place on views. Unlike SciPy's wrappers, these free the interpreter lock."""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+from numba.extending import get_cython_function_address
+
+from fem_pickle.base.arrays import Floats
+
+type _Argument = bytes | int | float | np.ndarray
+
+
+def add_outer_products(lower: Floats, rows: Floats, weight: float = 1.0) -> None:
+    """Add `weight` × rowsᵀ rows to the lower triangle of a square matrix in Fortran order."""
+    count, size = rows.shape
+    if lower.shape != (size, size):
+        raise TypeError(f"Rows of length {size} do not fit a matrix of shape {lower.shape}.")
+    by_column = rows.flags.f_contiguous and not rows.flags.c_contiguous
+    rows = np.asarray(rows, float, order="F" if by_column else "C")
+    form, stride = (b"T", count) if by_column else (b"N", size)
+    if count and size:
+        update = size, count, float(weight), rows, stride, 1.0, *_matrix(lower)
+        _call("blas", "dsyrk", b"L", form, *update)
+
+
+def symmetric_operator(lower: Floats) -> Callable[[Floats], Floats]:
+    """The product with a lower triangle in Fortran order. Each result overwrites the last."""
+    vector, product = np.zeros((2, len(lower)))
+    operands = len(lower), 1.0, *_matrix(lower), vector, 1, 0.0, product, 1
+    multiply = _bound("blas", "dsymv", b"L", *operands)
+
+    def apply(values: Floats) -> Floats:
+        vector[:] = values
+        multiply()
+        return product
+
+    return apply
+
+
+def lower_root(lower: Floats, jitter: float) -> Floats:
+    """The Cholesky factor of a lower triangle in Fortran order, with `jitter` on its diagonal."""
+    size = len(lower)
+    root = np.zeros((size, size), order="F")
+    _call("lapack", "dlacpy", b"L", size, size, *_matrix(lower), *_matrix(root))
+    root.flat[:: size + 1] += jitter
+    _lapack("dpotrf", b"L", size, *_matrix(root))
+    return root
+
+
+def tridiagonalise(lower: Floats) -> tuple[Floats, Floats, Floats]:
+    """The tridiagonal form's two diagonals, and the scales of the reflectors left in `lower`."""
+    size = len(lower)
+    diagonal, off, scales = np.empty(size), np.empty(size - 1), np.empty(size - 1)
+    _lapack("dsytrd", b"L", size, *_matrix(lower), diagonal, off, scales, *_room(size))
+    return diagonal, off, scales
+
+
+def tridiagonal_eigenvalues(diagonal: Floats, off: Floats) -> Floats:
+    """In descending order."""
+    values = np.array(diagonal, float)
+    _lapack("dsterf", len(values), values, np.array(off, float))
+    return values[::-1]
+
+
+def inverse_powers(diagonals: Floats, off: Floats, start: Floats, power: int) -> Floats:
+    """For each row of `diagonals`, `start` times a negative power of that tridiagonal matrix.
+
+    The matrices should have a norm of about one, and may be singular. They are solved as the
+    blocks of one matrix, at half the cost of LAPACK's `stein`.
+    """
+    pivots, found = np.array(diagonals, float, order="C"), np.tile(start, (len(diagonals), 1))
+    below, size, tiny = np.tile(np.r_[off, 0.0], len(found)), found.size, np.finfo(float).eps
+    factor = below, pivots, below.copy(), np.empty(size), np.empty(size, np.intc)
+    _call("lapack", "dgttrf", size, *factor, np.empty(1, np.intc))
+    pivots[np.abs(pivots) < tiny] = tiny
+    for _ in range(power):
+        _lapack("dgttrs", b"N", size, 1, *factor, found, size)
+    return found
+
+
+def reflect(reflectors: Floats, scales: Floats, rows: Floats) -> None:
+    """Turn eigenvectors of the tridiagonal form, as contiguous rows, into those of the matrix."""
+    count, size = rows.shape
+    operands = *_matrix(reflectors), scales, *_matrix(rows.T)
+    _lapack("dormtr", b"L", b"L", b"N", size, count, *operands, *_room(count))
+
+
+def _matrix(array: Floats) -> tuple[Floats, int]:
+    """An array with its leading dimension."""
+    if array.dtype != float or (len(array) > 1 and array.strides[0] != array.itemsize):
+        raise TypeError("BLAS needs a double matrix in Fortran order.")
+    return array, max(array.strides[1] // array.itemsize, len(array))
+
+
+def _room(columns: int) -> tuple[Floats, int]:
+    """Enough for LAPACK's widest blocks."""
+    room = np.empty(64 * (columns + 65))
+    return room, len(room)
+
+
+def _lapack(name: str, *arguments: _Argument) -> None:
+    status = np.zeros(1, dtype=np.intc)
+    _call("lapack", name, *arguments, status)
+    if status[0]:
+        raise np.linalg.LinAlgError(f"LAPACK's {name} failed with status {status[0]}.")
+
+
+def _call(library: str, name: str, *arguments: _Argument) -> None:
+    _bound(library, name, *arguments)()
+
+
+def _bound(library: str, name: str, *arguments: _Argument) -> Callable[[], None]:
+    return partial(_routine(library, name, len(arguments)), *map(_pointer, arguments))
+
+
+def _pointer(argument: _Argument) -> object:
+    if isinstance(argument, bytes):
+        return argument
+    if isinstance(argument, np.ndarray):
+        return argument.ctypes.data_as(ctypes.c_void_p)  # which keeps the array alive
+    if isinstance(argument, float):
+        return ctypes.byref(ctypes.c_double(argument))
+    return ctypes.byref(ctypes.c_int(argument))
+
+
+@cache
+def _routine(library: str, name: str, count: int) -> Callable[..., None]:
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(address)

@@ -1,0 +1,1 @@
+"""Sparse Cholesky factorisations, several at once in SIMD lanes."""

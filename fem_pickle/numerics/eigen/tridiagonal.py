@@ -1,0 +1,47 @@
+"""Leading eigenpairs of a stored symmetric matrix, by LAPACK through its tridiagonal form."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.numerics import blas
+from fem_pickle.numerics.cores import thread_map, threads
+from fem_pickle.numerics.ranks import blocks, split
+from fem_pickle.numerics.streams import generator
+
+# Inverse iteration errs by round-off over the gap to the next eigenvalue, as a share of the norm.
+_LEAST_GAP = 1e-7
+_SHIFTS_AT_ONCE = 32
+# Vectors that are worth a thread.
+_LEAST_SHARE = 100
+
+
+def leading_pairs(lower: Floats, count_of: Callable[[Floats], int]) -> tuple[Floats, Floats]:
+    """Descending eigenvalues and their vectors (rows), as many as `count_of` all eigenvalues says.
+
+    `lower` holds the lower triangle in Fortran order, and is overwritten.
+    """
+    size = len(lower)
+    diagonal, off, scales = blas.tridiagonalise(lower)
+    values = blas.tridiagonal_eigenvalues(diagonal, off)
+    count, norm = min(count_of(values), size), np.abs(values).max()
+    vectors, start = np.empty((count, size)), generator(0, "start").standard_normal(size)
+    # Divide and conquer copes with clusters, but it finds all the vectors, wanted or not.
+    iterates = 2 * count < size and (-np.diff(values[: count + 1]) > _LEAST_GAP * norm).all()
+    if not iterates:
+        vectors[:] = scipy.linalg.eigh_tridiagonal(diagonal, off)[1].T[::-1][:count]
+
+    def iterate(shifts: Floats, out: Floats) -> None:
+        for few in blocks(len(shifts), _SHIFTS_AT_ONCE):
+            found = blas.inverse_powers((diagonal - shifts[few, None]) / norm, off / norm, start, 2)
+            out[few] = found / np.linalg.norm(found, axis=1, keepdims=True)
+
+    def finish(share: slice) -> None:
+        if iterates:
+            iterate(values[share], vectors[share])
+        blas.reflect(lower, scales, vectors[share])
+
+    thread_map(finish, split(count, min(threads(), 1 + count // _LEAST_SHARE)))
+    return values[:count], vectors

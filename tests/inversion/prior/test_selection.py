@@ -1,0 +1,154 @@
+"""Fitting and choosing the prior."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import KERNEL, LEFT_TO_RIGHT, box, draw_field, error, kriging_error, resolved, site
+from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
+
+import fem_pickle as fp
+from fem_pickle.fields.covariances.operators import DenseCovariance
+from fem_pickle.fields.fitting import MEAN_STD, fit_samples
+from fem_pickle.fields.kernels import Kernel
+from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.prior.evidence import Candidate, Evidence
+
+
+def square(cells=20):
+    return fp.Diffusion(box(cells, cells), LEFT_TO_RIGHT)
+
+
+@pytest.mark.parametrize("criterion", ["likelihood", "leave-one-out"])
+def test_gpy_finds_the_optimum_of_the_criterion(criterion):
+    points = np.random.default_rng(0).random((50, 2))
+    values, noise = draw_field(points), np.full(50, 0.01)
+
+    def loss(logs):
+        std, length = np.exp(logs)
+        matrix = Kernel("matern52", std, (length,)).between(points, points) + np.diag(noise)
+        if criterion == "likelihood":
+            return -multivariate_normal(cov=matrix).logpdf(values)
+        precision = np.linalg.inv(matrix)
+        return np.sum(
+            (precision @ values) ** 2 / precision.diagonal() - np.log(precision.diagonal())
+        )
+
+    best = np.exp(minimize(loss, [0, -1.5], method="Nelder-Mead", tol=1e-7).x)
+    prior = fp.Prior(mean=0.0, fit=criterion)
+    kernel = fit_samples(prior, "matern52", 5e6 + 1000 * points, values, noise, 1414.0).kernel
+    np.testing.assert_allclose([kernel.std, kernel.lengths[0] / 1000], best, rtol=5e-3)
+
+
+def test_the_evidence_is_the_gaussian_density_of_all_samples():
+    task, belief = site(samples=(6, 7), noise=0.01).task_and_belief()
+    points, point = task.problem.centroids, Linearisation(task, belief.link, belief.field.mean)
+    evidence = Evidence(
+        point, np.ones(7), 0.3, False, lambda kernel: DenseCovariance(kernel, points)
+    )
+    logs = {
+        "std": 0.2,
+        "length": -1.3,
+        "stretch": 0.3,
+        "shear": -0.2,
+        "height": 0,
+        "nugget": -3,
+        "slack": -5,
+    }
+    candidate = Candidate("matern32", logs, ())
+    rows = np.vstack([np.eye(256)[task.log_k.cells], point.sensitivities])
+    data = np.r_[
+        task.log_k.values, task.u.values - point.predicted + point.sensitivities @ point.latent
+    ]
+    matrix = rows @ (DenseCovariance(candidate.kernel(2), points).matrix + MEAN_STD**2) @ rows.T
+    matrix += np.diag(np.r_[np.full(6, 1e-8), np.full(7, 1e-4 + np.exp(-10))])
+    expected = multivariate_normal(0.3 * rows.sum(axis=1), matrix).logpdf(data)
+    assert evidence.maximise(candidate, {}).score == pytest.approx(
+        expected + 6.5 * np.log(2 * np.pi)
+    )
+
+
+@pytest.mark.parametrize(
+    ("truth", "allowed"), [("exponential", {"exponential"}), ("gaussian", {"gaussian"})]
+)
+def test_the_heads_reveal_the_family_that_few_samples_cannot(truth, allowed):
+    made = site(square(), kernel=Kernel(truth, 0.8, (0.2,)), samples=(8, 70))
+    prior = resolved(made.invert(fp.CkleMap(), fp.Prior()))
+    assert prior["kernel"] in allowed
+    assert 0.1 < prior["length"] < 0.4
+    assert 0.5 < prior["std"] < 1.3
+    assert not prior["anisotropic"]
+
+
+@pytest.mark.parametrize(
+    ("method", "prior"),
+    [(fp.CkleMap(), fp.Prior()), (fp.Kriging(), fp.Prior(kernel="matern52", anisotropic=True))],
+)
+def test_anisotropy_is_found(method, prior):
+    made = site(square(), kernel=Kernel("matern52", 1, (0.5, 0.12), angle=30), samples=(70, 40))
+    found = resolved(made.invert(method, prior))
+    longer = np.argmax(found["length"])
+    assert 2.5 < max(found["length"]) / min(found["length"]) < 7
+    assert (found["angle"] + 90 * longer) % 180 == pytest.approx(30, abs=8)
+
+
+@pytest.mark.parametrize(("method", "nugget"), [(fp.CkleMap(), None), (fp.Kriging(), "auto")])
+def test_a_nugget_is_found(method, nugget):
+    made = site(square(), kernel=Kernel("gaussian", 1, (0.3,), nugget=0.1), samples=(120, 40))
+    assert resolved(made.invert(method, fp.Prior(nugget=nugget)))["nugget"] == pytest.approx(
+        0.1, rel=0.5
+    )
+
+
+def test_heads_alone_suffice_given_a_mean():
+    made = site(samples=(0, 60))
+    estimate = made.invert(fp.CkleMap(), fp.Prior(mean=0.0))
+    assert error(estimate) < 0.75 * kriging_error(estimate)
+    with pytest.raises(fp.InputError, match=r"Give prior\.mean"):
+        made.invert(fp.CkleMap(), fp.Prior())
+
+
+def test_a_length_that_collapses_is_held_at_its_bound_with_a_warning():
+    made = site(log_k=np.indices((16, 16)).sum(axis=0).ravel() % 2.0, samples=(120, 0))
+    estimate = made.invert(fp.Kriging(), fp.Prior(kernel="exponential"))
+    assert resolved(estimate)["length"] == pytest.approx(1 / 32, rel=0.02)
+    assert any("length ended at its lower bound" in warning for warning in estimate.warnings)
+
+
+@pytest.mark.parametrize("method", [fp.Kriging(), fp.Pickle(ensemble=300)])
+def test_equal_samples_give_their_value_and_a_warning(method):
+    estimate = site(log_k=np.full(256, -7.0)).invert(method, fp.Prior())
+    assert error(estimate) < 0.01
+    assert any("all equal" in warning for warning in estimate.warnings)
+
+
+def test_noisy_heads_passed_as_exact_are_called_out():
+    made = site(samples=(15, 120), noise=0.02)
+    honest = made.invert(fp.CkleMap(), fp.Prior())
+    made.data = replace(made.data, u=replace(made.data.u, std=None))
+    careless = made.invert(fp.CkleMap(max_steps=3), fp.Prior())
+    assert [
+        any("scatter by about 0.0" in w for w in each.warnings) for each in (honest, careless)
+    ] == [False, True]
+
+
+@pytest.mark.parametrize(
+    "method", [fp.Pickle(ensemble=600), fp.Pickle(ensemble=600, refine=False), fp.Map()]
+)
+def test_units_and_origins_do_not_matter(method):
+    def run(origin, length, head, datum, shift):
+        conductance = np.exp(shift) * head
+        problem = fp.Diffusion(
+            box(16, 16, warp=lambda x: origin + length * x),
+            [fp.Dirichlet("right", datum), fp.Flux("left", conductance / length)],
+            [fp.Recharge(0.5 * conductance / length**2)],
+        )
+        made = site(
+            problem, log_k=shift + draw_field((problem.centroids - origin) / length, KERNEL)
+        )
+        return problem.values(made.invert(method, fp.Prior()).log_k) - shift
+
+    difference = run(0, 1, 1, 0, 0) - run(np.array([512e3, 5403e3]), 3700, 25, 310, -13)
+    print(np.sqrt(np.mean(difference**2)))
+    assert np.sqrt(np.mean(difference**2)) < 1e-3

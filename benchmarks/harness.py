@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from fem_pickle.numerics.partition import Partition
+
 # Runs the command line, and has each rank note its peak memory, after the imports and at the end.
 _WEIGHED = """
 import atexit, os, resource, sys
@@ -121,7 +123,9 @@ def _write_tables(
         np.random.default_rng(0),
         Kernel(kernel, 1.0, (length,)),
     )
-    log_k = covariance_builder(points, problem.partition, truth, False)(truth).draw([random])[0]
+    log_k = covariance_builder(points, Partition(problem.comm, points), truth, False)(truth).draw(
+        [random]
+    )[0]
     fields = {"log_k": log_k, "u": problem.solve_states(log_k)[0]}
     write_cells(Path(folder) / "truth.csv", points, fields)
     for (name, field), count in zip(fields.items(), samples, strict=True):

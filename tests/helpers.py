@@ -14,13 +14,12 @@ import numpy as np
 from typer.testing import CliRunner
 
 import fem_pickle as fp
-from fem_pickle.api.inversions import make_task
+from fem_pickle.api.case import set_up
 from fem_pickle.cli.arguments import app
 from fem_pickle.fields.covariances.operators import DenseCovariance
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
-from fem_pickle.inversion.journal import Journal
-from fem_pickle.inversion.prior import selection
+from fem_pickle.inversion.prior.selection import resolve_prior
 
 TESTS = Path(__file__).parent
 DATA = TESTS / "data"
@@ -55,9 +54,15 @@ class Site:
     def invert(self, method=None, prior=KNOWN, **options):
         return fp.invert(self.problem, self.data, method, prior, reference=self.log_k, **options)
 
-    def task_and_belief(self, prior=KNOWN):
-        task = make_task(self.problem, self.data, Journal(), 0)
-        return task, selection.resolve(task, prior, True)[0]
+    def posed(self, prior=KNOWN):
+        """The inverse problem, a context for it, and the conditioned prior."""
+        problem, context = posed(self.problem, self.data, prior)
+        return problem, context, resolve_prior(problem, context, True)
+
+
+def posed(problem, data, prior=KNOWN, seed=0):
+    with set_up(fp.Case(problem, data, fp.CkleMap(), prior, seed, None, [])) as parts:
+        return parts[:2]
 
 
 def site(problem=None, *, log_k=None, samples=(15, 20), noise=None, seed=0, kernel=KERNEL):

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.grid import locate
-from fem_pickle.inversion.pipeline import Run
-from fem_pickle.inversion.posterior.design import Suggestions, choose_cells
+from fem_pickle.inversion.pipeline import Inversion
+from fem_pickle.inversion.posterior.design import Suggestions, choose_places
 from fem_pickle.io.checkpoints.stores import remove_checkpoints
 from fem_pickle.io.results import files as results
 from fem_pickle.io.results.folder import replacing
@@ -30,8 +30,10 @@ class Estimate:
     and `warnings` is collective.
     """
 
-    def __init__(self, run: Run, outcome: Outcome, checkpoint: Path | None = None) -> None:
-        self._run, self._outcome, self._checkpoint = run, outcome, checkpoint
+    def __init__(
+        self, inversion: Inversion, outcome: Outcome, checkpoint: Path | None = None
+    ) -> None:
+        self._inversion, self._outcome, self._checkpoint = inversion, outcome, checkpoint
         self.problem = outcome.problem
 
     @property
@@ -82,8 +84,10 @@ class Estimate:
     def realisations(self, count: int) -> Floats:
         """Posterior draws of log_k, of shape (count, cells), by randomise-then-optimise."""
         with ending_all_ranks(self.problem.comm), using_cores(self.problem.comm):
-            drawn = self._run.draw(count)
-        self.warnings.extend(w for w in self._run.task.journal.warnings if w not in self.warnings)
+            drawn = self._inversion.problem.parameters.split(self._inversion.draw(count))[0]
+        self.warnings.extend(
+            w for w in self._inversion.context.journal.warnings if w not in self.warnings
+        )
         return drawn
 
     def suggest(
@@ -116,10 +120,10 @@ class Estimate:
                 points = locate.as_points(candidates, grid.dim, "The candidates")
                 labels = given or [f"candidate {i + 1}" for i in range(len(points))]
                 allowed = locate.locate_cells(grid, points, labels)
-            posterior, state = self._run.posterior, problem.state_of(experiment)
-            with self._run.task.journal.stage("suggestions"):
-                cells, reductions, worth = choose_cells(
-                    posterior, quantity, count, allowed, std, state
+            posterior, state = self._inversion.posterior, problem.state_of(experiment)
+            with self._inversion.context.journal.stage("suggestions"):
+                cells, reductions, worth = choose_places(
+                    posterior, self._inversion.context, quantity, count, allowed, std, state
                 )
         rows = [int(np.argmax(allowed == cell)) for cell in cells]
         chosen = [given[row] if given else "" for row in rows]
@@ -129,7 +133,7 @@ class Estimate:
         """Write the results, replacing earlier ones in the folder all at once."""
         save_outcome(self._outcome, Path(directory), report)
         if self._checkpoint is not None:
-            remove_checkpoints(self._checkpoint, self._run)
+            remove_checkpoints(self._checkpoint, self.problem.comm)
 
     def _function(self, values: Floats | None, name: str) -> dolfinx.fem.Function:
         return None if values is None else self.problem.grid.function(values, name)

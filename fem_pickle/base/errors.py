@@ -1,11 +1,16 @@
-"""The error that bad input raises."""
+"""The errors that bad input raises, and help with their messages."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+from itertools import islice
 
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
+
+
+class SolveError(InputError):
+    """A solve failed, as it does where k spans too many orders of magnitude."""
 
 
 def suggest_name(name: str, valid: Iterable[str]) -> str:
@@ -14,3 +19,9 @@ def suggest_name(name: str, valid: Iterable[str]) -> str:
     nearest = get_close_matches(name.lower(), choices, n=1, cutoff=0.5)
     offer = f"Did you mean '{choices[nearest[0]]}'? " if nearest else ""
     return f"{offer}Valid: {', '.join(choices.values()) or 'none'}."
+
+
+def list_names(names: Collection[str], most: int = 8) -> str:
+    """Some names for a message."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return "; ".join(islice(names, most)) + more

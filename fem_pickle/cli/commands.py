@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,15 +11,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fem_pickle.api import inversions as api
+from fem_pickle.api.case import Case, case_of, check_mesh, set_up
 from fem_pickle.api.estimate import save_outcome
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.cli import text
 from fem_pickle.cli.progress import showing_progress
 from fem_pickle.grid.locate import locate_cells
 from fem_pickle.inversion.estimators.table import METHODS
-from fem_pickle.inversion.journal import Journal, Progress
-from fem_pickle.inversion.pipeline import Run
 from fem_pickle.io.case.keys import parse_overrides
 from fem_pickle.io.case.reader import CaseInputs, read_case, read_cells
 from fem_pickle.io.case.schema import TableKeys
@@ -26,7 +25,7 @@ from fem_pickle.io.case.tables import CaseTables, RowLabels
 from fem_pickle.io.results import files as results
 from fem_pickle.io.results.comparison import COLUMNS, rows_of
 from fem_pickle.io.results.folder import check_folder, replacing
-from fem_pickle.io.results.outcome import describe_mesh, mesh_warnings, solve_forward
+from fem_pickle.io.results.summary import solve_forward
 from fem_pickle.numerics.cores import using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 
@@ -56,13 +55,14 @@ def init(directory: Path) -> int:
 
 
 def check(case: Path, method: str | None, overrides: Words) -> int:
-    inputs = _read(case, overrides, method)
-    job = _run_of(inputs, None)
-    job.check()
-    mesh = describe_mesh(inputs.problem)
-    job.task.journal.warn(*mesh_warnings(inputs.problem, mesh["patch_test"]))
-    _say(text.describe_case(job, mesh))
-    _warn(job.task.journal.warnings)
+    loaded = case_of(_read(case, overrides, method))
+    with set_up(loaded) as (problem, context, plan):
+        _say(
+            text.describe_case(
+                loaded.problem, problem, plan, check_mesh(loaded.problem, context.journal)
+            )
+        )
+    _warn(context.journal.warnings)
     return 0
 
 
@@ -79,13 +79,8 @@ def run(
     with showing_progress(progress) as update:
         inputs = _read(case, overrides, method)
         _check_results_folder(inputs, out, not no_report, forward=False)
-        estimate = api.carry_out(
-            _run_of(inputs, update),
-            inputs.reference,
-            prepared,
-            out,
-            resume=resume,
-            checkpoint_after=inputs.keys.checkpoint.after,
+        estimate = case_of(inputs).run(
+            prepared=prepared, checkpoint=out, resume=resume, progress=update
         )
         if update:
             update("writing", 0, None)
@@ -120,15 +115,17 @@ def compare(case: Path, out: Path, methods: str | None, overrides: Words, progre
             raise InputError(f"--methods: '{name}' is not known. {suggest_name(name, METHODS)}")
     inputs = _read(case, overrides, names[0])
     on_root(COMM, lambda: check_folder(out, "compare", ["compare.csv", "compare.png"]))
-    for name in names:
-        _run_of(inputs, None, name).check()
+    cases = {name: _estimate_only(inputs, name) for name in names}
+    for each in cases.values():
+        with set_up(each):
+            pass  # every method may refuse before any has run
     # The solver's analysis is shared, and should not count against the first method.
     inputs.problem.solve_states(np.zeros(inputs.problem.grid.n_cells))
     rows, warnings = [], list[str]()
     with showing_progress(progress) as update:
         for name in names:
             told = update and (lambda stage, *done, name=name: update(f"{name}: {stage}", *done))
-            outcome = api.carry_out(_run_of(inputs, told, name), inputs.reference)._outcome
+            outcome = cases[name].run(progress=told)._outcome
             rows += rows_of(outcome)
             warnings += outcome.summary["warnings"]
 
@@ -168,7 +165,7 @@ def suggest(
         locate_cells(problem.grid, points, RowLabels(table))
         names = table.texts.get("name")
     with showing_progress(progress) as update:
-        estimate = api.carry_out(_run_of(inputs, update, "ckle-map"), None)
+        estimate = replace(_estimate_only(inputs, "ckle-map"), reference=None).run(progress=update)
         found = estimate.suggest(
             count, quantity, candidates=points, names=names, std=std, experiment=experiment
         )
@@ -190,9 +187,8 @@ def suggest(
 def prepare(case: Path, out: Path, overrides: Words, progress: bool) -> int:
     started = time.perf_counter()
     with showing_progress(progress) as update:
-        job = _run_of(_read(case, overrides, "pickle"), update)
-        api.prepare_run(job, out)
-    _warn(job.task.journal.warnings)
+        warnings = case_of(_read(case, overrides, "pickle")).prepare(out, update)
+    _warn(warnings)
     _say(f"Prepared in {time.perf_counter() - started:.1f} s. Reuse it with: run --prepared {out}")
     return 0
 
@@ -203,15 +199,9 @@ def _read(case: Path, overrides: Words, method: str | None) -> CaseInputs:
     )
 
 
-def _run_of(inputs: CaseInputs, progress: Progress | None, method: str | None = None) -> Run:
-    """The clock starts here, with the inputs read."""
-    keys, journal = inputs.keys, Journal(progress)
-    journal.warn(*inputs.notes)
-    task = api.make_task(inputs.problem, inputs.data, journal, keys.seed, keys.uncertainty.std)
-    settings = keys.settings_of(method or keys.method)
-    if method is not None:  # compare and suggest write no folds and no realisations
-        return Run(task, settings, keys.prior)
-    return Run(task, settings, keys.prior, keys.validation.folds, keys.uncertainty.realisations)
+def _estimate_only(inputs: CaseInputs, method: str) -> Case:
+    """compare and suggest write no folds and no realisations."""
+    return replace(case_of(inputs), method=inputs.keys.settings_of(method), folds=0, realisations=0)
 
 
 def _check_results_folder(inputs: CaseInputs, out: Path, report: bool, forward: bool) -> None:

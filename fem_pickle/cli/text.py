@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from fem_pickle.grid.geometry import describe_point
-from fem_pickle.inversion.pipeline import Run
+from fem_pickle.inversion.pipeline import RunPlan
 from fem_pickle.inversion.posterior.design import Suggestions
+from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.io.results.files import AXES
+from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.terms import INFLOWS, ON_FACES, Term
-from fem_pickle.models.observations import Placed
+from fem_pickle.models.observations import Readings
 from fem_pickle.numerics.machine import memory_per_rank
 
 
@@ -24,9 +26,10 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join("  ".join(line).rstrip() for line in zip(*aligned, strict=True))
 
 
-def describe_case(run: Run, mesh: dict[str, Any]) -> str:
+def describe_case(
+    problem: Diffusion, data: InverseProblem, plan: RunPlan, mesh: dict[str, Any]
+) -> str:
     """Collective."""
-    task, problem = run.task, run.task.problem
     grid, comm = problem.grid, problem.comm
     named = sum(len(term.places) for term in problem.terms if term.kind in ON_FACES)
     lines = [
@@ -41,17 +44,17 @@ def describe_case(run: Run, mesh: dict[str, Any]) -> str:
     lines.append(f"  closed: {len(grid.outer.cells) - named:,} faces")
     for name, terms in zip(problem.experiments, problem.experiment_terms, strict=True):
         lines += [f"Experiment {name} adds:", *map(_term, terms)]
-    lines += ["Samples:", _samples("log_k (natural log)", task.log_k)]
+    lines += ["Samples:", _samples("log_k (natural log)", data.log_k)]
     for state, name in enumerate(["u", *(f"u in {name}" for name in problem.experiments)]):
-        lines.append(_samples(name, task.u.where(task.u.states == state)))
-    given = run.prior.model_dump(exclude_defaults=True)
+        lines.append(_samples(name, data.readings.where(data.readings.states == state)))
+    given = data.prior.model_dump(exclude_defaults=True)
     prior = ", ".join(f"{key} = {value}" for key, value in given.items())
     return "\n".join(
         [
             *lines,
             f"Prior: {prior}; anything else is fitted" if given else "Prior: fitted",
-            f"Method: {run.method.name}",
-            f"Memory: about {run.demand().bytes_per_rank(comm.size) / 1e9:.1f} GB for each of "
+            f"Method: {plan.method(data).name}",
+            f"Memory: about {plan.demand(data).bytes_per_rank(comm.size) / 1e9:.1f} GB for each of "
             f"{comm.size} rank(s), of {memory_per_rank(comm) / 1e9:.1f} GB",
         ]
     )
@@ -127,7 +130,7 @@ def _term(term: Term) -> str:
     return f"  {term.kind}: {places}, {amount}"
 
 
-def _samples(name: str, samples: Placed) -> str:
+def _samples(name: str, samples: Readings) -> str:
     if len(samples) == 0:
         return f"  {name}: none"
     errors = f"std {_range(samples.std)}" if samples.std.any() else "exact"

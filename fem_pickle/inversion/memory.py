@@ -1,5 +1,6 @@
 """About how much memory a run needs, known before anything large is made."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -11,7 +12,6 @@ from fem_pickle.inversion.estimators.ckle_map import CkleMap
 from fem_pickle.inversion.estimators.pickle.settings import Pickle, choose_sizes
 from fem_pickle.inversion.posterior.laplace import draws_for
 from fem_pickle.inversion.prior.conditioned import is_dense
-from fem_pickle.models.flow.solvers.choice import SolverSettings, solver_bytes, solver_kind
 from fem_pickle.numerics.machine import memory_per_rank
 
 _LIBRARIES = 350e6
@@ -22,20 +22,17 @@ class Demand:
     """What the memory of a run depends on. No method means a forward solve."""
 
     cells: int
-    dim: int
     states: int
     log_k_samples: int
     u_samples: int
     method: Settings | None
     prior: Prior
-    solver: SolverSettings
+    model_bytes: Callable[[int, int], float]  # on each rank, for so many cells and ranks
     realisations: int = 0
 
     def bytes_per_rank(self, ranks: int) -> float:
         """The peak, to within about a factor of two."""
-        kind = solver_kind(self.cells, self.dim, self.solver)
-        solving = solver_bytes(self.cells, self.dim, kind) / (1 if kind == "batched" else ranks)
-        fixed = _LIBRARIES + 400 * self.dim * self.cells + solving
+        fixed = _LIBRARIES + self.model_bytes(self.cells, ranks)
         if self.method is None:
             return fixed
         samples = self.log_k_samples + self.u_samples

@@ -1,82 +1,83 @@
 """What every estimator is given, and what it gives back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
 
 import numpy as np
 
-from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.base.arrays import Floats
+from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.store import Store
-from fem_pickle.models.flow.diffusion import Diffusion
-from fem_pickle.models.flow.solvers.interface import Solve
-from fem_pickle.models.observations import Placed
+from fem_pickle.models.interface import ForwardModel, Simulation
+from fem_pickle.models.observations import Readings
+from fem_pickle.models.spaces import Cells, Parameters, States
 from fem_pickle.numerics.partition import Partition
-
-if TYPE_CHECKING:
-    from fem_pickle.inversion.posterior.laplace import Laplace
 
 
 @dataclass(frozen=True)
-class Task:
-    """A problem and its placed samples. Its methods are collective."""
+class RunContext:
+    """How a run is carried out, as apart from what it solves."""
 
-    problem: Diffusion
-    log_k: Placed
-    u: Placed
     seed: int = 0
     uncertainty: bool = True
     journal: Journal = field(default_factory=Journal)
     store: Store = field(default_factory=Store)
-    ensemble: Floats | None = None  # the user's own, of shape (members, states, cells)
+
+    def aside(self) -> "RunContext":
+        """For an estimate within a run, which neither reports nor stores anything."""
+        return RunContext(self.seed, uncertainty=False)
+
+
+@dataclass(frozen=True)
+class InverseProblem:
+    """A model, its data and what is known beforehand. Its methods are collective."""
+
+    model: ForwardModel
+    log_k: Readings
+    readings: Readings
+    prior: Prior = field(default_factory=Prior)
+    ensemble: Floats | None = None  # the user's own, of shape (members, states, entries)
+    count_solves: Callable[[int], None] = lambda _count: None
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.model.parameters
+
+    @property
+    def cells(self) -> Cells:
+        return self.parameters.cells
+
+    @property
+    def states(self) -> States:
+        return self.model.states
 
     @property
     def partition(self) -> Partition:
-        return self.problem.partition
+        """Of the parameters."""
+        return self.parameters.partition
 
-    @cached_property
-    def diameter(self) -> float:
-        """The diagonal of the box around the mesh."""
-        return float(np.linalg.norm(np.ptp(self.problem.grid.points, axis=0)))
+    @property
+    def comm(self) -> MPI.Intracomm:
+        return self.cells.comm
 
-    def solve(self, log_k: Floats) -> tuple[Floats, Solve]:
-        """u of shape (states, cells), and the factored matrix."""
-        self.journal.count_solves(self.problem.network.n_states)
-        return self.problem.solver.solve_state(self.problem.network, log_k)
+    @property
+    def level(self) -> float:
+        """A typical log_k, for estimators that take no prior."""
+        if len(self.log_k):
+            return float(self.log_k.values.mean())
+        return self.prior.mean or float(np.mean(self.prior.facies or 0))
 
-    def at_wells(self, u: Floats) -> Floats:
-        """What the samples of u would read, for u of shape (..., states, cells)."""
-        return u[..., self.u.states, self.u.cells]
+    def simulate(self, values: Floats) -> Simulation:
+        """With a prediction for each of these readings."""
+        self.count_solves(self.states.count)
+        found = self.model.simulate(values)
+        return Simulation(found.states, found.predicted[self.readings.rows])
 
-    def at_local_wells(self, local: Floats, states: Ints | None = None) -> Floats:
-        """Likewise for a local stack, in which each sample's state has the place `states`."""
-        places = self.u.states if states is None else states
-        return self.partition.take(local, self.u.cells)[..., places, np.arange(len(self.u))]
-
-    def spread_of(self, u: Floats) -> Floats:
-        """The standard deviation of each state over the domain: a unit for u, above zero."""
-        weights = self.problem.grid.volumes / self.problem.grid.volumes.sum()
-        spread = np.sqrt((u - (u @ weights)[:, None]) ** 2 @ weights)
-        return np.maximum(spread, max(1e-9 * np.abs(u).max(), 1e-100))
-
-
-@dataclass
-class Fit:
-    """An estimator's result, with a value for every cell on every rank."""
-
-    log_k: Floats
-    converged: bool = True
-    # Of shape (states, cells), where the method has a u of its own that is not log_k's solution.
-    u: Floats | None = None
-    log_k_std: Floats | None = None
-    u_std: Floats | None = None
-    probability: Floats | None = None  # of the first facies
-    overruled: Bools | None = None  # the samples of facies where the latent field has the other
-    laplace: "Laplace | None" = None  # where it describes this estimate's own errors
-    details: dict[str, Any] = field(default_factory=dict)  # settings as resolved, and diagnostics
-    history: dict[str, list[float]] = field(default_factory=dict)  # the objective at each step
-    spectra: dict[str, list[float]] = field(default_factory=dict)
-    starts: Floats | None = None  # (starts, cells), where log_k is the mean of several
-    unrefined: "Fit | None" = None
-    cost: dict[str, float] = field(default_factory=dict)  # of the run so far, when unrefined
+    def scales(self, states: Floats) -> Floats:
+        """A unit for each reading: its state's scale, or if it is read at no point, its size."""
+        readings = self.readings
+        sizes = np.maximum(np.hypot(readings.values, readings.std), 1e-100)
+        return np.where(readings.places >= 0, self.states.scale(states)[readings.states], sizes)

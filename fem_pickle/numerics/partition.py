@@ -26,10 +26,12 @@ class Partition:
     fields among the ranks a chunk at a time. All methods but `own` are collective.
     """
 
-    def __init__(self, comm: MPI.Intracomm, points: Floats) -> None:
+    def __init__(self, comm: MPI.Intracomm, points: Floats, extra: int = 0) -> None:
+        """`extra` entries follow the cells, and belong to the last rank."""
         self.comm = comm
-        self.n_cells = len(points)
+        self.size = len(points) + extra
         self.regions = _bisect(points, np.arange(len(points)), comm.size)
+        self.regions[-1] = np.r_[self.regions[-1], np.arange(len(points), self.size)]
         self.cells = self.regions[comm.rank]
         self._sizes = np.array([len(region) for region in self.regions])
         self._order = np.concatenate(self.regions)
@@ -55,16 +57,16 @@ class Partition:
         if self.comm.size == 1:
             return local
         count = math.prod(local.shape[:-1])
-        received = np.empty(count * self.n_cells)
+        received = np.empty(count * self.size)
         self.comm.Allgatherv(np.ascontiguousarray(local), (received, count * self._sizes))
-        return self._join(received, count).reshape(*local.shape[:-1], self.n_cells)
+        return self._join(received, count).reshape(*local.shape[:-1], self.size)
 
     def take(self, local: Floats, cells: Ints) -> Floats:
         """The fields' values in `cells`, which may differ from rank to rank."""
         if self.comm.size == 1:
             return np.take(local, cells, axis=-1)
-        position = np.empty(self.n_cells, dtype=np.int64)
-        position[self._order] = np.arange(self.n_cells)
+        position = np.empty(self.size, dtype=np.int64)
+        position[self._order] = np.arange(self.size)
         starts = np.cumsum(self._sizes) - self._sizes
         wanted = position[cells]
         owner = np.searchsorted(starts, wanted, side="right") - 1
@@ -80,7 +82,7 @@ class Partition:
     def chunks(self, count: int, multiple: int = 1) -> list[slice]:
         """Ranges of fields that fill every rank's threads and keep the buffers small."""
         unit = multiple * self.comm.allreduce(threads(), op=MPI.MAX)
-        fields = max(_CHUNK_NUMBERS // self.comm.size, _LEAST_PART) // self.n_cells
+        fields = max(_CHUNK_NUMBERS // self.comm.size, _LEAST_PART) // self.size
         return blocks(count, self.comm.size * unit * max(1, fields // unit))
 
     def deal(self, local: Floats, multiple: int = 1) -> Floats:
@@ -89,7 +91,7 @@ class Partition:
             return local
         counts = np.array([s.stop - s.start for s in split(len(local), self.comm.size, multiple)])
         sent = in_runs(np.ascontiguousarray(local), counts * len(self.cells))
-        return self._regions.receive(sent, np.empty((counts[self.comm.rank], self.n_cells)))
+        return self._regions.receive(sent, np.empty((counts[self.comm.rank], self.size)))
 
     def collect(self, whole: Floats) -> Floats:
         """The local parts of all ranks' whole fields, in the order of the ranks."""
@@ -98,7 +100,7 @@ class Partition:
         counts = np.array(self.comm.allgather(len(whole)))
         each = math.prod(whole.shape[1:-1])
         local = np.empty((counts.sum(), *whole.shape[1:-1], len(self.cells)))
-        sent = self._regions.of(whole.reshape(len(whole) * each, self.n_cells))
+        sent = self._regions.of(whole.reshape(len(whole) * each, self.size))
         self.comm.Alltoallw(sent, in_runs(local, counts * each * len(self.cells)))
         return local
 
@@ -111,11 +113,21 @@ class Partition:
             local[chunk] = self.collect(make(indices[share]))
         return local
 
-    def map(self, work: Callable[[Floats], Floats], local: Floats, multiple: int = 1) -> Floats:
-        """Apply to a local stack a function that needs its fields whole."""
-        result = np.empty((0, len(self.cells)))
+    def map(
+        self,
+        work: Callable[[Floats], Floats],
+        local: Floats,
+        multiple: int = 1,
+        onto: "Partition | None" = None,
+    ) -> Floats:
+        """Apply to a local stack a function that needs its fields whole.
+
+        `onto` is the partition of its results, if they are not such fields again.
+        """
+        onto = onto or self
+        result = np.empty((0, len(onto.cells)))
         for chunk in self.chunks(len(local), multiple):
-            part = self.collect(work(self.deal(local[chunk], multiple)))
+            part = onto.collect(work(self.deal(local[chunk], multiple)))
             if len(part) == len(local):
                 return part
             if chunk.start == 0:
@@ -125,10 +137,10 @@ class Partition:
 
     @cached_property
     def _regions(self) -> Picks:
-        return Picks(self.comm, self.regions, self.n_cells)
+        return Picks(self.comm, self.regions, self.size)
 
     def _join(self, pieces: Floats, count: int) -> Floats:
-        whole = np.empty((count, self.n_cells))
+        whole = np.empty((count, self.size))
         parts = np.split(pieces, count * np.cumsum(self._sizes)[:-1])
         for pick, size, piece in zip(self._picks, self._sizes, parts, strict=True):
             whole[:, pick] = piece.reshape(count, size)

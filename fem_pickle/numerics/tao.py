@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.models.flow.solvers.interface import SolveError
+from fem_pickle.base.errors import SolveError
 from fem_pickle.numerics.petsc import Shell, with_defaults
 from fem_pickle.numerics.ranks import split
 

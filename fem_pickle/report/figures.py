@@ -129,8 +129,8 @@ def _experiments(outcome: Outcome, atlas: Atlas) -> Sheet:
     for state, name in enumerate(problem.experiments[:_MOST_EXPERIMENTS], 1):
         wells = [term for term in problem.experiment_terms[state - 1] if term.kind == "well"]
         own = atlas
-        if problem.grid.dim == 3 and wells and len(wells[0].cells):
-            own = Atlas(problem, problem.grid.centroids[wells[0].cells[0]])
+        if problem.grid.dim == 3 and wells and len(wells[0].places):
+            own = Atlas(problem, problem.grid.centroids[wells[0].places[0]])
         drawn += own.draw(_state(outcome, state, f"u in experiment {state}: {drawable(name, 22)}"))
     names = (f"{state}: {name}" for state, name in enumerate(problem.experiments, 1))
     caption = (

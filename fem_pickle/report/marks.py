@@ -10,7 +10,7 @@ from matplotlib.transforms import Bbox
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.models.observations import Placed
+from fem_pickle.models.observations import Readings
 from fem_pickle.report.lettering import drawable, width_of
 from fem_pickle.report.panels import DPI, RED
 
@@ -60,7 +60,7 @@ def reading_marks(outcome: Outcome, quantity: str, state: int = 0) -> list[Marks
     names = short_names(flagged.names)
     return [
         replace(_sampled(quantity, shown), values=shown.values),
-        Marks("flagged", flagged.points, FLAGGED, flagged.cells, flagged.values, names),
+        Marks("flagged", flagged.points, FLAGGED, flagged.places, flagged.values, names),
     ]
 
 
@@ -103,10 +103,10 @@ def draw_marks(axes: Axes, marks: Marks, places: Floats, numbers: Ints) -> None:
     _write_names(axes, [marks.names[number] for number in numbers[named]], places[named])
 
 
-def _sampled(quantity: str, samples: Placed) -> Marks:
+def _sampled(quantity: str, samples: Readings) -> Marks:
     style = _SAMPLES[quantity]
-    size = style["s"] * np.clip(_UNCROWDED / max(len(np.unique(samples.cells)), 1), 0.4, 1)
-    return Marks(f"{quantity} sample", samples.points, style | {"s": size}, samples.cells)
+    size = style["s"] * np.clip(_UNCROWDED / max(len(np.unique(samples.places)), 1), 0.4, 1)
+    return Marks(f"{quantity} sample", samples.points, style | {"s": size}, samples.places)
 
 
 def _write_names(axes: Axes, names: Sequence[str], places: Floats) -> None:

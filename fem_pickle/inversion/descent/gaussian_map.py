@@ -2,7 +2,7 @@
 
 The unknown is a field of multipliers a, with latent = mean + C a, so that C is never inverted:
 
-    f(a) = ½ aᵀ C a + ½ Σ (u(latent) − samples)² / variances.
+    f(a) = ½ aᵀ C a + ½ Σ (u(latent) − readings)² / variances.
 
 A Gauss-Newton step costs a factorisation, an adjoint solve and a product with C for each sample,
 and a Cholesky factorisation of samples × samples.
@@ -10,7 +10,8 @@ and a Cholesky factorisation of samples × samples.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 import scipy.linalg
@@ -20,8 +21,7 @@ from fem_pickle.base.errors import InputError
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.descent.continuation import Stage, continue_through
 from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.prior.conditioned import Gaussian
-from fem_pickle.inversion.problem import Task
+from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.numerics.tao import Curvature, Objective
 
 # Exact samples of u are fitted to this share of u's spread over the domain.
@@ -30,11 +30,22 @@ EXACT = 1e-5
 _LONGEST_STEP = 2.0
 
 
-class Gain:
-    """The prior's covariances with the samples of u, at one linearisation."""
+class Gaussian(Protocol):
+    """What a MAP estimate needs of a prior."""
+
+    @property
+    def mean(self) -> Floats:
+        """Of every parameter."""
+
+    def apply(self, local: Floats) -> Floats:
+        """The covariance times a local stack, or times one local vector."""
+
+
+class DataCovariance:
+    """The prior's covariances with the readings, at one linearisation."""
 
     def __init__(self, point: Linearisation, prior: Gaussian) -> None:
-        self.point, self.prior, self.partition = point, prior, point.task.partition
+        self.point, self.prior, self.partition = point, prior, point.problem.partition
         self.crosses = prior.apply(point.sensitivities)  # a local stack, C Jᵀ
         among = self.partition.sum(self.crosses @ point.sensitivities.T)
         self.among = (among + among.T) / 2  # J C Jᵀ
@@ -61,68 +72,75 @@ class Gain:
         return self.partition.gather(weights @ self.point.sensitivities)
 
 
-class GaussianMap(Objective):
-    """f(a), with the last point's factorisation and gain kept for reuse."""
+class Search:
+    """A problem under a prior, with the last point's factorisation and covariances kept."""
 
-    def __init__(self, task: Task, prior: Gaussian, link: Link, variances: Floats) -> None:
-        self.task, self.prior, self.link = task, prior, link
-        self.samples, self.variances = task.u.values, variances
+    def __init__(self, problem: InverseProblem, prior: Gaussian, link: Link) -> None:
+        self.problem, self.prior, self.link = problem, prior, link
         self._last: tuple[Floats, Linearisation] | None = None
-        self.last_gain: Gain | None = None
+        self.last_covariance: DataCovariance | None = None
 
     def point(self, multipliers: Floats) -> Linearisation:
         last = self._last
         if last is None or not np.array_equal(last[0], multipliers):
             self._last = last = None  # frees a factorisation for the next
-            latent = self.prior.mean + self._covary(multipliers)
-            self._last = last = multipliers.copy(), Linearisation(self.task, self.link, latent)
+            latent = self.prior.mean + self.covary(multipliers)
+            self._last = last = multipliers.copy(), Linearisation(self.problem, self.link, latent)
         return last[1]
 
-    def gain(self, multipliers: Floats) -> Gain:
+    def covariance(self, multipliers: Floats) -> DataCovariance:
         point = self.point(multipliers)
-        if self.last_gain is None or self.last_gain.point is not point:
-            self.last_gain = None
-            self.last_gain = Gain(point, self.prior)
-        return self.last_gain
+        if self.last_covariance is None or self.last_covariance.point is not point:
+            self.last_covariance = None
+            self.last_covariance = DataCovariance(point, self.prior)
+        return self.last_covariance
+
+    def covary(self, whole: Floats) -> Floats:
+        partition = self.problem.partition
+        return partition.gather(self.prior.apply(partition.own(whole)))
+
+
+class GaussianMap(Objective):
+    """f(a), for readings of these error variances."""
+
+    def __init__(self, search: Search, variances: Floats) -> None:
+        self.search, self.prior, self.variances = search, search.prior, variances
+        self.partition, self.observed = search.problem.partition, search.problem.readings.values
 
     def value(self, x: Floats) -> float:
-        point = self.point(x)
-        misfit = (point.predicted - self.samples) ** 2 / self.variances
+        point = self.search.point(x)
+        misfit = (point.predicted - self.observed) ** 2 / self.variances
         return float(x @ (point.latent - self.prior.mean) + misfit.sum()) / 2
 
     def gradient(self, x: Floats) -> Floats:
-        point = self.point(x)
-        return self._covary(x + point.pull_back((point.predicted - self.samples) / self.variances))
+        point = self.search.point(x)
+        return self.search.covary(x + point.vjp((point.predicted - self.observed) / self.variances))
 
     def curvature(self, x: Floats) -> Curvature:
-        gain, partition = self.gain(x), self.task.partition
+        covariance, partition = self.search.covariance(x), self.partition
 
         def apply(change: Floats) -> Floats:
-            weights = partition.sum(gain.crosses @ partition.own(change)) / self.variances
-            return self._covary(change) + partition.gather(weights @ gain.crosses)
+            weights = partition.sum(covariance.crosses @ partition.own(change)) / self.variances
+            return self.search.covary(change) + partition.gather(weights @ covariance.crosses)
 
         # The Hessian and the gradient both begin with a factor C, which the step cancels. So it
         # is computed from the point itself rather than from the gradient that TAO passes.
-        return Curvature(apply, lambda _gradient: x - self._step_target(x, gain))
+        return Curvature(apply, lambda _gradient: x - self._step_target(x, covariance))
 
-    def _step_target(self, x: Floats, gain: Gain) -> Floats:
-        partition, point = self.task.partition, gain.point
-        root = gain.root(self.variances), True
-        innovation = gain.innovation(self.samples)
-        weights = scipy.linalg.cho_solve(root, innovation)
-        latent = self.prior.mean + partition.gather(weights @ gain.crosses)
-        reach = np.abs(latent - point.latent).max() * np.abs(self.link.derivative(np.zeros(1)))[0]
+    def _step_target(self, x: Floats, covariance: DataCovariance) -> Floats:
+        partition, point = self.partition, covariance.point
+        root = covariance.root(self.variances), True
+        weights = scipy.linalg.cho_solve(root, covariance.innovation(self.observed))
+        latent = self.prior.mean + partition.gather(weights @ covariance.crosses)
+        steepest = point.link.derivative(np.zeros(len(latent)))
+        reach = np.abs(steepest * (latent - point.latent)).max()
         share = min(1.0, _LONGEST_STEP / max(reach, 1e-300))
         return x + share * (partition.gather(weights @ point.sensitivities) - x)
-
-    def _covary(self, field: Floats) -> Floats:
-        partition = self.task.partition
-        return partition.gather(self.prior.apply(partition.own(field)))
 
 
 @dataclass(frozen=True)
 class MapResult:
-    """The estimate, and the gain at it or one small step before it."""
+    """The estimate, and the readings' covariance at it or one small step before it."""
 
     multipliers: Floats
     point: Linearisation
@@ -131,33 +149,33 @@ class MapResult:
     history: list[float]
 
     @cached_property
-    def gain(self) -> Gain:
-        return self.objective.last_gain or self.objective.gain(self.multipliers)
+    def covariance(self) -> DataCovariance:
+        search = self.objective.search
+        return search.last_covariance or search.covariance(self.multipliers)
 
 
 def unresolved_variances(point: Linearisation, prior: Gaussian, modes: Floats) -> Floats:
     """The variance of each sample of u that a local stack of the prior's modes leaves out."""
-    partition, slopes = point.task.partition, point.sensitivities
+    partition, slopes = point.problem.partition, point.sensitivities
     whole = partition.sum(np.einsum("sc,sc->s", prior.apply(slopes), slopes))
     return np.maximum(whole - np.square(partition.sum(slopes @ modes.T)).sum(axis=1), 0)
 
 
-def error_variances(task: Task, spread: Floats, slack: float) -> Floats:
-    """The variances of the samples of u, with `slack` times their state's spread added."""
-    return task.u.std**2 + (slack * spread[task.u.states]) ** 2
+def error_variances(problem: InverseProblem, scales: Floats, model_error: float) -> Floats:
+    """The variances of the readings, with the share `model_error` of their scales added."""
+    return problem.readings.std**2 + (model_error * scales) ** 2
 
 
 def find_map(
-    task: Task,
-    prior: Gaussian,
-    link: Link,
-    stages: Sequence[Stage],
+    search: Search,
+    context: RunContext,
+    stages: Sequence[Stage[Floats]],
     start: Floats | None = None,
     saved_as: str | None = None,
 ) -> MapResult:
-    """Minimise through stages that each set the samples' `variances`. Collective."""
-    objective = GaussianMap(task, prior, link, np.ones(len(task.u)))
-    start = np.zeros(task.partition.n_cells) if start is None else start
-    minimum = continue_through(task, objective, start, stages, saved_as)
-    point = objective.point(minimum.x)
-    return MapResult(minimum.x, point, objective, minimum.converged, minimum.history)
+    """Minimise through stages that each set the readings' variances. Collective."""
+    objective_for, problem = partial(GaussianMap, search), search.problem
+    start = np.zeros(problem.partition.size) if start is None else start
+    minimum = continue_through(problem.comm, context, objective_for, start, stages, saved_as)
+    last = objective_for(stages[-1].setting)
+    return MapResult(minimum.x, search.point(minimum.x), last, minimum.converged, minimum.history)

@@ -4,12 +4,12 @@ from pydantic import PositiveInt
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.settings import Settings
-from fem_pickle.inversion.descent.gaussian_map import find_map
-from fem_pickle.inversion.descent.tempering import SOFT_SLOPE, prior_spread, schedule
-from fem_pickle.inversion.posterior.error_bars import fit_of_laplace
+from fem_pickle.inversion.descent.gaussian_map import Search, find_map
+from fem_pickle.inversion.descent.tempering import tempering
+from fem_pickle.inversion.posterior.fit import Fit, fit_of_laplace
 from fem_pickle.inversion.posterior.laplace import Laplace
-from fem_pickle.inversion.prior.conditioned import Belief
-from fem_pickle.inversion.problem import Fit, Task
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.problem import InverseProblem, RunContext
 
 
 class CkleMap(Settings):
@@ -22,21 +22,33 @@ class CkleMap(Settings):
     max_steps: PositiveInt = 200
 
 
-def estimate(task: Task, belief: Belief, settings: CkleMap) -> Fit:
-    return refine(task, belief, belief.head_start, settings.max_steps, "ckle-map")
+def estimate(
+    problem: InverseProblem, context: RunContext, prior: ConditionedPrior, settings: CkleMap
+) -> Fit:
+    return refine(
+        problem, context, prior, prior.initial_multipliers, settings.max_steps, "ckle-map"
+    )
 
 
-def refine(task: Task, belief: Belief, start: Floats | None, most_steps: int, stage: str) -> Fit:
+def refine(
+    problem: InverseProblem,
+    context: RunContext,
+    prior: ConditionedPrior,
+    start: Floats | None,
+    most_steps: int,
+    stage: str,
+) -> Fit:
     """The estimate from the multipliers `start`, timed and saved as `stage`."""
-    field, partition = belief.field, task.partition
-    with task.journal.stage(stage):
-        spread, latent = prior_spread(task, belief), None
-        if start is not None:
-            latent = field.mean + partition.gather(field.apply(partition.own(start)))
-        stages = schedule(task, belief, spread, latent, most_steps=most_steps)
-        result = find_map(task, field, belief.steepened(SOFT_SLOPE), stages, start, saved_as=stage)
-        laplace = Laplace(field, result.point, result.gain, result.objective.variances)
-    fit = fit_of_laplace(task, belief, laplace)
+    search = Search(problem, prior.gaussian, prior.link)
+    with context.journal.stage(stage):
+        scales = prior.scales(problem)
+        latent = None if start is None else prior.gaussian.mean + search.covary(start)
+        stages = tempering(problem, prior.link, scales, latent, most_steps=most_steps)
+        result = find_map(search, context, stages, start, saved_as=stage)
+        laplace = Laplace(
+            prior.gaussian, result.point, result.covariance, result.objective.variances
+        )
+    fit = fit_of_laplace(context, laplace)
     fit.converged, fit.history = result.converged, {stage: result.history}
     fit.details = {"steps": len(result.history)}
     return fit

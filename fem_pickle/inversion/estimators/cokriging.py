@@ -1,21 +1,24 @@
 """Cokriging: one ensemble Kalman update of the kriged field by the samples of u."""
 
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
 import scipy.linalg
 from pydantic import Field
 
+from fem_pickle.base.arrays import Floats
 from fem_pickle.base.settings import Settings
 from fem_pickle.inversion.descent.gaussian_map import EXACT, error_variances
-from fem_pickle.inversion.descent.tempering import SOFT_SLOPE
-from fem_pickle.inversion.estimators.pickle.ensemble import solve_members
-from fem_pickle.inversion.estimators.pickle.settings import Pickle, choose_sizes, require_members
-from fem_pickle.inversion.posterior.error_bars import fit_of_latent
-from fem_pickle.inversion.prior.conditioned import Belief
-from fem_pickle.inversion.problem import Fit, Task
+from fem_pickle.inversion.estimators.members import Probe, member_states, require, require_members
+from fem_pickle.inversion.estimators.pickle.settings import Pickle, choose_sizes
+from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
+from fem_pickle.models.interface import HasEnsemble
 from fem_pickle.numerics.lanes import LANES
+from fem_pickle.numerics.partition import Partition
 
 
 class Cokriging(Settings):
@@ -28,61 +31,127 @@ class Cokriging(Settings):
     ensemble: Annotated[int, Field(ge=2)] | None = None
 
 
-def members_for(task: Task, settings: Cokriging) -> int:
+def members_for(problem: InverseProblem, settings: Cokriging) -> int:
     """The ensemble's size. Refuses too small a one."""
-    default = choose_sizes(task.problem.grid.n_cells, len(task.u), Pickle()).members
-    require_members(settings.ensemble or default, len(task.u), "cokriging.ensemble")
+    require(problem.model, HasEnsemble, "cokriging")
+    default = choose_sizes(len(problem.cells), len(problem.readings), Pickle()).members
+    require_members(settings.ensemble or default, len(problem.readings), "cokriging.ensemble")
     return settings.ensemble or default
 
 
-def estimate(task: Task, belief: Belief, settings: Cokriging) -> Fit:
-    members, partition, link = (
-        members_for(task, settings),
-        task.partition,
-        belief.steepened(SOFT_SLOPE),
-    )
-    typical = np.vstack([belief.field.mean, task.solve(link(belief.field.mean))[0]])
-    with task.journal.stage("ensemble"):
-        sums = task.store.cached("cokriging", lambda: _sums(task, belief, typical, members))
-    with task.journal.stage("cokriging"):
-        shift = partition.gather(sums["local total"]) / members
-        well_shift = task.at_wells(shift[1:])
-        cross = sums["local cross"] - members * well_shift[:, None, None] * partition.own(shift)
-        cross /= members - 1
-        among = task.at_local_wells(cross[:, 1:])
-        noise = error_variances(task, task.spread_of(typical[1:]), EXACT)
+def estimate(
+    problem: InverseProblem, context: RunContext, prior: ConditionedPrior, settings: Cokriging
+) -> Fit:
+    """The readings are linearised about the prior mean, in both the parameters and the states."""
+    members, readings = members_for(problem, settings), problem.readings
+    model, typical = require(problem.model, HasEnsemble, "cokriging"), prior.typical(problem)
+    read = model.read(typical.states, prior.link(prior.gaussian.mean))
+    by_latent = read.by_values[readings.rows] * prior.link.derivative(prior.gaussian.mean)
+    parts = [
+        _Part(
+            problem.partition,
+            prior.gaussian.mean[None],
+            Probe(by_latent.tocsr(), 0 * readings.states, 1),
+        ),
+        _Part(
+            problem.states.partition,
+            typical.states,
+            Probe(read.by_state[readings.rows], readings.states, len(typical.states)),
+        ),
+    ]
+    with context.journal.stage("ensemble"):
+        sums = _sums(problem, context, prior, model, parts, members)
+
+    with context.journal.stage("cokriging"):
+        shifts = [each["local total"] / members for each in sums]
+        seen_shift = _read(parts, shifts)
+        crosses = [
+            (each["local cross"] - members * seen_shift[:, None, None] * shift) / (members - 1)
+            for each, shift in zip(sums, shifts, strict=True)
+        ]
+        among = _read(parts, crosses)
+        noise = error_variances(problem, problem.scales(typical.states), EXACT)
         root = np.linalg.cholesky((among + among.T) / 2 + np.diag(noise))
-        explained = scipy.linalg.solve_triangular(root, cross.reshape(len(root), -1), lower=True)
-        surprise = task.u.values - task.at_wells(typical[1:]) - well_shift
-        update = scipy.linalg.solve_triangular(root, surprise, lower=True) @ explained
-        fields = typical + shift + partition.gather(update.reshape(cross.shape[1:]))
-        variance = (partition.gather(sums["local squares"]) - members * shift**2) / (members - 1)
-        variance -= partition.gather(np.square(explained).sum(axis=0).reshape(cross.shape[1:]))
-        # A regression on the wells explains its own members too well, by this much.
-        std = np.sqrt(np.maximum(variance, 0) * (members - 1) / (members - 1 - len(task.u)))
-    fit = fit_of_latent(task, belief, fields[0], std[0] if task.uncertainty else None)
-    fit.u, fit.u_std = fields[1:], std[1:] if task.uncertainty else None
+        surprise = scipy.linalg.solve_triangular(
+            root, readings.values - typical.predicted - seen_shift, lower=True
+        )
+        means, stds = [], []
+        for part, each, shift, cross in zip(parts, sums, shifts, crosses, strict=True):
+            explained = scipy.linalg.solve_triangular(
+                root, cross.reshape(len(root), -1), lower=True
+            )
+            means.append(
+                part.typical
+                + part.partition.gather(shift + (surprise @ explained).reshape(shift.shape))
+            )
+            variance = (each["local squares"] - members * shift**2) / (members - 1)
+            variance -= np.square(explained).sum(axis=0).reshape(shift.shape)
+            # A regression on the wells explains its own members too well, by this much.
+            variance *= (members - 1) / (members - 1 - len(readings))
+            stds.append(part.partition.gather(np.sqrt(np.maximum(variance, 0))))
+
+    fit = fit_of_latent(
+        problem, prior.link, means[0][0], stds[0][0] if context.uncertainty else None
+    )
+    fit.u, fit.u_std = means[1], stds[1] if context.uncertainty else None
     fit.details = {"ensemble": members}
     return fit
 
 
-def _sums(task: Task, belief: Belief, typical: np.ndarray, members: int) -> Record:
-    """Over members, of the departures from `typical`: the latent field's, then each state's."""
-    partition, link = task.partition, belief.steepened(SOFT_SLOPE)
-    own = partition.own(typical)
-    total, squares, cross = (
-        np.zeros(own.shape),
-        np.zeros(own.shape),
-        np.zeros((len(task.u), *own.shape)),
+@dataclass(frozen=True)
+class _Part:
+    """The Gaussian parameters, or the states."""
+
+    partition: Partition
+    typical: Floats
+    probe: Probe
+
+
+def _read(parts: list[_Part], local: list[Floats]) -> Floats:
+    """The change of the readings for local changes of the parts."""
+    return np.add(
+        *(
+            part.probe.of_local(part.partition, each)
+            for part, each in zip(parts, local, strict=True)
+        )
     )
-    for chunk in partition.chunks(members, LANES):
-        latent = belief.field.draw(task.seed, "cokriging", range(members)[chunk])
-        u = solve_members(task, task.problem.network, link, own[0] + latent) - own[1:]
-        departures = np.concatenate([latent[:, None], u], axis=1)
-        readings = task.at_local_wells(u)
-        total += departures.sum(axis=0)
-        squares += np.square(departures).sum(axis=0)
-        cross += np.tensordot(readings.T, departures, 1)
-        task.journal.advance(chunk.stop, members)
-    task.problem.solver.rest()
-    return {"local total": total, "local squares": squares, "local cross": cross}
+
+
+def _sums(
+    problem: InverseProblem,
+    context: RunContext,
+    prior: ConditionedPrior,
+    model: HasEnsemble,
+    parts: list[_Part],
+    members: int,
+) -> list[Record]:
+    """For each part, sums over the members of their departures from what is typical."""
+    if both := context.store.load("cokriging"):  # format 1 stacks the parts
+        return [
+            {key: each[..., rows, :] for key, each in both.items()}
+            for rows in (slice(1), slice(1, None))
+        ]
+    names = {"cokriging-latent": parts[0].partition, "cokriging-states": parts[1].partition}
+    sums = [
+        record
+        for name, partition in names.items()
+        if (record := context.store.load(name, partition))
+    ]
+    if len(sums) == len(parts):
+        return sums
+    sums = [dict.fromkeys(("local total", "local squares", "local cross"), 0.0) for _ in parts]
+    mean, states = (part.partition.own(part.typical) for part in parts)
+    for chunk in problem.partition.chunks(members, LANES):
+        latent = prior.gaussian.draw(context.seed, "cokriging", range(members)[chunk])
+        solved = member_states(problem, model, prior.link, mean + latent, np.arange(len(states)))
+        departures = [latent[:, None], solved - states]
+        seen = _read(parts, departures)
+        for record, each in zip(sums, departures, strict=True):
+            record["local total"] += each.sum(axis=0)
+            record["local squares"] += np.square(each).sum(axis=0)
+            record["local cross"] += np.tensordot(seen.T, each, 1)
+        context.journal.advance(chunk.stop, members)
+    model.rest()
+    for (name, partition), record in zip(names.items(), sums, strict=True):
+        context.store.save(name, record, partition)
+    return sums

@@ -1,6 +1,6 @@
 """Pilot points: log_k is kriged from the samples and from fitted values at a few more places."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -9,13 +9,12 @@ from pydantic import PositiveInt
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.settings import Settings
 from fem_pickle.fields.spacing import farthest_points
-from fem_pickle.inversion.descent.continuation import Stage
-from fem_pickle.inversion.descent.gaussian_map import find_map, unresolved_variances
+from fem_pickle.inversion.descent.gaussian_map import Search, find_map, unresolved_variances
 from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.descent.tempering import SOFT_SLOPE, schedule
-from fem_pickle.inversion.posterior.error_bars import errors_around, fit_of_latent
-from fem_pickle.inversion.prior.conditioned import Belief
-from fem_pickle.inversion.problem import Fit, Task
+from fem_pickle.inversion.descent.tempering import tempering
+from fem_pickle.inversion.posterior.fit import Fit, errors_around, fit_of_latent
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.numerics.partition import Partition
 
 
@@ -43,40 +42,36 @@ class _Kriged:
         return self.partition.sum(local @ self.basis.T) @ self.basis
 
 
-def estimate(task: Task, belief: Belief, settings: PilotPoints) -> Fit:
-    field, partition, link = belief.field, task.partition, belief.steepened(SOFT_SLOPE)
-    room = max(1, partition.n_cells - len(task.log_k))
-    count = min(settings.count or int(np.clip(2 * len(task.u), 100, 500)), room)
-    with task.journal.stage("pilot-points"):
-        pilots = farthest_points(task.problem.centroids, count, task.log_k.cells)
-        columns = field.apply((pilots[:, None] == partition.cells).astype(float))
-        among = partition.take(columns, pilots) + 1e-9 * belief.kernel.variance * np.eye(count)
+def estimate(
+    problem: InverseProblem, context: RunContext, prior: ConditionedPrior, settings: PilotPoints
+) -> Fit:
+    gaussian, partition, link = prior.gaussian, problem.partition, prior.link
+    room = max(1, len(problem.cells) - len(problem.log_k))
+    count = min(settings.count or int(np.clip(2 * len(problem.readings), 100, 500)), room)
+    with context.journal.stage("pilot-points"):
+        pilots = farthest_points(problem.cells.centroids, count, problem.log_k.places)
+        pilots = np.r_[pilots, np.arange(len(problem.cells), partition.size)]  # and every number
+        columns = gaussian.apply((pilots[:, None] == partition.cells).astype(float))
+        among = partition.take(columns, pilots) + 1e-9 * prior.kernel.variance * np.eye(len(pilots))
         basis = scipy.linalg.solve_triangular(np.linalg.cholesky(among), columns, lower=True)
-        kriged = _Kriged(field.mean, basis, partition)
+        kriged = _Kriged(gaussian.mean, basis, partition)
 
         # What lies between the pilot points moves the heads too; it counts as their error.
-        point = Linearisation(task, link, field.mean)
-        structural = unresolved_variances(point, field, basis)
-        stages = [
-            Stage(
-                {"variances": each.changes["variances"] + structural},
-                each.tolerance,
-                each.most_steps,
-            )
-            for each in schedule(
-                task, belief, task.spread_of(point.u), most_steps=settings.max_steps
-            )
-        ]
-        result = find_map(task, kriged, link, stages, saved_as="pilot-points")
+        point = Linearisation(problem, link, gaussian.mean)
+        structural = unresolved_variances(point, gaussian, basis)
+        stages = tempering(
+            problem, link, problem.scales(point.states), most_steps=settings.max_steps
+        )
+        stages = [replace(each, setting=each.setting + structural) for each in stages]
+        result = find_map(Search(problem, kriged, link), context, stages, saved_as="pilot-points")
     std = u_std = None
-    if task.uncertainty:
-        with task.journal.stage("uncertainty"):
-            std, u_std = errors_around(task, belief, result.point.latent, result.point.u)
-    fit = fit_of_latent(task, belief, result.point.latent, std)
-    fit.u_std, fit.converged, fit.history = (
-        u_std,
-        result.converged,
-        {"pilot-points": result.history},
-    )
+    if context.uncertainty:
+        with context.journal.stage("uncertainty"):
+            std, u_std = errors_around(
+                problem, context, prior, result.point.latent, result.point.states
+            )
+    fit = fit_of_latent(problem, link, result.point.latent, std)
+    fit.u_std, fit.converged = u_std, result.converged
+    fit.history = {"pilot-points": result.history}
     fit.details = {"count": count, "steps": len(result.history)}
     return fit

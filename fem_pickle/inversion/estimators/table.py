@@ -10,7 +10,8 @@ from fem_pickle.inversion.estimators.cellwise import estimator as cellwise_map
 from fem_pickle.inversion.estimators.pickle import estimator as pickle
 from fem_pickle.inversion.estimators.pickle.settings import Pickle, sizes_for
 from fem_pickle.inversion.estimators.pinn import estimator as pinn
-from fem_pickle.inversion.problem import Fit, Task
+from fem_pickle.inversion.posterior.fit import Fit
+from fem_pickle.inversion.problem import InverseProblem, RunContext
 
 
 @dataclass(frozen=True)
@@ -18,14 +19,15 @@ class Method:
     """An estimator.
 
     Attributes:
-        estimate: Takes the task, the belief (without a prior: a level of log_k) and the settings.
-        check: Refuses, before any long work, a task that these settings cannot do.
+        estimate: Takes the problem, the context, the prior (None unless it `uses_prior`) and the
+            settings.
+        check: Refuses, before any long work, a problem that these settings cannot do.
     """
 
     name: str
     settings: type[Settings]
-    estimate: Callable[[Task, Any, Any], Fit]
-    check: Callable[[Task, Any], object] | None = None
+    estimate: Callable[[InverseProblem, RunContext, Any, Any], Fit]
+    check: Callable[[InverseProblem, Any], object] | None = None
     uses_prior: bool = True
     uses_u: bool = True
 

@@ -7,6 +7,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.inversion.posterior.laplace import Laplace, draws_for
+from fem_pickle.inversion.problem import RunContext
 
 # A new reading of u is trusted to no better than this share of u's spread: finer differences are
 # beyond the linearisation, and would draw all wells to one spot.
@@ -34,17 +35,33 @@ class Suggestions:
     worth: Floats
 
 
-def choose_cells(
-    laplace: Laplace, quantity: str, count: int, allowed: Ints, std: float | None, state: int
+def choose_places(
+    laplace: Laplace,
+    context: RunContext,
+    quantity: str,
+    count: int,
+    allowed: Ints,
+    std: float | None,
+    state: int,
 ) -> tuple[Ints, Floats, Floats]:
-    """The chosen cells, their reductions, and every cell's worth. Collective."""
-    task, partition = laplace.task, laplace.partition
-    samples = task.log_k if quantity == "log_k" else task.u.where(task.u.states == state)
-    is_open = np.zeros(partition.n_cells, dtype=bool)
+    """The chosen places, their reductions, and the worth of every place. Collective.
+
+    Places are cells for "log_k", and entries of the state for "u".
+    """
+    problem = laplace.problem
+    partition = problem.states.partition if quantity == "u" else problem.cells.partition
+    samples = (
+        problem.log_k
+        if quantity == "log_k"
+        else problem.readings.where(
+            (problem.readings.states == state) & (problem.readings.places >= 0)
+        )
+    )
+    is_open = np.zeros(partition.size, dtype=bool)
     is_open[allowed] = True
-    is_open[samples.cells] = False
+    is_open[samples.places] = False
     if quantity == "u":
-        is_open &= ~task.problem.fixed
+        is_open &= ~problem.states.held
     if not 0 < count <= is_open.sum():
         raise InputError(
             f"{count} places were asked for, and {is_open.sum()} cells are free of samples of "
@@ -52,13 +69,18 @@ def choose_cells(
         )
     if std is None:
         std = float(np.median(samples.std)) if len(samples) else 0.0
-    unit = task.spread_of(laplace.point.u)[state] if quantity == "u" else 1.0
+    unit = problem.states.scale(laplace.point.states)[state] if quantity == "u" else 1.0
     noise = std**2 + (_LEAST_ERROR * unit) ** 2
 
     # Both are linear in the same independent normals, one for each row.
-    fields = laplace.spanning(4 * draws_for(partition.n_cells))
-    readings = laplace.responses(fields, state) if quantity == "u" else fields.copy()
-    fields *= np.sqrt(partition.own(task.problem.grid.volumes))
+    spanning = laplace.spanning(context.seed, 4 * draws_for(len(problem.cells)))
+    fields = laplace.prior.of_field(spanning)
+    readings = (
+        laplace.point.responses(spanning, np.array([state]))[:, 0]
+        if quantity == "u"
+        else fields.copy()
+    )
+    fields *= np.sqrt(problem.cells.partition.own(problem.cells.volumes))
     overlaps = partition.sum(fields @ fields.T)
     overlaps /= np.trace(overlaps)
     cells, reductions, worths = [], [], []
@@ -77,5 +99,5 @@ def choose_cells(
         readings -= np.outer(scaled, seen @ readings)
         overlaps -= np.outer(scaled, seen @ overlaps)
         overlaps -= np.outer(overlaps @ seen, scaled)
-        task.journal.advance(step + 1, count)
+        context.journal.advance(step + 1, count)
     return np.array(cells), np.array(reductions), worths[0]

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from fem_pickle.base.arrays import Floats, Ints
-from fem_pickle.fields.conditioned import ConditionedField
-from fem_pickle.inversion.descent.gaussian_map import Gain
+from fem_pickle.base.arrays import Floats
+from fem_pickle.fields.joint import JointGaussian
+from fem_pickle.inversion.descent.gaussian_map import DataCovariance
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.ranks import blocks
@@ -21,92 +21,93 @@ def draws_for(n_cells: int) -> int:
 class Laplace:
     """The posterior of the model linearised at `point`. Every method is collective.
 
-    Without a gain, it is conditioned on the samples of log_k alone.
+    Without the readings' covariance, it is conditioned on the samples of log_k alone.
     """
 
     def __init__(
         self,
-        field: ConditionedField,
+        prior: JointGaussian,
         point: Linearisation,
-        gain: Gain | None = None,
+        covariance: DataCovariance | None = None,
         variances: Floats | None = None,
     ) -> None:
-        self.field, self.point, self.gain = field, point, gain
-        self.task, self.partition = point.task, field.partition
+        self.prior, self.point, self.covariance = prior, point, covariance
+        self.problem, self.partition = point.problem, prior.partition
         self.variances = np.empty(0) if variances is None else variances
-        if gain is not None:
-            self._root = gain.root(self.variances)
+        if covariance is not None:
+            self._root = covariance.root(self.variances)
 
     @cached_property
     def latent_std(self) -> Floats:
-        """Of the Gaussian field, in every cell."""
-        if self.gain is None:
-            return np.sqrt(self.field.variance)
+        """Of each Gaussian parameter."""
+        if self.covariance is None:
+            return np.sqrt(self.prior.variance)
         explained = np.empty(len(self.partition.cells))
         for cells in blocks(len(explained), 20_000):
-            explained[cells] = np.square(self._whiten(self.gain.crosses[:, cells])).sum(axis=0)
-        return np.sqrt(np.maximum(self.field.variance - self.partition.gather(explained), 0))
+            explained[cells] = np.square(self._whiten(self.covariance.crosses[:, cells])).sum(
+                axis=0
+            )
+        return np.sqrt(np.maximum(self.prior.variance - self.partition.gather(explained), 0))
 
     def mean(self) -> Floats:
-        """Of the Gaussian field, in every cell."""
-        if self.gain is None:
-            return self.field.mean
-        innovation = self.gain.innovation(self.task.u.values)
+        """Of each Gaussian parameter."""
+        if self.covariance is None:
+            return self.prior.mean
+        innovation = self.covariance.innovation(self.problem.readings.values)
         weights = scipy.linalg.cho_solve((self._root, True), innovation)
-        return self.field.mean + self.partition.gather(weights @ self.gain.crosses)
+        return self.prior.mean + self.partition.gather(weights @ self.covariance.crosses)
 
-    def u_std(self, exact: bool = True) -> Floats:
-        """Of shape (states, cells). If it need not be `exact`, 100 draws give it to 7%."""
-        count = draws_for(self.partition.n_cells)
-        spanning = self.spanning(count if exact else min(count, 100), exact)
-        states = np.arange(len(self.point.u))
-        squares = np.zeros((len(states), len(self.partition.cells)))
+    def u_std(self, seed: int, exact: bool = True) -> Floats:
+        """Of shape (states, entries). If it need not be `exact`, 100 draws give it to 7%."""
+        count = draws_for(len(self.problem.cells))
+        spanning = self.spanning(seed, count if exact else min(count, 100), exact)
+        states, entries = np.arange(len(self.point.states)), self.problem.states.partition
+        squares = np.zeros((len(states), len(entries.cells)))
         for chunk in self.partition.chunks(len(spanning), LANES):
             squares += np.square(self.point.responses(spanning[chunk], states)).sum(axis=0)
-        return np.sqrt(self.partition.gather(squares))
+        return np.sqrt(entries.gather(squares))
 
-    def spanning(self, count: int, exact: bool = True) -> Floats:
+    def spanning(self, seed: int, count: int, exact: bool = True) -> Floats:
         """A local stack whose outer products add up to the field's posterior covariance.
 
         That can be `exact` on small meshes, and otherwise holds as a mean over `count` draws.
         """
-        fields = self.field.spanning(self.task.seed, count, exact)
-        if self.gain is None:
+        fields = self.prior.with_numbers(self.prior.field.spanning(seed, count, exact))
+        if self.covariance is None:
             return fields
-        noisy = np.flatnonzero(self.task.u.std > 0)
-        seen = self.partition.sum(self.gain.point.sensitivities @ fields.T)
+        noisy = np.flatnonzero(self.problem.readings.std > 0)
+        seen = self.partition.sum(self.covariance.point.sensitivities @ fields.T)
         errors = np.diag(np.sqrt(self.variances))[:, noisy]
         weights = scipy.linalg.cho_solve((self._root, True), np.hstack([seen, errors]))
         for cells in blocks(fields.shape[1], 20_000):
-            fields[:, cells] -= weights[:, : len(fields)].T @ self.gain.crosses[:, cells]
+            fields[:, cells] -= weights[:, : len(fields)].T @ self.covariance.crosses[:, cells]
         if len(noisy) == 0:
             return fields
-        return np.vstack([fields, weights[:, len(fields) :].T @ self.gain.crosses])
+        return np.vstack([fields, weights[:, len(fields) :].T @ self.covariance.crosses])
 
-    def responses(self, spanning: Floats, state: int) -> Floats:
-        """The changes of one state that go with a local stack of changes of the field."""
-        states: Ints = np.array([state])
-        return self.point.responses(spanning, states)[:, 0]
-
-    def leave_u_out(self) -> tuple[Floats, Floats]:
-        """Each sample of u less its prediction from all other samples, and that error's std."""
-        if self.gain is None:
-            raise TypeError("This posterior has seen no samples of u.")
+    def leave_readings_out(self) -> tuple[Floats, Floats]:
+        """Each reading less its prediction from all other data, and that error's std."""
+        if self.covariance is None:
+            raise TypeError("This posterior has seen no readings.")
         inverse = self._whiten(np.eye(len(self._root)))
         precision = np.square(inverse).sum(axis=0)
-        weights = inverse.T @ (inverse @ self.gain.innovation(self.task.u.values))
+        weights = inverse.T @ (inverse @ self.covariance.innovation(self.problem.readings.values))
         return weights / precision, precision**-0.5
 
     def leave_log_k_out(self) -> tuple[Floats, Floats]:
         """Likewise for the samples of log_k, by block inversion of all samples' covariance."""
-        field = self.field
+        field = self.prior.field
         inverse = field.whiten(np.eye(len(field.cells)))
         whitened = inverse @ (field.values - field.level)
         precision = np.square(inverse).sum(axis=0)
-        if self.gain is not None:
-            cross = self.partition.sum(self.gain.point.sensitivities @ field.explained.T)
+        if self.covariance is not None:
+            cross = self.partition.sum(
+                self.prior.of_field(self.covariance.point.sensitivities) @ field.explained.T
+            )
             cross = self._whiten(cross)
-            whitened -= cross.T @ self._whiten(self.gain.innovation(self.task.u.values))
+            whitened -= cross.T @ self._whiten(
+                self.covariance.innovation(self.problem.readings.values)
+            )
             precision += np.square(cross @ inverse).sum(axis=0)
         return inverse.T @ whitened / precision, precision**-0.5
 

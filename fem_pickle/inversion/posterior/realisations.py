@@ -5,65 +5,78 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.fields.conditioned import ConditionedField
-from fem_pickle.inversion.descent.gaussian_map import find_map
-from fem_pickle.inversion.descent.tempering import SOFT_SLOPE, prior_spread, schedule
-from fem_pickle.inversion.journal import Journal
-from fem_pickle.inversion.posterior.error_bars import fit_of_latent
-from fem_pickle.inversion.prior.conditioned import Belief
-from fem_pickle.inversion.problem import Task
-from fem_pickle.inversion.store import Store
+from fem_pickle.fields.joint import JointGaussian
+from fem_pickle.inversion.descent.gaussian_map import Search, find_map
+from fem_pickle.inversion.descent.tempering import tempering
+from fem_pickle.inversion.posterior.fit import fit_of_latent
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.numerics.ranks import together
 from fem_pickle.numerics.streams import generator
 
 
 @dataclass(frozen=True)
 class _Shifted:
-    """A field's covariance around another mean."""
+    """A prior's covariance around another mean."""
 
-    field: ConditionedField
+    prior: JointGaussian
     mean: Floats
 
     def apply(self, local: Floats) -> Floats:
-        return self.field.apply(local)
+        return self.prior.apply(local)
 
 
-def draw_realisations(task: Task, belief: Belief, count: int) -> Floats:
-    """log_k of shape (count, cells): MAP estimates for a drawn prior mean and drawn errors.
+def draw_realisations(
+    problem: InverseProblem, context: RunContext, prior: ConditionedPrior, count: int
+) -> Floats:
+    """Parameters of shape (count, parameters): MAP estimates for a drawn prior mean and drawn errors.
 
     A realisation depends on the seed and its index alone. Collective.
     """
-    comm, spread = task.problem.comm, prior_spread(task, belief)
-    alone = replace(task, problem=task.problem.alone(), journal=Journal(), store=Store())
-    field = belief.field if comm.size == 1 else belief.field.on(alone.partition)
+    comm, readings, scales, solves = (
+        problem.comm,
+        problem.readings,
+        prior.scales(problem),
+        list[int](),
+    )
+    alone, gaussian = replace(problem, count_solves=solves.append), prior.gaussian
+    if comm.size > 1:
+        alone = replace(alone, model=problem.model.alone())
+        gaussian = JointGaussian(prior.field.on(alone.cells.partition), alone.partition)
 
     def draw(index: int) -> tuple[Floats, bool]:
-        latent = field.mean + field.draw(task.seed, "realisation", [index])[0]
+        latent = gaussian.mean + gaussian.draw(context.seed, "realisation", [index])[0]
         converged = True
-        if len(task.u):
-            errors = generator(task.seed, "realisation heads", index).standard_normal(len(task.u))
-            noisy = replace(alone, u=replace(task.u, values=task.u.values + task.u.std * errors))
-            stages = schedule(noisy, belief, spread, latent, tolerance=1e-2)
-            result = find_map(noisy, _Shifted(field, latent), belief.steepened(SOFT_SLOPE), stages)
+        if len(readings):
+            errors = generator(context.seed, "realisation heads", index).standard_normal(
+                len(readings)
+            )
+            noisy = replace(
+                alone, readings=replace(readings, values=readings.values + readings.std * errors)
+            )
+            stages = tempering(noisy, prior.link, scales, latent, tolerance=1e-2)
+            result = find_map(
+                Search(noisy, _Shifted(gaussian, latent), prior.link), context.aside(), stages
+            )
             latent, converged = result.point.latent, result.converged
-        return fit_of_latent(task, belief, latent, None).log_k, converged
+        return fit_of_latent(problem, prior.link, latent).values, converged
 
-    fields, failed = np.empty((count, task.partition.n_cells)), []
-    with task.journal.stage("realisations"):
-        saved = [task.store.load(f"realisation-{index}") for index in range(count)]
+    fields, failed = np.empty((count, problem.partition.size)), []
+    with context.journal.stage("realisations"):
+        saved = [context.store.load(f"realisation-{index}") for index in range(count)]
         missing = [index for index in range(count) if saved[index] is None]
         for start in range(0, len(missing), comm.size):
             batch = missing[start : start + comm.size]
             with together(comm):
                 mine = draw(batch[comm.rank]) if comm.rank < len(batch) else None
-            for index, (log_k, converged) in zip(batch, comm.allgather(mine), strict=False):
-                saved[index] = record = {"log_k": log_k, "converged": converged}
-                task.store.save(f"realisation-{index}", record)
-            task.journal.advance(count - len(missing) + start + len(batch), count)
+            for index, (values, converged) in zip(batch, comm.allgather(mine), strict=False):
+                saved[index] = record = {"log_k": values, "converged": converged}
+                context.store.save(f"realisation-{index}", record)
+            context.journal.advance(count - len(missing) + start + len(batch), count)
         for index, found in enumerate(filter(None, saved)):
             fields[index] = found["log_k"]
             failed += [] if found["converged"] else [str(index + 1)]
-        task.journal.count_solves(comm.allreduce(sum(alone.journal.solves.values())))
+        problem.count_solves(comm.allreduce(sum(solves)))
     if failed:
-        task.journal.warn(f"These realisations did not converge: {', '.join(failed)}.")
+        context.journal.warn(f"These realisations did not converge: {', '.join(failed)}.")
     return fields

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats
-from fem_pickle.fields.links import Identity
-from fem_pickle.inversion.journal import Journal
+from fem_pickle.base.errors import list_names
+from fem_pickle.inversion.posterior.fit import Fit
 from fem_pickle.inversion.posterior.laplace import Laplace
-from fem_pickle.inversion.prior.conditioned import Belief
-from fem_pickle.inversion.problem import Fit, Task
-from fem_pickle.inversion.store import Store
-from fem_pickle.models.observations import Placed, list_names
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.models.observations import Readings
 from fem_pickle.numerics.streams import generator
 
 # A sample is flagged beyond this many standard deviations, or a few more among very many samples.
@@ -24,7 +23,7 @@ _SURPRISING = 4.0
 class WellFit:
     """The samples of one quantity beside what the estimate says there."""
 
-    samples: Placed
+    samples: Readings
     simulated: Floats  # for u, from a forward solve with the estimate
     flagged: Bools
     held_out: Floats | None = None  # the prediction without the sample
@@ -53,15 +52,16 @@ def rms(values: Floats) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def fit_at_wells(task: Task, log_k: Floats, u: Floats) -> dict[str, WellFit]:
-    """By quantity, for a field and its forward solution."""
+def fit_at_wells(problem: InverseProblem, log_k: Floats, predicted: Floats) -> dict[str, WellFit]:
+    """By quantity, for a field and what the model predicts with it."""
+    samples, readings = problem.log_k, problem.readings
     return {
-        "log_k": WellFit(task.log_k, log_k[task.log_k.cells], np.zeros(len(task.log_k), bool)),
-        "u": WellFit(task.u, task.at_wells(u), np.zeros(len(task.u), bool)),
+        "log_k": WellFit(samples, log_k[samples.places], np.zeros(len(samples), bool)),
+        "u": WellFit(readings, predicted, np.zeros(len(readings), bool)),
     }
 
 
-def doubts(log_k: Floats, heads: WellFit, belief: Belief | None) -> list[str]:
+def doubts(log_k: Floats, heads: WellFit, prior: ConditionedPrior | None) -> list[str]:
     """Signs that the model and the samples disagree as a whole, which no single flag shows."""
     notes, samples = [], heads.samples
     remedy = "Check the units and datum of u, the boundaries and the sources, and give u a std."
@@ -69,10 +69,8 @@ def doubts(log_k: Floats, heads: WellFit, belief: Belief | None) -> list[str]:
     scale = max(float(np.std(samples.values)), float(np.std(heads.simulated)))
     if len(samples) > 1 and misfit > 3 * rms(samples.std) + 0.3 * scale:
         notes.append(f"The estimate misses the samples of u by {misfit:.3g} RMS. {remedy}")
-    if belief is not None and isinstance(belief.link, Identity):
-        departure = np.max(
-            np.abs(log_k - belief.field.mean) / belief.field.covariance.variances**0.5
-        )
+    if prior is not None and prior.link.is_linear:
+        departure = np.max(np.abs(log_k - prior.field.mean) / prior.field.covariance.variances**0.5)
         if departure > 7 or np.ptp(log_k) > 30:
             notes.append(
                 f"To fit u, log_k had to range from {log_k.min():.3g} to {log_k.max():.3g}, which "
@@ -81,7 +79,7 @@ def doubts(log_k: Floats, heads: WellFit, belief: Belief | None) -> list[str]:
     return notes
 
 
-def overruled(samples: Placed, fit: Fit) -> list[str]:
+def overruled(samples: Readings, fit: Fit) -> list[str]:
     """One or two samples at the edge of a body may fall on its wrong side, but not many."""
     if fit.overruled is None or fit.overruled.sum() <= max(2, len(samples) / 10):
         return []
@@ -93,70 +91,72 @@ def overruled(samples: Placed, fit: Fit) -> list[str]:
 
 
 def leave_one_out(
-    task: Task, belief: Belief, laplace: Laplace, wells: dict[str, WellFit]
+    problem: InverseProblem,
+    context: RunContext,
+    prior: ConditionedPrior,
+    laplace: Laplace,
+    wells: dict[str, WellFit],
 ) -> dict[str, WellFit]:
     """Predict each sample from all others, in the model linearised at the estimate, and flag it."""
     point = laplace.point
     checked = dict(wells)
-    if isinstance(belief.link, Identity):
+    if prior.link.is_linear:
         errors, stds = laplace.leave_log_k_out()
-        kriging_errors = Laplace(belief.field, point).leave_log_k_out()[0]
-        checked["log_k"] = _judge(task, "log_k", wells["log_k"], errors, stds, kriging_errors)
-    if len(task.u):
+        kriging_errors = Laplace(prior.gaussian, point).leave_log_k_out()[0]
+        checked["log_k"] = _judge(context, "log_k", wells["log_k"], errors, stds, kriging_errors)
+    if len(problem.readings):
         # Kriging sees no sample of u, so its misfit is already that of a prediction.
-        kriging_errors = task.u.values - task.at_wells(task.solve(point.link(belief.field.mean))[0])
-        errors, stds = kriging_errors, np.full(len(task.u), np.inf)
-        if laplace.gain is not None:
-            errors, stds = laplace.leave_u_out()
-        if not isinstance(belief.link, Identity):
+        kriging_errors = problem.readings.values - prior.typical(problem).predicted
+        errors, stds = kriging_errors, np.full(len(problem.readings), np.inf)
+        if laplace.covariance is not None:
+            errors, stds = laplace.leave_readings_out()
+        if not prior.link.is_linear:
             # The soft link misses the heads near sharp edges by more than its own error bars.
             stds = np.maximum(stds, np.quantile(np.abs(errors), 0.9))
-        checked["u"] = _judge(task, "u", wells["u"], errors, stds, kriging_errors)
+        checked["u"] = _judge(context, "u", wells["u"], errors, stds, kriging_errors)
     return checked
 
 
 def k_fold(
-    task: Task,
+    problem: InverseProblem,
+    context: RunContext,
     folds: int,
-    refit: Callable[[Task], tuple[Fit, Floats]],
+    refit: Callable[[InverseProblem], tuple[Fit, Fit]],
     wells: dict[str, WellFit],
 ) -> dict[str, WellFit]:
     """Predict each fold of the samples by a whole new estimate from the others.
 
     Args:
-        refit: Gives the estimate for a task, and kriging's log_k.
+        refit: Gives the estimate for a problem, and kriging's.
     """
     fold_of = {
-        name: generator(task.seed, f"folds of {name}").permutation(len(well.samples)) % folds
+        name: generator(context.seed, f"folds of {name}").permutation(len(well.samples)) % folds
         for name, well in wells.items()
     }
     predicted = {name: np.empty((2, len(well.samples))) for name, well in wells.items()}
     for fold in range(folds):
         out = {name: numbers == fold for name, numbers in fold_of.items()}
         rest = replace(
-            task,
-            log_k=task.log_k.where(~out["log_k"]),
-            u=task.u.where(~out["u"]),
-            uncertainty=False,
-            journal=Journal(),
-            store=Store(),
+            problem,
+            log_k=problem.log_k.where(~out["log_k"]),
+            readings=problem.readings.where(~out["u"]),
         )
 
-        def predict(rest: Task = rest) -> dict[str, Any]:
+        def predict(rest: InverseProblem = rest) -> dict[str, Any]:
             fit, kriged = refit(rest)
             pair = [
-                fit_at_wells(task, field, task.solve(field)[0]) for field in (fit.log_k, kriged)
+                fit_at_wells(problem, each.log_k, problem.simulate(each.values).predicted)
+                for each in (fit, kriged)
             ]
-            task.journal.count_solves(sum(rest.journal.solves.values()))
             record = {name: np.array([each[name].simulated for each in pair]) for name in wells}
             return record | {"converged": fit.converged}
 
-        record = task.store.cached(f"fold-{fold}", predict)
+        record = context.store.cached(f"fold-{fold}", predict)
         if not record["converged"]:
-            task.journal.warn("An estimate within the cross-validation did not converge.")
+            context.journal.warn("An estimate within the cross-validation did not converge.")
         for name in wells:
             predicted[name][:, out[name]] = record[name][:, out[name]]
-        task.journal.advance(fold + 1, folds)
+        context.journal.advance(fold + 1, folds)
     return {
         name: replace(well, held_out=predicted[name][0], held_out_kriging=predicted[name][1])
         for name, well in wells.items()
@@ -164,7 +164,12 @@ def k_fold(
 
 
 def _judge(
-    task: Task, quantity: str, well: WellFit, errors: Floats, stds: Floats, kriging_errors: Floats
+    context: RunContext,
+    quantity: str,
+    well: WellFit,
+    errors: Floats,
+    stds: Floats,
+    kriging_errors: Floats,
 ) -> WellFit:
     samples = well.samples
     if len(samples) == 0:
@@ -178,7 +183,7 @@ def _judge(
     if flagged.any():
         worst = np.argsort(-scores * flagged)[: flagged.sum()]
         names = [f"{samples.names[i]} (off by {errors[i]:.3g}, {scores[i]:.1f} σ)" for i in worst]
-        task.journal.warn(
+        context.journal.warn(
             f"The other samples and the prior cannot explain these samples of {quantity}: "
             f"{list_names(names)}. Check their values and places, or give them a larger std."
         )

@@ -1,49 +1,50 @@
 """The prior once it is resolved and conditioned on the samples of log_k."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.conditioned import ConditionedField
 from fem_pickle.fields.covariances.choice import DENSE_CELLS, covariance_builder
 from fem_pickle.fields.covariances.operators import Covariance
 from fem_pickle.fields.covariances.scaled import scaled
+from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.links import Expit, Identity, Link
 from fem_pickle.fields.prior import Prior
-from fem_pickle.inversion.problem import Task
-
-
-class Gaussian(Protocol):
-    """What a MAP estimate needs of a Gaussian field."""
-
-    @property
-    def mean(self) -> Floats:
-        """In every cell."""
-
-    def apply(self, local: Floats) -> Floats:
-        """The covariance times a local stack, or times one local field."""
+from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.models.interface import Simulation
 
 
 @dataclass(frozen=True)
-class Belief:
-    """log_k = link(field)."""
+class ConditionedPrior:
+    """The model's parameters are link(gaussian)."""
 
-    field: ConditionedField
+    gaussian: JointGaussian
     link: Link
-    # The multipliers of a rough MAP estimate that choosing the kernel left behind.
-    head_start: Floats | None = None
+    # Those of a rough MAP estimate that choosing the kernel left behind.
+    initial_multipliers: Floats | None = None
+    resolved: Mapping[str, Any] = dataclasses.field(
+        default_factory=dict
+    )  # the settings, with what was fitted
+
+    @property
+    def field(self) -> ConditionedField:
+        return self.gaussian.field
 
     @property
     def kernel(self) -> Kernel:
         return self.field.covariance.kernel
 
-    def steepened(self, slope: float) -> Link:
-        """The link with a slope in units of the latent std, if it has a slope."""
-        if isinstance(self.link, Expit):
-            return self.link.with_slope(slope / self.kernel.std)
-        return self.link
+    def typical(self, problem: InverseProblem) -> Simulation:
+        """The model's solution at the mean. Collective."""
+        return problem.simulate(self.link(self.gaussian.mean))
+
+    def scales(self, problem: InverseProblem) -> Floats:
+        """The unit of each reading. Collective."""
+        return problem.scales(self.typical(problem).states)
 
 
 def is_dense(prior: Prior, n_cells: int) -> bool:
@@ -52,20 +53,26 @@ def is_dense(prior: Prior, n_cells: int) -> bool:
 
 
 def condition(
-    task: Task,
-    prior: Prior,
+    problem: InverseProblem,
     kernel: Kernel,
     mean: float,
-    stand_ins: Floats | None = None,
+    pseudo_observations: Floats | None = None,
     build: Callable[[Kernel], Covariance] | None = None,
     scales: Floats | None = None,
-) -> Belief:
-    """Condition on the samples, or for facies on `stand_ins`: their values and error variances."""
-    points, samples = task.problem.centroids, task.log_k
-    values, noise = (samples.values, samples.std**2) if stand_ins is None else stand_ins
-    build = build or covariance_builder(
-        points, task.partition, kernel, is_dense(prior, len(points))
+) -> ConditionedPrior:
+    """Condition on the samples, or for facies on `pseudo_observations`: their values and error variances."""
+    points, partition, samples, prior = (
+        problem.cells.centroids,
+        problem.cells.partition,
+        problem.log_k,
+        problem.prior,
     )
+    values, noise = (
+        (samples.values, samples.std**2) if pseudo_observations is None else pseudo_observations
+    )
+    build = build or covariance_builder(points, partition, kernel, is_dense(prior, len(points)))
     covariance = scaled(build(kernel), scales)
-    field = ConditionedField(task.partition, covariance, mean, samples.cells, values, noise)
-    return Belief(field, Expit(*prior.facies, 1.0) if prior.facies else Identity())
+    field = ConditionedField(partition, covariance, mean, samples.places, values, noise)
+    numbers = len(problem.parameters.numbers)
+    link = Expit(*prior.facies, kernel.std, numbers) if prior.facies else Identity()
+    return ConditionedPrior(JointGaussian(field, problem.partition), link)

@@ -2,9 +2,9 @@
 
 The samples of log_k and u are then jointly Gaussian, with covariance
 
-    S = std² J R Jᵀ + nugget J Jᵀ + errors + slack²,
+    S = std² J R Jᵀ + nugget J Jᵀ + numbers + errors + model_error²,
 
-where R is the kernel's correlation and the rows of J for log_k pick cells. The slack on u takes up
+where R is the kernel's correlation and the rows of J for log_k pick cells. The last term takes up
 the error of the linearisation, which would otherwise count against smooth kernels.
 """
 
@@ -25,6 +25,7 @@ from fem_pickle.inversion.descent.linearisation import Linearisation
 # "stretch" and "shear" are the log of the ratio of horizontal lengths, as a traceless matrix, and
 # "height" the log of the vertical length over the horizontal. The others are logs too.
 SHAPE = ("length", "stretch", "shear", "height")
+MODEL_ERROR = "slack"  # as checkpoints spell it
 _DIFFERENCE = 1e-3
 _ENOUGH_GAIN = 0.05
 
@@ -73,7 +74,7 @@ class Evidence:
     """At one linearisation. Every method is collective.
 
     Attributes:
-        rows: J, as a local stack.
+        rows: J's columns for the field, as a local stack.
         data: The samples, less what the linear model makes of the mean.
     """
 
@@ -85,19 +86,27 @@ class Evidence:
         mean_is_known: bool,
         build: Callable[[Kernel], Covariance],
     ) -> None:
-        task = point.task
-        self._partition, self.build, self._dim = task.partition, build, task.problem.grid.dim
+        problem = point.problem
+        self._partition, self.build, self._dim = problem.cells.partition, build, problem.cells.dim
         self._mean, self._mean_variance = mean, 0.0 if mean_is_known else MEAN_STD**2
-        picks = task.log_k.cells[:, None] == task.partition.cells
-        self.rows = np.vstack([picks, point.sensitivities])
-        self.rows[len(picks) :] /= units[:, None]
-        moved = task.partition.sum(point.sensitivities @ task.partition.own(point.latent - mean))
-        heads = (task.u.values - point.predicted + moved) / units
-        self.data = np.concatenate([task.log_k.values - mean, heads])
-        self._errors = np.concatenate([task.log_k.std**2 + 1e-8, (task.u.std / units) ** 2])
+        picks = problem.log_k.places[:, None] == problem.partition.cells
+        rows = np.vstack([picks, point.sensitivities])
+        rows[len(picks) :] /= units[:, None]
+        self.rows, numbers = np.split(rows, [len(self._partition.cells)], axis=1)
+        self.rows = np.ascontiguousarray(self.rows)
+        self._numbers = (
+            self._partition.sum(numbers @ numbers.T) if problem.parameters.numbers else 0.0
+        )
+        departure = point.latent - problem.parameters.join(np.full(len(problem.cells), mean))
+        moved = problem.partition.sum(point.sensitivities @ problem.partition.own(departure))
+        heads = (problem.readings.values - point.predicted + moved) / units
+        self.data = np.concatenate([problem.log_k.values - mean, heads])
+        self._errors = np.concatenate(
+            [problem.log_k.std**2 + 1e-8, (problem.readings.std / units) ** 2]
+        )
         self._is_u = np.arange(len(self.data)) >= len(picks)
-        self._constant = task.partition.sum(self.rows.sum(axis=1))
-        self._white = task.partition.sum(self.rows @ self.rows.T)
+        self._constant = problem.partition.sum(self.rows.sum(axis=1))
+        self._white = problem.partition.sum(self.rows @ self.rows.T)
         self._recent: dict[Kernel, Floats] = {}
 
     def maximise(
@@ -161,9 +170,9 @@ class Evidence:
         return best
 
     def rest(self, candidate: Candidate) -> Floats:
-        """What the errors, the slack and an unknown mean add to the samples' covariance."""
+        """What the errors, the model's error, uncertain numbers and an unknown mean add to the samples' covariance."""
         unknown_mean = self._mean_variance * np.outer(self._constant, self._constant)
-        return unknown_mean + np.diag(self._noise(candidate))
+        return unknown_mean + self._numbers + np.diag(self._noise(candidate))
 
     def mean_under(self, candidate: Candidate, scales: Floats) -> float:
         """The likeliest mean, where the std is the candidate's times `scales`."""
@@ -173,7 +182,7 @@ class Evidence:
         return self._partition.comm.bcast(self._mean + shift)
 
     def _noise(self, candidate: Candidate) -> Floats:
-        return self._errors + math.exp(2 * candidate.values["slack"]) * self._is_u
+        return self._errors + math.exp(2 * candidate.values[MODEL_ERROR]) * self._is_u
 
     def _correlation(self, candidate: Candidate) -> Floats:
         unit = replace(candidate.kernel(self._dim), std=1.0, nugget=0.0)
@@ -187,7 +196,7 @@ class Evidence:
         """The log evidence with the mean integrated out, that mean, and the precision matrix."""
         values = candidate.values
         matrix = math.exp(2 * values["std"]) * self._correlation(candidate)
-        matrix += math.exp(values["nugget"]) * self._white
+        matrix += math.exp(values["nugget"]) * self._white + self._numbers
         matrix.flat[:: len(matrix) + 1] += self._noise(candidate)
         root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=1)
         if failed:
@@ -207,7 +216,7 @@ class Evidence:
         weights = precision @ self.data
         products = []
         for name in at.free:
-            if name == "slack":
+            if name == MODEL_ERROR:
                 products.append(precision * (2 * math.exp(2 * values[name]) * self._is_u))
             elif name == "nugget":
                 products.append(math.exp(values[name]) * (precision @ self._white))

@@ -1,22 +1,25 @@
-"""The length of the latent field behind facies, chosen by the samples of log_k and u together.
+"""The latent field behind two facies, with a length that the samples and the readings choose.
 
 A few dozen samples of facies often suggest too long a length. So smooth a field can then meet the
 heads only by giving wide regions a log_k between the two facies, against its own samples.
 """
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.fields.kernels import Kernel
-from fem_pickle.fields.prior import Prior
-from fem_pickle.inversion.descent.gaussian_map import find_map
-from fem_pickle.inversion.descent.tempering import SOFT_SLOPE, prior_spread, schedule
-from fem_pickle.inversion.posterior.error_bars import fit_of_latent
+from fem_pickle.base.errors import InputError, list_names
+from fem_pickle.fields import fitting
+from fem_pickle.fields.kernels import Family, Kernel
+from fem_pickle.inversion.descent.gaussian_map import Search, find_map
+from fem_pickle.inversion.descent.tempering import tempering
+from fem_pickle.inversion.posterior.fit import fit_of_latent
+from fem_pickle.inversion.prior import from_samples
 from fem_pickle.inversion.prior.conditioned import condition
-from fem_pickle.inversion.problem import Task
+from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
+from fem_pickle.numerics.ranks import on_root
 
 _SHORTENING = 0.7
 _MOST_STEPS = 5
@@ -24,7 +27,65 @@ _MOST_STEPS = 5
 _MOST_OVERRULED = 1
 
 
-def shortened(task: Task, prior: Prior, kernel: Kernel, stand_ins: Floats) -> tuple[Kernel, Floats]:
+def known_samples(problem: InverseProblem, context: RunContext) -> InverseProblem:
+    """The classifier takes a sample's facies as known, so it gets only those that are."""
+    samples, facies = problem.log_k, np.array(problem.prior.facies)
+    gaps = np.abs(samples.values[:, None] - facies).min(axis=1)
+    strangers = gaps > abs(facies[0] - facies[1]) / 4 + 2 * samples.std
+    if strangers.any():
+        raise InputError(
+            f"{list_names(samples.names[strangers], 3)}: log_k = "
+            f"{samples.values[strangers][0]:g} is near neither of prior.facies = "
+            f"{facies.tolist()}. Correct the samples or the facies, or remove that key."
+        )
+    squares = (samples.values[:, None] - facies) ** 2
+    # The odds between the two facies are less than 20 to 1.
+    vague = np.abs(squares[:, 0] - squares[:, 1]) < 6 * samples.std**2
+    if vague.any():
+        context.journal.warn(
+            "These samples of log_k could be of either facies, given their std, and are left out: "
+            f"{list_names(samples.names[vague])}."
+        )
+    return replace(problem, log_k=samples.where(~vague))
+
+
+def choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
+    """The latent kernel, and Gaussian observations that stand for the samples. Collective."""
+    prior = problem.prior
+    family: Family = "matern52" if prior.kernel == "auto" else prior.kernel
+    kernel = from_samples.default_kernel(problem, family, fitting.LATENT_STD)
+    samples, notes, pseudo_observations = problem.log_k, [], np.empty((2, 0))
+    is_first = np.abs(samples.values[:, None] - np.array(prior.facies)).argmin(axis=1) == 0
+    if len(samples):
+        from_samples.import_gpy(problem, context)
+        points = problem.cells.centroids[samples.places]
+        kernel, values, noise = on_root(
+            problem.comm,
+            lambda: fitting.classify(prior, kernel, points, is_first, problem.cells.diameter),
+        )
+        pseudo_observations = np.array([values, noise])
+    if len(set(is_first)) < 2 and prior.length is None:
+        notes.append(
+            "The samples do not show both facies, so the latent length cannot be fitted and is "
+            f"taken as {kernel.lengths[0]:.3g}. Set prior.length to the size of the bodies."
+        )
+    record = {
+        "kernel": asdict(kernel),
+        "mean": 0.0,
+        "stand_ins": pseudo_observations,
+        "warnings": notes,
+    }
+    record |= {"fit_to": "log_k" if prior.length is None else "nothing", "scores": {}}
+    is_open = prior.length is None and prior.fit_to != "log_k"
+    if is_open and use_u and len(set(is_first)) == 2:
+        kernel, multipliers = _shortened(problem, context, kernel, pseudo_observations)
+        record |= {"kernel": asdict(kernel), "head_start": multipliers, "fit_to": "all"}
+    return record
+
+
+def _shortened(
+    problem: InverseProblem, context: RunContext, kernel: Kernel, pseudo_observations: Floats
+) -> tuple[Kernel, Floats]:
     """The kernel and its MAP's multipliers. Collective.
 
     It shortens while the estimate overrules samples and the evidence rises. The evidence alone
@@ -34,7 +95,9 @@ def shortened(task: Task, prior: Prior, kernel: Kernel, stand_ins: Floats) -> tu
     def weigh(step: int) -> tuple[Kernel, Record]:
         trial = replace(kernel, lengths=(kernel.lengths[0] * _SHORTENING**step,))
         name = f"prior-facies-{step}"
-        return trial, task.store.cached(name, lambda: _evidence(task, prior, trial, stand_ins))
+        return trial, context.store.cached(
+            name, lambda: _evidence(problem, context, trial, pseudo_observations)
+        )
 
     best, found = weigh(0)
     for step in range(1, _MOST_STEPS + 1):
@@ -47,16 +110,20 @@ def shortened(task: Task, prior: Prior, kernel: Kernel, stand_ins: Floats) -> tu
     return best, found["multipliers"]
 
 
-def _evidence(task: Task, prior: Prior, kernel: Kernel, stand_ins: Floats) -> Record:
-    """By Laplace's method for u, times the density of the Gaussian stand-ins for the facies."""
-    belief = condition(task, prior, kernel, 0.0, stand_ins)
-    field, spread = belief.field, prior_spread(task, belief)
-    stages = schedule(task, belief, spread)
-    result = find_map(task, field, belief.steepened(SOFT_SLOPE), stages)
-    roots = np.r_[result.gain.root(result.objective.variances).diagonal(), field.root.diagonal()]
+def _evidence(
+    problem: InverseProblem, context: RunContext, kernel: Kernel, pseudo_observations: Floats
+) -> Record:
+    """By Laplace's method for u, times the density of the pseudo-observations."""
+    conditioned = condition(problem, kernel, 0.0, pseudo_observations)
+    field, link = conditioned.field, conditioned.link
+    stages = tempering(problem, link, conditioned.scales(problem))
+    result = find_map(Search(problem, conditioned.gaussian, link), context, stages)
+    roots = np.r_[
+        result.covariance.root(result.objective.variances).diagonal(), field.root.diagonal()
+    ]
     at_samples = np.square(field.whiten(field.values)).sum() / 2
     misfit = result.objective.value(result.multipliers) + at_samples
-    score = task.problem.comm.bcast(-float(misfit + np.log(roots).sum()))
-    fit = fit_of_latent(task, belief, result.point.latent, None)
+    score = problem.comm.bcast(-float(misfit + np.log(roots).sum()))
+    fit = fit_of_latent(problem, link, result.point.latent)
     overruled = int(np.count_nonzero(np.asarray(fit.overruled)))
     return {"score": score, "overruled": overruled, "multipliers": result.multipliers}

@@ -14,19 +14,25 @@ from fem_pickle.fields.covariances.choice import covariance_builder
 from fem_pickle.fields.fitting import STD_BOUNDS
 from fem_pickle.fields.kernels import FAMILIES, Family, Kernel
 from fem_pickle.fields.prior import Prior
-from fem_pickle.inversion.descent.gaussian_map import EXACT, Gain, error_variances, find_map
-from fem_pickle.inversion.descent.tempering import prior_spread, rough_tolerance, schedule, stage_at
+from fem_pickle.inversion.descent.gaussian_map import (
+    EXACT,
+    DataCovariance,
+    Search,
+    error_variances,
+    find_map,
+)
+from fem_pickle.inversion.descent.tempering import rough_tolerance, stage_at, tempering
 from fem_pickle.inversion.prior.conditioned import condition, is_dense
-from fem_pickle.inversion.prior.evidence import Candidate, Evidence, Range
+from fem_pickle.inversion.prior.evidence import MODEL_ERROR, Candidate, Evidence, Range
 from fem_pickle.inversion.prior.varying_std import fit_varying_std
-from fem_pickle.inversion.problem import Task
+from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
 
 _ROUNDS = 4
 _FARTHEST = 4.0
-_FIRST_SLACK = 2e-3
+_FIRST_MODEL_ERROR = 2e-3
 # The estimate will fit the samples as stated, so no kernel may win by explaining them as noise.
-_MOST_SLACK = 3e-3
+_MOST_MODEL_ERROR = 3e-3
 # Anisotropy, a nugget or a varying std must raise the log evidence by this much per parameter.
 _PRICE = 3.0
 
@@ -63,26 +69,44 @@ class _Progress:
         return replace(cls(**record), best=candidate(record["best"]), known=known)
 
 
-def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointFit:
-    """Fit what `prior` leaves out, starting from `kernel` and `mean`. Collective."""
-    dim, points, ranges = task.problem.grid.dim, task.problem.centroids, _ranges(task)
+def fit_jointly(
+    problem: InverseProblem, context: RunContext, kernel: Kernel, mean: float
+) -> JointFit:
+    """Fit what the prior leaves out, starting from `kernel` and `mean`. Collective."""
+    prior = problem.prior
+    dim, points, ranges = problem.cells.dim, problem.cells.centroids, _ranges(problem)
     build = covariance_builder(
-        points, task.partition, kernel, is_dense(prior, len(points)), coarse=True
+        points, problem.cells.partition, kernel, is_dense(prior, len(points)), coarse=True
     )
-    belief = condition(task, prior, kernel, mean, build=build)
-    spread, tolerance = prior_spread(task, belief), rough_tolerance(task)
-    approach = schedule(task, belief, spread, slack=_FIRST_SLACK, tolerance=tolerance, most_steps=8)
+    conditioned = condition(problem, kernel, mean, build=build)
+    units, tolerance = conditioned.scales(problem), rough_tolerance(problem)
+    approach = tempering(
+        problem,
+        conditioned.link,
+        units,
+        model_error=_FIRST_MODEL_ERROR,
+        tolerance=tolerance,
+        most_steps=8,
+    )
     at = _Progress(0, _first_candidate(prior, kernel, dim), {}, _extensions(prior, dim))
-    if saved := task.store.load("prior-search"):
+    if saved := context.store.load("prior-search"):
         at = _Progress.of(saved)
-        belief = condition(task, prior, at.best.kernel(dim), at.best.mean, build=build)
+        conditioned = condition(problem, at.best.kernel(dim), at.best.mean, build=build)
     while True:
-        stages = [stage_at(task, spread, _slack(at.best), tolerance, 4)] if at.is_near else approach
+        stages = (
+            [stage_at(problem, units, _model_error(at.best), tolerance, 4)]
+            if at.is_near
+            else approach
+        )
         point = find_map(
-            task, belief.field, belief.link, stages, at.multipliers, f"prior-map-{at.rounds}"
+            Search(problem, conditioned.gaussian, conditioned.link),
+            context,
+            stages,
+            at.multipliers,
+            f"prior-map-{at.rounds}",
         ).point
-        del belief
-        evidence = Evidence(point, spread[task.u.states], mean, prior.mean is not None, build)
+        del conditioned
+        evidence = Evidence(point, units, mean, prior.mean is not None, build)
         best, known, extensions = evidence.maximise(at.best, ranges), at.known, at.extensions
         scores = {best.family: best.score}
         if prior.kernel == "auto":
@@ -96,41 +120,46 @@ def fit_jointly(task: Task, prior: Prior, kernel: Kernel, mean: float) -> JointF
                     extensions.remove(extension)
         is_last = _close(at.best, best) or at.rounds == _ROUNDS - 1
         scatter = _scatter(evidence, best, ranges) if is_last else 0.0
-        scales = _varying_std(task, prior, evidence, best, ranges) if is_last else None
+        scales = _varying_std(problem, evidence, best, ranges) if is_last else None
         if scales is not None:
             best = replace(best, mean=evidence.mean_under(best, scales))
         del evidence
 
-        belief = condition(
-            task,
-            prior,
+        conditioned = condition(
+            problem,
             best.kernel(dim),
             best.mean,
             build=None if is_last else build,
             scales=scales,
         )
-        multipliers, is_near = _restart(Gain(point, belief.field), spread, _slack(best))
+        multipliers, is_near = _restart(
+            DataCovariance(point, conditioned.gaussian), units, _model_error(best)
+        )
         if is_last:
             break
         at = _Progress(at.rounds + 1, best, known, extensions, multipliers, is_near)
-        task.store.save("prior-search", asdict(at))
+        context.store.save("prior-search", asdict(at))
     by_name = {str(family): score for family, score in scores.items()}
-    return JointFit(best, by_name, ranges, multipliers, scatter * spread[task.u.states], scales)
+    return JointFit(best, by_name, ranges, multipliers, scatter * units, scales)
 
 
-def _slack(candidate: Candidate) -> float:
-    return max(math.exp(candidate.values["slack"]), 10 * EXACT)
+def _model_error(candidate: Candidate) -> float:
+    return max(math.exp(candidate.values[MODEL_ERROR]), 10 * EXACT)
 
 
-def _restart(gain: Gain, spread: Floats, slack: float) -> tuple[Floats, bool]:
+def _restart(covariance: DataCovariance, units: Floats, model_error: float) -> tuple[Floats, bool]:
     """Multipliers under a new prior that give a field near the old estimate, or else zeros.
 
     Heads that no field explains would throw the linear model's estimate arbitrarily far.
     """
-    task, partition = gain.point.task, gain.partition
-    multipliers = gain.multipliers(task.u.values, error_variances(task, spread, slack))
-    latent = gain.prior.mean + partition.gather(gain.prior.apply(partition.own(multipliers)))
-    is_near = partition.comm.bcast(bool(np.abs(latent - gain.point.latent).max() < _FARTHEST))
+    problem, partition = covariance.point.problem, covariance.partition
+    multipliers = covariance.multipliers(
+        problem.readings.values, error_variances(problem, units, model_error)
+    )
+    latent = covariance.prior.mean + partition.gather(
+        covariance.prior.apply(partition.own(multipliers))
+    )
+    is_near = partition.comm.bcast(bool(np.abs(latent - covariance.point.latent).max() < _FARTHEST))
     return multipliers * is_near, is_near
 
 
@@ -153,8 +182,8 @@ def _climb_families(
             else:
                 # A smoother kernel needs a shorter length for like data, and is hurt more by the
                 # error of the linearisation.
-                slack = max(best.values["slack"], math.log(_FIRST_SLACK / 10))
-                start = replace(best.with_values(slack=slack), family=family)
+                model_error = max(best.values[MODEL_ERROR], math.log(_FIRST_MODEL_ERROR / 10))
+                start = replace(best.with_values(**{MODEL_ERROR: model_error}), family=family)
                 start = evidence.scan(start, 1.8**-direction, ranges)
             known[family] = trial = evidence.maximise(start, ranges, best.score)
             scores[family] = trial.score
@@ -165,24 +194,25 @@ def _climb_families(
 
 
 def _scatter(evidence: Evidence, best: Candidate, ranges: dict[str, Range]) -> float:
-    """The slack that the samples of u would take if they could, where that clearly helps."""
-    if best.values["slack"] < math.log(_MOST_SLACK / 3) and "nugget" not in best.free:
+    """The model error that the samples of u would take if they could, where that clearly helps."""
+    if best.values[MODEL_ERROR] < math.log(_MOST_MODEL_ERROR / 3) and "nugget" not in best.free:
         return 0.0
-    start = best.with_values(slack=math.log(3 * _MOST_SLACK))
-    loose = evidence.maximise(start, ranges | {"slack": Range(math.log(EXACT), 0.0)})
-    return math.exp(loose.values["slack"]) if loose.score > best.score + 2 * _PRICE else 0.0
+    start = best.with_values(**{MODEL_ERROR: math.log(3 * _MOST_MODEL_ERROR)})
+    loose = evidence.maximise(start, ranges | {MODEL_ERROR: Range(math.log(EXACT), 0.0)})
+    return math.exp(loose.values[MODEL_ERROR]) if loose.score > best.score + 2 * _PRICE else 0.0
 
 
 def _varying_std(
-    task: Task, prior: Prior, evidence: Evidence, best: Candidate, ranges: dict[str, Range]
+    problem: InverseProblem, evidence: Evidence, best: Candidate, ranges: dict[str, Range]
 ) -> Floats | None:
     """Its two parameters are the size and the length of the changes."""
+    prior = problem.prior
     if prior.varying_std is True:
-        return fit_varying_std(task, evidence, best, ranges["std"], -math.inf)
+        return fit_varying_std(problem, evidence, best, ranges["std"], -math.inf)
     # The factor scales the nugget too, which one that was given should be spared.
     is_open = prior.kernel == "auto" and prior.std is None and prior.nugget in (None, 0, "auto")
     if prior.varying_std == "auto" and is_open:
-        return fit_varying_std(task, evidence, best, ranges["std"], 2 * _PRICE)
+        return fit_varying_std(problem, evidence, best, ranges["std"], 2 * _PRICE)
     return None
 
 
@@ -190,7 +220,7 @@ def _close(first: Candidate, second: Candidate) -> bool:
     """Whether linearising again would change little."""
     if (first.family, first.free) != (second.family, second.free):
         return False
-    names = [name for name in first.free if name not in ("slack", "nugget")]
+    names = [name for name in first.free if name not in (MODEL_ERROR, "nugget")]
     return all(abs(first.values[name] - second.values[name]) < 0.2 for name in names)
 
 
@@ -219,9 +249,9 @@ def _first_candidate(prior: Prior, kernel: Kernel, dim: int) -> Candidate:
         "shear": 0.0,
         "height": float(logs[2] - length) if dim == 3 else 0.0,
         "nugget": math.log(kernel.nugget) if kernel.nugget else -math.inf,
-        "slack": math.log(_FIRST_SLACK),
+        MODEL_ERROR: math.log(_FIRST_MODEL_ERROR),
     }
-    free = ["slack"]
+    free = [MODEL_ERROR]
     if prior.std is None:
         free.append("std")
     if prior.nugget == "auto":
@@ -234,8 +264,11 @@ def _first_candidate(prior: Prior, kernel: Kernel, dim: int) -> Candidate:
     return Candidate(kernel.family, values, tuple(free), kernel.angle)
 
 
-def _ranges(task: Task) -> dict[str, Range]:
-    size, cell = task.diameter, float(np.median(task.problem.grid.sizes))
+def _ranges(problem: InverseProblem) -> dict[str, Range]:
+    size, cell = (
+        problem.cells.diameter,
+        float(np.median(problem.cells.volumes ** (1 / problem.cells.dim))),
+    )
     shortest = math.log(min(cell, size / 10))
     return {
         "std": Range(math.log(STD_BOUNDS[0]), math.log(STD_BOUNDS[1]), centre=0.0, width=1.5),
@@ -244,5 +277,5 @@ def _ranges(task: Task) -> dict[str, Range]:
         "shear": Range(-1.7, 1.7, width=1.0),
         "height": Range(-5.0, 2.0, width=2.0),
         "nugget": Range(math.log(1e-8), math.log(STD_BOUNDS[1] ** 2)),
-        "slack": Range(math.log(EXACT), math.log(_MOST_SLACK)),
+        MODEL_ERROR: Range(math.log(EXACT), math.log(_MOST_MODEL_ERROR)),
     }

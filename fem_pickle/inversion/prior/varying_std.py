@@ -15,7 +15,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.covariances.scaled import ScaledCovariance
 from fem_pickle.fields.waves import Waves
 from fem_pickle.inversion.prior.evidence import Candidate, Evidence, Range
-from fem_pickle.inversion.problem import Task
+from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.numerics.ranks import blocks, on_root
 from fem_pickle.numerics.streams import generator
 
@@ -52,7 +52,7 @@ class _Outlook:
 
 
 def fit_varying_std(
-    task: Task, evidence: Evidence, at: Candidate, level: Range, least_gain: float
+    problem: InverseProblem, evidence: Evidence, at: Candidate, level: Range, least_gain: float
 ) -> Floats | None:
     """The factor on the std of the stationary kernel `at` in each cell. Collective.
 
@@ -62,7 +62,7 @@ def fit_varying_std(
         level: The prior on the log of the std.
         least_gain: It gives up, with None, on a gain of log evidence below this.
     """
-    model, comm = _Model(task, evidence, at), task.problem.comm
+    model, comm = _Model(problem, evidence, at), problem.comm
     centres = np.r_[level.centre - at.values["std"], np.zeros(len(model.waves) - 1)]
     stiffnesses = [
         np.r_[level.width**-2, 1 / (size**2 * model.waves.shares(length))]
@@ -118,13 +118,19 @@ def _outlook(trial: _Trial, centres: Floats, stiffness: Floats) -> _Outlook:
 class _Model:
     """The evidence as a function of the weights. Waves are made for a block of cells at a time."""
 
-    def __init__(self, task: Task, evidence: Evidence, at: Candidate) -> None:
-        self._partition, self._rows, self._data = task.partition, evidence.rows, evidence.data
-        kernel, corners = at.kernel(task.problem.grid.dim), task.problem.grid.points
+    def __init__(self, problem: InverseProblem, evidence: Evidence, at: Candidate) -> None:
+        self._partition, self._rows, self._data = (
+            problem.cells.partition,
+            evidence.rows,
+            evidence.data,
+        )
+        kernel, corners = at.kernel(problem.cells.dim), problem.cells.outline
         self._stationary, self._rest = evidence.build(kernel), evidence.rest(at)
         # In the kernel's own axes, thin layers get vertical waves too.
         self.waves = Waves(kernel.scaled(corners - corners[0]), _WAVES)
-        self._points = kernel.scaled(task.problem.centroids[task.partition.cells] - corners[0])
+        self._points = kernel.scaled(
+            problem.cells.centroids[problem.cells.partition.cells] - corners[0]
+        )
         self._blocks = blocks(len(self._points), 2048)
         signs = generator(0, "probes").choice([-1.0, 1.0], (_PROBES, len(self._data)))
         is_small = len(self._data) <= 4 * _PROBES

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from fem_pickle.io.meshes.reader import MeshFile, read_mesh
 from fem_pickle.io.results.outcome import Reference
 from fem_pickle.models.flow.conditions import Experiment
 from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.flow.solvers.choice import flow_bytes
 from fem_pickle.models.observations import Observations
 from fem_pickle.numerics.ranks import on_root
 
@@ -50,13 +52,12 @@ def read_case(
     ]
     demand = Demand(
         len(file.cells) if file else math.prod(keys.mesh.cells),
-        len(tables.axes),
         1 + len(experiments),
         counts[0],
         sum(counts[1:]),
         None if forward else keys.settings_of(keys.method),
         keys.prior,
-        keys.solver,
+        partial(flow_bytes, len(tables.axes), keys.solver),
         keys.uncertainty.realisations,
     )
     require_memory(demand, comm)

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fem_pickle.base.arrays import Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.inversion.store import Record
 from fem_pickle.numerics.partition import Partition
@@ -45,11 +46,11 @@ class RecordFolder:
     def __contains__(self, name: str) -> bool:
         return name in self._complete
 
-    def read(self, name: str) -> Record:
+    def read(self, name: str, partition: Partition | None = None) -> Record:
         with together(self.partition.comm):
-            return self._read(name, self._complete[name])
+            return self._read(name, self._complete[name], (partition or self.partition).cells)
 
-    def write(self, name: str, record: Record) -> None:
+    def write(self, name: str, record: Record, partition: Partition | None = None) -> None:
         comm = self.partition.comm
         arrays = {key: value for key, value in record.items() if key.startswith("local")}
         ranks = comm.size if arrays else 1
@@ -57,7 +58,7 @@ class RecordFolder:
             return
         self.path.mkdir(parents=True, exist_ok=True)
         if arrays:
-            arrays["_cells"] = self.partition.cells
+            arrays["_cells"] = (partition or self.partition).cells
         if comm.rank == 0:
             shared = {key: value for key, value in record.items() if key not in arrays}
             plain = {
@@ -98,9 +99,8 @@ class RecordFolder:
         counts = Counter((piece[1], int(piece[3])) for piece in pieces)
         return {name: ranks for (name, ranks), count in counts.items() if count == ranks}
 
-    def _read(self, name: str, ranks: int) -> Record:
+    def _read(self, name: str, ranks: int, mine: Ints) -> Record:
         record: Record = {}
-        mine = self.partition.cells
         for rank in range(ranks):
             path = self.path / f"{name}.{rank}-of-{ranks}.npz"
             try:

@@ -5,16 +5,17 @@ import shutil
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
+from mpi4py import MPI
+
 from fem_pickle.base.errors import InputError
 from fem_pickle.inversion.journal import Journal
-from fem_pickle.inversion.pipeline import Run
 from fem_pickle.inversion.store import Record, Store
-from fem_pickle.io.checkpoints import fingerprint
 from fem_pickle.io.checkpoints.records import INDEX, DamagedError, RecordFolder
+from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.ranks import on_root, together
 
 CHECKPOINT_FOLDER = "checkpoint.fem-pickle"
@@ -24,17 +25,19 @@ class Checkpoints(Store):
     """Holds records back until the run has lasted `after` seconds, so a short one writes none."""
 
     def __init__(
-        self, directory: Path, run: Run, after: float, resume: bool, prepared: "Prepared | None"
+        self,
+        directory: Path,
+        partition: Partition,
+        fingerprint: Mapping[str, str],
+        journal: Journal,
+        after: float,
+        resume: bool,
     ) -> None:
-        path, self._comm = directory / CHECKPOINT_FOLDER, run.task.problem.comm
-        self._folder = RecordFolder(
-            path,
-            run.task.partition,
-            fingerprint.of_run(run, prepared.identity() if prepared else ""),
-        )
-        self._journal: Journal = run.task.journal
+        path, self._comm = directory / CHECKPOINT_FOLDER, partition.comm
+        self._folder = RecordFolder(path, partition, fingerprint)
+        self._journal = journal
         self._due = time.monotonic() + after
-        self._pending: dict[str, Record] = {}
+        self._pending: dict[str, tuple[Record, Partition | None]] = {}
         self.reused: list[str] = []
         exists = on_root(self._comm, lambda: (path / INDEX).exists())
         if resume and exists:
@@ -45,21 +48,21 @@ class Checkpoints(Store):
             self._journal.warn(
                 f"There was no checkpoint in {directory}, so the run started afresh."
             )
-        remove_checkpoints(directory, run)
+        remove_checkpoints(directory, self._comm)
 
-    def load(self, name: str) -> Record | None:
+    def load(self, name: str, partition: Partition | None = None) -> Record | None:
         if name not in self._folder:
             return None
         try:
-            record = self._folder.read(name)
+            record = self._folder.read(name, partition)
         except DamagedError as error:
             self._journal.warn(f"The checkpoint {error}; that work was repeated.")
             return None
         self.reused.append(name)
         return record
 
-    def save(self, name: str, record: Record) -> None:
-        self._pending[name] = record
+    def save(self, name: str, record: Record, partition: Partition | None = None) -> None:
+        self._pending[name] = record, partition
         if self._comm.bcast(time.monotonic() >= self._due):
             self._flush_all()
 
@@ -99,26 +102,26 @@ class Checkpoints(Store):
             self._pending, self._due = {}, float("inf")
 
     def _flush(self) -> None:
-        for name, record in list(self._pending.items()):
-            self._folder.write(name, record)
+        for name, (record, partition) in list(self._pending.items()):
+            self._folder.write(name, record, partition)
             del self._pending[name]
 
 
-def remove_checkpoints(directory: Path, run: Run) -> None:
+def remove_checkpoints(directory: Path, comm: MPI.Intracomm) -> None:
     """Collective."""
     path = directory / CHECKPOINT_FOLDER
-    on_root(run.task.problem.comm, lambda: shutil.rmtree(path, ignore_errors=True))
+    on_root(comm, lambda: shutil.rmtree(path, ignore_errors=True))
 
 
 class Preparing(Store):
     """Writes every record at once."""
 
-    def __init__(self, path: Path, run: Run) -> None:
-        self._folder = RecordFolder(path, run.task.partition, fingerprint.of_preparation(run))
+    def __init__(self, path: Path, partition: Partition, fingerprint: Mapping[str, str]) -> None:
+        self._folder = RecordFolder(path, partition, fingerprint)
 
-    def save(self, name: str, record: Record) -> None:
+    def save(self, name: str, record: Record, partition: Partition | None = None) -> None:
         with together(self._folder.partition.comm):
-            self._folder.write(name, record)
+            self._folder.write(name, record, partition)
 
 
 class Prepared(Store):
@@ -126,10 +129,8 @@ class Prepared(Store):
 
     _REMEDY = "Prepare the ensemble again, or run without it."
 
-    def __init__(self, path: Path, run: Run) -> None:
-        if run.method.name != "pickle":
-            raise InputError(f"{path}: only PICKLE uses a prepared ensemble. Run without it.")
-        self._folder = RecordFolder(path, run.task.partition, fingerprint.of_preparation(run))
+    def __init__(self, path: Path, partition: Partition, fingerprint: Mapping[str, str]) -> None:
+        self._folder = RecordFolder(path, partition, fingerprint)
         self._folder.open(self._REMEDY)
         self._behind = Store()
         if "prior" not in self._folder or "log_k-modes" not in self._folder:
@@ -145,14 +146,18 @@ class Prepared(Store):
         self._behind = behind
         return self
 
-    def load(self, name: str) -> Record | None:
+    def load(self, name: str, partition: Partition | None = None) -> Record | None:
         try:
-            return self._folder.read(name) if name in self._folder else self._behind.load(name)
+            return (
+                self._folder.read(name, partition)
+                if name in self._folder
+                else self._behind.load(name, partition)
+            )
         except DamagedError as error:
             raise InputError(f"{error}. {self._REMEDY}") from None
 
-    def save(self, name: str, record: Record) -> None:
-        self._behind.save(name, record)
+    def save(self, name: str, record: Record, partition: Partition | None = None) -> None:
+        self._behind.save(name, record, partition)
 
     def release(self, prefix: str) -> None:
         self._behind.release(prefix)

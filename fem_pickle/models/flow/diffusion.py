@@ -15,12 +15,12 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.grid import locate
 from fem_pickle.grid.geometry import Grid
+from fem_pickle.models.digest import contents, digest
 from fem_pickle.models.flow import conditions, terms
 from fem_pickle.models.flow.conditions import Boundary, Experiment, Source, Value
 from fem_pickle.models.flow.solvers.choice import SolverSettings, choose_solver
 from fem_pickle.models.flow.solvers.interface import Solver
 from fem_pickle.numerics.cores import using_cores
-from fem_pickle.numerics.partition import Partition
 
 type Field = dolfinx.fem.Function | Value
 
@@ -74,7 +74,6 @@ class Diffusion:
         ]
         self.network, self.anchor_kinds = terms.connect(grid, self.terms, self.experiment_terms)
         self.fixed = ~np.isnan(terms.fixed_levels(grid, self.terms))
-        self.partition = Partition(self.comm, grid.centroids)
 
     @property
     def centroids(self) -> Floats:
@@ -90,10 +89,27 @@ class Diffusion:
         if self.comm.size == 1:
             return self
         solver, single = self.solver, copy(self)
-        single.comm, single.partition = MPI.COMM_SELF, Partition(MPI.COMM_SELF, self.centroids)
+        single.comm = MPI.COMM_SELF
         if not solver.thread_safe:  # only those are sure to hold no communicator
             del single.solver
         return single
+
+    def fingerprint(self) -> dict[str, str]:
+        """The first two parts are those of format 1. The last takes in whatever a term holds."""
+        every = [*self.terms, *(term for terms in self.experiment_terms for term in terms)]
+        amounts = contents([(term.values, term.conductances) for term in every])
+        return {
+            "the mesh": digest([self.grid.points, self.grid.vertices]),
+            "the boundaries or sources": digest(
+                [
+                    np.array([term.kind for term in every] + self.experiments),
+                    np.array([len(each) for each in self.experiment_terms], dtype=int),
+                    *(term.places for term in every),
+                    *amounts,
+                ]
+            ),
+            "the model": digest(contents(every)),
+        }
 
     def solve(self, log_k: Field, experiment: str | None = None) -> dolfinx.fem.Function:
         """u for a log_k given as a DG0 function, a function of x, or a value for each cell."""

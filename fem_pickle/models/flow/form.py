@@ -10,6 +10,7 @@ import ufl
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.grid.geometry import LEAST_COSINE, LEAST_SHARE, LEAST_SPAN, dg0_space
+from fem_pickle.models.flow.conductance import in_series
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.terms import ON_FACES, fixed_levels
 
@@ -44,7 +45,8 @@ def residual_form(
 
     free, held_at = cellwise(1.0 - problem.fixed), fixed_levels(grid, problem.terms)
     level = cellwise(np.nan_to_num(held_at))
-    flux = ufl.jump(free * u + (1 - free) * level) / (spans[0] / k("+") + spans[1] / k("-"))
+    conductance = in_series(spans[0] / k("+"), spans[1] / k("-"), 0)
+    flux = conductance * ufl.jump(free * u + (1 - free) * level)
     form = flux * ufl.jump(free * test) * dS
 
     # Cell terms are totals for each cell, so divide by what the midpoint rule takes as its size.
@@ -73,7 +75,9 @@ def residual_form(
     form += balance / sizes * test * dx
 
     on_faces, entity_map = _boundary_functions(problem, faces)
-    outflow = on_faces["open"] * (u - on_faces["level"]) / (outer_span / k + on_faces["film"])
+    outflow = (
+        on_faces["open"] * (u - on_faces["level"]) * in_series(outer_span / k, 0, on_faces["film"])
+    )
     form += (outflow - on_faces["flux"]) * free * test * ds
     return form, [entity_map]
 

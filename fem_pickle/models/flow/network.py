@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.models.flow.conductance import in_series
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Network:
 
     def conductances(self, log_k: Floats) -> Floats:
         """Each link's transmissibility."""
-        return 1 / (self._halves(log_k).sum(axis=0) + self.resistances[2])
+        first, second = self._halves(log_k)
+        return in_series(first, second, self.resistances[2])
 
     def diagonal(self, conductances: Floats) -> Floats:
         """The matrix's diagonal; off it stand the inner links' conductances, negated."""

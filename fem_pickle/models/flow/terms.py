@@ -1,7 +1,7 @@
 """Conditions placed on a grid: a value for each face or cell, and the network that they make."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Term:
     """One condition on its boundary faces or cells."""
 
     kind: str
-    label: str
+    label: str = field(compare=False)
     places: Ints  # boundary faces for the kinds ON_FACES, otherwise cells
     cells: Ints
     values: Floats  # for INFLOWS the total through each place, otherwise a level

@@ -5,7 +5,7 @@ The factor's diagonal is stored inverted. The kernels release the interpreter lo
 
 import numba
 import numpy as np
-from numba import float64, int64
+from numba import float64
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.numerics.cholesky.symbolic import Plan
@@ -14,18 +14,18 @@ from fem_pickle.numerics.lanes import load, sqrt, store, zero_row
 
 _flat, _short = np.zeros(1, dtype=np.int64), np.zeros((1, 1), dtype=np.uint32)
 _updates = _short.astype(np.int32)
-_PLAN = numba.typeof(
+PLAN = numba.typeof(
     Plan._make(
         [*[_flat] * 3, _short[0], _flat, _flat, _updates, _flat, _short, _flat, _flat, _short]
     )
 )
-_VECTOR, _TABLE, _WIDE = float64[::1], float64[:, ::1], float64[:, :, ::1]
+VECTOR, TABLE, WIDE = float64[::1], float64[:, ::1], float64[:, :, ::1]
 # Fields are transposed in tiles of this many cells, which stay in the first-level cache.
 _TILE = 128
 
 
 @numba.njit(error_model="numpy")
-def _factorise(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) -> None:
+def factorise_lanes(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) -> None:
     """Fill `factor`, left-looking, for matrices with `diagonal` and -`couplings` on the links."""
     first_column, first_row, rows = plan.first_column, plan.first_row, plan.rows
     first_entry, first_update, updates = plan.first_entry, plan.first_update, plan.updates
@@ -135,14 +135,14 @@ def _factorise(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) 
                 store(factor, a0 + j, s0 * pivot)
 
 
-@compiled((_PLAN, _VECTOR, _VECTOR, _VECTOR))
+@compiled((PLAN, VECTOR, VECTOR, VECTOR))
 def factorise(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) -> None:
     """One matrix, with no lanes."""
-    _factorise(plan, diagonal, couplings, factor)
+    factorise_lanes(plan, diagonal, couplings, factor)
 
 
 @numba.njit
-def _substitute(plan: Plan, factor: Floats, x: Floats) -> None:
+def substitute(plan: Plan, factor: Floats, x: Floats) -> None:
     """Solve in place, with a factor for each lane or (flat) one for all."""
     first_column, first_row, rows = plan.first_column, plan.first_row, plan.rows
     for panel in range(len(first_column) - 1):
@@ -182,7 +182,7 @@ def _substitute(plan: Plan, factor: Floats, x: Floats) -> None:
 
 
 @numba.njit
-def _into_lanes(fields: Floats, position: Ints, x: Floats) -> None:
+def into_lanes(fields: Floats, position: Ints, x: Floats) -> None:
     """Copy fields into the lanes of `x`; spare lanes repeat the last field."""
     size, lanes = len(position), x.reshape(len(x), -1)
     for start in range(0, size, _TILE):
@@ -194,7 +194,7 @@ def _into_lanes(fields: Floats, position: Ints, x: Floats) -> None:
 
 
 @numba.njit
-def _out_of_lanes(x: Floats, position: Ints, fields: Floats) -> None:
+def out_of_lanes(x: Floats, position: Ints, fields: Floats) -> None:
     lanes = x.reshape(len(x), -1)
     for start in range(0, len(position), _TILE):
         places = position[start : start + _TILE]
@@ -204,59 +204,11 @@ def _out_of_lanes(x: Floats, position: Ints, fields: Floats) -> None:
                 field[cell] = lanes[np.uint64(places[cell]), lane]
 
 
-@compiled((_PLAN, _VECTOR, _TABLE, _TABLE, _TABLE), (_PLAN, _VECTOR, _TABLE, _TABLE, _WIDE))
+@compiled((PLAN, VECTOR, TABLE, TABLE, TABLE), (PLAN, VECTOR, TABLE, TABLE, WIDE))
 def solve_many(plan: Plan, factor: Floats, sides: Floats, out: Floats, x: Floats) -> None:
     """Solve one factored matrix for each row of `sides`. `x` is room with a row for a cell."""
     width = x.size // len(x)
     for start in range(0, len(sides), width):
-        _into_lanes(sides[start : start + width], plan.position, x)
-        _substitute(plan, factor, x)
-        _out_of_lanes(x, plan.position, out[start : start + width])
-
-
-_MEMBERS = _PLAN, int64[:, ::1], _TABLE, _VECTOR, _TABLE, _WIDE
-
-
-@compiled((*_MEMBERS, _TABLE, _TABLE), (*_MEMBERS, _WIDE, _WIDE))
-def solve_members(
-    plan: Plan,
-    cells: Ints,
-    resistances: Floats,
-    levels: Floats,
-    inflows: Floats,
-    members: Floats,
-    factor: Floats,
-    room: Floats,
-) -> None:
-    """Assemble, factor and solve a network for each of `members`, in place.
-
-    `members` has shape (members, states, cells), and comes with 1 / k as its first state. `room`
-    has 2 × cells + links rows.
-    """
-    position, n_cells, n_inner = plan.position, len(plan.position), len(plan.links)
-    x, diagonal, couplings = room[:n_cells], room[n_cells : 2 * n_cells], room[2 * n_cells :]
-    width, in_order = room.size // len(room), np.arange(n_cells)
-    for start in range(0, len(members), width):
-        _into_lanes(members[start : start + width, 0], in_order, x)
-        for cell in range(n_cells):
-            store(diagonal, cell, zero_row(x))
-        for link in range(cells.shape[1]):
-            first, second = cells[0, link], cells[1, link]
-            conductance = 1.0 / (
-                resistances[0, link] * load(x, first)
-                + resistances[1, link] * load(x, second)
-                + resistances[2, link]
-            )
-            store(diagonal, first, load(diagonal, first) + conductance)
-            store(couplings, link, conductance)
-            if link < n_inner:
-                store(diagonal, second, load(diagonal, second) + conductance)
-        _factorise(plan, diagonal, couplings, factor)
-        for state in range(len(inflows)):
-            for cell in range(n_cells):
-                store(x, position[cell], zero_row(x) + inflows[state, cell])
-            for link in range(n_inner, cells.shape[1]):
-                place, pull = position[cells[0, link]], load(couplings, link)
-                store(x, place, load(x, place) + pull * load(levels, link - n_inner))
-            _substitute(plan, factor, x)
-            _out_of_lanes(x, position, members[start : start + width, state])
+        into_lanes(sides[start : start + width], plan.position, x)
+        substitute(plan, factor, x)
+        out_of_lanes(x, plan.position, out[start : start + width])

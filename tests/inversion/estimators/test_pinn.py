@@ -8,15 +8,14 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+from helpers import posed
 from scipy.optimize import rosen, rosen_der
 
 import fem_pickle as fp
-from fem_pickle.api.inversions import make_task
 from fem_pickle.base.errors import InputError
 from fem_pickle.inversion.estimators.pinn import estimator as pinn
 from fem_pickle.inversion.estimators.pinn.lbfgs import Curvature, minimise
 from fem_pickle.inversion.estimators.pinn.points import choose_units, collocate, outward_normals
-from fem_pickle.inversion.journal import Journal
 
 jax = pytest.importorskip("jax")
 
@@ -53,7 +52,7 @@ def column(length=1.0, origin=0.0, head=1.0, datum=0.0, k=1.0, noise=0.0):
 
 
 def task_of(problem, data, seed=0):
-    return make_task(problem, data, Journal(), seed)
+    return posed(problem, data, seed=seed)[0]
 
 
 def rms(values):

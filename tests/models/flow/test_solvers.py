@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 import fem_pickle as fp
+from fem_pickle.base.errors import SolveError
 from fem_pickle.models.flow.network import Network
 from fem_pickle.models.flow.solvers.batched import BatchedSolver
-from fem_pickle.models.flow.solvers.interface import SolveError
 from fem_pickle.numerics.cholesky.symbolic import analyse, label_parts
 
 

@@ -5,9 +5,11 @@ import scipy.linalg
 from scipy import sparse
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError
 from fem_pickle.fields.links import Identity
 from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.problem import Task
+from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.models.spaces import Parameters
 from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.tao import Curvature, Objective
 
@@ -15,87 +17,122 @@ from fem_pickle.numerics.tao import Curvature, Objective
 _RIDGE = 1e-9
 
 
-class CellwiseObjective(Objective):
-    """(Σ weight × misfit² + γ R(log_k)) / 2γ.
+class Roughness:
+    """R, a sum over the faces between cells, made free of units by the domain's size.
 
-    R sums over inner faces. For H1 it is jump² × area / distance, the discrete ∫|∇log_k|², which is
-    the paper's on square cells. For total variation it is area × √(jump² + smoothing²). Both are
-    made free of units by the domain's size.
+    For H1 it is jump² × area / distance, the discrete ∫|∇log_k|², which is the paper's on square
+    cells. For total variation it is area × √(jump² + smoothing²).
     """
 
-    def __init__(
-        self, task: Task, regularization: str, weights: tuple[Floats, Floats], level: float
-    ) -> None:
-        """`weights` are those of the samples of log_k, then of u."""
-        self.task, self.level, self.is_tv = task, level, regularization == "tv"
-        self.log_k_weights, self.u_weights = weights
-        self.gamma, self.smoothing = 1.0, 1.0
-        grid = task.problem.grid
-        size, faces = grid.volumes.sum() ** (1 / grid.dim), grid.inner
-        self._face_weights = faces.areas / size ** (grid.dim - 1)
+    def __init__(self, parameters: Parameters, regularization: str) -> None:
+        cells, self.is_tv = parameters.cells, regularization == "tv"
+        if cells.neighbours is None:
+            raise InputError("map needs cells that share faces. Use 'ckle-map'.")
+        self.neighbours, pairs = cells.neighbours, cells.neighbours.pairs
+        size = cells.volumes.sum() ** (1 / cells.dim)
+        self._weights = cells.neighbours.areas / size ** (cells.dim - 1)
         if not self.is_tv:
-            distances = np.linalg.norm(np.diff(grid.centroids[faces.cells], axis=1)[:, 0], axis=1)
-            self._face_weights = self._face_weights * size / distances
-        self._jumps = sparse.csr_array(
-            (
-                np.tile([1.0, -1.0], len(faces.cells)),
-                faces.cells.ravel(),
-                2 * np.arange(len(faces.cells) + 1),
-            ),
-            shape=(len(faces.cells), grid.n_cells),
+            distances = np.linalg.norm(np.diff(cells.centroids[pairs], axis=1)[:, 0], axis=1)
+            self._weights = self._weights * size / distances
+        self.jumps = sparse.csr_array(
+            (np.tile([1.0, -1.0], len(pairs)), pairs.ravel(), 2 * np.arange(len(pairs) + 1)),
+            shape=(len(pairs), len(parameters)),
         )
-        self._ridge = _RIDGE * grid.volumes / grid.volumes.sum()
+
+    def value(self, x: Floats, smoothing: float) -> float:
+        jumps = self.jumps @ x
+        return float(self._weights @ (np.hypot(jumps, smoothing) if self.is_tv else jumps**2))
+
+    def diffusivity(self, x: Floats, smoothing: float) -> Floats:
+        """Total variation takes its lagged diffusivity, which bounds its Hessian from above."""
+        if not self.is_tv:
+            return self._weights
+        return self._weights / (2 * np.hypot(self.jumps @ x, smoothing))
+
+
+class Misfits:
+    """Of the samples of log_k, then the uncertain numbers, which are `direct`; and of the readings."""
+
+    def __init__(self, problem: InverseProblem, log_k_weights: Floats, weights: Floats) -> None:
+        self.problem, self.weights, count = problem, weights, len(problem.parameters.numbers)
+        self.direct = np.r_[problem.log_k.places, len(problem.cells) + np.arange(count)]
+        self.direct_weights = np.r_[log_k_weights, np.ones(count)]
+        self._direct_values = np.r_[problem.log_k.values, np.zeros(count)]
         self._last: Linearisation | None = None
 
-    def point(self, log_k: Floats) -> Linearisation:
-        if self._last is None or not np.array_equal(self._last.latent, log_k):
+    def point(self, x: Floats) -> Linearisation:
+        if self._last is None or not np.array_equal(self._last.latent, x):
             self._last = None  # frees a factorisation for the next
-            self._last = Linearisation(self.task, Identity(), log_k.copy())
+            self._last = Linearisation(self.problem, Identity(), x.copy())
         return self._last
 
-    def misfits(self, log_k: Floats) -> tuple[Floats, Floats]:
-        """Of the samples of log_k, then of u."""
-        samples = self.task.log_k
-        return log_k[samples.cells] - samples.values, self.point(
-            log_k
-        ).predicted - self.task.u.values
+    def at(self, x: Floats) -> tuple[Floats, Floats]:
+        return x[self.direct] - self._direct_values, self.point(
+            x
+        ).predicted - self.problem.readings.values
+
+    def squares(self, x: Floats) -> float:
+        direct, readings = self.at(x)
+        return float(self.direct_weights @ direct**2 + self.weights @ readings**2)
+
+
+class CellwiseObjective(Objective):
+    """(Σ weight × misfit² + γ R(log_k)) / 2γ."""
+
+    def __init__(
+        self, misfits: Misfits, roughness: Roughness, gamma: float, smoothing: float
+    ) -> None:
+        self.misfits, self.roughness, self.gamma, self.smoothing = (
+            misfits,
+            roughness,
+            gamma,
+            smoothing,
+        )
+        self.problem, volumes = misfits.problem, misfits.problem.cells.volumes
+        self._ridge = self.problem.parameters.join(_RIDGE * volumes / volumes.sum())
 
     def value(self, x: Floats) -> float:
-        direct, heads = self.misfits(x)
-        jumps = self._jumps @ x
-        roughness = self._face_weights @ (
-            np.hypot(jumps, self.smoothing) if self.is_tv else jumps**2
+        roughness, ridge = (
+            self.roughness.value(x, self.smoothing),
+            self._ridge @ (x - self.problem.level) ** 2,
         )
-        misfit = self.log_k_weights @ direct**2 + self.u_weights @ heads**2
-        return float(misfit / self.gamma + roughness + self._ridge @ (x - self.level) ** 2) / 2
+        return float(self.misfits.squares(x) / self.gamma + roughness + ridge) / 2
 
     def gradient(self, x: Floats) -> Floats:
-        direct, heads = self.misfits(x)
-        gradient = self.point(x).pull_back(self.u_weights * heads / self.gamma)
-        gradient[self.task.log_k.cells] += self.log_k_weights * direct / self.gamma
-        gradient += (self._diffusivity(x) * (self._jumps @ x)) @ self._jumps
-        return gradient + self._ridge * (x - self.level)
+        misfits, jumps = self.misfits, self.roughness.jumps
+        direct, readings = misfits.at(x)
+        gradient = misfits.point(x).vjp(misfits.weights * readings / self.gamma)
+        np.add.at(gradient, misfits.direct, misfits.direct_weights * direct / self.gamma)
+        gradient += (self.roughness.diffusivity(x, self.smoothing) * (jumps @ x)) @ jumps
+        return gradient + self._ridge * (x - self.problem.level)
 
     def curvature(self, x: Floats) -> Curvature:
-        """Total variation takes its lagged diffusivity, which bounds its Hessian from above."""
-        task, point, partition = self.task, self.point(x), self.task.partition
-        diffusivity, diagonal = self._diffusivity(x), self._ridge.copy()
-        diagonal[task.log_k.cells] += self.log_k_weights / self.gamma
+        misfits, jumps, partition = self.misfits, self.roughness.jumps, self.problem.partition
+        point, split = misfits.point(x), self.problem.parameters.split
+        diffusivity, diagonal = self.roughness.diffusivity(x, self.smoothing), self._ridge.copy()
+        np.add.at(diagonal, misfits.direct, misfits.direct_weights / self.gamma)
 
         def apply(change: Floats) -> Floats:
-            heads = task.at_wells(point.push_forward(change))
-            smooth = (diffusivity * (self._jumps @ change)) @ self._jumps
-            return smooth + diagonal * change + point.pull_back(self.u_weights * heads / self.gamma)
+            smooth = (diffusivity * (jumps @ change)) @ jumps
+            return (
+                smooth
+                + diagonal * change
+                + point.vjp(misfits.weights * point.jvp(change) / self.gamma)
+            )
 
-        # The sparse part has the flow matrix's pattern (but for faces of fixed cells, which CG
-        # makes up for), and the heads add a low rank to it: Woodbury's identity inverts the sum.
-        ends = task.problem.grid.inner.cells
-        degrees = np.bincount(ends.ravel(), np.repeat(diffusivity, 2), len(x))
-        is_link = ~task.problem.fixed[ends].any(axis=1)
-        solve = task.problem.solver.factor(diagonal + degrees, diffusivity[is_link])
+        # The readings add a low rank to a sparse matrix: Woodbury's identity inverts the sum.
+        neighbours = self.roughness.neighbours
+        degrees = np.bincount(neighbours.pairs.ravel(), np.repeat(diffusivity, 2), len(x))
+        in_cells, of_numbers = split(diagonal + degrees)
+        solve_cells = neighbours.invert(in_cells, diffusivity)
+
+        def solve(sides: Floats) -> Floats:
+            cells, numbers = split(sides)
+            return np.hstack([solve_cells(cells), numbers / of_numbers])
+
         crosses = partition.map(solve, point.sensitivities, LANES)
         among = partition.sum(crosses @ point.sensitivities.T) + np.diag(
-            self.gamma / self.u_weights
+            self.gamma / misfits.weights
         )
         factor = scipy.linalg.lu_factor(among, check_finite=False)
 
@@ -105,8 +142,3 @@ class CellwiseObjective(Objective):
             return solve(side[None])[0] - partition.gather(weights @ crosses)
 
         return Curvature(apply, invert, exact=False)
-
-    def _diffusivity(self, x: Floats) -> Floats:
-        if not self.is_tv:
-            return self._face_weights
-        return self._face_weights / (2 * np.hypot(self._jumps @ x, self.smoothing))

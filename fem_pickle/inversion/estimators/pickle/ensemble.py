@@ -7,10 +7,11 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.ckle import Expansion
-from fem_pickle.fields.links import Link
 from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.problem import Task
-from fem_pickle.models.flow.network import Network
+from fem_pickle.inversion.estimators.members import member_states, require
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.models.interface import HasResidual
 from fem_pickle.numerics.blas import add_outer_products
 from fem_pickle.numerics.cores import thread_map, threads
 from fem_pickle.numerics.lanes import LANES
@@ -31,41 +32,50 @@ _MOST_PIECES = 16
 class Moments:
     """Of the chosen states. Exactly one of `covariance` and `factor` is given."""
 
-    mean: Floats  # (states, cells)
+    mean: Floats  # (states, entries)
     covariance: Floats | None = None  # its lower triangle, in Fortran order, on every rank
-    factor: Floats | None = None  # (columns, states, own cells), whose outer products add up to it
+    factor: Floats | None = (
+        None  # (columns, states, own entries), whose outer products add up to it
+    )
 
 
 class Ensemble:
-    """Members drawn from the expansion of the Gaussian field. Every method is collective."""
+    """Members drawn from the expansion of the Gaussian parameters. Every method is collective."""
 
     def __init__(
-        self, task: Task, mean: Floats, expansion: Expansion, link: Link, states: Ints
+        self,
+        problem: InverseProblem,
+        context: RunContext,
+        prior: ConditionedPrior,
+        expansion: Expansion,
+        states: Ints,
     ) -> None:
-        self.task, self.mean, self.expansion, self.link = task, mean, expansion, link
-        self.states, self.network = states, task.problem.network.with_states(states)
+        self.problem, self.context, self.prior = problem, context, prior
+        self.expansion, self.states = expansion, states
+        self.model = require(problem.model, HasResidual, "pickle")
+        self.mean, self.link = prior.gaussian.mean, prior.link.steepening()[-1]
 
     def dense(self, count: int) -> Moments:
         """Each rank sums the outer products of its own members, and no member is kept."""
-        task, comm, solver = self.task, self.task.problem.comm, self.task.problem.solver
-        modes = task.partition.gather(self.expansion.modes)
+        problem, context, comm = self.problem, self.context, self.problem.comm
+        modes = problem.partition.gather(self.expansion.modes)
         # Departures from a typical u keep their digits when they are squared.
-        sums = task.store.load("ensemble-sums") or {
+        sums = context.store.load("ensemble-sums") or {
             "done": 0,
-            "typical": task.solve(self.link(self.mean))[0][self.states].ravel(),
+            "typical": problem.simulate(self.link(self.mean)).states[self.states].ravel(),
         }
         typical = sums["typical"]
 
         def accumulate(members: slice) -> tuple[Floats, Floats]:
             # Fresh memory for each batch would add a third to the time of its solves.
             latents = np.empty((_PER_UPDATE, len(self.mean)))
-            solved = np.empty((_PER_UPDATE, *self.network.inflows.shape))
+            solved = np.empty((_PER_UPDATE, len(self.states), problem.states.shape[1]))
             total, products = np.zeros(len(typical)), np.zeros((len(typical),) * 2, order="F")
             for batch in _shifted(blocks(members.stop - members.start, _PER_UPDATE), members.start):
                 normals = self._normals(batch)
                 fields = np.matmul(normals, modes, out=latents[: len(normals)])
                 fields += self.mean
-                u = solver.solve_members(self.network, self.link(fields), solved[: len(fields)])
+                u = self.model.ensemble(self.link(fields), self.states, solved[: len(fields)])
                 departures = u.reshape(len(u), -1)
                 departures -= typical
                 total += departures.sum(axis=0)
@@ -79,7 +89,7 @@ class Ensemble:
             for other_total, other_products in others:
                 total += other_total
                 products += other_products
-            total, products = task.partition.sum(total), task.partition.sum(products.T).T
+            total, products = problem.partition.sum(total), problem.partition.sum(products.T).T
             if done:
                 total, products = total + sums["total"], products + sums["products"]
             sums = sums | {
@@ -87,62 +97,54 @@ class Ensemble:
                 "total": total,
                 "products": products,
             }
-            task.journal.count_solves((sums["done"] - done) * len(self.states))
-            task.journal.advance(sums["done"], count)
-            task.store.save("ensemble-sums", sums)
+            problem.count_solves((sums["done"] - done) * len(self.states))
+            context.journal.advance(sums["done"], count)
+            context.store.save("ensemble-sums", sums)
         shift = sums["total"] / count
         covariance = np.multiply(sums["products"], 1 / (count - 1), order="F")
         add_outer_products(covariance, shift[None], -count / (count - 1))
         return Moments((typical + shift).reshape(len(self.states), -1), covariance)
 
     def snapshots(self, count: int) -> Floats:
-        """The members' states, of shape (members, states, own cells)."""
-        task, partition = self.task, self.task.partition
+        """The members' states, of shape (members, states, own entries)."""
+        context, partition = self.context, self.problem.states.partition
         local = np.empty((count, len(self.states), len(partition.cells)))
-        own_mean = partition.own(self.mean)
+        own_mean = self.problem.partition.own(self.mean)
         pieces, missing = blocks(count, 64 * -(-count // (64 * _MOST_PIECES))), list[slice]()
         for piece in pieces:
-            if saved := task.store.load(f"ensemble-{piece.start}"):
+            if saved := context.store.load(f"ensemble-{piece.start}", partition):
                 local[piece] = saved["local"]
             elif missing and missing[-1].stop == piece.start and _is_thin(missing[-1], partition):
                 missing[-1] = slice(missing[-1].start, piece.stop)
             else:
                 missing.append(piece)
         for piece in missing:
-            # The members' fields wait in the place that their states will take.
-            latent = np.matmul(self._normals(piece), self.expansion.modes, out=local[piece, 0])
+            # Where they fit, the members' fields wait in the place that their states will take.
+            room = local[piece, 0] if local.shape[2] == len(own_mean) else None
+            latent = np.matmul(self._normals(piece), self.expansion.modes, out=room)
             latent += own_mean
-            for chunk in _shifted(partition.chunks(piece.stop - piece.start, LANES), piece.start):
-                local[chunk] = self.solve(local[chunk, 0])
-                task.journal.advance(chunk.stop, count)
+            for chunk in partition.chunks(len(latent), LANES):
+                local[piece][chunk] = self.solve(latent[chunk])
+                context.journal.advance(piece.start + chunk.stop, count)
             for part in pieces:
                 if piece.start <= part.start < piece.stop:
-                    task.store.save(f"ensemble-{part.start}", {"local": local[part]})
-        task.store.release("ensemble-")
-        task.problem.solver.rest()
+                    context.store.save(f"ensemble-{part.start}", {"local": local[part]}, partition)
+        context.store.release("ensemble-")
+        self.model.rest()
         return local
 
     def solve(self, latent: Floats) -> Floats:
-        """The states, of shape (members, states, own cells), for a local stack of the field."""
-        return solve_members(self.task, self.network, self.link, latent)
+        """The states, of shape (members, states, own entries), for a local stack of the field."""
+        return member_states(self.problem, self.model, self.link, latent, self.states)
 
-    def first_order(self, link: Link) -> Moments:
+    def first_order(self) -> Moments:
         """u linearised about the mean field: one factorisation, and a solve for each mode."""
-        point = Linearisation(self.task, link, self.mean)
+        point = Linearisation(self.problem, self.prior.link.steepening()[0], self.mean)
         responses = point.responses(self.expansion.modes, self.states)
-        return Moments(point.u[self.states], factor=responses)
+        return Moments(point.states[self.states], factor=responses)
 
     def _normals(self, members: slice) -> Floats:
-        return member_normals(self.task.seed, "ensemble", members, len(self.expansion))
-
-
-def solve_members(task: Task, network: Network, link: Link, latent: Floats) -> Floats:
-    """A network's states for a local stack of the Gaussian field, solved on all ranks."""
-    task.journal.count_solves(len(latent) * network.n_states)
-    solver = task.problem.solver
-    return task.partition.map(
-        lambda whole: solver.solve_members(network, link(whole)), latent, LANES
-    )
+        return member_normals(self.context.seed, "ensemble", members, len(self.expansion))
 
 
 def of_snapshots(gather: Callable[[Floats], Floats], snapshots: Floats) -> Moments:
@@ -153,7 +155,9 @@ def of_snapshots(gather: Callable[[Floats], Floats], snapshots: Floats) -> Momen
     return Moments(gather(mean), factor=snapshots)
 
 
-def shrink(task: Task, sample: Moments, target: Moments, weights: Floats) -> tuple[Moments, float]:
+def shrink(
+    partition: Partition, sample: Moments, target: Moments, weights: Floats
+) -> tuple[Moments, float]:
     """Ledoit and Wolf's blend of a sample covariance with a target, and the target's share.
 
     The target here is the first-order covariance. A diagonal one would fill u's modes with noise
@@ -163,8 +167,8 @@ def shrink(task: Task, sample: Moments, target: Moments, weights: Floats) -> tup
         raise TypeError("Shrinkage blends factors.")
     members = len(sample.factor)
     both = np.concatenate([sample.factor, target.factor])
-    weighted = (both * task.partition.own(weights)).reshape(len(both), -1)
-    squares = task.partition.sum(weighted @ weighted.T) ** 2
+    weighted = (both * partition.own(weights)).reshape(len(both), -1)
+    squares = partition.sum(weighted @ weighted.T) ** 2
     own, cross = squares[:members, :members], squares[:members, members:]
     distance = own.sum() - 2 * cross.sum() + squares[members:, members:].sum()
     sampling_error = np.trace(own) - own.sum() / members

@@ -1,17 +1,21 @@
 """PICKLE's objective: ½ ‖weighted residual‖² + ½ ‖ξ‖² + ½ ‖η‖², the paper's divided by 2γ."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.fields.links import Link
-from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.estimators.pickle.residuals import LocalNetwork, Weighting
+from fem_pickle.inversion.estimators.pickle.residuals import Weighting, with_halo
+from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.models.interface import Residual
 from fem_pickle.numerics.blas import add_outer_products
 from fem_pickle.numerics.cores import thread_map, threads
 from fem_pickle.numerics.lanes import LANES
+from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.ranks import blocks, split
 from fem_pickle.numerics.tao import Curvature, Objective
 
@@ -22,39 +26,94 @@ _ROWS_AT_ONCE = 512
 _LEAST_SHARED = 1e8
 
 
-class PickleObjective(Objective):
-    """A function of x = (ξ, η). Each rank holds its own cells' residuals and Jacobian rows."""
+class Expansions:
+    """The parameters and the states as functions of x = (ξ, η), on this rank's entries and halo."""
 
     def __init__(
         self,
-        local: LocalNetwork,
-        link: Link,
+        problem: InverseProblem,
+        residual: Residual,
         latent: tuple[Floats, Floats],
         u: tuple[Floats, Floats],
-        weighting: Weighting,
     ) -> None:
         """`latent` and `u` are each a local mean and local modes."""
-        self.local, self.link, self.weighting = local, link, weighting
-        self.partition, self.n_xi = local.partition, len(latent[1])
-        self._latent_mean, self._u_mean = local.extend(latent[0]), local.extend(u[0])
-        # Sparse products want the modes in the last index.
-        self._latent_modes, self._u_modes = self._by_cell(latent[1]), self._by_cell(u[1])
-        self._last: tuple[Floats, Link, tuple[Floats, Floats, Floats]] | None = None
-        self._blocks: tuple[Floats, Link, tuple] | None = None
+        self.residual, self.partition, self.n_xi = (
+            residual,
+            problem.states.partition,
+            len(latent[1]),
+        )
+        self._latent_mean, self.latent_modes = _extended(
+            problem.partition, residual.parameter_entries, *latent
+        )
+        self._u_mean, self.u_modes = _extended(self.partition, residual.state_entries, *u)
 
-    def fields(self, x: Floats) -> tuple[Floats, Floats]:
-        """The latent field and u, on this rank's cells and halo."""
-        latent = self._latent_mean + self._latent_modes @ x[: self.n_xi]
-        return latent, self._u_mean + self._u_modes @ x[self.n_xi :]
+    def at(self, x: Floats) -> tuple[Floats, Floats]:
+        """The Gaussian parameters and the states."""
+        latent = self._latent_mean + self.latent_modes @ x[: self.n_xi]
+        return latent, self._u_mean + self.u_modes @ x[self.n_xi :]
+
+
+def _extended(
+    partition: Partition, entries: Ints, mean: Floats, modes: Floats
+) -> tuple[Floats, Floats]:
+    """With their halo, and the modes in the last index, where sparse products want them."""
+    by_entry = np.empty((*modes.shape[1:-1], len(entries), len(modes)))
+    for some in blocks(len(modes), 32):
+        by_entry[..., some] = np.moveaxis(with_halo(partition, modes[some], entries), 0, -1)
+    return with_halo(partition, mean, entries), by_entry
+
+
+class _Point:
+    """The residual at one x, before it is scaled, and this rank's rows of its sparse Jacobians."""
+
+    def __init__(self, objective: "PickleObjective", x: Floats) -> None:
+        self.x, self._link, self._residual = x.copy(), objective.link, objective.expansions.residual
+        self._latent, self._u = objective.expansions.at(x)
+        self.residual = objective.weighting.solved(
+            self._residual.value(self._u, self._link(self._latent))
+        )
+
+    @cached_property
+    def jacobians(self) -> list[tuple[csr_array, csr_array]]:
+        """For each state, by the Gaussian parameters and by that state."""
+        found = self._residual.jacobians(self._u, self._link(self._latent))
+        slopes = self._link.derivative(self._latent)
+        for by_values, _ in found:
+            by_values.data *= slopes[by_values.indices]
+        return found
+
+
+class PickleObjective(Objective):
+    """A function of x = (ξ, η). Each rank holds its own entries' residuals and Jacobian rows."""
+
+    def __init__(self, expansions: Expansions, link: Link, weighting: Weighting) -> None:
+        self.expansions, self.link, self.weighting = expansions, link, weighting
+        self.partition, self.n_xi = expansions.partition, expansions.n_xi
+        self._latent_modes, self._u_modes = expansions.latent_modes, expansions.u_modes
+        self._last: _Point | None = None
+
+    def _point(self, x: Floats) -> _Point:
+        if self._last is None or not np.array_equal(self._last.x, x):
+            self._last = _Point(self, x)
+        return self._last
 
     def value(self, x: Floats) -> float:
-        return float(self.partition.sum(np.square(self._weighted_residual(x)).sum()) + x @ x) / 2
+        return (
+            float(
+                self.partition.sum(np.square(self._point(x).residual * self.weighting.scales).sum())
+                + x @ x
+            )
+            / 2
+        )
 
     def gradient(self, x: Floats) -> Floats:
-        pulled = self.weighting.transposed(self._weighted_residual(x))
-        by_latent, by_u = self._sparse_jacobians(x)
+        pulled = self.weighting.transposed(self._point(x).residual * self.weighting.scales)
+        by_latent, by_u = zip(*self._point(x).jacobians, strict=True)
         to_latent = sum(row @ part for row, part in zip(pulled, by_latent, strict=True))
-        to_u = sum((row @ by_u) @ modes for row, modes in zip(pulled, self._u_modes, strict=True))
+        to_u = sum(
+            (row @ part) @ modes
+            for row, part, modes in zip(pulled, by_u, self._u_modes, strict=True)
+        )
         return x + self.partition.sum(np.concatenate([to_latent @ self._latent_modes, to_u]))
 
     def curvature(self, x: Floats) -> Curvature:
@@ -78,14 +137,13 @@ class PickleObjective(Objective):
 
     def _normal_matrix(self, x: Floats) -> Floats:
         """The lower triangle of JᵀJ, in the order that LAPACK factors fastest."""
-        by_latent, by_u = self._sparse_jacobians(x)
-        operator, total = self.weighting.operator, np.zeros((len(x), len(x)), order="F")
+        total = np.zeros((len(x), len(x)), order="F")
         for state, scales in enumerate(self.weighting.scales):
-            parts = by_latent[state], by_u, self._u_modes[state]
-            if operator is None:
+            parts = *self._point(x).jacobians[state], self._u_modes[state]
+            if self.weighting.inverse is None:
                 self._add_rows(total, *parts, scales)
             else:
-                jacobian = self._solved_columns(operator, *parts)
+                jacobian = self._solved_columns(*parts)
                 jacobian *= scales
                 add_outer_products(total, jacobian.T)
         return self.partition.sum(total.T).T
@@ -114,55 +172,15 @@ class PickleObjective(Objective):
         for other in thread_map(add, split(len(kept), parts))[1:]:
             total += other
 
-    def _solved_columns(
-        self, operator: Linearisation, by_latent: csr_array, by_u: csr_array, u_modes: Floats
-    ) -> Floats:
+    def _solved_columns(self, by_latent: csr_array, by_u: csr_array, u_modes: Floats) -> Floats:
         """The Jacobian's columns times the inverse matrix, as a local stack."""
-        jacobian = np.empty((self.n_xi + u_modes.shape[1], self.local.rows))
+        jacobian = np.empty((self.n_xi + u_modes.shape[1], len(self.partition.cells)))
 
         def fill(rows: slice) -> None:
             jacobian[: self.n_xi, rows] = (by_latent[rows] @ self._latent_modes).T
             jacobian[self.n_xi :, rows] = (by_u[rows] @ u_modes).T
 
-        thread_map(fill, blocks(self.local.rows, 512), serial=jacobian.size < 2e6)
+        thread_map(fill, blocks(len(self.partition.cells), 512), serial=jacobian.size < 2e6)
         for chunk in self.partition.chunks(len(jacobian), LANES):
-            jacobian[chunk] = operator.solve_local(jacobian[chunk])
+            jacobian[chunk] = self.weighting.solved(jacobian[chunk])
         return jacobian
-
-    def _weighted_residual(self, x: Floats) -> Floats:
-        """Scaled afresh, since a stage may change the scales at one x."""
-        return self._evaluate(x)[2] * self.weighting.scales
-
-    def _evaluate(self, x: Floats) -> tuple[Floats, Floats, Floats]:
-        """The latent field, u and the residual before it is scaled."""
-        last = self._last
-        if last is None or last[1] != self.link or not np.array_equal(last[0], x):
-            latent, u = self.fields(x)
-            residual = self.weighting.solved(self.local.residuals([u], [self.link(latent)])[0])
-            self._last = last = x.copy(), self.link, (latent, u, residual)
-        return last[2]
-
-    def _sparse_jacobians(self, x: Floats) -> tuple:
-        """This rank's rows, with respect to the latent field in each state, and to u."""
-        last = self._blocks
-        if last is None or last[1] != self.link or not np.array_equal(last[0], x):
-            latent, u, _ = self._evaluate(x)
-            network, log_k, slopes = (
-                self.local.network,
-                self.link(latent),
-                self.link.derivative(latent),
-            )
-            *by_latent, by_u = (
-                matrix if matrix.shape[0] == self.local.rows else matrix[: self.local.rows]
-                for matrix in (*network.jacobians(u, log_k), network.matrix(log_k))
-            )
-            for matrix in by_latent:
-                matrix.data *= slopes[matrix.indices]
-            self._blocks = last = x.copy(), self.link, (by_latent, by_u)
-        return last[2]
-
-    def _by_cell(self, modes: Floats) -> Floats:
-        extended = np.empty((*modes.shape[1:-1], len(self.local.cells), len(modes)))
-        for some in blocks(len(modes), 32):
-            extended[..., some] = np.moveaxis(self.local.extend(modes[some]), 0, -1)
-        return extended

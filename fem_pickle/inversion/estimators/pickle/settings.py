@@ -9,7 +9,10 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Auto, Settings
 from fem_pickle.fields.covariances.choice import DENSE_CELLS
-from fem_pickle.inversion.problem import Task
+from fem_pickle.inversion.estimators.members import require, require_members
+from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.inversion.store import Store
+from fem_pickle.models.interface import HasResidual
 from fem_pickle.numerics.eigen.truncation import Truncation
 
 _DEFAULT_RTOL = 1e-5
@@ -80,24 +83,23 @@ def choose_sizes(cells: int, wells: int, settings: Pickle) -> Sizes:
     )
 
 
-def sizes_for(task: Task, settings: Pickle) -> Sizes:
-    """The sizes for a task. Refuses too small an ensemble."""
-    sizes, key = choose_sizes(task.problem.grid.n_cells, len(task.u), settings), "pickle.ensemble"
-    if saved := task.store.load("sizes"):  # the default follows the wells, which may have changed
+def sizes_for(problem: InverseProblem, settings: Pickle, store: Store | None = None) -> Sizes:
+    """The sizes for a problem. Refuses too small an ensemble."""
+    require(problem.model, HasResidual, "pickle")
+    sizes, key = (
+        choose_sizes(len(problem.cells), len(problem.readings), settings),
+        "pickle.ensemble",
+    )
+    if saved := store and store.load(
+        "sizes"
+    ):  # the default follows the wells, which may have changed
         sizes = replace(sizes, members=saved["members"])
-    if task.ensemble is not None:
-        sizes, key = replace(sizes, members=len(task.ensemble)), "len(ensemble)"
+    if problem.ensemble is not None:
+        sizes, key = replace(sizes, members=len(problem.ensemble)), "len(ensemble)"
         if settings.covariance == "moments":
             raise InputError("covariance = 'moments' would ignore the given ensemble. Drop one.")
     if settings.covariance == "ensemble":
-        require_members(sizes.members, len(task.u), key, ", or set pickle.covariance = 'shrinkage'")
-    return sizes
-
-
-def require_members(members: int, wells: int, key: str, alternative: str = "") -> None:
-    """An ensemble of M members has M − 1 directions, and each exact sample uses one up."""
-    if members <= wells + 1:
-        raise InputError(
-            f"{key} = {members} is too few members for {wells} observations of u: conditioning "
-            f"would leave no variance. Use at least {wells + 2}, better {5 * wells}{alternative}."
+        require_members(
+            sizes.members, len(problem.readings), key, ", or set pickle.covariance = 'shrinkage'"
         )
+    return sizes

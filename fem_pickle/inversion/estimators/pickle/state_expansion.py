@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.ckle import Expansion
+from fem_pickle.inversion.estimators.members import Probe
 from fem_pickle.inversion.estimators.pickle.ensemble import Moments
-from fem_pickle.inversion.problem import Task
 from fem_pickle.inversion.store import Record
 from fem_pickle.numerics.blas import add_outer_products
 from fem_pickle.numerics.eigen.leading import eigenpairs_of_matrix
 from fem_pickle.numerics.eigen.truncation import Truncation
 from fem_pickle.numerics.machine import return_freed_memory
+from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.ranks import blocks, on_root
 
 # u's spectrum falls fast, so Krylov-Schur stays ahead of LAPACK for longer than with log_k.
@@ -29,9 +30,9 @@ class StateExpansion:
     Nothing here depends on the samples' values, so new readings can reuse all of it.
     """
 
-    mean: Floats  # (states, cells)
-    gain: Floats  # (samples, states, own cells)
-    expansion: Expansion  # modes of shape (terms, states, own cells)
+    mean: Floats  # (states, entries)
+    gain: Floats  # (samples, states, own entries)
+    expansion: Expansion  # modes of shape (terms, states, own entries)
 
     def record(self) -> Record:
         expansion = self.expansion
@@ -50,9 +51,9 @@ class StateExpansion:
 
 
 def expand_states(
-    task: Task,
+    partition: Partition,
     moments: Moments,
-    well_states: Ints,
+    probe: Probe,
     noise: Floats,
     weights: Floats,
     truncation: Truncation,
@@ -60,24 +61,31 @@ def expand_states(
     """Condition and expand, which overwrites a covariance in `moments`. Collective.
 
     Args:
-        well_states: For each sample of u, its state's place among those of `moments`.
+        probe: Reads the samples off the states of `moments`.
         noise: The samples' error variances.
-        weights: Of shape (states, cells): the roots of the inner product's weights.
+        weights: Of shape (states, entries): the roots of the inner product's weights.
     """
     expand = _from_covariance if moments.factor is None else _from_factor
-    gain, values, modes, variance = expand(task, moments, well_states, noise, weights, truncation)
+    gain, values, modes, variance = expand(partition, moments, probe, noise, weights, truncation)
     total = float(np.sum(variance * weights**2))
     return StateExpansion(moments.mean, gain, Expansion(modes, values, total))
 
 
 def _from_covariance(
-    task: Task, moments: Moments, states: Ints, noise: Floats, weights: Floats, cut: Truncation
+    partition: Partition,
+    moments: Moments,
+    probe: Probe,
+    noise: Floats,
+    weights: Floats,
+    cut: Truncation,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     lower, shape, flat = np.asarray(moments.covariance), weights.shape, weights.ravel()
-    wells = np.ravel_multi_index((states, task.u.cells), shape)
-    crosses = np.where(np.arange(len(lower)) <= wells[:, None], lower[wells], lower.T[wells])
-    among = crosses[:, wells]
-    root = np.linalg.cholesky(among + np.diag(noise + _FLOOR * among.diagonal().max()))
+    read = (shape[1] * np.arange(shape[0])[:, None] + probe.entries).ravel()
+    crosses = probe.matrix @ np.where(
+        np.arange(len(lower)) <= read[:, None], lower[read], lower.T[read]
+    )
+    among = probe.of_whole(crosses.reshape(-1, *shape))
+    root = np.linalg.cholesky(among + np.diag(noise + _FLOOR * among.diagonal().max(initial=0)))
     explained = scipy.linalg.solve_triangular(root, crosses, lower=True)
     gain = scipy.linalg.solve_triangular(root, explained, lower=True, trans="T")
     floor = _FLOOR * float(lower.diagonal() @ flat**2)
@@ -86,28 +94,33 @@ def _from_covariance(
     lower *= flat
     lower *= flat[:, None]
     values, vectors = on_root(
-        task.problem.comm, lambda: eigenpairs_of_matrix(lower, cut, floor, _LAPACK_SHARE)
+        partition.comm, lambda: eigenpairs_of_matrix(lower, cut, floor, _LAPACK_SHARE)
     )
     modes = vectors * np.sqrt(values)[:, None] / flat
-    own = task.partition.own
+    own = partition.own
     return own(gain.reshape(-1, *shape)), values, own(modes.reshape(-1, *shape)), variance
 
 
 def _from_factor(
-    task: Task, moments: Moments, states: Ints, noise: Floats, weights: Floats, cut: Truncation
+    partition: Partition,
+    moments: Moments,
+    probe: Probe,
+    noise: Floats,
+    weights: Floats,
+    cut: Truncation,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The SVD of the conditioned factor, through its cross product summed over ranks."""
-    partition, factor = task.partition, np.asarray(moments.factor)
+    factor = np.asarray(moments.factor)
     shape, columns = factor.shape[1:], factor.reshape(len(factor), math.prod(factor.shape[1:]))
     own_weights = partition.own(weights).ravel()
-    at_wells = task.at_local_wells(factor, states)
+    at_wells = probe.of_local(partition, factor)
     errors = np.sqrt(noise)
     directions, strengths, mixing = np.linalg.svd(at_wells / errors, full_matrices=False)
     # Conditioning shrinks the factor along the directions that the wells see.
     removed = directions * (1 - (1 + strengths**2) ** -0.5)
     to_gain = (mixing.T / errors[:, None]) * (strengths / (1 + strengths**2))
 
-    gain, variance = np.empty((len(states), columns.shape[1])), np.empty(columns.shape[1])
+    gain, variance = np.empty((len(noise), columns.shape[1])), np.empty(columns.shape[1])
     cross, unconditioned = np.zeros((len(factor),) * 2), 0.0
     for cells in blocks(columns.shape[1], 512):
         seen = directions.T @ columns[:, cells]

@@ -1,4 +1,4 @@
-"""The paper's physics-informed neural network baseline."""
+"""The paper's physics-informed neural network baseline, for steady diffusion alone."""
 
 from importlib.util import find_spec
 
@@ -7,8 +7,9 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Settings
-from fem_pickle.inversion.estimators.pinn.points import choose_units, collocate
-from fem_pickle.inversion.problem import Fit, Task
+from fem_pickle.inversion.estimators.pinn.points import choose_units, collocate, flow_of
+from fem_pickle.inversion.posterior.fit import Fit
+from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
 from fem_pickle.numerics.ranks import blocks, together
 from fem_pickle.numerics.streams import generator
@@ -40,15 +41,15 @@ class Pinn(Settings):
     max_steps: PositiveInt = 30_000
 
 
-def check(task: Task, settings: Pinn) -> None:
+def check(problem: InverseProblem, settings: Pinn) -> None:
     """Refuse what the networks cannot model."""
-    problem = task.problem
-    if problem.experiments:
+    flow = flow_of(problem)
+    if flow.experiments:
         raise InputError(
-            f"pinn models one steady state, so not the experiment '{problem.experiments[0]}'. "
+            f"pinn models one steady state, so not the experiment '{flow.experiments[0]}'. "
             f"Remove the experiments, {_OTHER_METHOD}."
         )
-    for term in problem.terms:
+    for term in flow.terms:
         if term.kind not in _MODELLED:
             raise InputError(
                 f"{term.label}: pinn cannot model a condition of kind {term.kind}, only dirichlet, "
@@ -62,12 +63,12 @@ def check(task: Task, settings: Pinn) -> None:
             )
 
 
-def estimate(task: Task, level: float, settings: Pinn) -> Fit:
-    """The mean and spread of several starts, whose log_k begins near `level`."""
-    with task.journal.stage("imports"), together(task.problem.comm):
+def estimate(problem: InverseProblem, context: RunContext, _prior: object, settings: Pinn) -> Fit:
+    """The mean and spread of several starts, whose log_k begins near a typical one."""
+    with context.journal.stage("imports"), together(problem.comm):
         import fem_pickle.inversion.estimators.pinn.training  # noqa: F401  (it imports JAX)
-    with task.journal.stage("pinn"):
-        starts = _train_starts(task, level, settings)
+    with context.journal.stage("pinn"):
+        starts = _train_starts(problem, context, settings)
 
     log_k, u = (np.array([start[name] for start in starts]) for name in ("log_k", "u"))
     details = {
@@ -77,6 +78,7 @@ def estimate(task: Task, level: float, settings: Pinn) -> Fit:
     }
     fit = Fit(
         log_k.mean(axis=0),
+        np.empty(0),
         all(start["converged"] for start in starts),
         u.mean(axis=0)[None],
         details=details,
@@ -84,32 +86,32 @@ def estimate(task: Task, level: float, settings: Pinn) -> Fit:
         starts=log_k,
     )
     # One start has no spread, and zeros would claim certainty.
-    if task.uncertainty and len(starts) > 1:
+    if context.uncertainty and len(starts) > 1:
         fit.log_k_std, fit.u_std = log_k.std(axis=0, ddof=1), u.std(axis=0, ddof=1)[None]
     return fit
 
 
-def _train_starts(task: Task, level: float, settings: Pinn) -> list[Record]:
+def _train_starts(problem: InverseProblem, context: RunContext, settings: Pinn) -> list[Record]:
     """Train those that the store lacks, one on each rank at a time."""
     from fem_pickle.inversion.estimators.pinn.training import train
 
-    comm, grid, units = task.problem.comm, task.problem.grid, choose_units(task, level)
+    comm, grid, units = problem.comm, flow_of(problem).grid, choose_units(problem)
 
     def train_start(index: int) -> Record:
-        random = generator(task.seed, "pinn", index)
-        points = collocate(task, units, settings.residual_points, random)
+        random = generator(context.seed, "pinn", index)
+        points = collocate(problem, units, settings.residual_points, random)
         return train(grid, units, points, settings, random)
 
-    saved = {index: task.store.load(f"pinn-{index}") for index in range(settings.starts)}
+    saved = {index: context.store.load(f"pinn-{index}") for index in range(settings.starts)}
     done = {index: record for index, record in saved.items() if record is not None}
     missing = [index for index in saved if index not in done]
-    task.journal.advance(len(done), settings.starts)
+    context.journal.advance(len(done), settings.starts)
     for block in blocks(len(missing), comm.size):
         indices = missing[block]
         with together(comm):
             mine = train_start(indices[comm.rank]) if comm.rank < len(indices) else None
         for index, record in zip(indices, comm.allgather(mine), strict=False):
             done[index] = record
-            task.store.save(f"pinn-{index}", record)
-        task.journal.advance(len(done), settings.starts)
+            context.store.save(f"pinn-{index}", record)
+        context.journal.advance(len(done), settings.starts)
     return [done[index] for index in range(settings.starts)]

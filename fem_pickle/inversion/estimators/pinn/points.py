@@ -1,4 +1,4 @@
-"""A task as the networks see it: points, and what must hold at them, free of units."""
+"""A problem as the networks see it: points, and what must hold at them, free of units."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,8 +8,10 @@ import numpy as np
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.grid import shapes
 from fem_pickle.grid.geometry import Grid
-from fem_pickle.inversion.problem import Task
+from fem_pickle.inversion.estimators.members import require
+from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.flow.model import FlowModel
 
 # The networks fit no closer than this share of a field's unit, so smaller errors count as none.
 _LEAST_STD = 1e-4
@@ -62,20 +64,28 @@ class Collocation(NamedTuple):
     surface_per_volume: float  # turns an error in a flux into the recharge that it amounts to
 
 
-def choose_units(task: Task, level: float) -> Units:
+def flow_of(problem: InverseProblem) -> Diffusion:
+    """The PINN writes the equation out itself, so it looks behind the model interface."""
+    return require(problem.model, FlowModel, "pinn").problem
+
+
+def choose_units(problem: InverseProblem) -> Units:
     """Units that put the domain and the known values of u within [-1, 1]."""
-    points = task.problem.grid.points
-    known = np.r_[task.problem.network.levels, task.u.values]
+    points = problem.cells.outline
+    known = np.r_[problem.states.levels, problem.readings.values]
     return Units(
         Scale((points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0).max() / 2),
-        Scale(level, 1.0),
+        Scale(problem.level, 1.0),
         Scale((known.min() + known.max()) / 2, np.ptp(known) / 2 or 1.0),
     )
 
 
-def collocate(task: Task, units: Units, count: int, random: np.random.Generator) -> Collocation:
+def collocate(
+    problem: InverseProblem, units: Units, count: int, random: np.random.Generator
+) -> Collocation:
     """With `count` random residual points. Samples lie where the scheme has their cells' values."""
-    problem, grid, outer = task.problem, task.problem.grid, task.problem.grid.outer
+    flow = flow_of(problem)
+    grid, outer = flow.grid, flow.grid.outer
 
     def targets(points: Floats, values: Floats, std: Floats, scale: Scale) -> Targets:
         std = np.where(std > _LEAST_STD * scale.unit, std / scale.unit, 0.0)
@@ -88,15 +98,25 @@ def collocate(task: Task, units: Units, count: int, random: np.random.Generator)
         return faces[_spread_evenly(outer.midpoints[faces], outer.areas[faces], most, random)]
 
     n_faces = len(outer.cells)
-    levels, is_held = _values_of(problem, "dirichlet", n_faces)
+    levels, is_held = _values_of(flow, "dirichlet", n_faces)
     held, others = some_of(np.flatnonzero(is_held)), some_of(np.flatnonzero(is_held == 0))
     cells = _spread_evenly(grid.centroids, grid.volumes, count, random)
-    recharge = _values_of(problem, "recharge", grid.n_cells)[0] / grid.volumes
-    inflow = _values_of(problem, "flux", n_faces)[0] / outer.areas
+    recharge = _values_of(flow, "recharge", grid.n_cells)[0] / grid.volumes
+    inflow = _values_of(flow, "flux", n_faces)[0] / outer.areas
     flux_unit = np.exp(units.log_k.centre) * units.u.unit / units.x.unit
     return Collocation(
-        targets(grid.centroids[task.log_k.cells], task.log_k.values, task.log_k.std, units.log_k),
-        targets(grid.centres[task.u.cells], task.u.values, task.u.std, units.u),
+        targets(
+            grid.centroids[problem.log_k.places],
+            problem.log_k.values,
+            problem.log_k.std,
+            units.log_k,
+        ),
+        targets(
+            grid.centres[problem.readings.places],
+            problem.readings.values,
+            problem.readings.std,
+            units.u,
+        ),
         targets(outer.midpoints[held], levels[held], np.zeros(len(held)), units.u),
         units.x.remove(_points_within(grid, cells, random)),
         recharge[cells] * units.x.unit / flux_unit,

@@ -4,6 +4,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.models.flow.network import Network
+from fem_pickle.models.flow.solvers import members
 from fem_pickle.models.flow.solvers.interface import Solve, Solver, require_finite
 from fem_pickle.numerics.cholesky import kernels as cholesky
 from fem_pickle.numerics.cholesky.symbolic import Plan
@@ -60,7 +61,7 @@ class BatchedSolver(Solver):
                 room = self._rooms.pop()
             except IndexError:
                 room = aligned(self.entries + 2 * network.n_cells + network.cells.shape[1], wide)
-            cholesky.solve_members(
+            members.solve_members(
                 self.plan,
                 network.cells,
                 network.resistances,

@@ -58,6 +58,14 @@ def solver_bytes(n_cells: int, dim: int, kind: str) -> float:
     return per_entry * factor_entries(n_cells, dim) + 800 * n_cells
 
 
+def flow_bytes(dim: int, settings: SolverSettings, n_cells: int, ranks: int) -> float:
+    """About the memory on each rank of a mesh and its solver."""
+    kind = solver_kind(n_cells, dim, settings)
+    return 400 * dim * n_cells + solver_bytes(n_cells, dim, kind) / (
+        1 if kind == "batched" else ranks
+    )
+
+
 def choose_solver(
     network: Network, grid: Grid, comm: MPI.Intracomm, settings: SolverSettings
 ) -> Solver:

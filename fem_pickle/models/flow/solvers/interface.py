@@ -6,15 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.base.errors import InputError
+from fem_pickle.base.errors import SolveError
 from fem_pickle.models.flow.network import Network
 
 type Solve = Callable[[Floats], Floats]
 """Solves a factored matrix for each row of an array (sides, cells)."""
-
-
-class SolveError(InputError):
-    """A linear solve failed, as it does where k spans too many orders of magnitude."""
 
 
 class Solver(ABC):

@@ -7,9 +7,9 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.base.errors import InputError
+from fem_pickle.base.errors import InputError, SolveError
 from fem_pickle.models.flow.network import Network
-from fem_pickle.models.flow.solvers.interface import Solve, SolveError, Solver, require_finite
+from fem_pickle.models.flow.solvers.interface import Solve, Solver, require_finite
 from fem_pickle.numerics.partition import Partition
 
 
@@ -93,7 +93,7 @@ class PetscSolver(Solver):
             matrix.setValuesCSR(*self._pattern, values)
             matrix.assemble()
             return ksp
-        sizes = (len(self.group.cells), self.group.n_cells)
+        sizes = (len(self.group.cells), self.group.size)
         matrix = PETSc.Mat().createAIJ(
             (sizes, sizes), csr=(*self._pattern, values), comm=self.group.comm
         )
@@ -120,7 +120,7 @@ class PetscSolver(Solver):
         out = np.zeros_like(sides)
         if len(sides) == 0:
             return out
-        sizes = (len(self.group.cells), self.group.n_cells), (PETSc.DECIDE, len(sides))
+        sizes = (len(self.group.cells), self.group.size), (PETSc.DECIDE, len(sides))
         known, unknown = (
             PETSc.Mat().createDense(sizes, array=array.T, comm=self.group.comm)
             for array in (sides, out)

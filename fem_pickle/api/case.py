@@ -1,0 +1,218 @@
+"""A whole inversion, as a case file or a program states it. All of it is collective."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fem_pickle.api.estimate import Estimate
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError
+from fem_pickle.base.settings import Settings
+from fem_pickle.fields.prior import Prior
+from fem_pickle.inversion.estimators.pickle import preparation
+from fem_pickle.inversion.estimators.pickle.settings import Pickle
+from fem_pickle.inversion.journal import Journal, Progress
+from fem_pickle.inversion.pipeline import RunPlan, check_plan, run_inversion
+from fem_pickle.inversion.prior.selection import resolve_prior
+from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.inversion.store import Store
+from fem_pickle.io.case.reader import CaseInputs, read_case
+from fem_pickle.io.checkpoints import fingerprint
+from fem_pickle.io.checkpoints.stores import Checkpoints, Prepared, Preparing
+from fem_pickle.io.results.outcome import Reference
+from fem_pickle.io.results.summary import describe_mesh, mesh_warnings, outcome_of
+from fem_pickle.models.flow.diffusion import Diffusion, Field
+from fem_pickle.models.flow.model import FlowModel
+from fem_pickle.models.flow.placing import place_observations
+from fem_pickle.models.observations import Observations
+from fem_pickle.numerics.cores import serial_blas, using_cores
+from fem_pickle.numerics.ranks import ending_all_ranks, on_root
+
+type PathName = str | PathLike[str]
+
+# Below this many cells × readings, only the ensemble has work enough for several threads.
+_SMALL = 3e5
+
+
+@dataclass(frozen=True)
+class Case:
+    """All that an estimate depends on. `warnings` say what reading it had to assume."""
+
+    problem: Diffusion
+    data: Observations
+    method: Settings
+    prior: Prior
+    seed: int
+    reference: Floats | None
+    warnings: list[str]
+    uncertainty: bool = True
+    realisations: int = 0
+    folds: int = 0
+    reference_u: Floats | None = field(default=None, kw_only=True, repr=False)
+    checkpoint_after: float = field(default=5.0, kw_only=True, repr=False)
+
+    def run(
+        self,
+        *,
+        ensemble: Floats | Sequence[Field] | None = None,
+        prepared: PathName | None = None,
+        checkpoint: PathName | None = None,
+        resume: bool = False,
+        progress: Progress | None = None,
+    ) -> Estimate:
+        """Estimate log_k and u everywhere, as `fem-pickle run` does. `invert` has the arguments."""
+        if resume and checkpoint is None:
+            raise InputError("resume needs the checkpoint folder of the run to continue.")
+        if ensemble is not None and (not isinstance(self.method, Pickle) or prepared is not None):
+            raise InputError("Only PICKLE takes an ensemble, and then no prepared one.")
+        folder = None if checkpoint is None else Path(checkpoint)
+        with set_up(self, progress, ensemble) as (problem, context, plan), ExitStack() as stack:
+            partition, journal = problem.cells.partition, context.journal
+            store, reader, checkpoints = Store(), None, None
+            if prepared is not None:
+                if plan.method(problem).name != "pickle":
+                    raise InputError(
+                        f"{prepared}: only PICKLE uses a prepared ensemble. Run without it."
+                    )
+                reader = Prepared(
+                    Path(prepared), partition, fingerprint.of_preparation(problem, context, plan)
+                )
+            if folder is not None:
+                inputs = fingerprint.of_run(
+                    problem, context, plan, reader.identity() if reader else ""
+                )
+                store = checkpoints = Checkpoints(
+                    folder, partition, inputs, journal, self.checkpoint_after, resume
+                )
+                stack.enter_context(checkpoints.saving_on_sigterm())
+            stack.enter_context(
+                serial_blas(partition.size * max(len(problem.readings), 100) < _SMALL)
+            )
+            mesh = check_mesh(self.problem, journal)
+            inversion = run_inversion(
+                problem, replace(context, store=reader.before(store) if reader else store), plan
+            )
+            reference = (
+                None if self.reference is None else Reference(self.reference, self.reference_u)
+            )
+            outcome = outcome_of(self.problem, inversion, mesh, reference)
+        inversion.context = context  # what is asked later is not stored
+        outcome.summary["prepared"] = prepared is not None
+        outcome.summary["resumed"] = checkpoints.reused if checkpoints else []
+        return Estimate(inversion, outcome, folder)
+
+    def prepare(self, directory: PathName, progress: Progress | None = None) -> list[str]:
+        """Save PICKLE's ensemble in a new folder, for `run(prepared=...)`, and give the warnings."""
+        with set_up(self, progress) as (problem, context, plan):
+            if not isinstance(self.method, Pickle) or plan.method(problem).name != "pickle":
+                raise InputError(
+                    "Preparing needs PICKLE's settings and a first set of samples of u."
+                )
+            with _new_folder(Path(directory), problem.comm) as folder:
+                inputs = fingerprint.of_preparation(problem, context, plan)
+                context = replace(context, store=Preparing(folder, problem.cells.partition, inputs))
+                preparation.prepare(
+                    problem, context, resolve_prior(problem, context, True), self.method
+                )
+        return context.journal.warnings
+
+
+def load_case(
+    path: PathName, overrides: Mapping[str, Any] | None = None, comm: MPI.Intracomm = MPI.COMM_WORLD
+) -> Case:
+    """Read a case file, with dotted keys such as {"pickle.refine": False} set first."""
+    with ending_all_ranks(comm):
+        return case_of(read_case(Path(path), overrides or {}, comm))
+
+
+def case_of(inputs: CaseInputs) -> Case:
+    keys, reference = inputs.keys, inputs.reference
+    return Case(
+        inputs.problem,
+        inputs.data,
+        keys.settings_of(keys.method),
+        keys.prior,
+        keys.seed,
+        reference.log_k if reference else None,
+        inputs.notes,
+        keys.uncertainty.std,
+        keys.uncertainty.realisations,
+        keys.validation.folds,
+        reference_u=reference.u if reference else None,
+        checkpoint_after=keys.checkpoint.after,
+    )
+
+
+@contextmanager
+def set_up(
+    case: Case, progress: Progress | None = None, ensemble: Floats | Sequence[Field] | None = None
+) -> Iterator[tuple[InverseProblem, RunContext, RunPlan]]:
+    """Place the data and check the run, for a block that has this rank's cores. The clock starts."""
+    comm, journal = case.problem.comm, Journal(progress)
+    with ending_all_ranks(comm), using_cores(comm):
+        members = None if ensemble is None else _members(case.problem, ensemble)
+        with journal.stage("set-up"):
+            log_k, readings, notes = place_observations(case.problem, case.data)
+            model = FlowModel(case.problem, readings)
+        journal.warn(*case.warnings, *notes)
+        problem = InverseProblem(model, log_k, readings, case.prior, members, journal.count_solves)
+        context, plan = (
+            RunContext(case.seed, case.uncertainty, journal),
+            RunPlan(case.method, case.folds, case.realisations),
+        )
+        yield check_plan(problem, context, plan), context, plan
+
+
+def check_mesh(problem: Diffusion, journal: Journal) -> dict[str, Any]:
+    """The mesh's part of the summary, with its warnings noted."""
+    with journal.stage("set-up"):
+        mesh = describe_mesh(problem)
+    journal.warn(*mesh_warnings(problem, mesh["patch_test"]))
+    return mesh
+
+
+@contextmanager
+def _new_folder(directory: Path, comm: MPI.Intracomm) -> Iterator[Path]:
+    """A folder under another name first, so that it is whole or absent."""
+
+    def begin() -> Path:
+        if directory.exists() and (not directory.is_dir() or any(directory.iterdir())):
+            raise InputError(f"{directory} is not empty. Prepare the ensemble in a new folder.")
+        try:
+            directory.absolute().parent.mkdir(parents=True, exist_ok=True)
+            return Path(tempfile.mkdtemp(prefix=".fem-pickle-", dir=directory.absolute().parent))
+        except OSError as error:
+            raise InputError(f"{directory} cannot be written ({error}). Choose another.") from None
+
+    staging = on_root(comm, begin)
+    try:
+        yield staging / "records"
+        on_root(comm, lambda: os.replace(staging / "records", directory))
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(staging, ignore_errors=True)
+
+
+def _members(problem: Diffusion, ensemble: Floats | Sequence[Field]) -> Floats:
+    is_array = isinstance(ensemble, np.ndarray)
+    members = np.asarray(
+        ensemble if is_array else [problem.values(each) for each in ensemble], float
+    )
+    members = members[:, None] if members.ndim == 2 else members
+    shape = problem.network.inflows.shape
+    if members.shape[1:] != shape or len(members) < 2 or not np.isfinite(members).all():
+        raise InputError(
+            f"The ensemble has shape {members.shape}. It needs two or more members, each with "
+            f"finite values for {shape[0]} state(s) and {shape[1]} cells."
+        )
+    return members

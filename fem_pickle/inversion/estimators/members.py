@@ -1,0 +1,65 @@
+"""What the estimators that work with an ensemble share."""
+
+import math
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.errors import InputError
+from fem_pickle.fields.links import Link
+from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.models.interface import ForwardModel, HasEnsemble
+from fem_pickle.numerics.lanes import LANES
+from fem_pickle.numerics.partition import Partition
+
+
+def require[T](model: ForwardModel, protocol: type[T], method: str) -> T:
+    """The model, if it offers what a method needs."""
+    if not isinstance(model, protocol):
+        raise InputError(f"{method} does not work with this kind of model. Use 'ckle-map'.")
+    return model
+
+
+def require_members(members: int, wells: int, key: str, alternative: str = "") -> None:
+    """An ensemble of M members has M − 1 directions, and each exact sample uses one up."""
+    if members <= wells + 1:
+        raise InputError(
+            f"{key} = {members} is too few members for {wells} observations of u: conditioning "
+            f"would leave no variance. Use at least {wells + 2}, better {5 * wells}{alternative}."
+        )
+
+
+def member_states(
+    problem: InverseProblem, model: HasEnsemble, link: Link, latent: Floats, states: Ints
+) -> Floats:
+    """Some states, (members, states, own entries), for a local stack of Gaussian parameters."""
+    problem.count_solves(len(latent) * len(states))
+    return problem.partition.map(
+        lambda whole: model.ensemble(link(whole), states), latent, LANES, problem.states.partition
+    )
+
+
+class Probe:
+    """A sparse linear map from vectors of shape (blocks, entries) to readings."""
+
+    def __init__(self, rows: csr_array, blocks: Ints, count: int) -> None:
+        """Each of `rows` acts on its own one of `count` blocks."""
+        self.entries, columns = np.unique(rows.indices, return_inverse=True)
+        columns += len(self.entries) * np.repeat(blocks, np.diff(rows.indptr))
+        self.matrix = csr_array(
+            (rows.data, columns, rows.indptr), (len(blocks), count * len(self.entries))
+        )
+
+    def of_whole(self, whole: Floats) -> Floats:
+        return self._of(np.take(whole, self.entries, axis=-1))
+
+    def of_local(self, partition: Partition, local: Floats) -> Floats:
+        """Collective."""
+        return self._of(partition.take(local, self.entries))
+
+    def _of(self, taken: Floats) -> Floats:
+        flat = taken.reshape(math.prod(taken.shape[:-2]), self.matrix.shape[1])
+        return np.ascontiguousarray((self.matrix @ flat.T).T).reshape(
+            *taken.shape[:-2], self.matrix.shape[0]
+        )

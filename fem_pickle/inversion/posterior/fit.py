@@ -1,0 +1,100 @@
+"""What an estimator gives back, from the Gaussian parameters and their spread."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fem_pickle.base.arrays import Bools, Floats
+from fem_pickle.fields.links import Link
+from fem_pickle.inversion.descent.gaussian_map import EXACT, DataCovariance, error_variances
+from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.posterior.laplace import Laplace
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.problem import InverseProblem, RunContext
+
+
+@dataclass
+class Fit:
+    """An estimator's result, whole on every rank."""
+
+    log_k: Floats
+    scores: Floats  # of the uncertain numbers
+    converged: bool = True
+    # Where the method has states of its own that are not the model's solution. NaN where it is.
+    u: Floats | None = None
+    log_k_std: Floats | None = None
+    scores_std: Floats | None = None
+    u_std: Floats | None = None
+    probability: Floats | None = None  # of the first facies
+    overruled: Bools | None = None  # the samples of facies where the latent field has the other
+    laplace: Laplace | None = None  # where it describes this estimate's own errors
+    details: dict[str, Any] = field(default_factory=dict)  # settings as resolved, and diagnostics
+    history: dict[str, list[float]] = field(default_factory=dict)  # the objective at each step
+    spectra: dict[str, list[float]] = field(default_factory=dict)
+    starts: Floats | None = None  # (starts, cells), where log_k is the mean of several
+    unrefined: "Fit | None" = None
+    cost: dict[str, float] = field(default_factory=dict)  # of the run so far, when unrefined
+
+    @property
+    def values(self) -> Floats:
+        """The model's parameters."""
+        return np.r_[self.log_k, self.scores]
+
+
+def fit_of_latent(
+    problem: InverseProblem, link: Link, latent: Floats, std: Floats | None = None
+) -> Fit:
+    """The estimate that Gaussian parameters and their std stand for."""
+    in_cells, scores = problem.parameters.split(latent)
+    cells_std, scores_std = (None, None) if std is None else problem.parameters.split(std)
+    found = link.decide(in_cells, cells_std, problem.log_k.places, problem.log_k.values)
+    return Fit(
+        found.log_k,
+        scores,
+        log_k_std=found.std,
+        scores_std=scores_std,
+        probability=found.probability,
+        overruled=found.overruled,
+    )
+
+
+def fit_of_laplace(context: RunContext, laplace: Laplace) -> Fit:
+    """The estimate at the centre of a posterior, with its spread if that is wanted."""
+    point = laplace.point
+    if context.uncertainty:
+        with context.journal.stage("uncertainty"):
+            fit = fit_of_latent(point.problem, point.link, point.latent, laplace.latent_std)
+            fit.u_std = laplace.u_std(context.seed)
+    else:
+        fit = fit_of_latent(point.problem, point.link, point.latent)
+    fit.laplace = laplace
+    return fit
+
+
+def errors_around(
+    problem: InverseProblem, context: RunContext, prior: ConditionedPrior, latent: Floats, u: Floats
+) -> tuple[Floats, Floats]:
+    """The RMS errors to expect of an estimate that is not the posterior's centre.
+
+    They are the std of the posterior linearised at the estimate, together with the distance to
+    that posterior's mean. A NaN in `u` stands for the model's solution.
+    """
+    point, readings = Linearisation(problem, prior.link, latent), problem.readings
+    # The linear model's own error is a fraction of the misfit that it has to bridge.
+    at_points, bridged = (
+        readings.places >= 0,
+        (point.predicted - readings.values) ** 2 - readings.std**2,
+    )
+    if at_points.any():
+        bridged[at_points] = bridged[at_points].mean()
+    variances = (
+        error_variances(problem, problem.scales(point.states), EXACT) + np.maximum(bridged, 0) / 100
+    )
+    laplace = Laplace(prior.gaussian, point, DataCovariance(point, prior.gaussian), variances)
+    shift = laplace.mean() - latent
+    moved = point.responses(problem.partition.own(shift)[None], np.arange(len(u)))[0]
+    u_shift = problem.states.partition.gather(moved) + np.nan_to_num(point.states - u)
+    return np.hypot(laplace.latent_std, shift), np.hypot(
+        laplace.u_std(context.seed, exact=False), u_shift
+    )

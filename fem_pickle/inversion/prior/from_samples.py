@@ -1,0 +1,44 @@
+"""Kernels and means from the samples of log_k alone."""
+
+import numpy as np
+
+from fem_pickle.fields import fitting
+from fem_pickle.fields.kernels import Family, Kernel
+from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.numerics.ranks import on_root
+
+
+def default_kernel(problem: InverseProblem, family: Family, std: float) -> Kernel:
+    prior = problem.prior
+    nugget = prior.nugget if isinstance(prior.nugget, float) else 0.0
+    return Kernel(
+        family, std, prior.lengths() or (problem.cells.diameter / 6,), prior.angle or 0.0, nugget
+    )
+
+
+def generalised_mean(problem: InverseProblem, kernel: Kernel) -> float:
+    points = problem.cells.centroids[problem.log_k.places]
+    noise = problem.log_k.std**2 + kernel.nugget + 1e-8 * kernel.variance
+    weights = np.linalg.solve(kernel.between(points, points) + np.diag(noise), np.ones(len(points)))
+    return float(weights @ problem.log_k.values / weights.sum())
+
+
+def import_gpy(problem: InverseProblem, context: RunContext) -> None:
+    with context.journal.stage("imports"):
+        on_root(problem.comm, lambda: fitting.load_gpy() and None)
+
+
+def fit_families(
+    problem: InverseProblem, context: RunContext, families: tuple[Family, ...]
+) -> list[fitting.SampleFit]:
+    import_gpy(problem, context)
+    samples = problem.log_k
+    data = (
+        problem.cells.centroids[samples.places],
+        samples.values,
+        samples.std**2,
+        problem.cells.diameter,
+    )
+    return on_root(
+        problem.comm, lambda: [fitting.fit_samples(problem.prior, each, *data) for each in families]
+    )

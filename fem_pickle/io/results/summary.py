@@ -1,0 +1,198 @@
+"""From an inversion or a forward solve to its outcome and the content of summary.json."""
+
+import platform
+import sys
+import time
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.version import __version__
+from fem_pickle.inversion.pipeline import Inversion
+from fem_pickle.inversion.posterior.validation import rms
+from fem_pickle.io.results.outcome import Outcome, Reference
+from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.numerics.cores import threads
+
+SUMMARY_FORMAT = 1
+# Beyond this error of the linear patch test, the scheme's own error can rival the heads'.
+_PATCH_LIMIT = 0.01
+
+
+def outcome_of(
+    problem: Diffusion, inversion: Inversion, mesh: dict[str, Any], reference: Reference | None
+) -> Outcome:
+    """The reference is met only here, once the estimate stands. Collective."""
+    data, context, plan, fit = inversion.problem, inversion.context, inversion.plan, inversion.fit
+    journal, u, wells, how = (
+        context.journal,
+        inversion.states,
+        inversion.wells,
+        inversion.validated_by,
+    )
+    unrefined = None
+    if fit.unrefined is not None:
+        first_u, first_wells = inversion.simulate(fit.unrefined)
+        misfit = {name: well.misfit() for name, well in first_wells.items()}
+        figures = {**fit.unrefined.cost, "converged": fit.unrefined.converged, "misfit": misfit}
+        unrefined = Outcome(problem, fit.unrefined.log_k, first_u, figures, wells=first_wells)
+    drawn = (
+        None if inversion.realisations is None else data.parameters.split(inversion.realisations)[0]
+    )
+    seconds, solves = {"total": journal.elapsed(), **journal.seconds}, dict(journal.solves)
+    if not fit.converged:
+        journal.warn(
+            f"{inversion.method.name} did not converge, so this estimate is not its minimum. Give the "
+            "samples realistic errors (std), check the boundaries and sources, or raise max_steps."
+        )
+
+    settings = {
+        "seed": context.seed,
+        "prior": dict(inversion.prior.resolved) if inversion.method.uses_prior else None,
+        inversion.method.name: _resolved(inversion),
+        "solver": problem.solver_settings.model_dump() | {"kind": problem.solver.name},
+        "uncertainty": {"std": context.uncertainty, "realisations": plan.realisations},
+        "validation": {"folds": plan.folds},
+    }
+    warnings = list(journal.warnings)
+    summary: dict[str, Any] = header(problem, inversion.method.name) | {
+        "converged": bool(fit.converged),
+        "warnings": warnings,
+        "seconds": seconds,
+        "pde_solves": {"total": sum(solves.values()), **solves},
+        "mesh": mesh,
+        "observations": {"log_k": len(data.log_k), "u": len(data.readings)},
+        "settings": settings,
+        "misfit": {name: well.misfit() for name, well in wells.items()},
+        "validation": how
+        and {"method": how, **{name: well.cross_validation() for name, well in wells.items()}},
+        "flagged": [str(n) for well in wells.values() for n in well.samples.names[well.flagged]],
+        "unrefined": unrefined and unrefined.summary,
+    }
+    if reference is not None:
+        unsampled = np.setdiff1d(np.arange(len(fit.log_k)), data.log_k.places)
+        kriged = inversion.kriged()
+        summary["errors"] = errors(fit.log_k, u[0], reference)
+        summary["errors"]["kriging"] = errors(
+            kriged.log_k, data.simulate(kriged.values).states[0], reference
+        )
+        if fit.log_k_std is not None and len(unsampled):
+            inside = np.abs(fit.log_k - reference.log_k) <= 1.96 * fit.log_k_std
+            summary["errors"]["log_k"]["coverage_95"] = float(inside[unsampled].mean())
+        if fit.starts is not None and reference.log_k.any():
+            each = [errors(y, u[0], reference)["log_k"]["relative_l2"] for y in fit.starts]
+            summary["errors"]["starts"] = {"mean": float(np.mean(each)), "std": float(np.std(each))}
+        if unrefined is not None:
+            unrefined.summary["errors"] = errors(unrefined.log_k, unrefined.u[0], reference)
+    summary |= {"history": fit.history, "spectra": fit.spectra}
+    return Outcome(
+        problem,
+        fit.log_k,
+        u,
+        summary,
+        fit.log_k_std,
+        fit.u_std,
+        fit.probability,
+        wells,
+        reference,
+        unrefined,
+        drawn,
+    )
+
+
+def solve_forward(
+    problem: Diffusion, log_k: Floats, reference: Reference | None, notes: list[str]
+) -> Outcome:
+    """u for a given log_k, with the water budget of each state. Collective."""
+    started = time.perf_counter()
+    u = problem.solve_states(log_k)
+    budgets = [problem.budget(u, log_k, state) for state in range(len(u))]
+    mesh = describe_mesh(problem)
+    summary = header(problem, "forward") | {
+        "converged": True,
+        "warnings": [*notes, *mesh_warnings(problem, mesh["patch_test"])],
+        "seconds": {"total": time.perf_counter() - started},
+        "mesh": mesh,
+        "settings": {
+            "solver": problem.solver_settings.model_dump() | {"kind": problem.solver.name}
+        },
+        "budget": budgets[0],
+        "experiment_budgets": dict(zip(problem.experiments, budgets[1:], strict=True)),
+    }
+    if reference is not None:
+        summary["errors"] = errors(log_k, u[0], reference)
+    return Outcome(problem, log_k, u, summary, reference=reference)
+
+
+def errors(log_k: Floats, u: Floats, reference: Reference) -> dict[str, Any]:
+    """Over cells, each counting once."""
+
+    def norms(field: Floats, truth: Floats) -> dict[str, float | None]:
+        relative = {
+            f"relative_l{p}": float(np.linalg.norm(field - truth, p) / np.linalg.norm(truth, p))
+            if truth.any()
+            else None
+            for p in (2, 1)
+        }
+        return {"rmse": rms(field - truth), **relative, "max": float(np.abs(field - truth).max())}
+
+    found = {"log_k": norms(log_k, reference.log_k)}
+    return found if reference.u is None else found | {"u": norms(u, reference.u)}
+
+
+def header(problem: Diffusion, method: str) -> dict[str, Any]:
+    """What every summary starts with."""
+    libraries = ("dolfinx", "mpi4py", "numpy", "scipy", "numba", "GPy", "jax")
+    versions = {name: sys.modules[name].__version__ for name in libraries if name in sys.modules}
+    return {
+        "format": SUMMARY_FORMAT,
+        "method": method,
+        "ranks": problem.comm.size,
+        "threads": threads(),
+        "versions": {
+            "fem_pickle": __version__,
+            "python": platform.python_version(),
+            "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+            "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
+            "mpi": " ".join(MPI.Get_library_version().splitlines()[0].split()),
+            **versions,
+        },
+    }
+
+
+def describe_mesh(problem: Diffusion) -> dict[str, Any]:
+    """Collective."""
+    grid = problem.grid
+    return {
+        "cells": grid.n_cells,
+        "cell_type": grid.cell_type,
+        "lower": grid.points.min(axis=0).tolist(),
+        "upper": grid.points.max(axis=0).tolist(),
+        "patch_test": problem.patch_test(),
+    }
+
+
+def mesh_warnings(problem: Diffusion, patch_error: float) -> list[str]:
+    """What the user should know of the mesh and the conditions on it."""
+    notes = []
+    if patch_error > _PATCH_LIMIT:
+        notes.append(
+            f"The cells are skewed: two-point fluxes miss a linear u by {patch_error:.1%} of its "
+            "spread, and refining does not cure that. Use rectangles, bricks or Delaunay "
+            "triangles, or give the samples of u a std of at least that size."
+        )
+    for term in [*problem.terms, *(term for terms in problem.experiment_terms for term in terms)]:
+        if term.kind == "well" and problem.fixed[term.cells].any():
+            notes.append(f"{term.label}: a well in a fixed cell has no effect on u.")
+    return notes
+
+
+def _resolved(inversion: Inversion) -> dict[str, Any]:
+    settings = inversion.plan.settings
+    is_used = isinstance(settings, inversion.method.settings)
+    return (settings.model_dump(mode="json") if is_used else {}) | inversion.fit.details

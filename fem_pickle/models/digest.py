@@ -1,0 +1,34 @@
+"""Hashes of inputs, for a model's fingerprint."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+
+def digest(arrays: Iterable[np.ndarray]) -> str:
+    """Of the arrays' shapes and bytes."""
+    hashed = hashlib.sha256()
+    for array in arrays:
+        hashed.update(str(array.shape).encode())
+        hashed.update(np.ascontiguousarray(array).data)
+    return hashed.hexdigest()
+
+
+def contents(value: Any) -> Iterator[np.ndarray]:
+    """All that nested dataclasses and lists hold, so that no input can be forgotten.
+
+    Fields that are None or take no part in comparisons are left out. Single precision hides the
+    last digits, which differ between processors.
+    """
+    if is_dataclass(value):
+        for each in fields(value):
+            yield from contents(getattr(value, each.name)) if each.compare else ()
+    elif isinstance(value, list | tuple):
+        for each in value:
+            yield from contents(each)
+    elif value is not None:
+        array = np.asarray(value)
+        yield array.astype(np.float32) if array.dtype.kind == "f" else array

@@ -14,12 +14,13 @@ from scipy.optimize import rosen, rosen_der
 import fem_pickle as fp
 from fem_pickle.base.errors import InputError
 from fem_pickle.inversion.estimators.pinn import estimator as pinn
-from fem_pickle.inversion.estimators.pinn.lbfgs import Curvature, minimise
 from fem_pickle.inversion.estimators.pinn.points import choose_units, collocate, outward_normals
 
 jax = pytest.importorskip("jax")
 
-from fem_pickle.inversion import pinn_loss, pinn_network, pinn_training  # noqa: E402
+from fem_pickle.inversion.estimators.pinn import loss as pinn_loss  # noqa: E402
+from fem_pickle.inversion.estimators.pinn import network as pinn_network  # noqa: E402
+from fem_pickle.inversion.estimators.pinn import training as pinn_training  # noqa: E402
 
 SIDES = [fp.Dirichlet("left", 1.0), fp.Dirichlet("right", 0.0)]
 SMALL = {"layers": 2, "width": 8, "residual_points": 64, "starts": 1}
@@ -122,23 +123,24 @@ def test_normals_point_outward_and_points_fill_the_domain(cell_type):
     np.testing.assert_allclose(inside.var(axis=0), 1 / 3, atol=0.02)
 
 
-def test_curvature_is_that_of_the_latest_bfgs_updates():
-    random, curvature = np.random.default_rng(0), Curvature(6, 3)
-    pairs = [(step, step * np.arange(1, 7)) for step in random.normal(size=(5, 6))]
-    for step, change in pairs:
-        curvature.learn(step, change)
-    inverse = np.eye(6) * (step @ change) / (change @ change)
-    for step, change in pairs[-3:]:
-        shear = np.eye(6) - np.outer(step, change) / (step @ change)
-        inverse = shear @ inverse @ shear.T + np.outer(step, step) / (step @ change)
-    np.testing.assert_allclose(curvature.solve(np.ones(6)), inverse.sum(axis=1))
+def valley(x):
+    return rosen(x), rosen_der(x)
 
 
 def test_minimiser_settles_only_at_a_minimum():
-    x, _, settled = minimise(lambda x: (rosen(x), rosen_der(x)), np.zeros(5), 0.1, 200)
+    x, history, settled = pinn_training.minimise(valley, np.zeros(5), 0.1, 200)
     assert settled
+    assert (history[0], history[-1]) == (rosen(np.zeros(5)), rosen(x))
     np.testing.assert_allclose(x, 1, atol=1e-3)
-    assert not minimise(lambda x: (np.nan, x), np.ones(2), 0.1, 200)[2]
+    assert not pinn_training.minimise(lambda x: (np.nan, x), np.ones(2), 0.1, 200)[2]
+
+
+def test_minimiser_settles_when_a_window_gains_less_than_the_tolerance(monkeypatch):
+    monkeypatch.setattr(pinn_training, "_WINDOW", 5)
+    _, history, settled = pinn_training.minimise(valley, np.full(20, -2.0), 0.2, 200)
+    shares = np.divide(history[5:], history[:-5])
+    assert settled
+    assert shares[-1] > 0.8 >= shares[:-1].max()
 
 
 def test_recovers_a_smooth_field_in_two_dimensions():

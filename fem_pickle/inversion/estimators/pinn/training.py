@@ -1,16 +1,17 @@
 """One start of the PINN: from random weights, by L-BFGS, to fields on the cells."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
 import jax.experimental
 import numpy as np
+from scipy.optimize import OptimizeResult, minimize
 from threadpoolctl import threadpool_limits
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.grid.geometry import Grid
-from fem_pickle.inversion.estimators.pinn.lbfgs import minimise
 from fem_pickle.inversion.estimators.pinn.loss import loss
 from fem_pickle.inversion.estimators.pinn.network import Sizes, evaluate, unpack, xavier_weights
 from fem_pickle.inversion.estimators.pinn.points import Collocation, Units
@@ -22,6 +23,12 @@ if TYPE_CHECKING:
 
 # Cells evaluated at once, which bounds the memory of the hidden layers.
 _BLOCK = 2**16
+# The ill-conditioned loss repays a long memory. Beyond this, a step costs more than its gradient.
+_MEMORY = 100
+# Progress comes in bursts, so it is judged over this many steps.
+_WINDOW = 500
+# A loss below this leaves misfits of about 1e-4 of the fields' units.
+_NEGLIGIBLE = 1e-8
 
 # A context that leaves the caller's own precision alone. Older JAX has it as experimental.
 double_precision = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
@@ -64,3 +71,28 @@ def train(
             "steps": len(history) - 1,
             "converged": converged,
         }
+
+
+def minimise(
+    objective: Callable[[Floats], tuple[float, Floats]], x: Floats, tolerance: float, max_steps: int
+) -> tuple[Floats, list[float], bool]:
+    """The last point, the value at the start and after each step, and whether it settled.
+
+    It has settled when it is negligible, or a window of steps lowers it by less than the share
+    `tolerance`. A search that fails even along the gradient ends the run unsettled.
+    """
+    history = [objective(x)[0]]
+
+    def has_settled() -> bool:
+        before = history[-1 - _WINDOW] if len(history) > _WINDOW else np.inf
+        return history[-1] < _NEGLIGIBLE or history[-1] > (1 - tolerance) * before
+
+    def note(intermediate_result: OptimizeResult) -> None:  # SciPy goes by this argument's name
+        history.append(float(intermediate_result.fun))
+        if has_settled():
+            raise StopIteration
+
+    # SciPy's own tests look at single steps, and would stop between two bursts.
+    options = {"maxcor": _MEMORY, "maxiter": max_steps, "maxfun": np.inf, "ftol": 0, "gtol": 0}
+    found = minimize(objective, x, jac=True, method="L-BFGS-B", callback=note, options=options)
+    return found.x, history, has_settled()

@@ -125,7 +125,7 @@ def classify(
             inputs, latent = _gpy_kernel(given, kernel.family, points, diameter, False)
             latent.variance[:] = kernel.std**2
             model = gpy.models.GPClassification(inputs, is_first[:, None].astype(float), latent)
-            approximation = model.inference_method._ep_approximation[1]
+            approximation = model.inference_method.ga_approx_old  # the last sweep's sites
             precision = np.maximum(approximation.tau, 1e-8)
             sites.append((approximation.v / precision, 1 / precision))
             scores.append(float(model.log_likelihood()))

@@ -1,59 +1,91 @@
-"""Numba kernels that load quickly from their cache."""
+"""Numba kernels that load quickly from their cache, and never from a stale one."""
 
 import contextlib
+import inspect
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
-
-# Numba notices changes to a kernel's own file alone. Code for other lanes would corrupt memory.
-_LANES_SOURCE = zlib.crc32((Path(__file__).parent / "lanes.py").read_bytes())
-
-
-@cache
-def _announce_compiling() -> None:
-    if sys.stderr.isatty():
-        print("Compiling the kernels for this machine, once: about 20 s.", file=sys.stderr)
-
-
-class _QuickCache(FunctionCache):
-    """Numba registers every function that it can compile before it looks in its cache.
-
-    That takes a quarter of a small run, and machine code that is already there needs none of it.
-    """
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            rtsys.initialize(context)
-            return self._load_overload(signature, context)
-        except Exception:  # another Numba's internals, or an unreadable cache
-            return super().load_overload(signature, context)
-
-    def save_overload(self, signature: Any, data: Any) -> None:
-        _announce_compiling()
-        super().save_overload(signature, data)
-
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return *super()._index_key(signature, codegen), _LANES_SOURCE
+import numpy as np
 
 
 def compiled(*signatures: Any, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Compile or load a function at import. It releases the interpreter lock."""
 
     def build(function: Callable[..., Any]) -> Any:
-        dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
-        # With nowhere to write a cache, compile at every start.
-        with contextlib.suppress(RuntimeError):
-            dispatcher._cache = _QuickCache(function)
+        # Numba watches a kernel's own file alone, but names the cache after the kernel.
+        function.__qualname__ += f"_{zlib.crc32(b''.join(_ingredients(function, set()))):08x}"
+        settings = {"nogil": True, "error_model": "numpy", **options}
+        try:
+            kernel = numba.njit(cache=True, **settings)(function)
+        except RuntimeError:  # nowhere to write a cache
+            kernel = numba.njit(**settings)(function)
+        with contextlib.suppress(ImportError, AttributeError):
+            _hasten_loading(kernel)
         for signature in signatures:
-            dispatcher.compile(signature)
-        dispatcher.disable_compile()
-        return dispatcher
+            kernel.compile(signature)
+            if kernel.stats.cache_misses:
+                _announce_compiling()
+        kernel.disable_compile()
+        return kernel
 
     return build
+
+
+def _ingredients(function: Any, seen: set[Any]) -> Iterator[bytes]:
+    """The sources and constants of its package that a function reaches, however indirectly."""
+    seen.add(function)
+    yield Path(inspect.getfile(function)).read_bytes()
+    names, modules = list(_names(function.__code__)), set()
+    values = [function.__globals__.get(name) for name in names]
+    values += [function.__defaults__, *(cell.cell_contents for cell in function.__closure__ or ())]
+    for value in values:  # it grows on the way
+        home = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", "")
+        if isinstance(value, tuple):
+            values += value
+        elif isinstance(value, int | float | complex | str | np.generic | np.ndarray):
+            yield np.asarray(value).tobytes()
+        elif str(home).split(".")[0] != function.__module__.split(".")[0]:
+            continue
+        elif inspect.ismodule(value) and value not in modules:
+            modules.add(value)
+            values += map(vars(value).get, names)
+        elif inspect.isclass(value):
+            yield Path(inspect.getfile(value)).read_bytes()
+        elif inspect.isfunction(plain := inspect.unwrap(value)) and plain not in seen:
+            yield from _ingredients(plain, seen)
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in filter(inspect.iscode, code.co_consts):
+        yield from _names(inner)
+
+
+def _hasten_loading(kernel: Any) -> None:
+    """Skip Numba's registering of all that it can compile, which cached code does not need.
+
+    No public way does so. If these internals change, kernels load the slow way.
+    """
+    from numba.core.runtime import rtsys
+
+    quickly, slowly = kernel._cache._load_overload, kernel._cache.load_overload
+
+    def load(signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):
+            rtsys.initialize(context)
+            return quickly(signature, context)
+        return slowly(signature, context)
+
+    kernel._cache.load_overload = load
+
+
+@cache
+def _announce_compiling() -> None:
+    if sys.stderr.isatty():
+        print("Compiling the kernels for this machine, once: about 20 s.", file=sys.stderr)

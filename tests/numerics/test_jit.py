@@ -1,0 +1,80 @@
+"""The kernels' cache: when it is stale, and the internals of Numba that it leans on."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from fem_pickle.numerics import jit
+
+SOURCES = {
+    "__init__": "",
+    "sizes": "SIZE = 100",
+    "far": "import numba\n@numba.njit\ndef base(): return 10",
+    "near": """
+import numba
+from toy import far
+@numba.njit
+def helper(x): return sum([far.base() for _ in range(x)])
+""",
+    "unused": "def other(): return 0",
+    "kernel": """
+from fem_pickle.numerics.jit import compiled
+from toy.near import helper
+from toy.sizes import SIZE
+from toy.unused import other
+@compiled("i8(i8)")
+def kernel(x): return helper(x) + SIZE
+""",
+}
+REPORT = """
+import sys
+from toy.kernel import kernel
+print(kernel(1), len(kernel.stats.cache_hits), int("numba.np.linalg" in sys.modules))
+"""
+
+
+@pytest.fixture
+def toy(tmp_path):
+    (tmp_path / "toy").mkdir()
+    for name, source in SOURCES.items():
+        (tmp_path / "toy" / f"{name}.py").write_text(source)
+    return tmp_path / "toy"
+
+
+def start(toy, before=""):
+    """In a new process: the result, whether it was cached, and whether the compiler was set up."""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(toy.parent / "cache")}
+    command = [sys.executable, "-B", "-c", before + REPORT]
+    output = subprocess.check_output(command, cwd=toy.parent, env=environment)
+    return tuple(map(int, output.split()))
+
+
+def edit(path, old, new):
+    path.write_text(path.read_text().replace(old, new))
+
+
+def test_the_cache_is_stale_once_anything_that_a_kernel_reaches_changes(toy):
+    assert start(toy)[:2] == (110, False)
+    edit(toy / "unused.py", "0", "1")
+    assert start(toy)[:2] == (110, True)
+    edit(toy / "far.py", "10", "20")
+    assert start(toy)[:2] == (120, False)
+    edit(toy / "sizes.py", "100", "200")
+    assert start(toy)[:2] == (220, False)
+
+
+def test_a_cached_kernel_loads_without_the_compiler_or_else_with_it(toy):
+    assert start(toy) == (110, False, True)
+    assert start(toy) == (110, True, False), "Numba's internals changed: see _hasten_loading"
+    moved = "import numba.core.runtime as runtime, numba.core.cpu\ndel runtime.rtsys"
+    assert start(toy, moved) == (110, True, True)
+
+
+def test_the_real_kernels_depend_on_the_lanes():
+    from fem_pickle.fields.covariances import sweeps
+    from fem_pickle.numerics import lanes
+
+    with open(lanes.__file__, "rb") as source:
+        assert source.read() in jit._ingredients(sweeps._sweep_many.py_func, set())

@@ -16,7 +16,9 @@ from fem_pickle.grid.geometry import Grid, describe_point, gather_rows
 type Marker = Callable[[Floats], Bools]
 type Where = str | int | Marker | ArrayLike
 
+# The sides of the box around a mesh: two for each axis, in two sets of names.
 SIDES = ("left", "right", "bottom", "top", "back", "front")
+AXIS_SIDES = ("x-min", "x-max", "y-min", "y-max", "z-min", "z-max")
 # A point this close to a cell, as a share of the cell's size, is in it.
 _TOLERANCE = 1e-6
 
@@ -110,16 +112,17 @@ def locate_faces(grid: Grid, points: Floats, labels: Sequence[str]) -> Ints:
 def select_faces(grid: Grid, where: str | int | Marker, what: str) -> Ints:
     """The boundary faces with a name or a tag, or whose vertices a function marks."""
     corners = grid.points[grid.outer.vertices]
+    sides = SIDES[: 2 * grid.dim] + AXIS_SIDES[: 2 * grid.dim]
     if callable(where):
         marked = np.asarray(where(padded(corners.reshape(-1, grid.dim)).T), dtype=bool)
         faces = np.flatnonzero(marked.reshape(corners.shape[:2]).all(axis=1))
-    elif where in SIDES[: 2 * grid.dim] and where not in grid.face_groups:
-        axis, far = divmod(SIDES.index(str(where)), 2)
+    elif where in sides and where not in grid.face_groups:
+        axis, far = divmod(sides.index(str(where)) % (2 * grid.dim), 2)
         along = corners[..., axis]
         gap = np.abs(along - (along.max() if far else along.min())).max(axis=1)
         faces = np.flatnonzero(gap <= _TOLERANCE * grid.sizes[grid.outer.cells])
     else:
-        faces = _group(grid.face_groups, where, SIDES[: 2 * grid.dim], what)
+        faces = _group(grid.face_groups, where, sides, what)
         if (faces < 0).any():
             raise InputError(
                 f"{what}: '{where}' has faces inside the mesh. A boundary condition needs outer "
@@ -128,6 +131,20 @@ def select_faces(grid: Grid, where: str | int | Marker, what: str) -> Ints:
     if len(faces) == 0:
         raise InputError(f"{what}: no boundary face is selected. Check `where` against the mesh.")
     return faces
+
+
+def side_warning(grid: Grid, where: Where) -> str | None:
+    """A caution against a side's name that misleads in 3D, where z is usually up."""
+    name = where if isinstance(where, str) else ""
+    if grid.dim < 3 or name not in SIDES[2:] or name in grid.face_groups:
+        return None
+    meant = AXIS_SIDES[SIDES.index(name)]
+    axis, end = meant.split("-")
+    other = f"'z-{end}' for the {name}" if axis == "y" else "'y-min' or 'y-max' for a flank"
+    return (
+        f"'{name}' is the side of {'largest' if end == 'max' else 'smallest'} {axis}. "
+        f"Write '{meant}' if you mean that, or {other} of a model whose z is up."
+    )
 
 
 def select_cells(grid: Grid, where: str | int | Marker, what: str) -> Ints:

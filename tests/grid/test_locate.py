@@ -1,4 +1,4 @@
-"""Which cell holds a point."""
+"""Which cell holds a point, and which faces a side's name means."""
 
 from mpi4py import MPI
 
@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import fem_pickle as fp
 from fem_pickle.grid.geometry import Grid
-from fem_pickle.grid.locate import find_cells, locate_cells
+from fem_pickle.grid.locate import find_cells, locate_cells, select_faces, side_warning
 from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
 
 MAP_ORIGIN = np.array([512_345.678, 5_403_210.987])
@@ -59,3 +59,37 @@ def test_the_notch_of_a_cell_that_is_not_convex_is_outside():
     points = np.array([[0.0, 0], [4, 0], [0, 4], [1, 1]])
     grid = Grid(mesh_from_arrays(MPI.COMM_WORLD, points, np.array([[0, 1, 2, 3]])))
     assert find_cells(grid, np.array([[1.5, 1.5], [2, 0.2], [0.2, 2]])).tolist() == [-1, 0, 0]
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_both_names_of_a_side_select_its_faces(dim):
+    grid = Grid(box(*[2] * dim))
+    for axis, pair in enumerate([("left", "right"), ("bottom", "top"), ("back", "front")][:dim]):
+        for position, (word, end) in enumerate(zip(pair, ("min", "max"), strict=True)):
+            faces = np.flatnonzero(np.isclose(grid.outer.midpoints[:, axis], position)).tolist()
+            assert select_faces(grid, word, "here").tolist() == faces
+            assert select_faces(grid, f"{'xyz'[axis]}-{end}", "here").tolist() == faces
+
+
+def test_a_side_needs_its_axis():
+    with pytest.raises(fp.InputError, match=r"no 'z-max'.*Valid: .*y-max\.$"):
+        select_faces(Grid(box(2, 2)), "z-max", "here")
+
+
+def test_names_that_mislead_in_three_dimensions_are_warned_of():
+    grid = Grid(box(2, 2, 2))
+    assert "largest y. Write 'y-max' if you mean that, or 'z-max'" in side_warning(grid, "top")
+    assert "smallest y. Write 'y-min'" in side_warning(grid, "bottom")
+    assert "largest z. Write 'z-max'" in side_warning(grid, "front")
+    assert "smallest z. Write 'z-min'" in side_warning(grid, "back")
+    for where in ("left", "z-max", 3, None, np.zeros((2, 3)), lambda x: x[0] > 0):
+        assert side_warning(grid, where) is None
+    assert side_warning(Grid(box(2, 2)), "top") is None
+
+
+@pytest.mark.parametrize("name", ["top", "z-max"])
+def test_a_group_of_the_mesh_comes_before_a_side(name):
+    grid = Grid(box(2, 2, 2))
+    grid.face_groups[name] = np.array([0])
+    assert select_faces(grid, name, "here").tolist() == [0]
+    assert side_warning(grid, name) is None

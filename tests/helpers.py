@@ -44,6 +44,12 @@ def draw_field(points, kernel=KERNEL, seed=0):
     return DenseCovariance(kernel, points).draw([np.random.default_rng(seed)])[0]
 
 
+def order(remainder):
+    """The rate at which a Taylor remainder falls with its step."""
+    steps = 1e-2 / 2.0 ** np.arange(4)
+    return np.polyfit(np.log(steps), np.log([np.linalg.norm(remainder(h)) for h in steps]), 1)[0]
+
+
 @dataclass
 class Site:
     problem: fp.Diffusion

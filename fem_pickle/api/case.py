@@ -112,7 +112,7 @@ class Case:
         return Estimate(inversion, outcome, folder)
 
     def prepare(self, directory: PathName, progress: Progress | None = None) -> list[str]:
-        """Save PICKLE's ensemble in a new folder, for `run(prepared=...)`, and give the warnings."""
+        """Save PICKLE's ensemble in a new folder, for `run(prepared=...)`. Gives warnings."""
         with set_up(self, progress) as (problem, context, plan):
             if not isinstance(self.method, Pickle) or plan.method(problem).name != "pickle":
                 raise InputError(
@@ -157,7 +157,7 @@ def case_of(inputs: CaseInputs) -> Case:
 def set_up(
     case: Case, progress: Progress | None = None, ensemble: Floats | Sequence[Field] | None = None
 ) -> Iterator[tuple[InverseProblem, RunContext, RunPlan]]:
-    """Place the data and check the run, for a block that has this rank's cores. The clock starts."""
+    """Place the data and check the run, for a block that has this rank's cores."""
     comm, journal = case.problem.comm, Journal(progress)
     with ending_all_ranks(comm), using_cores(comm):
         members = None if ensemble is None else _members(case.problem, ensemble)

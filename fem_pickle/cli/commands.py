@@ -19,6 +19,7 @@ from fem_pickle.cli.progress import showing_progress
 from fem_pickle.grid.locate import locate_cells
 from fem_pickle.inversion.estimators.table import METHODS
 from fem_pickle.io.case.keys import parse_overrides
+from fem_pickle.io.case.outputs import files_of
 from fem_pickle.io.case.reader import CaseInputs, read_case, read_cells
 from fem_pickle.io.case.schema import TableKeys
 from fem_pickle.io.case.tables import CaseTables, RowLabels
@@ -207,7 +208,7 @@ def _estimate_only(inputs: CaseInputs, method: str) -> Case:
 def _check_results_folder(inputs: CaseInputs, out: Path, report: bool, forward: bool) -> None:
     on_root(
         COMM,
-        lambda: check_folder(out, "results", results.files_of(inputs.keys, out, report, forward)),
+        lambda: check_folder(out, "results", files_of(inputs.keys, out, report, forward)),
     )
 
 

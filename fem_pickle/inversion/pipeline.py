@@ -42,7 +42,7 @@ class RunPlan:
 
 
 def check_plan(problem: InverseProblem, context: RunContext, plan: RunPlan) -> InverseProblem:
-    """Refuse what cannot be done, before any long work, and give the problem with the usable data."""
+    """Refuse what cannot be done, before any long work, and keep the data that can be used."""
     method, counts = plan.method(problem), (len(problem.log_k), len(problem.readings))
     if not any(counts):
         raise InputError("There are no observations. Give samples of log_k, of u, or of both.")

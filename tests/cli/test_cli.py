@@ -6,7 +6,17 @@ import json
 import h5py
 import numpy as np
 import pytest
-from helpers import DATA, PRIOR_KEYS, cli, launch, read_cells, read_summary, write_case, write_table
+from helpers import (
+    DATA,
+    PRIOR_KEYS,
+    SMALL_PICKLE,
+    cli,
+    launch,
+    read_cells,
+    read_summary,
+    write_case,
+    write_table,
+)
 
 import fem_pickle as fp
 
@@ -204,3 +214,14 @@ def test_a_run_with_a_given_prior_imports_no_heavy_library(case, tmp_path):
     modules = set(json.loads(done.stdout.splitlines()[-1]))
     assert "slepc4py" in modules
     assert not modules & {"GPy", "matplotlib", "jax", "meshio", "openpyxl"}
+
+
+def test_a_loaded_case_runs_from_python_as_from_the_shell(tmp_path):
+    keys = "[validation]\nfolds = 2\n[uncertainty]\nstd = false\nrealisations = 2\n"
+    case = write_case(tmp_path, PRIOR_KEYS + SMALL_PICKLE + keys)
+    assert cli("run", case, "--out", tmp_path / "shell", "--no-report").exit_code == 0
+    fp.load_case(case).run().save(tmp_path / "python", report=False)
+    for name in ("cells.csv", "well-fit.csv", "realisations.csv"):
+        assert (tmp_path / "python" / name).read_text() == (tmp_path / "shell" / name).read_text()
+    shell, python = (read_summary(tmp_path / name) for name in ("shell", "python"))
+    assert (python["errors"], python["settings"]) == (shell["errors"], shell["settings"])

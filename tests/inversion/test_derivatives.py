@@ -9,19 +9,20 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from helpers import KNOWN, box, site, skew
+from helpers import KNOWN, box, order, site, skew
 
 import fem_pickle as fp
 from fem_pickle.fields.links import Expit
-from fem_pickle.inversion.descent.gaussian_map import GaussianMap
+from fem_pickle.inversion.descent.gaussian_map import GaussianMap, Search
 from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.estimators.cellwise.objective import CellwiseObjective
+from fem_pickle.inversion.estimators.cellwise.objective import CellwiseObjective, Misfits, Roughness
 from fem_pickle.inversion.estimators.pickle import estimator as pickle
 from fem_pickle.inversion.estimators.pickle import objective as pickle_objective
 from fem_pickle.inversion.estimators.pickle import preparation as pickle_model
+from fem_pickle.inversion.estimators.pickle.objective import PickleObjective
 from fem_pickle.numerics.cores import using_cores
 
-LINKS = {"continuous": None, "facies": Expit(1.0, -1.0, 2.0)}
+LINKS = {"continuous": None, "facies": Expit(1.0, -1.0, 3.0)}
 
 
 @pytest.fixture(scope="module")
@@ -32,16 +33,11 @@ def setting():
         [fp.Recharge(0.3), fp.Leakage([0.5, 0.1], 0.4, 2.0), fp.Fixed([0.8, 0.8], 0.2)],
         [fp.Experiment("pump", [fp.Well([0.3, 0.6], -0.5)])],
     )
-    return site(problem, samples=(5, 6), noise=0.05).task_and_belief(KNOWN)
+    return site(problem, samples=(5, 6), noise=0.05).posed(KNOWN)
 
 
 def vectors(size, scale=0.3):
     return scale * np.random.default_rng(1).standard_normal((2, size))
-
-
-def order(remainder):
-    steps = 1e-2 / 2.0 ** np.arange(4)
-    return np.polyfit(np.log(steps), np.log([np.linalg.norm(remainder(h)) for h in steps]), 1)[0]
 
 
 def gradient_order(objective, x, direction):
@@ -54,34 +50,42 @@ def hessian_order(objective, x, direction):
     return order(lambda h: objective.gradient(x + h * direction) - gradient - h * action)
 
 
-@pytest.mark.parametrize("link", LINKS)
-def test_sensitivities(setting, link):
-    task, belief = setting
-    link, (latent, direction) = LINKS[link] or belief.link, vectors(56)
-    point = Linearisation(task, link, latent)
-    change, weights = point.push_forward(direction), np.arange(12.0)
+def test_the_chain_rule_through_a_link(setting):
+    posed, link, (latent, direction) = setting[0], LINKS["facies"], vectors(56)
+    point = Linearisation(posed, link, latent)
+    change, weights = point.jvp(direction), np.arange(12.0)
     assert (
-        order(lambda h: task.solve(link(latent + h * direction))[0] - point.u - h * change) > 1.95
+        order(
+            lambda h: (
+                posed.simulate(link(latent + h * direction)).predicted
+                - point.predicted
+                - h * change
+            )
+        )
+        > 1.95
     )
-    np.testing.assert_allclose(point.sensitivities @ direction, task.at_wells(change))
-    np.testing.assert_allclose(weights @ point.sensitivities, point.pull_back(weights), atol=1e-12)
-    np.testing.assert_allclose(point.responses(direction[None], np.arange(2))[0], change)
+    np.testing.assert_allclose(point.sensitivities @ direction, change)
+    np.testing.assert_allclose(weights @ point.sensitivities, point.vjp(weights), atol=1e-12)
+    moved = point.responses(direction[None], np.arange(2))[0]
+    np.testing.assert_allclose(moved[posed.readings.states, posed.readings.places], change)
 
 
 @pytest.mark.parametrize("link", LINKS)
 def test_gaussian_map(setting, link):
-    task, belief = setting
-    objective = GaussianMap(task, belief.field, LINKS[link] or belief.link, task.u.std**2)
+    posed, _context, prior = setting
+    objective = GaussianMap(
+        Search(posed, prior.gaussian, LINKS[link] or prior.link), posed.readings.std**2
+    )
     x, direction = vectors(56, 0.1)
     assert gradient_order(objective, x, direction) > 1.9
-    objective.samples = objective.point(x).predicted
+    objective.observed = objective.search.point(x).predicted
     assert hessian_order(objective, x, direction) > 1.9
 
 
 def test_the_data_space_step_solves_the_newton_system(setting):
-    task, belief = setting
+    posed, _context, prior = setting
     objective, x = (
-        GaussianMap(task, belief.field, belief.link, 100 * task.u.std**2),
+        GaussianMap(Search(posed, prior.gaussian, prior.link), 100 * posed.readings.std**2),
         vectors(56, 0.02)[0],
     )
     gradient, curvature = objective.gradient(x), objective.curvature(x)
@@ -90,15 +94,17 @@ def test_the_data_space_step_solves_the_newton_system(setting):
 
 @pytest.mark.parametrize("regularization", ["h1", "tv"])
 def test_cellwise_map(setting, regularization):
-    task, (x, direction) = setting[0], vectors(56)
-    weights = np.full(5, 3.0), np.full(12, 50.0)
-    assert gradient_order(CellwiseObjective(task, regularization, weights, 0.0), x, direction) > 1.9
+    posed, (x, direction) = setting[0], vectors(56)
+
+    def objective(posed):
+        misfits = Misfits(posed, np.full(5, 3.0), np.full(12, 50.0))
+        return CellwiseObjective(misfits, Roughness(posed.parameters, regularization), 1.0, 1.0)
+
+    assert gradient_order(objective(posed), x, direction) > 1.9
     # Total variation's lagged diffusivity is its Hessian where there are no jumps.
     x = x if regularization == "h1" else np.full(56, 0.2)
-    fitted = replace(task, u=replace(task.u, values=task.at_wells(task.solve(x)[0])))
-    assert (
-        hessian_order(CellwiseObjective(fitted, regularization, weights, 0.0), x, direction) > 1.9
-    )
+    fitted = replace(posed, readings=replace(posed.readings, values=posed.simulate(x).predicted))
+    assert hessian_order(objective(fitted), x, direction) > 1.9
 
 
 @pytest.mark.parametrize("link", LINKS)
@@ -106,25 +112,28 @@ def test_cellwise_map(setting, regularization):
     "options", [{"residual": "plain"}, {"residual": "solved"}, {"subsample": 2}], ids=str
 )
 def test_pickle(setting, link, options):
-    task, belief = setting
-    model = pickle_model.prepare(task, belief, fp.Pickle(n_xi=9, n_eta=8, ensemble=60, **options))
-    objective, (x, direction) = pickle.objective_for(task, belief, model), vectors(17)
-    objective.link = LINKS[link] or belief.link
-    assert gradient_order(objective, x, direction) > 1.9
+    posed, context, prior = setting
+    parts = pickle_model.prepare(
+        posed, context, prior, fp.Pickle(n_xi=9, n_eta=8, ensemble=60, **options)
+    )
+    expansions, link = pickle.expansions_for(posed, prior, parts), LINKS[link] or prior.link
+    x, direction = vectors(17)
+    assert gradient_order(PickleObjective(expansions, link, parts.weighting), x, direction) > 1.9
 
     # With its residual at x as a source, x solves the PDE.
-    latent, u = objective.fields(x)
-    network = objective.local.network
-    inflows = network.inflows + network.residual(u, objective.link(latent))
-    balanced = pickle.objective_for(task, belief, model)
-    balanced.link, balanced.local.network = objective.link, replace(network, inflows=inflows)
-    assert hessian_order(balanced, x, direction) > 1.9
+    (latent, u), residual = expansions.at(x), expansions.residual
+    inflows = residual.network.inflows + residual.value(u, link(latent))
+    residual.network = replace(residual.network, inflows=inflows)
+    assert hessian_order(PickleObjective(expansions, link, parts.weighting), x, direction) > 1.9
 
 
 def test_pickles_hessian_is_the_same_from_threads_and_blocks_of_rows(setting, monkeypatch):
-    task, belief = setting
+    posed, context, prior = setting
     settings = fp.Pickle(n_xi=9, n_eta=8, ensemble=60, gamma=1e-3)
-    objective = pickle.objective_for(task, belief, pickle_model.prepare(task, belief, settings))
+    parts = pickle_model.prepare(posed, context, prior, settings)
+    objective = PickleObjective(
+        pickle.expansions_for(posed, prior, parts), prior.link, parts.weighting
+    )
     x, direction = vectors(17)
     at_once = objective.curvature(x).apply(direction)
     monkeypatch.setattr(pickle_objective, "_LEAST_SHARED", 0)

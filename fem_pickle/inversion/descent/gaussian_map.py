@@ -24,9 +24,9 @@ from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.numerics.tao import Curvature, Objective
 
-# Exact samples of u are fitted to this share of u's spread over the domain.
+# Exact samples of u are fitted to this share of u's scale, beyond which round-off takes over.
 EXACT = 1e-5
-# The largest change of log_k in one step.
+# The largest change of log_k in one step, over which exp is still roughly linear.
 _LONGEST_STEP = 2.0
 
 

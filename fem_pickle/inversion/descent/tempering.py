@@ -24,7 +24,7 @@ def tempering(
     tolerance: float = 1e-3,
     most_steps: int = 100,
 ) -> list[Stage[Floats]]:
-    """Stages down to `model_error`, without those that the noise or the latent `start` makes idle."""
+    """Stages down to `model_error`, but for those that the noise or a latent `start` makes idle."""
     loosest = np.inf
     if start is not None:
         misfit = problem.simulate(link(start)).predicted - problem.readings.values

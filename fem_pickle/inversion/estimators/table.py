@@ -10,6 +10,7 @@ from fem_pickle.inversion.estimators.cellwise import estimator as cellwise_map
 from fem_pickle.inversion.estimators.pickle import estimator as pickle
 from fem_pickle.inversion.estimators.pickle.settings import Pickle, sizes_for
 from fem_pickle.inversion.estimators.pinn import estimator as pinn
+from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.inversion.posterior.fit import Fit
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 
@@ -41,7 +42,7 @@ METHODS = {
         Method("pickle", Pickle, pickle.estimate, sizes_for),
         Method("ckle-map", ckle_map.CkleMap, ckle_map.estimate),
         Method("map", cellwise_map.Map, cellwise_map.estimate, uses_prior=False),
-        Method("pinn", pinn.Pinn, pinn.estimate, pinn.check, uses_prior=False),
+        Method("pinn", Pinn, pinn.estimate, pinn.check, uses_prior=False),
     )
 }
 

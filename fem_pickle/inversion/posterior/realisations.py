@@ -29,7 +29,7 @@ class _Shifted:
 def draw_realisations(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, count: int
 ) -> Floats:
-    """Parameters of shape (count, parameters): MAP estimates for a drawn prior mean and drawn errors.
+    """Of shape (count, parameters): MAP estimates for a drawn prior mean and drawn errors.
 
     A realisation depends on the seed and its index alone. Collective.
     """

@@ -60,7 +60,7 @@ def condition(
     build: Callable[[Kernel], Covariance] | None = None,
     scales: Floats | None = None,
 ) -> ConditionedPrior:
-    """Condition on the samples, or for facies on `pseudo_observations`: their values and error variances."""
+    """Condition on the samples, or on `pseudo_observations`: their values and error variances."""
     points, partition, samples, prior = (
         problem.cells.centroids,
         problem.cells.partition,

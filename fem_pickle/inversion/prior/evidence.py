@@ -170,7 +170,7 @@ class Evidence:
         return best
 
     def rest(self, candidate: Candidate) -> Floats:
-        """What the errors, the model's error, uncertain numbers and an unknown mean add to the samples' covariance."""
+        """What errors, uncertain numbers and an unknown mean add to the data's covariance."""
         unknown_mean = self._mean_variance * np.outer(self._constant, self._constant)
         return unknown_mean + self._numbers + np.diag(self._noise(candidate))
 

@@ -14,13 +14,13 @@ from fem_pickle.fields import fitting
 from fem_pickle.fields.kernels import Family, Kernel
 from fem_pickle.inversion.descent.gaussian_map import Search, find_map
 from fem_pickle.inversion.descent.tempering import tempering
-from fem_pickle.inversion.posterior.fit import fit_of_latent
 from fem_pickle.inversion.prior import from_samples
 from fem_pickle.inversion.prior.conditioned import condition
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
 from fem_pickle.numerics.ranks import on_root
 
+# Five such steps reach a sixth of the length, and each costs a MAP estimate.
 _SHORTENING = 0.7
 _MOST_STEPS = 5
 # This many samples at the edge of a body may fall on its wrong side.
@@ -124,6 +124,10 @@ def _evidence(
     at_samples = np.square(field.whiten(field.values)).sum() / 2
     misfit = result.objective.value(result.multipliers) + at_samples
     score = problem.comm.bcast(-float(misfit + np.log(roots).sum()))
-    fit = fit_of_latent(problem, link, result.point.latent)
-    overruled = int(np.count_nonzero(np.asarray(fit.overruled)))
+    latent, samples = problem.parameters.split(result.point.latent)[0], problem.log_k
+    overruled = int(
+        np.count_nonzero(
+            np.asarray(link.decide(latent, None, samples.places, samples.values).overruled)
+        )
+    )
     return {"score": score, "overruled": overruled, "multipliers": result.multipliers}

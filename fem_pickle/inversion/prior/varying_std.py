@@ -19,6 +19,7 @@ from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.numerics.ranks import blocks, on_root
 from fem_pickle.numerics.streams import generator
 
+# About six along each axis of a plane: more than a few hundred readings can tell apart.
 _WAVES = 40
 # The prior of the log of the factor: its stds, and its lengths as shares of the domain.
 _SIZES = np.geomspace(0.05, 0.8, 9)

@@ -20,7 +20,7 @@ from fem_pickle.inversion.estimators.cokriging import Cokriging
 from fem_pickle.inversion.estimators.kriging import Kriging
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.estimators.pilot_points import PilotPoints
-from fem_pickle.inversion.estimators.pinn.estimator import Pinn
+from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.models.flow.solvers.choice import SolverSettings
 
 # What each kind of source needs, as keys or as the columns of its file.

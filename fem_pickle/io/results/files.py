@@ -12,31 +12,12 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.posterior.design import Suggestions
-from fem_pickle.io.case.schema import CaseKeys
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.tables.reader import spreadsheet_safe
 from fem_pickle.numerics.ranks import blocks
 
 AXES = ("x", "y", "z")
 CELL_TABLES = ("cells.csv", "unrefined.csv", "realisations.csv")  # those that hold log_k
-
-
-def files_of(keys: CaseKeys, directory: Path, report: bool, forward: bool) -> list[str]:
-    """The names that a case's results will take, which must be free before it is run."""
-    optional = {
-        "experiments.csv": keys.experiment,
-        "well-fit.csv": not forward,
-        "facies.csv": not forward and keys.prior.facies,
-        "unrefined.csv": not forward and keys.method == "pickle" and keys.pickle.refine,
-        "realisations.csv": not forward and keys.uncertainty.realisations,
-    }
-    figures = [
-        "report.html",
-        "estimate.png",
-        *(path.name for path in directory.glob("report-*.png")),
-    ]
-    names = ["cells.csv", "summary.json", "fields.xdmf", "fields.h5", *(figures if report else ())]
-    return names + [name for name, written in optional.items() if written]
 
 
 def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:

@@ -179,7 +179,7 @@ def describe_mesh(problem: Diffusion) -> dict[str, Any]:
 
 def mesh_warnings(problem: Diffusion, patch_error: float) -> list[str]:
     """What the user should know of the mesh and the conditions on it."""
-    notes = []
+    notes = list(problem.notes)
     if patch_error > _PATCH_LIMIT:
         notes.append(
             f"The cells are skewed: two-point fluxes miss a linear u by {patch_error:.1%} of its "

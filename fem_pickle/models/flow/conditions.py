@@ -1,6 +1,6 @@
 """Boundary conditions, sources and experiments, as the user states them.
 
-`where` is a side of a box ("left", ...), a physical name, a tag, a DOLFINx marker function of x
+`where` is a side of a box ("x-min", ...), a physical name, a tag, a DOLFINx marker function of x
 with shape (3, n), or points: the midpoints of boundary faces, or points within cells. A value is a
 number, one for each point, or a function of x. Inflow is positive.
 """

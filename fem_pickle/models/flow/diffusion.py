@@ -68,6 +68,8 @@ class Diffusion:
             for group, members in (("boundary", boundaries), ("source", sources))
             for number, condition in enumerate(members, 1)
         ]
+        sides = (locate.side_warning(grid, each.where) for each in boundaries)
+        self.notes = [note for note in sides if note]
         self.experiment_terms = [
             [terms.place(grid, source, f"experiment '{each.name}'") for source in each.sources]
             for each in experiments

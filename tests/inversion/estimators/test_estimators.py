@@ -18,7 +18,7 @@ from helpers import (
 from scipy.optimize import least_squares
 
 import fem_pickle as fp
-from fem_pickle.inversion.estimators.cellwise.objective import CellwiseObjective
+from fem_pickle.inversion.estimators.cellwise.objective import Roughness
 
 INVERTING = [
     fp.Cokriging(ensemble=600),
@@ -40,45 +40,44 @@ def tiny():
 
 
 def test_ckle_map_is_the_minimum_that_least_squares_finds(tiny):
-    task, belief = tiny.task_and_belief()
-    values, vectors = np.linalg.eigh(belief.field.apply(np.eye(42)))
+    posed, _context, prior = tiny.posed()
+    values, vectors = np.linalg.eigh(prior.field.apply(np.eye(42)))
     root = (vectors * np.sqrt(np.abs(values))).T
 
     def residuals(z):
-        u = task.problem.solve_states(belief.field.mean + z @ root)
-        return np.concatenate([(task.at_wells(u) - task.u.values) / 0.01, z])
+        u = posed.model.problem.solve_states(prior.field.mean + z @ root)
+        return np.concatenate([(u[0, posed.readings.places] - posed.readings.values) / 0.01, z])
 
-    best = belief.field.mean + least_squares(residuals, np.zeros(42)).x @ root
+    best = prior.field.mean + least_squares(residuals, np.zeros(42)).x @ root
     np.testing.assert_allclose(
-        task.problem.values(tiny.invert(fp.CkleMap()).log_k), best, atol=5e-3
+        posed.model.problem.values(tiny.invert(fp.CkleMap()).log_k), best, atol=5e-3
     )
 
 
 def test_h1_map_is_the_minimum_that_least_squares_finds():
     made = site(fp.Diffusion(box(7, 7), LEFT_TO_RIGHT), samples=(5, 8))
-    task, _ = made.task_and_belief()
+    posed, _context, _prior = made.posed()
 
     def residuals(y):
         jumps = [np.diff(y.reshape(7, 7), axis=axis).ravel() for axis in (0, 1)]
-        heads = task.at_wells(task.problem.solve_states(y)) - task.u.values
+        heads = made.problem.solve_states(y)[0, posed.readings.places] - posed.readings.values
         return np.concatenate(
-            [1e3 * heads, 1e3 * (y[task.log_k.cells] - task.log_k.values), *jumps]
+            [1e3 * heads, 1e3 * (y[posed.log_k.places] - posed.log_k.values), *jumps]
         )
 
     best = least_squares(residuals, np.zeros(49), ftol=1e-12).x
     for gamma in ("auto", 1e-6):
         np.testing.assert_allclose(
-            task.problem.values(made.invert(fp.Map(gamma=gamma)).log_k), best, atol=2e-3
+            posed.model.problem.values(made.invert(fp.Map(gamma=gamma)).log_k), best, atol=2e-3
         )
 
 
 @pytest.mark.parametrize(("regularization", "expected"), [("h1", 9.0), ("tv", 3.0)])
 def test_roughness_is_the_same_on_a_graded_mesh(regularization, expected):
     problem = fp.Diffusion(box(80, 30, warp=lambda x: x**1.6), LEFT_TO_RIGHT)
-    task, _ = site(problem, log_k=np.zeros(2400), samples=(1, 1)).task_and_belief()
-    objective = CellwiseObjective(task, regularization, (np.zeros(1), np.zeros(1)), 0.0)
-    objective.smoothing = 1e-9
-    assert 2 * objective.value(3 * problem.centroids[:, 0]) == pytest.approx(expected, rel=0.02)
+    posed, _context, _prior = site(problem, log_k=np.zeros(2400), samples=(1, 1)).posed()
+    roughness = Roughness(posed.parameters, regularization)
+    assert roughness.value(3 * problem.centroids[:, 0], 1e-9) == pytest.approx(expected, rel=0.02)
 
 
 def test_total_variation_keeps_an_edge_that_h1_blurs():

@@ -28,26 +28,26 @@ def square():
 
 def dense_expansion(mean, covariance, samples, terms):
     gain = np.linalg.solve(
-        covariance[np.ix_(samples.cells, samples.cells)], covariance[samples.cells]
+        covariance[np.ix_(samples.places, samples.places)], covariance[samples.places]
     )
-    values, vectors = np.linalg.eigh(covariance - covariance[:, samples.cells] @ gain)
-    return mean + (samples.values - mean[samples.cells]) @ gain, (
+    values, vectors = np.linalg.eigh(covariance - covariance[:, samples.places] @ gain)
+    return mean + (samples.values - mean[samples.places]) @ gain, (
         vectors * np.sqrt(np.abs(values))
     ).T[::-1][:terms]
 
 
 @pytest.mark.parametrize("storage", ["dense", "matrix-free"])
 def test_the_papers_algorithm(square, storage):
-    task, belief = square.task_and_belief()
-    network, points = task.problem.network, task.problem.centroids
+    posed, context, prior = square.posed()
+    network, points = posed.model.problem.network, posed.model.problem.centroids
     settings = fp.Pickle(n_xi=30, n_eta=25, ensemble=300, gamma=1e-5, refine=False)
-    mean, modes = dense_expansion(np.zeros(256), KERNEL.between(points, points), task.log_k, 30)
+    mean, modes = dense_expansion(np.zeros(256), KERNEL.between(points, points), posed.log_k, 30)
     # The signs of eigenvectors are a convention, which decides the members.
-    ours = pickle_model.expand_latent(task, belief, sizes_for(task, settings)).modes
+    ours = pickle_model.expand_field(posed, context, prior, sizes_for(posed, settings)).modes
     modes *= np.sign(np.sum(modes * ours, axis=1))[:, None]
     fields = mean + member_normals(0, "ensemble", slice(0, 300), 30) @ modes
-    members = np.array([task.problem.solve_states(log_k)[0] for log_k in fields])
-    u_mean, u_modes = dense_expansion(members.mean(axis=0), np.cov(members.T), task.u, 25)
+    members = np.array([posed.model.problem.solve_states(log_k)[0] for log_k in fields])
+    u_mean, u_modes = dense_expansion(members.mean(axis=0), np.cov(members.T), posed.readings, 25)
 
     def residuals(x):
         balance = network.residual((u_mean + x[30:] @ u_modes)[None], mean + x[:30] @ modes)[0]
@@ -56,13 +56,14 @@ def test_the_papers_algorithm(square, storage):
     best = least_squares(residuals, np.zeros(55), xtol=1e-12, ftol=1e-12).x
     estimate = square.invert(settings, KNOWN.model_copy(update={"storage": storage}))
     np.testing.assert_allclose(
-        task.problem.values(estimate.log_k), mean + best[:30] @ modes, atol=2e-3
+        posed.model.problem.values(estimate.log_k), mean + best[:30] @ modes, atol=2e-3
     )
     np.testing.assert_allclose(
-        task.problem.values(estimate.u), u_mean + best[30:] @ u_modes, atol=1e-4
+        posed.model.problem.values(estimate.u), u_mean + best[30:] @ u_modes, atol=1e-4
     )
     true_misfit = (
-        task.problem.values(task.problem.solve(estimate.log_k))[task.u.cells] - task.u.values
+        posed.model.problem.values(posed.model.problem.solve(estimate.log_k))[posed.readings.places]
+        - posed.readings.values
     )
     assert estimate.summary["misfit"]["u"]["max"] == pytest.approx(np.abs(true_misfit).max())
 
@@ -87,12 +88,12 @@ def test_each_option_beats_kriging(square, options):
 
 
 def test_pieces_merged_for_many_ranks_give_the_same_members(square, monkeypatch):
-    task, belief = square.task_and_belief()
-    latent = pickle_model.expand_latent(task, belief, sizes_for(task, fp.Pickle(n_xi=20)))
-    ensemble = Ensemble(task, belief.field.mean, latent, belief.link, np.array([0]))
+    posed, context, prior = square.posed()
+    latent = pickle_model.expand_field(posed, context, prior, sizes_for(posed, fp.Pickle(n_xi=20)))
+    ensemble = Ensemble(posed, context, prior, latent, np.array([0]))
     expected, saved = ensemble.snapshots(300), {}
     monkeypatch.setattr("fem_pickle.inversion.estimators.pickle.ensemble.LANES", 100)
-    monkeypatch.setattr(task.store, "save", saved.__setitem__)
+    monkeypatch.setattr(context.store, "save", lambda name, *_: saved.setdefault(name))
     np.testing.assert_allclose(ensemble.snapshots(300), expected, atol=1e-13)
     assert list(saved) == [f"ensemble-{start}" for start in range(0, 300, 64)]
 
@@ -129,11 +130,11 @@ def test_a_hessian_that_round_off_makes_indefinite_names_gamma(square, monkeypat
 
 
 def test_moment_equations_are_the_limit_of_small_variance(square):
-    task, belief = square.task_and_belief(KNOWN.model_copy(update={"std": 0.01}))
-    latent = pickle_model.expand_latent(task, belief, sizes_for(task, fp.Pickle(n_xi=20)))
-    ensemble = Ensemble(task, belief.field.mean, latent, belief.link, np.array([0]))
+    posed, context, prior = square.posed(KNOWN.model_copy(update={"std": 0.01}))
+    latent = pickle_model.expand_field(posed, context, prior, sizes_for(posed, fp.Pickle(n_xi=20)))
+    ensemble = Ensemble(posed, context, prior, latent, np.array([0]))
     factor, sampled = (
-        ensemble.first_order(belief.link).factor[:, 0],
+        ensemble.first_order().factor[:, 0],
         ensemble.dense(25_000).covariance,
     )
     assert np.linalg.norm(np.tril(factor.T @ factor) - sampled) < 0.03 * np.linalg.norm(sampled)
@@ -165,12 +166,12 @@ def test_a_users_ensemble_takes_the_place_of_ours(square):
 
 
 def test_subsampling_spreads_evenly_on_any_mesh():
-    kept = subsample(Grid(box(6, 4)), 2).reshape(4, 6)
+    kept = subsample(Grid(box(6, 4)).centroids, 2).reshape(4, 6)
     assert kept.sum() == 6
     assert kept[::2, ::2].all()
     file = read_mesh(DATA / "square-2.msh")
     grid = Grid(mesh_from_arrays(MPI.COMM_WORLD, file.points, file.cells))
-    kept = subsample(grid, 2)
+    kept = subsample(grid.centroids, 2)
     assert kept.mean() == pytest.approx(1 / 4, abs=0.02)
     assert KDTree(grid.centroids[kept]).query(grid.centroids)[0].max() < 2.5 * grid.sizes.mean()
 

@@ -1,7 +1,6 @@
 """The PINN baseline: its derivatives, its residuals, its optimiser and its estimates."""
 
 import sys
-from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -15,6 +14,7 @@ import fem_pickle as fp
 from fem_pickle.base.errors import InputError
 from fem_pickle.inversion.estimators.pinn import estimator as pinn
 from fem_pickle.inversion.estimators.pinn.points import choose_units, collocate, outward_normals
+from fem_pickle.inversion.problem import RunContext
 
 jax = pytest.importorskip("jax")
 
@@ -52,8 +52,8 @@ def column(length=1.0, origin=0.0, head=1.0, datum=0.0, k=1.0, noise=0.0):
     return problem, data, log_k, u
 
 
-def task_of(problem, data, seed=0):
-    return posed(problem, data, seed=seed)[0]
+def train(problem, data, method, context=None):
+    return pinn.estimate(posed(problem, data)[0], context or RunContext(), None, method)
 
 
 def rms(values):
@@ -89,8 +89,8 @@ def test_residuals_vanish_at_an_analytic_solution(monkeypatch):
     boundaries = [fp.Flux("left", 30.0), fp.Dirichlet("right", 3 * np.exp(-6))]
     problem = fp.Diffusion(mesh, boundaries, [fp.Recharge(lambda x: -30 * np.exp(-x[0]))])
     data = fp.Observations(fp.Samples([[1, 0.2]], [2.6]), fp.Samples([[1, 0.2]], [0.4]))
-    task = task_of(problem, data)
-    units = choose_units(task, 2.6)
+    task = posed(problem, data)[0]
+    units = choose_units(task)
     points = collocate(task, units, 50, np.random.default_rng(0))
 
     def exact(name, scaled):
@@ -116,8 +116,8 @@ def test_normals_point_outward_and_points_fill_the_domain(cell_type):
     normals = outward_normals(grid, np.arange(len(grid.outer.cells)))
     np.testing.assert_allclose(normals, np.trunc(2.001 * (grid.outer.midpoints - 0.5)), atol=1e-12)
 
-    task = task_of(problem, fp.Observations(u=fp.Samples(grid.centroids[:1], [0.5])))
-    inside = collocate(task, choose_units(task, 0.0), 4000, np.random.default_rng(0)).inside
+    task = posed(problem, fp.Observations(u=fp.Samples(grid.centroids[:1], [0.5])))[0]
+    inside = collocate(task, choose_units(task), 4000, np.random.default_rng(0)).inside
     assert np.abs(inside).max() <= 1
     np.testing.assert_allclose(inside.mean(axis=0), 0, atol=0.02)
     np.testing.assert_allclose(inside.var(axis=0), 1 / 3, atol=0.02)
@@ -162,49 +162,48 @@ def test_recovers_a_smooth_field_in_two_dimensions():
 
 def test_units_do_not_matter():
     method = fp.Pinn(**SMALL, max_steps=10)
-    plain = pinn.estimate(task_of(*column()[:2]), 0.0, method)
+    plain = train(*column()[:2], method)
     site = column(length=4e3, origin=5e5, head=30.0, datum=120.0, k=1e-5)
-    scaled = pinn.estimate(task_of(*site[:2]), np.log(1e-5), method)
+    scaled = train(*site[:2], method)
     np.testing.assert_allclose(scaled.log_k - np.log(1e-5), plain.log_k, atol=1e-6)
     np.testing.assert_allclose((scaled.u - 120) / 30, plain.u, atol=1e-6)
 
 
 def test_noisy_heads_are_fitted_no_closer_than_their_std():
     problem, data, _, u = column(noise=0.03)
-    task = task_of(problem, data)
-    fit = pinn.estimate(task, 0.0, fp.Pinn(**SMALL, max_steps=1000))
-    assert 0.8 < rms(task.at_wells(fit.u) - task.u.values) / 0.03 < 1.1
+    fit = train(problem, data, fp.Pinn(**SMALL, max_steps=1000))
+    assert 0.8 < rms(fit.u[0, ::3] - data.u.values) / 0.03 < 1.1
     assert rms(fit.u[0] - u) < 0.03
 
 
 def test_the_step_limit_is_not_convergence():
-    fit = pinn.estimate(task_of(*column()[:2]), 0.0, fp.Pinn(**SMALL, max_steps=5))
+    fit = train(*column()[:2], fp.Pinn(**SMALL, max_steps=5))
     assert not fit.converged
     assert fit.details["steps"] == [5]
     assert fit.log_k_std is None
 
 
 def test_a_start_depends_on_the_seed_and_its_index_alone():
-    task = task_of(*column()[:2])
+    problem, data = column()[:2]
     one, two = (fp.Pinn(**SMALL | {"starts": count}, max_steps=5) for count in (1, 2))
-    first, second = pinn.estimate(task, 0.0, two).starts
-    np.testing.assert_array_equal(first, pinn.estimate(task, 0.0, one).log_k)
+    first, second = train(problem, data, two).starts
+    np.testing.assert_array_equal(first, train(problem, data, one).log_k)
     assert not np.allclose(first, second)
-    assert not np.allclose(first, pinn.estimate(replace(task, seed=1), 0.0, one).log_k)
+    assert not np.allclose(first, train(problem, data, one, RunContext(seed=1)).log_k)
 
 
 def test_a_resumed_run_trains_no_finished_start(monkeypatch):
     problem, data, _, _ = column()
     method = fp.Pinn(**SMALL | {"starts": 2}, max_steps=5)
     records = {}
-    task = task_of(problem, data)
-    monkeypatch.setattr(task.store, "save", records.__setitem__)
-    whole = pinn.estimate(task, 0.0, method)
+    context = RunContext()
+    monkeypatch.setattr(context.store, "save", records.__setitem__)
+    whole = train(problem, data, method, context)
     del records["pinn-1"]
     saved = []
-    monkeypatch.setattr(task.store, "load", records.get)
-    monkeypatch.setattr(task.store, "save", lambda name, _: saved.append(name))
-    np.testing.assert_array_equal(pinn.estimate(task, 0.0, method).starts, whole.starts)
+    monkeypatch.setattr(context.store, "load", records.get)
+    monkeypatch.setattr(context.store, "save", lambda name, _: saved.append(name))
+    np.testing.assert_array_equal(train(problem, data, method, context).starts, whole.starts)
     assert saved == ["pinn-1"]
 
 

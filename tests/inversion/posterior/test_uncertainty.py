@@ -102,7 +102,7 @@ def test_linearised_leave_one_out_follows_real_refits():
     wells = made.invert(fp.CkleMap(), prior)._outcome.wells
     for name, well in wells.items():
         refitted = []
-        for row, cell in enumerate(well.samples.cells):
+        for row, cell in enumerate(well.samples.places):
             data = replace(made.data, **{name: without(getattr(made.data, name), row)})
             estimate = fp.invert(problem, data, fp.CkleMap(), prior, uncertainty=False)
             refitted.append(problem.values(getattr(estimate, name))[cell])
@@ -140,7 +140,7 @@ def test_a_wrong_reading_is_flagged_by_name():
 def test_suggestions_are_the_greedy_optimum(quantity):
     made = site(fp.Diffusion(box(8, 8), LEFT_TO_RIGHT), samples=(4, 5), noise=0.01)
     estimate, problem = made.invert(fp.CkleMap()), made.problem
-    task, belief = made.task_and_belief()
+    posed, _context, prior = made.posed()
     log_k, rows = problem.values(estimate.log_k), np.eye(64)
     slopes = (
         np.array(
@@ -154,8 +154,8 @@ def test_suggestions_are_the_greedy_optimum(quantity):
         cross = covariance @ row
         return covariance - np.outer(cross, cross) / (row @ cross + std**2)
 
-    covariance = belief.field.apply(np.eye(len(belief.field.mean)))
-    for cell in task.u.cells:
+    covariance = prior.field.apply(np.eye(len(prior.field.mean)))
+    for cell in posed.readings.places:
         covariance = given(covariance, slopes[cell], 0.01)
     found, total = estimate.suggest(3, quantity, std=0.02), np.trace(covariance)
     for cell, reduction in zip(found.cells, found.reductions, strict=True):

@@ -42,8 +42,11 @@ def test_gpy_finds_the_optimum_of_the_criterion(criterion):
 
 
 def test_the_evidence_is_the_gaussian_density_of_all_samples():
-    task, belief = site(samples=(6, 7), noise=0.01).task_and_belief()
-    points, point = task.problem.centroids, Linearisation(task, belief.link, belief.field.mean)
+    posed, _context, prior = site(samples=(6, 7), noise=0.01).posed()
+    points, point = (
+        posed.model.problem.centroids,
+        Linearisation(posed, prior.link, prior.field.mean),
+    )
     evidence = Evidence(
         point, np.ones(7), 0.3, False, lambda kernel: DenseCovariance(kernel, points)
     )
@@ -57,9 +60,10 @@ def test_the_evidence_is_the_gaussian_density_of_all_samples():
         "slack": -5,
     }
     candidate = Candidate("matern32", logs, ())
-    rows = np.vstack([np.eye(256)[task.log_k.cells], point.sensitivities])
+    rows = np.vstack([np.eye(256)[posed.log_k.places], point.sensitivities])
     data = np.r_[
-        task.log_k.values, task.u.values - point.predicted + point.sensitivities @ point.latent
+        posed.log_k.values,
+        posed.readings.values - point.predicted + point.sensitivities @ point.latent,
     ]
     matrix = rows @ (DenseCovariance(candidate.kernel(2), points).matrix + MEAN_STD**2) @ rows.T
     matrix += np.diag(np.r_[np.full(6, 1e-8), np.full(7, 1e-4 + np.exp(-10))])

@@ -53,12 +53,15 @@ def test_the_waves_are_orthonormal(sides):
 
 
 def test_score_gradient_and_information_are_those_of_the_dense_density():
-    task, belief = site(samples=(6, 7), noise=0.01).task_and_belief()
-    points, point = task.problem.centroids, Linearisation(task, belief.link, belief.field.mean)
+    posed, _context, prior = site(samples=(6, 7), noise=0.01).posed()
+    points, point = (
+        posed.model.problem.centroids,
+        Linearisation(posed, prior.link, prior.field.mean),
+    )
     evidence = Evidence(point, np.ones(7), 0, True, lambda kernel: DenseCovariance(kernel, points))
     logs = dict.fromkeys(["std", "stretch", "shear", "height"], 0.0)
     at = Candidate("matern32", logs | {"length": -1.3, "nugget": -np.inf, "slack": -5}, ())
-    model = _Model(task, evidence, at)
+    model = _Model(posed, evidence, at)
     weights, direction = 0.05 * np.random.default_rng(0).standard_normal((2, len(model.waves)))
 
     def matrix(step):

@@ -10,6 +10,7 @@ from helpers import DATA, LEFT_TO_RIGHT, box, skew
 import fem_pickle as fp
 from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
 from fem_pickle.io.meshes.reader import read_mesh
+from fem_pickle.io.results.summary import mesh_warnings
 
 
 def solved(problem, log_k=0.0, experiment=None):
@@ -160,3 +161,9 @@ def test_an_island_needs_its_own_level():
     with pytest.raises(fp.InputError, match=r"disconnected part of the mesh \(2 cells"):
         fp.Diffusion(mesh, LEFT_TO_RIGHT[:1])
     np.testing.assert_allclose(solved(fp.Diffusion(mesh, LEFT_TO_RIGHT)), [1, 1, 0, 0], atol=1e-14)
+
+
+def test_top_in_three_dimensions_gets_a_warning():
+    for side, warned in (("top", True), ("y-max", False)):
+        problem = fp.Diffusion(box(2, 2, 2), [fp.Dirichlet(side, 1.0)])
+        assert any("z-max" in note for note in mesh_warnings(problem, 0.0)) == warned

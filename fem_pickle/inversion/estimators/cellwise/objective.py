@@ -51,7 +51,7 @@ class Roughness:
 
 
 class Misfits:
-    """Of the samples of log_k, then the uncertain numbers, which are `direct`; and of the readings."""
+    """Of the readings, and the `direct` ones: of the samples of log_k and the numbers."""
 
     def __init__(self, problem: InverseProblem, log_k_weights: Floats, weights: Floats) -> None:
         self.problem, self.weights, count = problem, weights, len(problem.parameters.numbers)

@@ -79,7 +79,7 @@ def choose_sizes(cells: int, wells: int, settings: Pickle) -> Sizes:
         truncation(settings.n_xi, most_xi),
         truncation(settings.n_eta, most_eta),
         members,
-        int(np.clip(4e6 / cells, 64, 256)),
+        int(np.clip(4e6 / cells, 64, 256)),  # γ is a mean over cells too, so few will do
     )
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import jax.experimental
@@ -15,11 +14,9 @@ from fem_pickle.grid.geometry import Grid
 from fem_pickle.inversion.estimators.pinn.loss import loss
 from fem_pickle.inversion.estimators.pinn.network import Sizes, evaluate, unpack, xavier_weights
 from fem_pickle.inversion.estimators.pinn.points import Collocation, Units
+from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.inversion.store import Record
 from fem_pickle.numerics.ranks import blocks
-
-if TYPE_CHECKING:
-    from fem_pickle.inversion.estimators.pinn.estimator import Pinn
 
 # Cells evaluated at once, which bounds the memory of the hidden layers.
 _BLOCK = 2**16
@@ -42,7 +39,7 @@ def _output(weights: Floats, sizes: Sizes, points: Floats) -> jax.Array:
 
 
 def train(
-    grid: Grid, units: Units, points: Collocation, settings: "Pinn", random: np.random.Generator
+    grid: Grid, units: Units, points: Collocation, settings: Pinn, random: np.random.Generator
 ) -> Record:
     """log_k and u in every cell, the loss at each step, and whether it settled."""
     sizes = (grid.dim, *[settings.width] * settings.layers, 1)

@@ -1,0 +1,207 @@
+"""The model interface: every model's derivatives, and the statistics on a model with no mesh."""
+
+import sys
+from types import SimpleNamespace
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from helpers import KNOWN, TESTS, box, draw_field, launch, order, site, skew
+from rays import Rays
+from scipy.sparse import csr_array
+
+import fem_pickle as fp
+from fem_pickle.inversion.pipeline import RunPlan, check_plan, run_inversion
+from fem_pickle.inversion.posterior.design import choose_places
+from fem_pickle.inversion.posterior.validation import rms
+from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.models.interface import Read
+from fem_pickle.models.observations import Readings
+
+READ = np.random.default_rng(0).permutation(132)[:70]
+
+
+class RaysWithResidual(Rays):
+    """The times solve M t = M × (their integrals), for a matrix M that is not symmetric."""
+
+    thread_safe = True
+    mixing = np.eye(132) + 0.6 * np.eye(132, k=1)
+
+    def ensemble(self, members, states, out=None):
+        return np.array([self.simulate(each).states for each in members]).reshape(-1, 1, 132)
+
+    def rest(self):
+        pass
+
+    def read(self, states, values):
+        return Read(
+            states[0, READ], csr_array(np.eye(132)[READ]), csr_array((len(READ), len(values)))
+        )
+
+    def residual(self, states):
+        own = self.states.partition.cells
+        entries = np.r_[own, np.setdiff1d(np.arange(132), own)]
+        rows = self.mixing[own]
+        return SimpleNamespace(
+            state_entries=entries,
+            parameter_entries=np.arange(145),
+            value=lambda u, values: u @ rows[:, entries].T - self.simulate(values).states @ rows.T,
+            jacobians=lambda u, values: [
+                (csr_array(-rows @ self.linearise(values).slopes), csr_array(rows[:, entries]))
+            ],
+        )
+
+    def inverse(self, values):
+        inverse = np.linalg.inv(self.mixing)
+        return SimpleNamespace(apply=lambda x: x @ inverse.T, transposed=lambda x: x @ inverse)
+
+
+def flow():
+    problem = fp.Diffusion(
+        box(8, 7, warp=skew),
+        [fp.Dirichlet("left", 1.0), fp.Robin("right", 0.0, 3.0), fp.Flux("top", 0.2)],
+        [fp.Recharge(0.3), fp.Leakage([0.5, 0.1], 0.4, 2.0), fp.Fixed([0.8, 0.8], 0.2)],
+        [fp.Experiment("pump", [fp.Well([0.3, 0.6], -0.5)])],
+    )
+    posed = site(problem, samples=(5, 6), noise=0.05).posed()[0]
+    return posed.model, posed.readings.states
+
+
+MODELS = {"flow": flow, "rays": lambda: (RaysWithResidual(READ), np.zeros(len(READ), int))}
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def at(request):
+    model, states = MODELS[request.param]()
+    values, change = 0.3 * np.random.default_rng(1).standard_normal((2, len(model.parameters)))
+    return SimpleNamespace(
+        model=model, states=states, values=values, change=change, point=model.linearise(values)
+    )
+
+
+def test_jvp_and_responses_pass_the_taylor_test(at):
+    point, every = at.point, np.arange(at.model.states.count)
+    moved, responses = point.jvp(at.change), point.responses(at.change[None], every)[0]
+
+    def after(step):
+        return at.model.simulate(at.values + step * at.change)
+
+    assert order(lambda h: after(h).predicted - point.predicted - h * moved) > 1.95
+    assert order(lambda h: after(h).states - point.states - h * responses) > 1.95
+
+
+def test_vjp_and_the_jacobian_are_adjoint_to_jvp(at):
+    moved = at.point.jvp(at.change)
+    weights, rows = np.cos(np.arange(len(moved))), np.arange(len(moved))
+    assert at.point.vjp(weights) @ at.change == pytest.approx(weights @ moved, rel=1e-10)
+    for some in (rows, rows[::-2], rows[:2]):
+        np.testing.assert_allclose(at.point.jacobian(some) @ at.change, moved[some], atol=1e-12)
+
+
+def test_members_are_solutions_and_leave_no_residual(at):
+    every, members = np.arange(at.model.states.count), np.array([at.values, at.change])
+    for member, states in zip(members, at.model.ensemble(members, every), strict=True):
+        np.testing.assert_allclose(states, at.model.simulate(member).states, atol=1e-12)
+        np.testing.assert_allclose(at.model.residual(every).value(states, member), 0, atol=1e-11)
+
+
+def test_the_residual_and_the_readings_pass_the_taylor_test_off_the_solution(at):
+    residual, rows = at.model.residual(np.arange(at.model.states.count)), np.arange(len(at.states))
+    states, shift = np.random.default_rng(2).standard_normal((2, *at.point.states.shape))
+    jacobians, read = residual.jacobians(states, at.values), at.model.read(states, at.values)
+    slopes = np.array(
+        [a @ at.change + b @ each for (a, b), each in zip(jacobians, shift, strict=True)]
+    )
+    seen = read.by_values @ at.change + (read.by_state @ shift.T)[rows, at.states]
+
+    def both(step):
+        there = states + step * shift, at.values + step * at.change
+        return np.r_[residual.value(*there).ravel(), at.model.read(*there).predicted]
+
+    assert order(lambda h: both(h) - both(0) - h * np.r_[slopes.ravel(), seen]) > 1.95
+    inverse, by_state = at.model.inverse(at.values), jacobians[0][1]
+    np.testing.assert_allclose(inverse.apply((by_state @ shift.T).T), shift, atol=1e-9)
+    np.testing.assert_allclose(inverse.transposed(shift @ by_state), shift, atol=1e-9)
+
+
+def invert_rays(settings, kind=Rays, prior=None, **plan):
+    model, random = kind(READ), np.random.default_rng(3)
+    points = model.parameters.cells.centroids
+    truth = np.r_[0.5 * draw_field(points), 1.5]
+    times = model.simulate(truth).predicted + 0.002 * random.standard_normal(len(READ))
+    cells = random.choice(144, 12, replace=False)
+
+    def readings(places, points, values, std):
+        count, names = len(places), places.astype(str)
+        return Readings(
+            places,
+            np.zeros(count, int),
+            points[places],
+            values,
+            np.full(count, std),
+            names,
+            np.arange(count),
+        )
+
+    data = (
+        readings(cells, points, truth[cells], 0.0),
+        readings(READ, model.states.points, times, 0.002),
+    )
+    problem, context, plan = (
+        InverseProblem(model, *data, prior or fp.Prior()),
+        RunContext(),
+        RunPlan(settings, **plan),
+    )
+    return run_inversion(check_plan(problem, context, plan), context, plan), truth
+
+
+def test_a_model_with_no_mesh_gets_a_prior_an_estimate_error_bars_validation_and_new_wells():
+    assert len((TESTS / "rays.py").read_text().splitlines()) < 60
+    found, truth = invert_rays(fp.CkleMap(), folds=3, realisations=4)
+    fit, misses = found.fit, found.fit.values - truth
+    assert fit.converged
+    assert 0.25 < found.prior.resolved["std"] < 1
+    assert rms(misses[:-1]) < 0.5 * rms(found.kriged().log_k - truth[:-1])
+    assert np.mean(np.abs(misses[:-1]) <= 1.96 * fit.log_k_std + 1e-4) > 0.85
+    assert abs(misses[-1]) < 3 * fit.scores_std[0] < 1
+    assert fit.u_std.shape == (1, 132)
+    assert found.realisations.shape == (4, 145)
+    held_out = found.wells["u"].cross_validation()
+    assert held_out["rmse"] < 0.2 * held_out["kriging_rmse"]
+    for quantity, count, taken in (("u", 132, READ), ("log_k", 144, found.problem.log_k.places)):
+        places, gains, _ = choose_places(
+            found.posterior, found.context, quantity, 3, np.arange(count), None, 0
+        )
+        assert not np.isin(places, taken).any()
+        assert gains[0] >= gains[1] >= gains[2] > 0
+
+
+@pytest.mark.parametrize("settings", [fp.Pickle(), fp.Cokriging(), fp.Map(), fp.Pinn()])
+def test_a_method_that_needs_more_of_a_model_says_so(settings):
+    with pytest.raises(fp.InputError, match="Use 'ckle-map'"):
+        invert_rays(settings, prior=KNOWN)
+
+
+def unrefined_rays():
+    prior = KNOWN.model_copy(update={"std": 0.5})
+    settings = fp.Pickle(ensemble=400, refine=False, covariance="shrinkage")
+    found = [
+        invert_rays(each, RaysWithResidual, prior)[0]
+        for each in (settings, fp.CkleMap(), fp.Cokriging(ensemble=500))
+    ]
+    return np.array([*(each.fit.values for each in found), found[0].kriged().values])
+
+
+def test_pickle_takes_a_state_that_is_not_of_cells_and_a_matrix_that_is_not_symmetric(tmp_path):
+    pickle, exact, cokriging, kriged = alone = unrefined_rays()
+    assert rms(pickle - exact) < 0.2 * rms(kriged - exact)
+    assert rms(cokriging - exact) < 0.7 * rms(kriged - exact)
+    launch(__file__, tmp_path / "two.npy", ranks=2)
+    np.testing.assert_allclose(np.load(tmp_path / "two.npy"), alone, atol=1e-5)
+
+
+if __name__ == "__main__":
+    found = unrefined_rays()
+    if MPI.COMM_WORLD.rank == 0:
+        np.save(sys.argv[1], found)

@@ -165,7 +165,15 @@ def set_up(
             log_k, readings, notes = place_observations(case.problem, case.data)
             model = FlowModel(case.problem, readings)
         journal.warn(*case.warnings, *notes)
-        problem = InverseProblem(model, log_k, readings, case.prior, members, journal.count_solves)
+        problem = InverseProblem(
+            model,
+            log_k,
+            readings,
+            case.prior,
+            members,
+            journal.count_solves,
+            case.data.errors == "auto",
+        )
         context, plan = (
             RunContext(case.seed, case.uncertainty, journal),
             RunPlan(case.method, case.folds, case.realisations),

@@ -41,6 +41,7 @@ class InverseProblem:
     prior: Prior = field(default_factory=Prior)
     ensemble: Floats | None = None  # the user's own, of shape (members, states, entries)
     count_solves: Callable[[int], None] = lambda _count: None
+    fits_errors: bool = False  # on top of the stated ones
 
     @property
     def parameters(self) -> Parameters:

@@ -60,6 +60,18 @@ class ForwardModel(Protocol):
         found = self.linearise(values)
         return Simulation(found.states, found.predicted)
 
+    def variation(self, values: Floats) -> Floats | float:
+        """How much each reading changes across its cell, which sizes what the cells cannot show."""
+        return 0.0
+
+    def freed(self) -> "ForwardModel | None":
+        """The same model and readings, with each number that is certain here as a further one.
+
+        Those follow the uncertain numbers. Each is centred on its value, with a prior wide enough
+        for a gross mistake.
+        """
+        return None
+
     def alone(self) -> Self:
         """The same model, for this rank to solve by itself."""
         single, cells = copy(self), replace(self.parameters.cells, comm=MPI.COMM_SELF)

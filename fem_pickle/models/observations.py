@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,11 +30,17 @@ class Samples:
 
 @dataclass(frozen=True)
 class Observations:
-    """Samples of the natural log of k, of u, and of u in the problem's named experiments."""
+    """Samples of the natural log of k, of u, and of u in the problem's named experiments.
+
+    Attributes:
+        errors: "auto" fits what the model cannot match, on top of any std, and discounts outliers.
+            "given" holds the errors as stated.
+    """
 
     log_k: Samples | None = None
     u: Samples | None = None
     experiments: Mapping[str, Samples] = field(default_factory=dict)
+    errors: Literal["auto", "given"] = field(default="auto", kw_only=True)
 
 
 @dataclass(frozen=True)

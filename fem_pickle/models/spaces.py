@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
 from mpi4py import MPI
 
@@ -55,12 +56,16 @@ class Cells:
 
 @dataclass(frozen=True)
 class Number:
-    """An uncertain number: normal about `centre`, or log-normal if it has a `factor`."""
+    """An uncertain number: normal about `centre`, or log-normal if it has a `factor`.
+
+    One that shifts or scales the values of a table is centred on 0 or 1.
+    """
 
     name: str
     centre: float
     std: float = 0.0
     factor: float = 1.0
+    meaning: Literal["value", "offset", "factor"] = "value"
 
     def at(self, score: float) -> float:
         """Its value so many standard deviations from the centre."""

@@ -160,8 +160,9 @@ def _doubts_from_evidence(problem: InverseProblem, fit: JointFit) -> list[str]:
             )
             notes += _at_bound(name, value, lower, upper) or [vague] * (error > 1)
     if fit.scatter.any():
+        scatter = np.median(np.hypot(fit.scatter, problem.readings.std))
         notes.append(
-            f"The samples of u scatter by about {np.median(np.hypot(fit.scatter, problem.readings.std)):.2g} "
+            f"The samples of u scatter by about {scatter:.2g} "
             "around what the model explains, more than their stated errors. They are fitted as "
             "stated, which distorts log_k: give them a std of about that size."
         )

@@ -128,6 +128,7 @@ def _read_files(path: Path, overrides: Mapping[str, Any], forward: bool) -> tupl
             tables.samples(keys.observations.log_k),
             tables.samples(keys.observations.u),
             {name: samples for name, samples in tests.items() if samples},
+            errors=keys.observations.errors,
         )
     return keys, file, tables, (boundaries, sources, experiments, data)
 

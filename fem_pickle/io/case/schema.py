@@ -132,6 +132,7 @@ class SourceKeys(TableKeys):
 
 
 class ObservationKeys(Settings):
+    errors: Literal["auto", "given"] = "auto"
     log_k: Annotated[ConductivityTable | None, BeforeValidator(_file_alone)] = None
     u: Annotated[HeadTable | None, BeforeValidator(_file_alone)] = None
 

@@ -47,8 +47,9 @@ def outcome_of(
     seconds, solves = {"total": journal.elapsed(), **journal.seconds}, dict(journal.solves)
     if not fit.converged:
         journal.warn(
-            f"{inversion.method.name} did not converge, so this estimate is not its minimum. Give the "
-            "samples realistic errors (std), check the boundaries and sources, or raise max_steps."
+            f"{inversion.method.name} did not converge, so this estimate is not its minimum. Give "
+            "the samples realistic errors (std), check the boundaries and sources, or raise "
+            "max_steps."
         )
 
     settings = {

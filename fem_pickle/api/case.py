@@ -22,7 +22,8 @@ from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators.pickle import preparation
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.journal import Journal, Progress
-from fem_pickle.inversion.pipeline import RunPlan, check_plan, run_inversion
+from fem_pickle.inversion.pipeline import run_inversion
+from fem_pickle.inversion.plan import RunPlan, check_plan
 from fem_pickle.inversion.prior.selection import resolve_prior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Store

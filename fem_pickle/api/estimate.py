@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.grid import locate
-from fem_pickle.inversion.pipeline import Inversion
 from fem_pickle.inversion.posterior.design import Suggestions, choose_places
+from fem_pickle.inversion.posterior.predictions import Estimated
+from fem_pickle.inversion.result import Inversion
 from fem_pickle.io.checkpoints.stores import remove_checkpoints
 from fem_pickle.io.results import files as results
 from fem_pickle.io.results.folder import replacing
@@ -26,8 +27,8 @@ from fem_pickle.numerics.ranks import ending_all_ranks, on_root, together
 class Estimate:
     """Fields as DG0 functions on the caller's mesh, and how they came about.
 
-    `problem.values(function)` gives any of them as an array. Everything but `summary`, `converged`
-    and `warnings` is collective.
+    `problem.values(function)` gives any of them as an array. The fields and the methods are
+    collective.
     """
 
     def __init__(
@@ -48,6 +49,16 @@ class Estimate:
     @property
     def warnings(self) -> list[str]:
         return self.summary["warnings"]
+
+    @property
+    def parameters(self) -> dict[str, Estimated]:
+        """The uncertain numbers by their dotted keys, each with `value`, `std`, `low` and `high`."""
+        return {each.name: each for each in self._inversion.numbers}
+
+    @property
+    def predictions(self) -> dict[str, Estimated]:
+        """Likewise the predictions by their names, with `prior_std` too."""
+        return {each.name: each for each in self._inversion.predictions}
 
     @cached_property
     def log_k(self) -> dolfinx.fem.Function:
@@ -99,6 +110,7 @@ class Estimate:
         names: Sequence[str] | None = None,
         std: float | None = None,
         experiment: str | None = None,
+        prediction: str | None = None,
     ) -> Suggestions:
         """The next places to measure, by the expected fall of log_k's variance.
 
@@ -107,6 +119,7 @@ class Estimate:
             names: Of the candidates.
             std: The error of a new measurement; by default the median of the present ones.
             experiment: The state in which u would be measured.
+            prediction: The name of one, to narrow it rather than the whole field.
         """
         problem, grid = self.problem, self.problem.grid
         if quantity not in ("u", "log_k") or not (std is None or 0 <= std < np.inf):
@@ -122,12 +135,13 @@ class Estimate:
                 allowed = locate.locate_cells(grid, points, labels)
             posterior, state = self._inversion.posterior, problem.state_of(experiment)
             with self._inversion.context.journal.stage("suggestions"):
+                target = None if prediction is None else self._inversion.gradient(prediction)
                 cells, reductions, worth = choose_places(
-                    posterior, self._inversion.context, quantity, count, allowed, std, state
+                    posterior, self._inversion.context, quantity, count, allowed, std, state, target
                 )
         rows = [int(np.argmax(allowed == cell)) for cell in cells]
         chosen = [given[row] if given else "" for row in rows]
-        return Suggestions(quantity, points[rows], cells, chosen, reductions, worth)
+        return Suggestions(quantity, points[rows], cells, chosen, reductions, worth, prediction)
 
     def save(self, directory: str | PathLike[str], *, report: bool = True) -> None:
         """Write the results, replacing earlier ones in the folder all at once."""

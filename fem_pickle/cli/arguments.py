@@ -133,6 +133,10 @@ def suggest(
     experiment: Annotated[
         str | None, typer.Option(metavar="NAME", help="Measure u in this one.")
     ] = None,
+    prediction: Annotated[
+        str | None,
+        typer.Option("--for", metavar="NAME", help="Narrow this prediction, not the whole field."),
+    ] = None,
     overrides: Overrides = None,
     progress: ShowProgress = False,
 ) -> None:

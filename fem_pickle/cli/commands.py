@@ -18,6 +18,7 @@ from fem_pickle.cli import text
 from fem_pickle.cli.progress import showing_progress
 from fem_pickle.grid.locate import locate_cells
 from fem_pickle.inversion.estimators.table import METHODS
+from fem_pickle.inversion.posterior.predictions import require_prediction
 from fem_pickle.io.case.keys import parse_overrides
 from fem_pickle.io.case.outputs import files_of
 from fem_pickle.io.case.reader import CaseInputs, read_case, read_cells
@@ -152,6 +153,7 @@ def suggest(
     candidates: Path | None,
     std: float | None,
     experiment: str | None,
+    prediction: str | None,
     overrides: Words,
     progress: bool,
 ) -> int:
@@ -159,6 +161,8 @@ def suggest(
     inputs = _read(case, overrides, "ckle-map")
     problem, points, names = inputs.problem, None, None
     problem.state_of(experiment)
+    if prediction is not None:
+        require_prediction(prediction, [each.name for each in inputs.keys.prediction])
     on_root(COMM, lambda: check_folder(out, "suggest", ["suggestions.csv", "suggestions.png"]))
     if candidates is not None:
         reader, keys = CaseTables(Path(), problem.grid.dim), TableKeys(file=str(candidates))
@@ -168,7 +172,13 @@ def suggest(
     with showing_progress(progress) as update:
         estimate = replace(_estimate_only(inputs, "ckle-map"), reference=None).run(progress=update)
         found = estimate.suggest(
-            count, quantity, candidates=points, names=names, std=std, experiment=experiment
+            count,
+            quantity,
+            candidates=points,
+            names=names,
+            std=std,
+            experiment=experiment,
+            prediction=prediction,
         )
 
     def write(staging: Path) -> None:
@@ -208,7 +218,7 @@ def _estimate_only(inputs: CaseInputs, method: str) -> Case:
 def _check_results_folder(inputs: CaseInputs, out: Path, report: bool, forward: bool) -> None:
     on_root(
         COMM,
-        lambda: check_folder(out, "results", files_of(inputs.keys, out, report, forward)),
+        lambda: check_folder(out, "results", files_of(inputs.keys, out, report, forward, False)),
     )
 
 

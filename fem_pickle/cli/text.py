@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fem_pickle.grid.geometry import describe_point
-from fem_pickle.inversion.pipeline import RunPlan
+from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.io.results.files import AXES
@@ -89,6 +89,15 @@ def describe_estimate(summary: dict[str, Any], out: Path, has_report: bool) -> s
         lines.append(
             f"RMSE of log_k against the reference: {errors['log_k']['rmse']:.3g} ({beside})"
         )
+    if (fitted := summary["fitted_errors"])["log_k"] or fitted["u"]:
+        lines.append(
+            f"Fitted errors: {fitted['log_k']:.2g} for log_k, typically {fitted['u']:.2g} for u"
+        )
+    for key, title in (("parameters", "Uncertain number"), ("predictions", "Prediction")):
+        if rows := [[each[n] for n in ("name", "value", "low", "high")] for each in summary[key]]:
+            lines.append(table([title, "value", "95% from", "to"], rows))
+    verdict = summary["verdict"]
+    lines.append(" ".join(["Verdict:", verdict["sentence"], *verdict["reasons"]]))
     lines.append(f"Results: {out / 'cells.csv'}")
     if has_report:
         lines += [f"Figure: {out / 'estimate.png'}", f"Report: {out / 'report.html'}"]
@@ -113,7 +122,8 @@ def describe_suggestions(found: Suggestions) -> str:
         )
     ]
     header = ["rank", *AXES[: found.points.shape[1]], "variance removed", "name"]
-    return f"Where to measure {found.quantity} next:\n{table(header, rows)}"
+    aim = f" for '{found.prediction}'" if found.prediction else ""
+    return f"Where to measure {found.quantity} next{aim}:\n{table(header, rows)}"
 
 
 def _cell(value: Any) -> str:

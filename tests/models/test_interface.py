@@ -12,7 +12,8 @@ from rays import Rays
 from scipy.sparse import csr_array
 
 import fem_pickle as fp
-from fem_pickle.inversion.pipeline import RunPlan, check_plan, run_inversion
+from fem_pickle.inversion.pipeline import run_inversion
+from fem_pickle.inversion.plan import RunPlan, check_plan
 from fem_pickle.inversion.posterior.design import choose_places
 from fem_pickle.inversion.posterior.validation import rms
 from fem_pickle.inversion.problem import InverseProblem, RunContext

@@ -177,5 +177,5 @@ def find_map(
     objective_for, problem = partial(GaussianMap, search), search.problem
     start = np.zeros(problem.partition.size) if start is None else start
     minimum = continue_through(problem.comm, context, objective_for, start, stages, saved_as)
-    last = objective_for(stages[-1].setting)
+    last = objective_for(stages[-1].setting if stages else problem.readings.std**2)
     return MapResult(minimum.x, search.point(minimum.x), last, minimum.converged, minimum.history)

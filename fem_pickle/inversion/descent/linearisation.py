@@ -23,11 +23,19 @@ class Linearisation:
     @cached_property
     def sensitivities(self) -> Floats:
         """A local stack: the gradient of each reading."""
+        if len(self._rows) == 0:
+            return np.empty((0, len(self.problem.partition.cells)))
         self.problem.count_solves(len(np.unique(self.problem.readings.points, axis=0)))
         rows = self._model.jacobian(self._rows)
         if not self.link.is_linear:
             rows *= self.problem.partition.own(self._slopes)
         return rows
+
+    def variation(self) -> Floats:
+        """Of each reading across its cell."""
+        self.problem.count_solves(len(self.states))
+        found = self.problem.model.variation(self.link(self.latent))
+        return np.broadcast_to(found, len(self._model.predicted))[self._rows]
 
     def vjp(self, weights: Floats) -> Floats:
         """The gradient of `weights @ predicted`, whole."""

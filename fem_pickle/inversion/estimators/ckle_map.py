@@ -46,7 +46,11 @@ def refine(
         stages = tempering(problem, prior.link, scales, latent, most_steps=most_steps)
         result = find_map(search, context, stages, start, saved_as=stage)
         laplace = Laplace(
-            prior.gaussian, result.point, result.covariance, result.objective.variances
+            prior.gaussian,
+            result.point,
+            result.covariance,
+            result.objective.variances,
+            doubts_mean=prior.doubts_mean,
         )
     fit = fit_of_laplace(context, laplace)
     fit.converged, fit.history = result.converged, {stage: result.history}

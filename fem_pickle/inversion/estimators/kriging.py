@@ -16,4 +16,4 @@ def estimate(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, _settings: Settings
 ) -> Fit:
     point = Linearisation(problem, prior.link, prior.gaussian.mean)
-    return fit_of_laplace(context, Laplace(prior.gaussian, point))
+    return fit_of_laplace(context, Laplace(prior.gaussian, point, doubts_mean=prior.doubts_mean))

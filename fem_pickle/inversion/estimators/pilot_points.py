@@ -12,7 +12,7 @@ from fem_pickle.fields.spacing import farthest_points
 from fem_pickle.inversion.descent.gaussian_map import Search, find_map, unresolved_variances
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.tempering import tempering
-from fem_pickle.inversion.posterior.fit import Fit, errors_around, fit_of_latent
+from fem_pickle.inversion.posterior.fit import Fit, fit_off_centre
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.numerics.partition import Partition
@@ -64,14 +64,9 @@ def estimate(
         )
         stages = [replace(each, setting=each.setting + structural) for each in stages]
         result = find_map(Search(problem, kriged, link), context, stages, saved_as="pilot-points")
-    std = u_std = None
-    if context.uncertainty:
-        with context.journal.stage("uncertainty"):
-            std, u_std = errors_around(
-                problem, context, prior, result.point.latent, result.point.states
-            )
-    fit = fit_of_latent(problem, link, result.point.latent, std)
-    fit.u_std, fit.converged = u_std, result.converged
+    with context.journal.stage("uncertainty"):
+        fit = fit_off_centre(problem, context, prior, result.point.latent, result.point.states)
+    fit.converged = result.converged
     fit.history = {"pilot-points": result.history}
     fit.details = {"count": count, "steps": len(result.history)}
     return fit

@@ -23,8 +23,9 @@ class Suggestions:
         points: Of shape (n, dim): the candidates as given, or else cell centroids.
         cells: The cell of each.
         names: The candidates' names, or else empty strings.
-        reductions: The share of log_k's present variance that each removes, after those before it.
+        reductions: The share of the present variance that each removes, after those before it.
         worth: For every cell, the share that one measurement there would remove now.
+        prediction: The one whose variance that is, or None for log_k's over the domain.
     """
 
     quantity: str
@@ -33,6 +34,7 @@ class Suggestions:
     names: list[str]
     reductions: Floats
     worth: Floats
+    prediction: str | None = None
 
 
 def choose_places(
@@ -43,10 +45,12 @@ def choose_places(
     allowed: Ints,
     std: float | None,
     state: int,
+    target: Floats | None = None,
 ) -> tuple[Ints, Floats, Floats]:
     """The chosen places, their reductions, and the worth of every place. Collective.
 
-    Places are cells for "log_k", and entries of the state for "u".
+    Places are cells for "log_k", and entries of the state for "u". With a `target`, the local
+    gradient of a prediction, it is that prediction's variance that is to fall.
     """
     problem = laplace.problem
     partition = problem.states.partition if quantity == "u" else problem.cells.partition
@@ -80,9 +84,13 @@ def choose_places(
         if quantity == "u"
         else fields.copy()
     )
-    fields *= np.sqrt(problem.cells.partition.own(problem.cells.volumes))
-    overlaps = partition.sum(fields @ fields.T)
-    overlaps /= np.trace(overlaps)
+    if target is None:
+        fields *= np.sqrt(problem.cells.partition.own(problem.cells.volumes))
+        overlaps = partition.sum(fields @ fields.T)
+    else:
+        along = partition.sum(spanning @ target)
+        overlaps = np.outer(along, along)
+    overlaps /= max(np.trace(overlaps), 1e-300)
     cells, reductions, worths = [], [], []
     for step in range(count):
         explained = np.einsum("mc,mc->c", overlaps @ readings, readings)

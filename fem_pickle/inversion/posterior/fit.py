@@ -29,6 +29,7 @@ class Fit:
     probability: Floats | None = None  # of the first facies
     overruled: Bools | None = None  # the samples of facies where the latent field has the other
     laplace: Laplace | None = None  # where it describes this estimate's own errors
+    nearby: Laplace | None = None  # else one that is linearised at it, if that was made
     details: dict[str, Any] = field(default_factory=dict)  # settings as resolved, and diagnostics
     history: dict[str, list[float]] = field(default_factory=dict)  # the objective at each step
     spectra: dict[str, list[float]] = field(default_factory=dict)
@@ -72,14 +73,16 @@ def fit_of_laplace(context: RunContext, laplace: Laplace) -> Fit:
     return fit
 
 
-def errors_around(
+def fit_off_centre(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, latent: Floats, u: Floats
-) -> tuple[Floats, Floats]:
-    """The RMS errors to expect of an estimate that is not the posterior's centre.
+) -> Fit:
+    """An estimate that is not the posterior's centre, with the RMS errors to expect of it.
 
     They are the std of the posterior linearised at the estimate, together with the distance to
     that posterior's mean. A NaN in `u` stands for the model's solution.
     """
+    if not context.uncertainty:
+        return fit_of_latent(problem, prior.link, latent)
     point, readings = Linearisation(problem, prior.link, latent), problem.readings
     # The linear model's own error is a fraction of the misfit that it has to bridge.
     at_points, bridged = (
@@ -91,10 +94,16 @@ def errors_around(
     variances = (
         error_variances(problem, problem.scales(point.states), EXACT) + np.maximum(bridged, 0) / 100
     )
-    laplace = Laplace(prior.gaussian, point, DataCovariance(point, prior.gaussian), variances)
+    laplace = Laplace(
+        prior.gaussian,
+        point,
+        DataCovariance(point, prior.gaussian),
+        variances,
+        doubts_mean=prior.doubts_mean,
+    )
     shift = laplace.mean() - latent
     moved = point.responses(problem.partition.own(shift)[None], np.arange(len(u)))[0]
     u_shift = problem.states.partition.gather(moved) + np.nan_to_num(point.states - u)
-    return np.hypot(laplace.latent_std, shift), np.hypot(
-        laplace.u_std(context.seed, exact=False), u_shift
-    )
+    fit = fit_of_latent(problem, prior.link, latent, np.hypot(laplace.latent_std, shift))
+    fit.u_std, fit.nearby = np.hypot(laplace.u_std(context.seed, exact=False), u_shift), laplace
+    return fit

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.fields.fitting import MEAN_STD
 from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.inversion.descent.gaussian_map import DataCovariance
 from fem_pickle.inversion.descent.linearisation import Linearisation
@@ -18,10 +19,24 @@ def draws_for(n_cells: int) -> int:
     return int(np.clip(1.5e7 / n_cells, 50, 200))
 
 
+def mean_shift(prior: JointGaussian, doubts_mean: bool) -> Floats:
+    """What one std of a fitted mean, given the samples of log_k, does to the conditioned prior's.
+
+    It is a local stack of one row, or of none if the mean is taken as known.
+    """
+    field, own = prior.field, len(prior.partition.cells)
+    if not doubts_mean:
+        return np.empty((0, own))
+    ones = field.whiten(np.ones(len(field.cells)))
+    shift = (1 - ones @ field.explained) / np.sqrt(ones @ ones + MEAN_STD**-2)
+    return np.pad(shift, (0, own - len(shift)))[None]
+
+
 class Laplace:
     """The posterior of the model linearised at `point`. Every method is collective.
 
     Without the readings' covariance, it is conditioned on the samples of log_k alone.
+    With `doubts_mean`, the spread counts the doubt about a mean that was fitted.
     """
 
     def __init__(
@@ -30,9 +45,12 @@ class Laplace:
         point: Linearisation,
         covariance: DataCovariance | None = None,
         variances: Floats | None = None,
+        *,
+        doubts_mean: bool = False,
     ) -> None:
         self.prior, self.point, self.covariance = prior, point, covariance
         self.problem, self.partition = point.problem, prior.partition
+        self.mean_shift = mean_shift(prior, doubts_mean)
         self.variances = np.empty(0) if variances is None else variances
         if covariance is not None:
             self._root = covariance.root(self.variances)
@@ -40,14 +58,41 @@ class Laplace:
     @cached_property
     def latent_std(self) -> Floats:
         """Of each Gaussian parameter."""
-        if self.covariance is None:
-            return np.sqrt(self.prior.variance)
-        explained = np.empty(len(self.partition.cells))
-        for cells in blocks(len(explained), 20_000):
-            explained[cells] = np.square(self._whiten(self.covariance.crosses[:, cells])).sum(
-                axis=0
-            )
-        return np.sqrt(np.maximum(self.prior.variance - self.partition.gather(explained), 0))
+        variance = self.prior.variance + np.square(self.partition.gather(self._mean_doubt)).sum(
+            axis=0
+        )
+        if self.covariance is not None:
+            explained = np.empty(len(self.partition.cells))
+            for cells in blocks(len(explained), 20_000):
+                explained[cells] = np.square(self.whiten(self.covariance.crosses[:, cells])).sum(
+                    axis=0
+                )
+            variance -= self.partition.gather(explained)
+        return np.sqrt(np.maximum(variance, 0))
+
+    @cached_property
+    def _mean_doubt(self) -> Floats:
+        """Likewise given all data, as in universal kriging."""
+        if self.covariance is None or len(self.mean_shift) == 0:
+            return self.mean_shift
+        seen = self.whiten(
+            self.partition.sum(self.covariance.point.sensitivities @ self.mean_shift.T)
+        )
+        weights = scipy.linalg.solve_triangular(self._root, seen, lower=True, trans="T")
+        return (self.mean_shift - weights.T @ self.covariance.crosses) / np.sqrt(
+            1 + np.sum(seen**2)
+        )
+
+    def covary(self, local: Floats) -> Floats:
+        """The posterior covariance times a local stack."""
+        product = (
+            self.prior.apply(local)
+            + self.partition.sum(local @ self._mean_doubt.T) @ self._mean_doubt
+        )
+        if self.covariance is not None:
+            seen = self.partition.sum(self.covariance.crosses @ local.T)
+            product -= scipy.linalg.cho_solve((self._root, True), seen).T @ self.covariance.crosses
+        return product
 
     def mean(self) -> Floats:
         """Of each Gaussian parameter."""
@@ -74,22 +119,22 @@ class Laplace:
         """
         fields = self.prior.with_numbers(self.prior.field.spanning(seed, count, exact))
         if self.covariance is None:
-            return fields
+            return _stacked(fields, self._mean_doubt)
         noisy = np.flatnonzero(self.problem.readings.std > 0)
         seen = self.partition.sum(self.covariance.point.sensitivities @ fields.T)
         errors = np.diag(np.sqrt(self.variances))[:, noisy]
         weights = scipy.linalg.cho_solve((self._root, True), np.hstack([seen, errors]))
         for cells in blocks(fields.shape[1], 20_000):
             fields[:, cells] -= weights[:, : len(fields)].T @ self.covariance.crosses[:, cells]
-        if len(noisy) == 0:
-            return fields
-        return np.vstack([fields, weights[:, len(fields) :].T @ self.covariance.crosses])
+        return _stacked(
+            fields, weights[:, len(fields) :].T @ self.covariance.crosses, self._mean_doubt
+        )
 
     def leave_readings_out(self) -> tuple[Floats, Floats]:
         """Each reading less its prediction from all other data, and that error's std."""
         if self.covariance is None:
             raise TypeError("This posterior has seen no readings.")
-        inverse = self._whiten(np.eye(len(self._root)))
+        inverse = self.whiten(np.eye(len(self._root)))
         precision = np.square(inverse).sum(axis=0)
         weights = inverse.T @ (inverse @ self.covariance.innovation(self.problem.readings.values))
         return weights / precision, precision**-0.5
@@ -104,14 +149,20 @@ class Laplace:
             cross = self.partition.sum(
                 self.prior.of_field(self.covariance.point.sensitivities) @ field.explained.T
             )
-            cross = self._whiten(cross)
-            whitened -= cross.T @ self._whiten(
+            cross = self.whiten(cross)
+            whitened -= cross.T @ self.whiten(
                 self.covariance.innovation(self.problem.readings.values)
             )
             precision += np.square(cross @ inverse).sum(axis=0)
         return inverse.T @ whitened / precision, precision**-0.5
 
-    def _whiten(self, at_wells: Floats) -> Floats:
+    def whiten(self, at_wells: Floats) -> Floats:
+        """Divide by the root of the readings' covariance, from the left."""
         if at_wells.size == 0:
             return at_wells
         return scipy.linalg.solve_triangular(self._root, at_wells, lower=True, check_finite=False)
+
+
+def _stacked(large: Floats, *more: Floats) -> Floats:
+    """Without a copy where there are no more rows."""
+    return np.vstack([large, *more]) if any(map(len, more)) else large

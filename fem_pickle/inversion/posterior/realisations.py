@@ -9,6 +9,7 @@ from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.inversion.descent.gaussian_map import Search, find_map
 from fem_pickle.inversion.descent.tempering import tempering
 from fem_pickle.inversion.posterior.fit import fit_of_latent
+from fem_pickle.inversion.posterior.laplace import mean_shift
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.numerics.ranks import together
@@ -44,8 +45,13 @@ def draw_realisations(
         alone = replace(alone, model=problem.model.alone())
         gaussian = JointGaussian(prior.field.on(alone.cells.partition), alone.partition)
 
+    shift = problem.partition.gather(mean_shift(prior.gaussian, prior.doubts_mean))
+
     def draw(index: int) -> tuple[Floats, bool]:
         latent = gaussian.mean + gaussian.draw(context.seed, "realisation", [index])[0]
+        latent += (
+            generator(context.seed, "realisation mean", index).standard_normal(len(shift)) @ shift
+        )
         converged = True
         if len(readings):
             errors = generator(context.seed, "realisation heads", index).standard_normal(

@@ -1,22 +1,26 @@
 """How well an estimate fits and predicts the wells, with no true field to compare."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.base.errors import list_names
+from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.posterior.fit import Fit
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.observations import Readings
 from fem_pickle.numerics.streams import generator
 
 # A sample is flagged beyond this many standard deviations, or a few more among very many samples.
 _SURPRISING = 4.0
+# From gravel to unfractured rock, log_k spans about this.
+_WIDEST = 30.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,17 @@ class WellFit:
     flagged: Bools
     held_out: Floats | None = None  # the prediction without the sample
     held_out_kriging: Floats | None = None
+    used: Floats | None = None  # the errors that the estimate allowed, where some were fitted
+
+    @property
+    def errors(self) -> Floats:
+        return self.samples.std if self.used is None else self.used
+
+    def where(self, kept: Bools) -> "WellFit":
+        arrays = (getattr(self, each.name) for each in fields(self)[1:])
+        return WellFit(
+            self.samples.where(kept), *(None if each is None else each[kept] for each in arrays)
+        )  # type: ignore[arg-type]
 
     def misfit(self) -> dict[str, float] | None:
         if len(self.samples) == 0:
@@ -63,20 +78,48 @@ def fit_at_wells(problem: InverseProblem, log_k: Floats, predicted: Floats) -> d
 
 def doubts(log_k: Floats, heads: WellFit, prior: ConditionedPrior | None) -> list[str]:
     """Signs that the model and the samples disagree as a whole, which no single flag shows."""
+    heads = heads.where(heads.samples.places >= 0)
     notes, samples = [], heads.samples
+    if len(samples) == 0:
+        return []
     remedy = "Check the units and datum of u, the boundaries and the sources, and give u a std."
     misfit = rms(heads.simulated - samples.values)
     scale = max(float(np.std(samples.values)), float(np.std(heads.simulated)))
     if len(samples) > 1 and misfit > 3 * rms(samples.std) + 0.3 * scale:
         notes.append(f"The estimate misses the samples of u by {misfit:.3g} RMS. {remedy}")
-    if prior is not None and prior.link.is_linear:
-        departure = np.max(np.abs(log_k - prior.field.mean) / prior.field.covariance.variances**0.5)
-        if departure > 7 or np.ptp(log_k) > 30:
-            notes.append(
-                f"To fit u, log_k had to range from {log_k.min():.3g} to {log_k.max():.3g}, which "
-                f"is not plausible. {remedy}"
-            )
+    if prior is not None and is_strained(log_k, prior):
+        notes.append(
+            f"To fit u, log_k had to range from {log_k.min():.3g} to {log_k.max():.3g}, which is "
+            f"not plausible. {remedy}"
+        )
     return notes
+
+
+def is_strained(log_k: Floats, prior: ConditionedPrior) -> bool:
+    """Whether a field lies far beyond what its prior allows."""
+    departure = np.max(np.abs(log_k - prior.field.mean) / prior.field.covariance.variances**0.5)
+    return prior.link.is_linear and prior.field.partition.comm.bcast(
+        bool(departure > 7 or np.ptp(log_k) > _WIDEST)
+    )
+
+
+def is_absurd(problem: InverseProblem, log_k: Floats) -> bool:
+    """Whether no ground could be so, whatever the prior."""
+    sampled = np.ptp(problem.log_k.values) if len(problem.log_k) else 0.0
+    return problem.comm.bcast(not np.ptp(log_k) < max(_WIDEST, 1.5 * sampled))
+
+
+def resisting(readings: WellFit, fits_errors: bool) -> str:
+    """The warning of a run whose readings had to be loosened."""
+    samples, misfits = readings.samples, readings.samples.values - readings.simulated
+    worst = np.argsort(-np.abs(misfits) / samples.std)[:5]
+    remedy = "" if fits_errors else ' Or set observations.errors = "auto".'
+    return (
+        "No plausible field fits the readings to their errors. This is the cKLE-MAP estimate with "
+        f"errors of about {np.median(samples.std):.2g} instead. These resist most: "
+        f"{list_names([f'{samples.names[i]} (off by {misfits[i]:+.3g})' for i in worst])}. Check "
+        f"them, the units and datum of u, and the boundaries and sources.{remedy}"
+    )
 
 
 def overruled(samples: Readings, fit: Fit) -> list[str]:
@@ -88,6 +131,28 @@ def overruled(samples: Readings, fit: Fit) -> list[str]:
         f"may be wrong: {list_names(samples.names[fit.overruled])}. Check them, or try a shorter "
         "prior.length."
     ]
+
+
+def as_stated(
+    problem: InverseProblem, noise: Noise, wells: dict[str, WellFit], journal: Journal
+) -> dict[str, WellFit]:
+    """The wells with the stated errors beside those used, and the discounted ones flagged and named."""
+    parts = {
+        "log_k": (problem.log_k, noise.sample_misses),
+        "u": (problem.readings, noise.reading_misses),
+    }
+    found = {}
+    for quantity, (stated, misses) in parts.items():
+        misses, well = np.broadcast_to(misses, len(stated)), wells[quantity]
+        worst = np.argsort(-np.abs(misses))[: np.count_nonzero(misses)]
+        if len(worst):
+            names = list_names([f"{stated.names[i]} (off by {misses[i]:+.3g})" for i in worst])
+            journal.warn(
+                f"These samples of {quantity} disagree with all other data and were discounted: "
+                f"{names}. Check their values and places."
+            )
+        found[quantity] = replace(well, samples=stated, flagged=misses != 0, used=well.samples.std)
+    return found
 
 
 def leave_one_out(
@@ -179,7 +244,8 @@ def _judge(
     limit = max(_SURPRISING, np.sqrt(2 * np.log(200 * len(samples))))
     flagged = scores > limit * max(1.0, 1.48 * float(np.median(scores)))
     # Between close wells, the model can be surer of a value than is of any use.
-    flagged &= np.abs(errors) > 0.01 * np.std(samples.values)
+    at_points = samples.places >= 0
+    flagged &= np.abs(errors) > 0.01 * np.std(samples.values[at_points] if at_points.any() else 0)
     if flagged.any():
         worst = np.argsort(-scores * flagged)[: flagged.sum()]
         names = [f"{samples.names[i]} (off by {errors[i]:.3g}, {scores[i]:.1f} σ)" for i in worst]

@@ -14,6 +14,7 @@ from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.links import Expit, Identity, Link
 from fem_pickle.fields.prior import Prior
+from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import Simulation
 
@@ -29,6 +30,8 @@ class ConditionedPrior:
     resolved: Mapping[str, Any] = dataclasses.field(
         default_factory=dict
     )  # the settings, with what was fitted
+    noise: Noise = dataclasses.field(default_factory=Noise)  # the samples' share is in `gaussian`
+    doubts_mean: bool = False  # whether error bars count the doubt about a fitted mean
 
     @property
     def field(self) -> ConditionedField:
@@ -52,6 +55,12 @@ def is_dense(prior: Prior, n_cells: int) -> bool:
     return n_cells <= DENSE_CELLS if prior.storage == "auto" else prior.storage == "dense"
 
 
+def link_of(problem: InverseProblem, kernel: Kernel) -> Link:
+    """From the Gaussian parameters to the model's."""
+    facies, numbers = problem.prior.facies, len(problem.parameters.numbers)
+    return Expit(*facies, kernel.std, numbers) if facies else Identity()
+
+
 def condition(
     problem: InverseProblem,
     kernel: Kernel,
@@ -73,6 +82,4 @@ def condition(
     build = build or covariance_builder(points, partition, kernel, is_dense(prior, len(points)))
     covariance = scaled(build(kernel), scales)
     field = ConditionedField(partition, covariance, mean, samples.places, values, noise)
-    numbers = len(problem.parameters.numbers)
-    link = Expit(*prior.facies, kernel.std, numbers) if prior.facies else Identity()
-    return ConditionedPrior(JointGaussian(field, problem.partition), link)
+    return ConditionedPrior(JointGaussian(field, problem.partition), link_of(problem, kernel))

@@ -2,10 +2,10 @@
 
 The samples of log_k and u are then jointly Gaussian, with covariance
 
-    S = std² J R Jᵀ + nugget J Jᵀ + numbers + errors + model_error²,
+    S = std² J R Jᵀ + nugget J Jᵀ + numbers + stated errors + fitted errors,
 
-where R is the kernel's correlation and the rows of J for log_k pick cells. The last term takes up
-the error of the linearisation, which would otherwise count against smooth kernels.
+where R is the kernel's correlation and the rows of J for log_k pick cells. The last term also
+takes up the error of the linearisation, which would otherwise count against smooth kernels.
 """
 
 import math
@@ -25,7 +25,9 @@ from fem_pickle.inversion.descent.linearisation import Linearisation
 # "stretch" and "shear" are the log of the ratio of horizontal lengths, as a traceless matrix, and
 # "height" the log of the vertical length over the horizontal. The others are logs too.
 SHAPE = ("length", "stretch", "shear", "height")
-MODEL_ERROR = "slack"  # as checkpoints spell it
+# The logs of the errors: a share of each reading's scale (spelt as in checkpoints), a multiple of
+# its variation across its cell, and the std of a sample of log_k about its cell's mean.
+ERRORS = MODEL_ERROR, WITHIN_CELL, SAMPLE_ERROR = "slack", "within cell", "sample error"
 _DIFFERENCE = 1e-3
 _ENOUGH_GAIN = 0.05
 
@@ -75,7 +77,8 @@ class Evidence:
 
     Attributes:
         rows: J's columns for the field, as a local stack.
-        data: The samples, less what the linear model makes of the mean.
+        data: The samples, then the readings in their units, less what the mean gives.
+        widened: Further variances of the data, by which outliers are discounted.
     """
 
     def __init__(
@@ -85,6 +88,7 @@ class Evidence:
         mean: float,
         mean_is_known: bool,
         build: Callable[[Kernel], Covariance],
+        variation: Floats | float = 0.0,
     ) -> None:
         problem = point.problem
         self._partition, self.build, self._dim = problem.cells.partition, build, problem.cells.dim
@@ -104,7 +108,13 @@ class Evidence:
         self._errors = np.concatenate(
             [problem.log_k.std**2 + 1e-8, (problem.readings.std / units) ** 2]
         )
-        self._is_u = np.arange(len(self.data)) >= len(picks)
+        is_reading = np.arange(len(self.data)) >= len(picks)
+        self._patterns = {
+            MODEL_ERROR: 1.0 * is_reading,
+            WITHIN_CELL: np.r_[np.zeros(len(picks)), variation / units] ** 2,
+            SAMPLE_ERROR: 1.0 * ~is_reading,
+        }
+        self.widened = np.zeros(len(self.data))
         self._constant = problem.partition.sum(self.rows.sum(axis=1))
         self._white = problem.partition.sum(self.rows @ self.rows.T)
         self._recent: dict[Kernel, Floats] = {}
@@ -181,8 +191,21 @@ class Evidence:
         shift = self._mean_variance * float(self._constant @ np.linalg.solve(matrix, self.data))
         return self._partition.comm.bcast(self._mean + shift)
 
+    def fitted_variances(self, candidate: Candidate) -> Floats:
+        """Of the data, on top of the stated ones."""
+        return self.widened + sum(
+            math.exp(2 * candidate.values[name]) * self._patterns[name]
+            for name in ERRORS
+            if name in candidate.values
+        )
+
+    def precision(self, candidate: Candidate) -> Floats | None:
+        """The inverse of the data's covariance, unless that is singular."""
+        score, _, precision = self._score(candidate)
+        return precision if math.isfinite(score) else None
+
     def _noise(self, candidate: Candidate) -> Floats:
-        return self._errors + math.exp(2 * candidate.values[MODEL_ERROR]) * self._is_u
+        return self._errors + self.fitted_variances(candidate)
 
     def _correlation(self, candidate: Candidate) -> Floats:
         unit = replace(candidate.kernel(self._dim), std=1.0, nugget=0.0)
@@ -216,8 +239,8 @@ class Evidence:
         weights = precision @ self.data
         products = []
         for name in at.free:
-            if name == MODEL_ERROR:
-                products.append(precision * (2 * math.exp(2 * values[name]) * self._is_u))
+            if name in ERRORS:
+                products.append(precision * (2 * math.exp(2 * values[name]) * self._patterns[name]))
             elif name == "nugget":
                 products.append(math.exp(values[name]) * (precision @ self._white))
             elif name == "std":

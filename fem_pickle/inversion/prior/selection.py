@@ -13,8 +13,17 @@ from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.prior import facies, from_samples
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior, condition
 from fem_pickle.inversion.prior.joint_fit import JointFit, fit_jointly
+from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.prior.noise_fit import (
+    errors_suffice,
+    fit_errors_alone,
+    fit_with_errors,
+    held,
+)
+from fem_pickle.inversion.prior.start import Start
 from fem_pickle.inversion.problem import InverseProblem, RunContext
-from fem_pickle.inversion.store import Record
+from fem_pickle.inversion.store import Record, Store
+from fem_pickle.models.digest import digest
 
 # Fewer samples of log_k than this cannot determine a kernel alone.
 _FEW = 10
@@ -50,12 +59,18 @@ def resolve_prior(
     prior, use_u = problem.prior, use_u and len(problem.readings) > 0
     choose = facies.choose if prior.facies else _choose
     with context.journal.stage("prior"):
-        record = context.store.cached("prior", lambda: choose(problem, context, use_u))
+        record = context.store.cached(
+            "prior", lambda: choose(problem, context, use_u) | {"readings": _key(problem)}
+        )
         context.journal.warn(*record["warnings"])
         kernel = Kernel(**record["kernel"] | {"lengths": tuple(record["kernel"]["lengths"])})
         scales = record.get("scales", scales)
+        noise = Noise.of(record)
+        if use_u and record.get("readings", key := _key(problem)) != key:
+            noise = _for_new_readings(problem, context, record, kernel)
+        with_errors = Noise(of_samples=noise.of_samples).added_to(problem)
         conditioned = condition(
-            problem, kernel, record["mean"], record.get("stand_ins"), scales=scales
+            with_errors, kernel, record["mean"], record.get("stand_ins"), scales=scales
         )
     resolved = prior.model_dump(mode="json") | {
         "kernel": kernel.family,
@@ -72,11 +87,47 @@ def resolve_prior(
     }
     if scales is not None:
         resolved["std_range"] = [kernel.std * float(scales.min()), kernel.std * float(scales.max())]
-    return replace(conditioned, initial_multipliers=record.get("head_start"), resolved=resolved)
+    return replace(
+        conditioned,
+        initial_multipliers=record.get("head_start"),
+        resolved=resolved,
+        noise=noise,
+        doubts_mean=prior.mean is None
+        and not prior.facies
+        and (problem.fits_errors or bool(problem.parameters.numbers)),
+    )
+
+
+def _key(problem: InverseProblem) -> str:
+    readings = problem.readings
+    arrays = [readings.points, readings.states, readings.values, readings.std]
+    return f"{digest(arrays)} {problem.fits_errors}"
+
+
+def _for_new_readings(
+    problem: InverseProblem, context: RunContext, record: Record, kernel: Kernel
+) -> Noise:
+    """A prepared prior keeps the errors of its samples, and those of the readings are fitted anew."""
+    first = Noise.of(record)
+    kept = {name: getattr(first, name) for name in ("sample", "of_samples", "sample_misses")}
+
+    def fit() -> Record:
+        aside = replace(
+            context, store=Store()
+        )  # the prepared folder holds the first readings' search
+        if problem.prior.facies:
+            found = facies.fit_errors(problem, aside, kernel, record["stand_ins"])
+        else:
+            widened = replace(Noise(**kept).added_to(problem), fits_errors=problem.fits_errors)
+            found = fit_errors_alone(widened, aside, kernel, record["mean"])
+        return replace(found.noise if found else Noise(), **kept).record()
+
+    return Noise.of(context.store.cached("new-errors", fit))
 
 
 def _choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
     prior, samples, notes = problem.prior, problem.log_k, list[str]()
+    doubts: list[str] = []
     is_open = prior.kernel == "auto" or prior.nugget == "auto" or None in (prior.length, prior.std)
     needs_u = prior.kernel == "auto" or len(samples) < _FEW or prior.varying_std is True
     wants_u = prior.fit == "likelihood" and needs_u
@@ -90,7 +141,7 @@ def _choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record
         best = max(fits, key=lambda fit: fit.score)
         kernel, mean = best.kernel, best.mean
         record["scores"] = {fit.kernel.family: fit.score for fit in fits}
-        notes += [] if joint else _doubts_from_samples(problem, prior, kernel)
+        doubts = _doubts_from_samples(problem, prior, kernel)
     else:
         kernel = from_samples.default_kernel(problem, families[0], prior.std or 1.0)
         mean = (
@@ -103,23 +154,46 @@ def _choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record
                 f"The samples of log_k are {cause}, so the prior {effect}. "
                 "Set prior.std and prior.length if they are known."
             )
-    if joint:
-        fit = fit_jointly(problem, context, kernel, mean)
+    # Once there are errors to fit, the readings also judge a kernel of a named family.
+    may_use_all = joint or (is_open and prior.fit_to == "auto" and prior.fit == "likelihood")
+    data = problem if use_u else replace(problem, readings=problem.readings.where(np.empty(0, int)))
+    searched = data if may_use_all else replace(data, prior=held(prior, kernel, prior.mean))
+    fit = _search(searched, context, kernel, mean, joint) if joint or problem.fits_errors else None
+    if fit is None or not may_use_all:
+        notes += doubts
+    if fit is not None:
         found = fit.best.kernel(problem.cells.dim)
         # What was given stays exact, and does not come back through a logarithm.
         kernel = replace(
             found, std=prior.std or found.std, lengths=prior.lengths() or found.lengths
         )
         mean = fit.best.mean
-        record |= {"scores": fit.scores, "head_start": fit.multipliers}
+        record |= {"head_start": fit.multipliers} | fit.noise.record()
+        if may_use_all:
+            record |= {"scores": fit.scores, "fit_to": "all" if use_u else "log_k"}
         record |= {} if fit.scales is None else {"scales": fit.scales}
         notes += _doubts_from_evidence(problem, fit)
-    elif prior.varying_std is True:
+    if prior.varying_std is True and (fit is None or fit.scales is None):
         notes.append(
             "prior.varying_std is fitted only by a method that uses both the prior and samples of "
             "u. For others, and for kriging, the std is the same everywhere."
         )
     return record | {"kernel": asdict(kernel), "mean": mean, "warnings": notes}
+
+
+def _search(
+    problem: InverseProblem, context: RunContext, kernel: Kernel, mean: float, joint: bool
+) -> JointFit | None:
+    """With fitted errors where the data call for them. Without, only if the search is `joint`."""
+    start, with_samples = Start(problem, kernel, mean), len(problem.log_k) > 0
+    if (found := errors_suffice(start, context, with_samples)) is not None:
+        if not joint:
+            return None
+        fit = fit_jointly(start, context, found.get("multipliers"), found.get("done", 0))
+        # A smoother kernel shows errors that the first one could take for detail.
+        if not (problem.fits_errors and fit.scatter.any()):
+            return fit
+    return fit_with_errors(start, context, with_samples)
 
 
 def _at_bound(name: str, value: float, lower: float, upper: float) -> list[str]:
@@ -164,6 +238,7 @@ def _doubts_from_evidence(problem: InverseProblem, fit: JointFit) -> list[str]:
         notes.append(
             f"The samples of u scatter by about {scatter:.2g} "
             "around what the model explains, more than their stated errors. They are fitted as "
-            "stated, which distorts log_k: give them a std of about that size."
+            "stated, which distorts log_k: give them a std of about that size, or set "
+            'observations.errors = "auto".'
         )
     return notes

@@ -5,10 +5,14 @@ from pathlib import Path
 from fem_pickle.io.case.schema import CaseKeys
 
 
-def files_of(keys: CaseKeys, directory: Path, report: bool, forward: bool) -> list[str]:
+def files_of(
+    keys: CaseKeys, directory: Path, report: bool, forward: bool, has_numbers: bool
+) -> list[str]:
     """The names that a case's results will take, which must be free before it is run."""
     optional = {
         "experiments.csv": keys.experiment,
+        "parameters.csv": not forward and has_numbers,
+        "predictions.csv": not forward and getattr(keys, "prediction", 0),
         "well-fit.csv": not forward,
         "facies.csv": not forward and keys.prior.facies,
         "unrefined.csv": not forward and keys.method == "pickle" and keys.pickle.refine,

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from fem_pickle.base.settings import Settings
-from fem_pickle.inversion.pipeline import RunPlan
+from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.digest import digest
 
@@ -23,6 +23,7 @@ def of_preparation(problem: InverseProblem, context: RunContext, plan: RunPlan) 
         "the method or its settings": plan.method(problem).name
         + _settings(plan.settings, _AFTER_PREPARING),
         "the seed": str(context.seed),
+        "observations.errors": "auto" if problem.fits_errors else "given",
     }
 
 
@@ -34,6 +35,7 @@ def of_run(
     return of_preparation(problem, context, plan) | {
         "the method or its settings": plan.method(problem).name + _settings(plan.settings),
         "the samples of u": digest([u.places, u.states, u.values, u.std]),
+        "the places of the samples of u": digest([u.points]),
         "the given ensemble": digest([] if ensemble is None else [ensemble]),
         "the prepared ensemble": prepared,
         "the folds": str(plan.folds),

@@ -23,13 +23,22 @@ from fem_pickle.inversion.store import Record
 from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.ranks import on_root, together
 
-RECORDS_FORMAT = 1
+# Format 1 was made with readings of whole cells and with their errors as stated.
+RECORDS_FORMAT = 2
 INDEX = "index.json"
 _PIECE = re.compile(r"(.+)\.(\d+)-of-(\d+)\.npz")
 
 
 class DamagedError(InputError):
     """A stored file cannot be read back as it was written."""
+
+
+def stored_format(path: Path) -> object:
+    """Of the folder, or None if it cannot be read; `RecordFolder.open` then says why."""
+    try:
+        return json.loads((path / INDEX).read_text())["format"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 class RecordFolder:
@@ -84,9 +93,9 @@ class RecordFolder:
             version, stored = index["format"], dict(index["fingerprint"])
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise DamagedError(f"{path} is missing or damaged ({error}). {remedy}") from None
-        if version != RECORDS_FORMAT:
+        if version not in range(1, RECORDS_FORMAT + 1):
             raise InputError(
-                f"{path} has format {version}, and this fem-pickle reads {RECORDS_FORMAT}. "
+                f"{path} has format {version}, and this fem-pickle reads up to {RECORDS_FORMAT}. "
                 f"Upgrade fem-pickle. {remedy}"
             )
         # A part that the folder does not list was added to the fingerprint by a later release.

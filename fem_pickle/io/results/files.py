@@ -17,6 +17,10 @@ from fem_pickle.io.tables.reader import spreadsheet_safe
 from fem_pickle.numerics.ranks import blocks
 
 AXES = ("x", "y", "z")
+_INTERVALS = {
+    "parameters": ("name", "value", "low", "high"),
+    "predictions": ("name", "value", "std", "low", "high", "prior_std"),
+}
 CELL_TABLES = ("cells.csv", "unrefined.csv", "realisations.csv")  # those that hold log_k
 
 
@@ -48,6 +52,11 @@ def write_tables(outcome: Outcome, directory: Path) -> None:
         write_cells(directory / name, outcome.problem.centroids, columns)
     if outcome.wells is not None:
         _write_wells(outcome, directory / "well-fit.csv")
+    for name, header in _INTERVALS.items():
+        if found := outcome.summary.get(name):
+            write_rows(
+                directory / f"{name}.csv", header, [[each[key] for key in header] for each in found]
+            )
     write_json(directory / "summary.json", outcome.summary)
 
 
@@ -111,25 +120,17 @@ def write_suggestions(path: Path, suggestions: Suggestions) -> None:
 
 
 def _write_wells(outcome: Outcome, path: Path) -> None:
-    experiments, rows = ["", *outcome.problem.experiments], []
+    experiments, rows = np.array(["", *outcome.problem.experiments], object), list[Sequence[Any]]()
     for quantity, well in (outcome.wells or {}).items():
-        samples = well.samples
-        for i in range(len(samples)):
-            predictions = [
-                None if each is None else each[i] for each in (well.held_out, well.held_out_kriging)
-            ]
-            rows.append(
-                [
-                    *(
-                        samples.names[i],
-                        quantity,
-                        experiments[samples.states[i]],
-                        *samples.points[i],
-                    ),
-                    *(samples.values[i], samples.std[i] or None, well.simulated[i], *predictions),
-                    int(well.flagged[i]),
-                ]
-            )
+        samples, none = well.samples, [None] * len(well.samples)
+        columns = [
+            *(samples.names, [quantity] * len(samples), experiments[samples.states]),
+            *np.where(np.isnan(samples.points), None, samples.points).T,  # type: ignore[call-overload]
+            *(samples.values, [std or None for std in samples.std], well.simulated),
+            *(none if each is None else each for each in (well.held_out, well.held_out_kriging)),
+            *(well.flagged.astype(int), well.errors),
+        ]
+        rows += zip(*columns, strict=True)
     header = [
         "name",
         "quantity",
@@ -138,4 +139,6 @@ def _write_wells(outcome: Outcome, path: Path) -> None:
         "observed",
         "std",
     ]
-    write_rows(path, [*header, "simulated", "held_out", "held_out_kriging", "flagged"], rows)
+    write_rows(
+        path, [*header, "simulated", "held_out", "held_out_kriging", "flagged", "error"], rows
+    )

@@ -27,7 +27,9 @@ class Outcome:
     log_k_std: Floats | None = None
     u_std: Floats | None = None
     probability: Floats | None = None  # of the first facies
-    wells: dict[str, WellFit] | None = None  # by quantity: "log_k" and "u"
+    wells: dict[str, WellFit] | None = (
+        None  # by quantity: "log_k", "u", and "flow" if there are any
+    )
     reference: Reference | None = None
     unrefined: "Outcome | None" = None
     realisations: Floats | None = None  # (count, cells)

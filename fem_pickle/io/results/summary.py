@@ -3,6 +3,7 @@
 import platform
 import sys
 import time
+from dataclasses import asdict
 from typing import Any
 
 from mpi4py import MPI
@@ -13,9 +14,11 @@ from slepc4py import SLEPc
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.version import __version__
-from fem_pickle.inversion.pipeline import Inversion
-from fem_pickle.inversion.posterior.validation import rms
+from fem_pickle.inversion.posterior.predictions import estimate_numbers
+from fem_pickle.inversion.posterior.validation import WellFit, rms
+from fem_pickle.inversion.result import Inversion
 from fem_pickle.io.results.outcome import Outcome, Reference
+from fem_pickle.io.results.verdict import verdict
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.numerics.cores import threads
 
@@ -32,12 +35,13 @@ def outcome_of(
     journal, u, wells, how = (
         context.journal,
         inversion.states,
-        inversion.wells,
+        _by_quantity(inversion.wells),
         inversion.validated_by,
     )
     unrefined = None
     if fit.unrefined is not None:
         first_u, first_wells = inversion.simulate(fit.unrefined)
+        first_wells = _by_quantity(first_wells)
         misfit = {name: well.misfit() for name, well in first_wells.items()}
         figures = {**fit.unrefined.cost, "converged": fit.unrefined.converged, "misfit": misfit}
         unrefined = Outcome(problem, fit.unrefined.log_k, first_u, figures, wells=first_wells)
@@ -58,6 +62,7 @@ def outcome_of(
         inversion.method.name: _resolved(inversion),
         "solver": problem.solver_settings.model_dump() | {"kind": problem.solver.name},
         "uncertainty": {"std": context.uncertainty, "realisations": plan.realisations},
+        "observations": {"errors": "auto" if inversion.stated.fits_errors else "given"},
         "validation": {"folds": plan.folds},
     }
     warnings = list(journal.warnings)
@@ -67,14 +72,22 @@ def outcome_of(
         "seconds": seconds,
         "pde_solves": {"total": sum(solves.values()), **solves},
         "mesh": mesh,
-        "observations": {"log_k": len(data.log_k), "u": len(data.readings)},
+        "observations": {name: len(well.samples) for name, well in wells.items()},
         "settings": settings,
         "misfit": {name: well.misfit() for name, well in wells.items()},
         "validation": how
         and {"method": how, **{name: well.cross_validation() for name, well in wells.items()}},
         "flagged": [str(n) for well in wells.values() for n in well.samples.names[well.flagged]],
         "unrefined": unrefined and unrefined.summary,
+        "fitted_errors": _fitted_errors(inversion),
+        "parameters": _parameters(inversion),
+        "predictions": [
+            asdict(each) | {"advice": inversion.advice.get(each.name)}
+            for each in inversion.predictions
+        ],
+        "contradictions": [each.summary() for each in inversion.contradictions],
     }
+    summary["verdict"] = verdict(summary, inversion.doubts)
     if reference is not None:
         unsampled = np.setdiff1d(np.arange(len(fit.log_k)), data.log_k.places)
         kriged = inversion.kriged()
@@ -85,6 +98,9 @@ def outcome_of(
         if fit.log_k_std is not None and len(unsampled):
             inside = np.abs(fit.log_k - reference.log_k) <= 1.96 * fit.log_k_std
             summary["errors"]["log_k"]["coverage_95"] = float(inside[unsampled].mean())
+        if fit.u_std is not None and reference.u is not None:
+            inside = np.abs(u[0] - reference.u) <= 1.96 * fit.u_std[0]
+            summary["errors"]["u"]["coverage_95"] = float(inside[~problem.fixed].mean())
         if fit.starts is not None and reference.log_k.any():
             each = [errors(y, u[0], reference)["log_k"]["relative_l2"] for y in fit.starts]
             summary["errors"]["starts"] = {"mean": float(np.mean(each)), "std": float(np.std(each))}
@@ -197,3 +213,37 @@ def _resolved(inversion: Inversion) -> dict[str, Any]:
     settings = inversion.plan.settings
     is_used = isinstance(settings, inversion.method.settings)
     return (settings.model_dump(mode="json") if is_used else {}) | inversion.fit.details
+
+
+def _by_quantity(wells: dict[str, WellFit]) -> dict[str, WellFit]:
+    """The readings at no point are flows."""
+    is_flow = wells["u"].samples.places < 0
+    flows = {"flow": wells["u"].where(is_flow)} if is_flow.any() else {}
+    return wells | {"u": wells["u"].where(~is_flow)} | flows
+
+
+def _fitted_errors(inversion: Inversion) -> dict[str, float]:
+    noise = inversion.noise
+    kept = (inversion.problem.readings.places >= 0) & (noise.reading_misses == 0)
+    added = np.broadcast_to(noise.of_readings, len(kept))[kept]
+    return {
+        "log_k": noise.sample,
+        "u": float(np.sqrt(np.median(added))) if len(added) else 0.0,
+        "u_constant": noise.constant,
+        "u_per_fall": noise.within_cell,
+    }
+
+
+def _parameters(inversion: Inversion) -> list[dict[str, Any]]:
+    numbers = inversion.problem.parameters.numbers
+    before = estimate_numbers(numbers, np.zeros(len(numbers)), np.ones(len(numbers)))
+    return [
+        asdict(after)
+        | {
+            "meaning": number.meaning,
+            "prior_value": given.value,
+            "prior_low": given.low,
+            "prior_high": given.high,
+        }
+        for number, given, after in zip(numbers, before, inversion.numbers, strict=True)
+    ]

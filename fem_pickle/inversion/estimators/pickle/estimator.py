@@ -9,9 +9,9 @@ from fem_pickle.inversion.estimators import ckle_map
 from fem_pickle.inversion.estimators.members import require
 from fem_pickle.inversion.estimators.pickle.objective import Expansions, PickleObjective
 from fem_pickle.inversion.estimators.pickle.preparation import Preparation, prepare
-from fem_pickle.inversion.estimators.pickle.residuals import Weighting
+from fem_pickle.inversion.estimators.pickle.residuals import Totals, Weighting
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
-from fem_pickle.inversion.posterior.fit import Fit, errors_around, fit_of_latent
+from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent, fit_off_centre
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.interface import HasResidual
@@ -43,13 +43,17 @@ def expansions_for(
     problem: InverseProblem, prior: ConditionedPrior, parts: Preparation
 ) -> Expansions:
     """Conditioned on the values of the problem's readings."""
-    surprise = problem.readings.values - parts.probe.of_whole(parts.u.mean)
+    readings = problem.readings
+    surprise = (
+        readings.values[readings.places >= 0] - parts.offsets - parts.probe.of_whole(parts.u.mean)
+    )
     u_mean = problem.states.partition.own(parts.u.mean) + np.tensordot(surprise, parts.u.gain, 1)
     return Expansions(
         problem,
         require(problem.model, HasResidual, "pickle").residual(parts.states),
         (problem.partition.own(prior.gaussian.mean), parts.latent.modes),
         (u_mean, parts.u.expansion.modes),
+        Totals(problem, parts.states),
     )
 
 
@@ -85,13 +89,13 @@ def _unrefined(
             expansions.at(minimum.x)[1][..., : len(entries.cells)]
         )
 
-    latent_std = u_std = None
-    if context.uncertainty and not settings.refine:
-        del expansions
+    del expansions
+    if settings.refine:
+        fit = fit_of_latent(problem, prior.link, latent)
+    else:
         with context.journal.stage("uncertainty"):
-            latent_std, u_std = errors_around(problem, context, prior, latent, states)
-    fit = fit_of_latent(problem, prior.link, latent, latent_std)
-    fit.u, fit.u_std = states, u_std
+            fit = fit_off_centre(problem, context, prior, latent, states)
+    fit.u = states
     fit.converged, fit.history = minimum.converged, {"pickle": minimum.history}
     fit.details = parts.details | {"steps": len(minimum.history)}
     fit.spectra = {

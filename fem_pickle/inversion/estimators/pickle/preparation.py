@@ -31,7 +31,8 @@ class Preparation:
     """The expansions of the Gaussian field and the observed states, and the residual's weights."""
 
     states: Ints
-    probe: Probe  # from those states to the readings at points
+    probe: Probe  # from those states to the readings at points, less `offsets`
+    offsets: Floats
     latent: Expansion  # of the field, then a term for each number
     u: StateExpansion
     weighting: Weighting
@@ -74,11 +75,14 @@ def prepare(
     scales = problem.states.scale(typical)[states, None]
     # Several states enter the inner product each in its own unit.
     weights = np.sqrt(problem.states.weights) / (scales if len(states) > 1 else np.ones((1, 1)))
-    probe = Probe(
-        ensemble.model.read(typical, mean).by_state[readings.rows], well_states, len(states)
-    )
+    # Readings at points condition the expansion of the states, as they read with the mean field.
+    at_points, read = readings.places >= 0, ensemble.model.read(typical, mean)
+    rows, errors = readings.rows[at_points], readings.std[at_points]
+    probe = Probe(read.by_state[rows], well_states[at_points], len(states))
+    offsets = read.predicted[rows] - probe.of_whole(typical[states])
     # What follows depends on the wells' places and errors, and is stored under their hash.
     places = np.r_[readings.places, readings.states, readings.std, settings.gamma == "auto"]
+    places = np.r_[places, probe.matrix.data[probe.matrix.data != 1]]
     wells = hashlib.sha256(places.tobytes()).hexdigest()[:16]
 
     def expand_u() -> Record:
@@ -93,7 +97,7 @@ def prepare(
             moments, shrinkage = _moments(ensemble, settings, sizes, weights)
         if context.uncertainty:
             prior.field.covariance.expect_draws()  # the eigenproblem takes one core
-        found = expand_states(partition, moments, probe, noise, weights, sizes.u)
+        found = expand_states(partition, moments, probe, noise[at_points], weights, sizes.u)
         return found.record() | {"shrinkage": shrinkage}
 
     with journal.stage("u modes"):
@@ -115,7 +119,7 @@ def prepare(
             "spare", lambda: calibration.spare_members(ensemble, sizes.spare_members), partition
         )
         local = calibration.residual_variances(
-            ensemble, spare, u, probe, readings.std, weights, weighting
+            ensemble, spare, u, probe, errors, weights, weighting
         )
         return {"variances": partition.gather(local)}
 
@@ -149,7 +153,7 @@ def prepare(
             journal.warn(
                 f"pickle.{name} = {asked}, but only {details[name]} terms have any variance."
             )
-    return Preparation(states, probe, latent, u, weighting.over(by_state), looser, details)
+    return Preparation(states, probe, offsets, latent, u, weighting.over(by_state), looser, details)
 
 
 def _moments(

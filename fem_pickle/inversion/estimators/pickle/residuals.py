@@ -7,10 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.fields.links import Link
+from fem_pickle.inversion.estimators.members import Probe, require
 from fem_pickle.inversion.problem import InverseProblem
-from fem_pickle.models.interface import Inverse
+from fem_pickle.models.interface import HasResidual, Inverse
 from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.partition import Partition
+
+type Affine = tuple[Floats, Floats]
+"""A local mean and local modes."""
+
+# Cut expansions match a flow no better than this share.
+_LEAST_TOTAL_ERROR = 0.01
 
 
 def subsample(points: Floats, step: int) -> Bools:
@@ -67,3 +75,36 @@ class Weighting:
 def with_halo(partition: Partition, local: Floats, entries: Ints) -> Floats:
     """The entries of a local stack that a `Residual` asks for. Collective."""
     return local if partition.comm.size == 1 else partition.take(local, entries)
+
+
+class Totals:
+    """Readings at no point, such as flows. They hang on log_k as much as on the state.
+
+    So they cannot condition the state's expansion, and their misfits count as further residuals.
+    """
+
+    def __init__(self, problem: InverseProblem, states: Ints) -> None:
+        self._problem, self._states = problem, states
+        self._model = require(problem.model, HasResidual, "pickle")
+        self._readings = readings = problem.readings.where(problem.readings.places < 0)
+        self._blocks = np.searchsorted(states, readings.states)
+        self._errors = np.hypot(readings.std, _LEAST_TOTAL_ERROR * readings.values) + 1e-100
+
+    def __len__(self) -> int:
+        return len(self._readings)
+
+    def misfits(self, link: Link, x: Floats, latent: Affine, u: Affine) -> tuple[Floats, Floats]:
+        """In units of their errors, and their Jacobian by x = (ξ, η). Collective."""
+        problem, rows, (xi, eta) = self._problem, self._readings.rows, np.split(x, [len(latent[1])])
+        whole = problem.partition.gather(latent[0] + xi @ latent[1])
+        states = np.zeros(problem.states.shape)
+        states[self._states] = problem.states.partition.gather(u[0] + np.tensordot(eta, u[1], 1))
+        read = self._model.read(states, link(whole))
+        by_latent = problem.partition.own(read.by_values[rows].toarray() * link.derivative(whole))
+        by_eta = Probe(read.by_state[rows], self._blocks, len(self._states)).of_local(
+            problem.states.partition, u[1]
+        )
+        jacobian = np.hstack([problem.partition.sum(by_latent @ latent[1].T), by_eta.T])
+        return (
+            read.predicted[rows] - self._readings.values
+        ) / self._errors, jacobian / self._errors[:, None]

@@ -1,0 +1,53 @@
+"""What is wanted of a run, and whether it can be done."""
+
+from dataclasses import dataclass
+
+from fem_pickle.base.errors import InputError
+from fem_pickle.base.settings import Settings
+from fem_pickle.inversion.estimators.table import METHODS, Method, method_of
+from fem_pickle.inversion.memory import Demand, require_memory
+from fem_pickle.inversion.posterior.predictions import Questions
+from fem_pickle.inversion.prior.selection import check_prior
+from fem_pickle.inversion.problem import InverseProblem, RunContext
+
+
+@dataclass(frozen=True)
+class RunPlan:
+    """What is wanted of a run."""
+
+    settings: Settings  # of an estimator
+    folds: int = 0
+    realisations: int = 0
+    questions: Questions | None = None
+
+    def method(self, problem: InverseProblem) -> Method:
+        """The one that was asked for, or kriging where there is nothing to invert."""
+        return method_of(self.settings) if len(problem.readings) else METHODS["kriging"]
+
+    def demand(self, problem: InverseProblem) -> Demand:
+        counts = len(problem.cells), problem.states.count, len(problem.log_k), len(problem.readings)
+        return Demand(
+            *counts, self.settings, problem.prior, problem.model.bytes_per_rank, self.realisations
+        )
+
+
+def check_plan(problem: InverseProblem, context: RunContext, plan: RunPlan) -> InverseProblem:
+    """Refuse what cannot be done, before any long work, and keep the data that can be used."""
+    method, counts = plan.method(problem), (len(problem.log_k), len(problem.readings))
+    if not any(counts):
+        raise InputError("There are no observations. Give samples of log_k, of u, or of both.")
+    if plan.folds and not 2 <= plan.folds <= max(counts):
+        raise InputError(f"folds = {plan.folds}: use from 2 to the number of samples, or 0.")
+    if context.seed < 0 or plan.realisations < 0:
+        raise InputError("The seed and the number of realisations cannot be negative.")
+    if (ranks := problem.comm.size) > (cells := len(problem.cells)):
+        raise InputError(f"There are {ranks} ranks for {cells} cells. Use fewer ranks.")
+    problem = check_prior(problem, context)
+    if problem.prior.facies and not method.uses_prior:
+        context.journal.warn(f"{method.name} takes no prior, so it ignores prior.facies.")
+    if method.check:
+        method.check(problem, plan.settings)
+    require_memory(plan.demand(problem), problem.comm)
+    if method is not method_of(plan.settings):
+        context.journal.warn("There are no samples of u to invert, so the estimate is kriging's.")
+    return problem

@@ -1,0 +1,66 @@
+"""Which predictions the data barely constrain, and what measurement would help each most."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError
+from fem_pickle.inversion.posterior.design import choose_places
+from fem_pickle.inversion.posterior.laplace import Laplace
+from fem_pickle.inversion.posterior.predictions import Estimated, Questions, gradients
+from fem_pickle.inversion.problem import RunContext
+
+# A prediction is weak if the data leave this share of its prior std,
+_WEAK = 0.7
+# or if its interval reaches further than this share of its value.
+_WIDE = 1.0
+# The share to which a flow can usually be gauged.
+_GAUGING = 0.05
+
+
+def advise(
+    questions: Questions, found: list[Estimated], laplace: Laplace, context: RunContext
+) -> dict[str, str]:
+    """A sentence for each weak prediction, by its name. Collective."""
+    weak = [
+        row
+        for row, (each, is_level) in enumerate(zip(found, questions.levels, strict=True))
+        if each.std > _WEAK * each.prior_std > 0
+        or (not is_level and each.high - each.low > 2 * _WIDE * abs(each.value))
+    ]
+    if not (weak := laplace.partition.comm.bcast(weak)):
+        return {}
+    rows = gradients(questions.model, laplace)
+    return {
+        found[row].name: _best_measurement(questions, laplace, context, rows[row]) for row in weak
+    }
+
+
+def _best_measurement(
+    questions: Questions, laplace: Laplace, context: RunContext, target: Floats
+) -> str:
+    problem, partition, options = laplace.problem, laplace.partition, dict[str, float]()
+    for quantity, points in (("u", problem.states.points), ("log_k", problem.cells.centroids)):
+        with suppress(InputError):  # every place has been measured
+            places, gains, _ = choose_places(
+                laplace, context, quantity, 1, np.arange(len(points)), None, 0, target
+            )
+            at = ", ".join(f"{each:.7g}" for each in points[places[0]])
+            options[f"{quantity} at ({at})"] = gains[0]
+    if questions.totals:
+        model, names = questions.totals
+        rows = np.vstack([target, gradients(model, laplace)])
+        among = partition.sum(laplace.covary(rows) @ rows.T)
+        errors = _GAUGING * model.simulate(laplace.point.link(laplace.point.latent)).predicted
+        gains = among[0, 1:] ** 2 / np.maximum(
+            among[0, 0] * (among.diagonal()[1:] + errors**2), 1e-300
+        )
+        options |= {
+            f"the flow through {name}, to {_GAUGING:.0%},": gain
+            for name, gain in zip(names, gains, strict=True)
+        }
+    best, gain = max(options.items(), key=lambda option: option[1], default=("", 0.0))
+    if gain < 0.05:
+        return "no single measurement would narrow it much; a finer mesh or a pumping test may."
+    return f"measuring {best} would remove {gain:.0%} of its variance."

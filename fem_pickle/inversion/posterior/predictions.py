@@ -1,0 +1,144 @@
+"""What the estimate says of the uncertain numbers and of quantities that nobody measured."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_pickle.base.arrays import Bools, Floats
+from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.inversion.posterior.laplace import Laplace
+from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.prior.noise_fit import T
+from fem_pickle.models.interface import ForwardModel
+from fem_pickle.models.spaces import Number
+
+# Standard deviations to either end of a 95% interval.
+_REACH = 1.96
+# With fewer realisations, their outer quantiles say less than their std does.
+_FOR_QUANTILES = 100
+
+
+@dataclass(frozen=True)
+class Questions:
+    """Quantities to predict, as the readings of a model with the problem's parameters.
+
+    Attributes:
+        levels: Which are values of a state, and so have the constant error of a reading.
+        totals: A model of quantities at no point that could be measured, and their names.
+    """
+
+    model: ForwardModel
+    names: Sequence[str]
+    levels: Bools
+    totals: tuple[ForwardModel, Sequence[str]] | None = None
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """A number or a prediction, with its 95% interval."""
+
+    name: str
+    value: float
+    std: float
+    low: float
+    high: float
+    prior_std: float  # about the same estimate, had there been no data
+
+
+def estimate_numbers(numbers: Sequence[Number], scores: Floats, stds: Floats) -> list[Estimated]:
+    """From the standard scores of the uncertain numbers, and their stds."""
+    found = []
+    for number, score, std in zip(numbers, scores.tolist(), stds.tolist(), strict=True):
+        low, high = sorted(number.at(score + side * _REACH * std) for side in (-1, 1))
+        slope = abs(number.slope(score))
+        found.append(Estimated(number.name, number.at(score), slope * std, low, high, slope))
+    return found
+
+
+def require_prediction(name: str, names: Sequence[str]) -> None:
+    if name not in names:
+        advice = suggest_name(name, names) if names else "Add a [[prediction]] of that name."
+        raise InputError(f"The case has no prediction '{name}'. {advice}")
+
+
+def gradients(model: ForwardModel, laplace: Laplace) -> Floats:
+    """A local stack: of each of a model's readings by the Gaussian parameters. Collective."""
+    point = laplace.point
+    there = model.linearise(point.link(point.latent))
+    rows = there.jacobian(np.arange(len(there.predicted)))
+    point.problem.count_solves(model.states.count + len(rows))
+    return rows * laplace.partition.own(point.link.derivative(point.latent))
+
+
+def predict(
+    questions: Questions,
+    laplace: Laplace,
+    noise: Noise,
+    values: Floats,
+    realisations: Floats | None,
+) -> list[Estimated]:
+    """At the estimate `values`, with intervals from realisations if there are any. Collective."""
+    model, partition, point = questions.model, laplace.partition, laplace.point
+
+    def simulate(each: Floats) -> Floats:
+        point.problem.count_solves(model.states.count)
+        return model.simulate(each).predicted
+
+    rows, value = gradients(model, laplace), simulate(values)
+    errors = np.hypot(
+        noise.constant * questions.levels, noise.within_cell * model.variation(values)
+    )
+    if realisations is not None and len(realisations) > 2:
+        centre, std, reaches = _of_realisations(np.array([simulate(each) for each in realisations]))
+    else:
+        centre, std, reaches = _of_laplace(
+            laplace, rows, lambda latent: simulate(point.link(latent))
+        )
+    below, above = np.hypot(reaches, _REACH * errors)
+    low, high = np.minimum(centre - below, value), np.maximum(centre + above, value)
+
+    field = laplace.prior.field
+    seen = partition.sum(
+        np.hstack([laplace.prior.of_field(rows) @ field.explained.T, rows @ laplace.mean_shift.T])
+    )
+    before = partition.sum(np.sum(laplace.prior.apply(rows) * rows, axis=1)) + np.sum(
+        seen**2, axis=1
+    )
+    std = np.sqrt(std**2 + errors**2 + (centre - value) ** 2)
+    columns = value, std, low, high, np.maximum(np.sqrt(before + errors**2), std)
+    return [
+        Estimated(name, *map(float, row))
+        for name, *row in zip(questions.names, *columns, strict=True)
+    ]
+
+
+def _of_laplace(
+    laplace: Laplace, rows: Floats, simulate: Callable[[Floats], Floats]
+) -> tuple[Floats, Floats, Floats]:
+    """The centres, stds, and distances to both ends of the intervals.
+
+    The model is solved at both ends of the line along which each prediction changes most. That
+    shows the skew of one that goes with exp(log_k).
+    """
+    partition, latent = laplace.partition, laplace.point.latent
+    directions, centre = laplace.covary(rows), simulate(latent)
+    std = np.sqrt(np.maximum(partition.sum(np.sum(directions * rows, axis=1)), 0))
+    reaches = np.tile(_REACH * std, (2, 1))
+    for row in np.flatnonzero(partition.comm.bcast(std > 0)):
+        step = _REACH * partition.gather(directions[row]) / std[row]
+        for end, side in enumerate((-1, 1)):
+            reaches[end, row] = max(
+                side * (simulate(latent + side * step)[row] - centre[row]),
+                reaches[end, row] * T("MINR", 0.5),
+            )
+    return centre, std, reaches
+
+
+def _of_realisations(drawn: Floats) -> tuple[Floats, Floats, Floats]:
+    from scipy.special import stdtrit
+
+    count, centre, std = len(drawn), drawn.mean(axis=0), drawn.std(axis=0, ddof=1)
+    if count >= _FOR_QUANTILES:
+        return centre, std, np.abs(np.quantile(drawn, [0.025, 0.975], axis=0) - centre)
+    return centre, std, np.tile(stdtrit(count - 1, 0.975) * np.sqrt(1 + 1 / count) * std, (2, 1))

@@ -1,0 +1,60 @@
+"""The errors that were fitted to the data, on top of the stated ones."""
+
+from dataclasses import asdict, dataclass, field, replace
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.inversion.store import Record
+from fem_pickle.models.observations import Readings
+
+
+def _none() -> Floats:
+    return np.zeros(1)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """By default there are none. Arrays have an entry for each datum, or one for all.
+
+    Attributes:
+        sample: The std of a sample of log_k about its cell's mean.
+        constant: The std that every reading at a point has.
+        within_cell: The multiple of a reading's variation across its cell that it has too.
+        of_samples: All the variances that the samples of log_k get, those of outliers included.
+        sample_misses: By how much each outlier among them is off, and zero for the others.
+    """
+
+    sample: float = 0.0
+    constant: float = 0.0
+    within_cell: float = 0.0
+    of_samples: Floats = field(default_factory=_none)
+    of_readings: Floats = field(default_factory=_none)
+    sample_misses: Floats = field(default_factory=_none)
+    reading_misses: Floats = field(default_factory=_none)
+
+    def added_to(self, problem: InverseProblem) -> InverseProblem:
+        """The problem whose stated errors are the whole ones."""
+
+        def widened(data: Readings, variances: Floats) -> Readings:
+            return replace(data, std=np.sqrt(data.std**2 + variances)) if variances.any() else data
+
+        log_k, readings = (
+            widened(problem.log_k, self.of_samples),
+            widened(problem.readings, self.of_readings),
+        )
+        return replace(problem, log_k=log_k, readings=readings, fits_errors=False)
+
+    def record(self) -> Record:
+        return {f"noise {name}": value for name, value in asdict(self).items()}
+
+    @classmethod
+    def of(cls, record: Record) -> "Noise":
+        return cls(
+            **{
+                key.removeprefix("noise "): record[key]
+                for key in record
+                if key.startswith("noise ")
+            }
+        )

@@ -1,0 +1,154 @@
+"""An estimate with all that is asked of it. Everything here is collective."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.fields.prior import Prior
+from fem_pickle.inversion.estimators import ckle_map, kriging
+from fem_pickle.inversion.plan import RunPlan
+from fem_pickle.inversion.posterior import validation
+from fem_pickle.inversion.posterior.advice import advise
+from fem_pickle.inversion.posterior.contradictions import Contradiction, name_contradictions
+from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent
+from fem_pickle.inversion.posterior.laplace import Laplace
+from fem_pickle.inversion.posterior.predictions import (
+    Estimated,
+    estimate_numbers,
+    gradients,
+    predict,
+    require_prediction,
+)
+from fem_pickle.inversion.posterior.realisations import draw_realisations
+from fem_pickle.inversion.posterior.validation import WellFit
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.prior.selection import resolve_prior
+from fem_pickle.inversion.problem import InverseProblem, RunContext
+
+
+class Inversion:
+    """An estimate, and what can be asked of it afterwards."""
+
+    def __init__(
+        self,
+        stated: InverseProblem,
+        context: RunContext,
+        plan: RunPlan,
+        prior: ConditionedPrior | None,
+        fit: Fit,
+    ) -> None:
+        self.stated, self.context, self.plan, self.fit = stated, context, plan, fit
+        self.method, self._prior = plan.method(stated), prior
+        self.noise = prior.noise if prior else Noise()
+        self.problem = self.noise.added_to(stated)
+        self.states, self.wells = self.simulate(fit)
+        self.validated_by: str | None = None
+        self.doubts: list[str] = []
+        self.contradictions: list[Contradiction] = []
+        self.realisations: Floats | None = None
+        self.numbers: list[Estimated] = []
+        self.predictions: list[Estimated] = []
+        self.advice: dict[str, str] = {}
+
+    @cached_property
+    def prior(self) -> ConditionedPrior:
+        """For a method that took none, one is fitted to the samples of log_k."""
+        return self._prior or resolve_prior(self.problem, self.context, use_u=False)
+
+    @cached_property
+    def posterior(self) -> Laplace:
+        """Given all data, whichever method made the estimate."""
+        laplace, has_readings = self.fit.laplace, len(self.problem.readings) > 0
+        if laplace is None or (laplace.covariance is None and has_readings):
+            estimate = ckle_map.estimate if has_readings else kriging.estimate
+            context = replace(self.context, uncertainty=False)
+            laplace = estimate(self.problem, context, self.prior, ckle_map.CkleMap()).laplace
+        return laplace  # type: ignore[return-value]
+
+    def kriged(self) -> Fit:
+        """Kriging's estimate under the same prior."""
+        return fit_of_latent(self.problem, self.prior.link, self.prior.gaussian.mean)
+
+    def simulate(self, fit: Fit) -> tuple[Floats, dict[str, WellFit]]:
+        """An estimate's states, with those that it lacks filled in, and how it fits the data."""
+        with self.context.journal.stage("misfit"):
+            solved = self.problem.simulate(fit.values)
+        states = solved.states if fit.u is None else np.where(np.isnan(fit.u), solved.states, fit.u)
+        return states, validation.fit_at_wells(self.problem, fit.log_k, solved.predicted)
+
+    def validate(self) -> None:
+        """Predict the data without themselves, flag them, and warn of a fit that is in doubt."""
+        problem, context, fit, folds = self.problem, self.context, self.fit, self.plan.folds
+        with context.journal.stage("validation"):
+            if fit.laplace is not None:
+                self.wells = validation.leave_one_out(
+                    problem, context, self.prior, fit.laplace, self.wells
+                )
+                self.validated_by = "leave-one-out" + (
+                    ", linearised" if fit.laplace.covariance else ""
+                )
+            if folds:
+                self.wells = validation.k_fold(problem, context, folds, self._refit, self.wells)
+                self.validated_by = f"{folds}-fold"
+            if (laplace := fit.laplace or fit.nearby) and laplace.covariance:
+                self.contradictions = name_contradictions(laplace, context.journal)
+        if self.method.uses_u:
+            self.doubts += validation.doubts(
+                fit.log_k, self.wells["u"], self._prior if self.method.uses_prior else None
+            )
+            self.doubts += validation.overruled(problem.log_k, fit)
+            context.journal.warn(*self.doubts)
+        if self.stated.fits_errors or self.noise.of_readings.any():
+            self.wells = validation.as_stated(self.stated, self.noise, self.wells, context.journal)
+
+    def predict(self) -> None:
+        """The uncertain numbers, and the answers to the plan's questions."""
+        fit, numbers, questions = self.fit, self.problem.parameters.numbers, self.plan.questions
+        if not numbers and not questions:
+            return
+        laplace = fit.laplace or self.posterior
+        with self.context.journal.stage("predictions"):
+            stds = (
+                self.problem.parameters.split(laplace.latent_std)[1]
+                if fit.scores_std is None
+                else fit.scores_std
+            )
+            self.numbers = estimate_numbers(numbers, fit.scores, stds)
+            if questions:
+                self.predictions = predict(
+                    questions, laplace, self.noise, fit.values, self.realisations
+                )
+                self.advice = advise(questions, self.predictions, laplace, self.context)
+        for name, advice in self.advice.items():
+            self.context.journal.warn(
+                f"The data barely constrain the prediction '{name}': {advice}"
+            )
+
+    def gradient(self, name: str) -> Floats:
+        """Of a prediction by the Gaussian parameters, local."""
+        questions = self.plan.questions
+        require_prediction(name, questions.names if questions else [])
+        return gradients(questions.model, self.posterior)[list(questions.names).index(name)]  # type: ignore[union-attr]
+
+    def draw(self, count: int) -> Floats:
+        """Realisations of the parameters, given the data that the method uses."""
+        problem = self.problem
+        if not self.method.uses_u:
+            problem = replace(problem, readings=problem.readings.where(np.empty(0, dtype=int)))
+        return draw_realisations(problem, self.context, self.prior, count)
+
+    def _refit(self, problem: InverseProblem) -> tuple[Fit, Fit]:
+        """The estimate and kriging's, with the hyperparameters held as they were resolved."""
+        given, resolved, context = problem.prior, self.prior.resolved, self.context.aside()
+        held = ["kernel", "length", *(["angle"] if resolved["anisotropic"] else [])]
+        held += [] if given.facies else ["std", "mean", "nugget"]
+        keys = given.model_dump(include={"facies", "storage"}) | {
+            key: resolved[key] for key in held
+        }
+        problem = replace(problem, prior=Prior(**keys))
+        prior = resolve_prior(problem, context, False, self.prior.field.covariance.scales)
+        fit = self.plan.method(problem).estimate(problem, context, prior, self.plan.settings)
+        return fit, fit_of_latent(problem, prior.link, prior.gaussian.mean)

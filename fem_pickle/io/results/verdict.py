@@ -1,0 +1,49 @@
+"""Whether to believe a run, and what to do next, in plain words."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from fem_pickle.base.errors import list_names
+
+_SENTENCES = {
+    "yes": "This run can be believed, within its error bars.",
+    "with care": "Use this run with care.",
+    "no": "Do not rely on this run yet.",
+}
+
+
+def verdict(summary: Mapping[str, Any], doubts: Sequence[str]) -> dict[str, Any]:
+    """`believe` is "yes", "with care" or "no". `doubts` are warnings about the fit as a whole."""
+    grave, slight, steps = list[str](), list[str](), list[str]()
+    for each in summary["contradictions"][:1]:
+        grave.append(f"The data contradict {each['about']}.")
+        steps.append(each["remedy"])
+    if doubts:
+        grave.append("The model and the data disagree as a whole.")
+        steps.append("Check the units and datum of u, the boundaries and the sources.")
+    if not summary["converged"]:
+        grave.append("The search did not converge.")
+        steps.append("Follow the warning about convergence, and run again.")
+    if flagged := summary["flagged"]:
+        slight.append(f"{len(flagged)} of the data disagree with all the others.")
+        steps.append(f"Check {list_names(flagged, 4)} for a slip in the value or the place.")
+    for each in summary["predictions"]:
+        if each["advice"]:
+            slight.append(f"The data say little about '{each['name']}'.")
+            steps.append(f"For '{each['name']}': {each['advice']}")
+    held_out = (summary["validation"] or {}).get("u")
+    if held_out and held_out["rmse"] > 1.1 * held_out["kriging_rmse"]:
+        slight.append("A head that is left out is predicted no better than by kriging.")
+    believe = "no" if grave else "with care" if slight else "yes"
+    return {
+        "believe": believe,
+        "sentence": _SENTENCES[believe],
+        "reasons": grave + slight or [_support(held_out)],
+        "next": steps or ["To narrow the error bars, `fem-pickle suggest` finds the next wells."],
+    }
+
+
+def _support(held_out: Mapping[str, float] | None) -> str:
+    if held_out is None:
+        return "Nothing speaks against it, though no head was predicted without itself."
+    return f"The data agree with the model: a head that is left out is predicted to {held_out['rmse']:.2g}."

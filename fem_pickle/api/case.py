@@ -33,8 +33,7 @@ from fem_pickle.io.checkpoints.stores import Checkpoints, Prepared, Preparing
 from fem_pickle.io.results.outcome import Reference
 from fem_pickle.io.results.summary import describe_mesh, mesh_warnings, outcome_of
 from fem_pickle.models.flow.diffusion import Diffusion, Field
-from fem_pickle.models.flow.model import FlowModel
-from fem_pickle.models.flow.placing import place_observations
+from fem_pickle.models.flow.placing import bind
 from fem_pickle.models.observations import Observations
 from fem_pickle.numerics.cores import serial_blas, using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root
@@ -163,8 +162,7 @@ def set_up(
     with ending_all_ranks(comm), using_cores(comm):
         members = None if ensemble is None else _members(case.problem, ensemble)
         with journal.stage("set-up"):
-            log_k, readings, notes = place_observations(case.problem, case.data)
-            model = FlowModel(case.problem, readings)
+            model, log_k, readings, notes = bind(case.problem, case.data)
         journal.warn(*case.warnings, *notes)
         problem = InverseProblem(
             model,

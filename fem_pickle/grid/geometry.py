@@ -69,7 +69,10 @@ class Grid:
         if self.cell_type == "triangle" and _is_nearly_delaunay(corners, facets):
             centres, self.by_circumcentre = shapes.circumcentres(corners), True
             self.centres = origins + centres
-        self.inner, self.outer = self._measure_faces(corners, centres, np.sign(volumes), facets)
+        # Each cell's `faces` are numbered through the inner ones and then the outer ones.
+        self.inner, self.outer, self.faces = self._measure_faces(
+            corners, centres, np.sign(volumes), facets
+        )
 
     @cached_property
     def sizes(self) -> Floats:
@@ -125,7 +128,7 @@ class Grid:
 
     def _measure_faces(
         self, corners: Floats, centres: Floats, handedness: Floats, facets: Ints
-    ) -> tuple[InnerFaces, OuterFaces]:
+    ) -> tuple[InnerFaces, OuterFaces, Ints]:
         per_cell = facets.shape[1]
         normals: Floats = np.empty((self.n_cells, per_cell, self.dim))
         areas, spans = np.empty((2, self.n_cells, per_cell))
@@ -154,6 +157,9 @@ class Grid:
         cells, faces = np.divmod(alone, per_cell)
         corner_numbers = np.array(shapes.face_corners(self.cell_type))[faces]
         vertices = self.vertices[cells[:, None], corner_numbers]
+        numbers = np.empty(facets.size, dtype=np.int64)
+        numbers[pairs] = np.arange(len(pairs))[:, None]
+        numbers[alone] = len(pairs) + np.arange(len(alone))
         return (
             InnerFaces(pairs // per_cell, inner_spans / inner_areas[:, None], inner_areas),
             OuterFaces(
@@ -164,6 +170,7 @@ class Grid:
                 vertices,
                 facets.ravel()[alone],
             ),
+            numbers.reshape(facets.shape),
         )
 
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from helpers import KNOWN, TESTS, box, draw_field, launch, order, site, skew
+from helpers import KNOWN, TESTS, box, draw_field, launch, order, skew
 from rays import Rays
 from scipy.sparse import csr_array
 
@@ -17,6 +17,7 @@ from fem_pickle.inversion.plan import RunPlan, check_plan
 from fem_pickle.inversion.posterior.design import choose_places
 from fem_pickle.inversion.posterior.validation import rms
 from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.models.flow.placing import bind
 from fem_pickle.models.interface import Read
 from fem_pickle.models.observations import Readings
 
@@ -65,8 +66,14 @@ def flow():
         [fp.Recharge(0.3), fp.Leakage([0.5, 0.1], 0.4, 2.0), fp.Fixed([0.8, 0.8], 0.2)],
         [fp.Experiment("pump", [fp.Well([0.3, 0.6], -0.5)])],
     )
-    posed = site(problem, samples=(5, 6), noise=0.05).posed()[0]
-    return posed.model, posed.readings.states
+    points = np.r_[
+        np.random.default_rng(0).random((6, 2)),
+        problem.centroids[:2],
+        [[0.01, 0.4], [0.99, 0.3], [0.4, 0.99], [0.73, 0.8]],
+    ]
+    heads = fp.Samples(points, np.zeros(len(points)))
+    model, _, readings, _ = bind(problem, fp.Observations(None, heads, {"pump": heads}))
+    return model, readings.states
 
 
 MODELS = {"flow": flow, "rays": lambda: (RaysWithResidual(READ), np.zeros(len(READ), int))}

@@ -20,6 +20,7 @@ from fem_pickle.models.flow import conditions, terms
 from fem_pickle.models.flow.conditions import Boundary, Experiment, Source, Value
 from fem_pickle.models.flow.solvers.choice import SolverSettings, choose_solver
 from fem_pickle.models.flow.solvers.interface import Solver
+from fem_pickle.models.flow.wiring import connect
 from fem_pickle.numerics.cores import using_cores
 
 type Field = dolfinx.fem.Function | Value
@@ -74,7 +75,7 @@ class Diffusion:
             [terms.place(grid, source, f"experiment '{each.name}'") for source in each.sources]
             for each in experiments
         ]
-        self.network, self.anchor_kinds = terms.connect(grid, self.terms, self.experiment_terms)
+        self.network, self.wiring = connect(grid, self.terms, self.experiment_terms)
         self.fixed = ~np.isnan(terms.fixed_levels(grid, self.terms))
 
     @property
@@ -98,7 +99,7 @@ class Diffusion:
 
     def fingerprint(self) -> dict[str, str]:
         """The first two parts are those of format 1. The last takes in whatever a term holds."""
-        every = [*self.terms, *(term for terms in self.experiment_terms for term in terms)]
+        every = self.wiring.terms
         amounts = contents([(term.values, term.conductances) for term in every])
         return {
             "the mesh": digest([self.grid.points, self.grid.vertices]),
@@ -150,10 +151,10 @@ class Diffusion:
 
     def budget(self, u: Floats, log_k: Floats, state: int = 0) -> dict[str, object]:
         """Inflow and outflow by kind of condition, and their imbalance as a share of inflow."""
-        network = self.network
+        network, wiring = self.network, self.wiring
         anchored = -(network.drops(u)[state] * network.conductances(log_k))[network.n_inner :]
-        kinds = np.array(self.anchor_kinds)
-        flows = {kind: anchored[kinds == kind] for kind in dict.fromkeys(self.anchor_kinds)}
+        kinds = np.array([term.kind for term in wiring.terms])[wiring.terms_of(wiring.anchor_rows)]
+        flows = {kind: anchored[kinds == kind] for kind in dict.fromkeys(kinds.tolist())}
         for term in [*self.terms, *(self.experiment_terms[state - 1] if state else ())]:
             if term.kind in terms.INFLOWS:
                 active = term.values[~self.fixed[term.cells]]
@@ -180,7 +181,7 @@ class Diffusion:
         term = terms.Term(
             "dirichlet", "", np.arange(len(outer.cells)), outer.cells, outer.areas * 0
         )
-        network, _ = terms.connect(grid, [term], [])
+        network, _ = connect(grid, [term], [])
         solver = self.solver
         if self.fixed.any():
             solver = choose_solver(network, grid, self.comm, self.solver_settings)

@@ -9,10 +9,10 @@ from scipy import sparse
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.flow.gauges import Gauges, Probes, variation_of
 from fem_pickle.models.flow.solvers.choice import flow_bytes
 from fem_pickle.models.flow.solvers.interface import Solve
 from fem_pickle.models.interface import ForwardModel, Read
-from fem_pickle.models.observations import Readings
 from fem_pickle.models.spaces import Cells, Neighbours, Parameters, States
 from fem_pickle.numerics.lanes import LANES
 
@@ -20,8 +20,8 @@ from fem_pickle.numerics.lanes import LANES
 class FlowModel(ForwardModel):
     """A problem with the places where its u is read."""
 
-    def __init__(self, problem: Diffusion, readings: Readings) -> None:
-        self.problem, self.readings, grid = problem, readings, problem.grid
+    def __init__(self, problem: Diffusion, probes: Probes) -> None:
+        self.problem, self.gauges, grid = problem, Gauges(problem, probes), problem.grid
         touching = Neighbours(grid.inner.cells, grid.inner.areas, self._invert)
         cells = Cells(grid.centroids, grid.volumes, grid.points, problem.comm, touching)
         self.parameters = Parameters(cells)
@@ -40,6 +40,10 @@ class FlowModel(ForwardModel):
 
     def fingerprint(self) -> dict[str, str]:
         return self.problem.fingerprint()
+
+    def variation(self, values: Floats) -> Floats:
+        falls = self.gauges.falls(self.simulate(values).states, values)
+        return variation_of(falls, self.problem.grid.dim)
 
     def alone(self) -> Self:
         single = super().alone()
@@ -61,10 +65,7 @@ class FlowModel(ForwardModel):
         self.problem.solver.rest()
 
     def read(self, states: Floats, values: Floats) -> Read:
-        places, count = self.readings.places, len(self.readings)
-        shape = count, len(values)
-        picks = sparse.csr_array((np.ones(count), places, np.arange(count + 1)), shape)
-        return Read(states[self.readings.states, places], picks, sparse.csr_array(shape))
+        return self.gauges.read(states, values)
 
     def residual(self, states: Ints) -> "FlowResidual":
         return FlowResidual(self, states)
@@ -91,28 +92,27 @@ class FlowSolution:
     def __init__(self, model: FlowModel, values: Floats) -> None:
         self._model, self._values, problem = model, values, model.problem
         self.states, self._solve = problem.solver.solve_state(problem.network, values)
-        self._read = model.read(self.states, values)
-        self.predicted = self._read.predicted
+        self.predicted = model.gauges.predict(self.states, values)
 
     def jvp(self, change: Floats) -> Floats:
         moved = self.responses(change[None], np.arange(len(self.states)))[0]
         rows = np.arange(len(self.predicted))
         return (self._read.by_state @ moved.T)[
-            rows, self._model.readings.states
+            rows, self._model.gauges.states
         ] + self._read.by_values @ change
 
     def vjp(self, weights: Floats) -> Floats:
-        in_state = self._model.readings.states == np.arange(len(self.states))[:, None]
+        in_state = self._model.gauges.states == np.arange(len(self.states))[:, None]
         adjoints = self._solve((in_state * weights) @ self._read.by_state)
         pulled = np.sum([a @ by for a, by in zip(adjoints, self._forcings, strict=True)], axis=0)
         return pulled + weights @ self._read.by_values
 
     def jacobian(self, rows: Ints) -> Floats:
-        """One adjoint solve serves a place in every state. The solves are spread over ranks."""
-        model, states = self._model, self._model.readings.states[rows]
-        partition = model.parameters.partition
-        _, firsts, place_of = np.unique(
-            model.readings.places[rows], return_index=True, return_inverse=True
+        """One adjoint solve serves a site in every state. The solves are spread over ranks."""
+        model, states = self._model, self._model.gauges.states[rows]
+        cells, partition = model.states.partition, model.parameters.partition
+        _, firsts, site_of = np.unique(
+            model.gauges.sites[rows], return_index=True, return_inverse=True
         )
 
         def adjoints(some: Ints) -> Floats:
@@ -120,16 +120,31 @@ class FlowSolution:
 
         if len(firsts) == len(rows) and len(set(states)) == 1:
             forcing = self._forcings[states[0]]
-            return partition.build(len(rows), lambda some: adjoints(rows[some]) @ forcing, LANES)
-        solved = partition.build(len(firsts), lambda some: adjoints(rows[firsts[some]]), LANES)
-        local = np.empty((len(rows), len(partition.cells)))
-        for state in np.unique(states):
-            within, forcing = states == state, self._forcings[state]
-            local[within] = partition.map(lambda x, by=forcing: x @ by, solved[place_of[within]])  # type: ignore[misc]
+            local = partition.build(len(rows), lambda some: adjoints(rows[some]) @ forcing, LANES)
+        else:
+            solved = cells.build(len(firsts), lambda some: adjoints(rows[firsts[some]]), LANES)
+            local = np.empty((len(rows), len(partition.cells)))
+            for state in np.unique(states):
+                within, forcing = states == state, self._forcings[state]
+                local[within] = cells.map(
+                    lambda x, by=forcing: x @ by,  # type: ignore[misc]
+                    solved[site_of[within]],
+                    onto=partition,
+                )
+        if self._read.by_values.nnz:
+            direct = self._read.by_values[rows]
+            direct = direct if partition.comm.size == 1 else direct[:, partition.cells]
+            local[np.repeat(np.arange(len(rows)), np.diff(direct.indptr)), direct.indices] += (
+                direct.data
+            )
         return local
 
     def responses(self, changes: Floats, states: Ints) -> Floats:
         return np.stack([self._solve((self._forcings[s] @ changes.T).T) for s in states], axis=1)
+
+    @cached_property
+    def _read(self) -> Read:
+        return self._model.read(self.states, self._values)
 
     @cached_property
     def _forcings(self) -> list[sparse.csr_array]:

@@ -41,6 +41,10 @@ class Network:
         first, second = self._halves(log_k)
         return in_series(first, second, self.resistances[2])
 
+    def slopes(self, log_k: Floats) -> Floats:
+        """The derivatives of each link's conductance by log_k in its two cells."""
+        return self._halves(log_k) * self.conductances(log_k) ** 2
+
     def diagonal(self, conductances: Floats) -> Floats:
         """The matrix's diagonal; off it stand the inner links' conductances, negated."""
         inner = self.n_inner
@@ -65,7 +69,7 @@ class Network:
 
     def jacobians(self, u: Floats, log_k: Floats) -> list[sparse.csr_array]:
         """The derivative of each state's residual with respect to log_k."""
-        slopes = self._halves(log_k) * self.conductances(log_k) ** 2
+        slopes = self.slopes(log_k)
         return [self._spread @ self._by_link(slopes * drops) for drops in self.drops(u)]
 
     def with_states(self, states: Ints) -> "Network":

@@ -1,28 +1,49 @@
-"""Samples checked, and placed in the cells of a flow problem."""
+"""Measurements checked, and bound to a flow problem."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, list_names
 from fem_pickle.grid import locate
+from fem_pickle.grid.interpolation import names_cell
 from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.flow.gauges import Probes
+from fem_pickle.models.flow.model import FlowModel
 from fem_pickle.models.observations import Observations, Readings, Samples
 
 # No medium has a conductivity beyond exp(±this) in any units.
 _LARGEST_LOG_K = 100.0
 
 
-def place_observations(
-    problem: Diffusion, data: Observations
-) -> tuple[Readings, Readings, list[str]]:
-    """The samples of log_k and of u, and notes on what was combined or left out. Collective."""
+def bind(
+    problem: Diffusion, data: Observations, in_cells: bool = False
+) -> tuple[FlowModel, Readings, Readings, list[str]]:
+    """The model, the samples of log_k, its readings, and notes on what was combined or left out.
+
+    `in_cells` reads u as runs of format 1 did: one value for each cell. Collective.
+    """
     notes: list[str] = []
-    log_k = _place(problem, data.log_k, "log_k", 0, notes)
-    parts = [_place(problem, data.u, "u", 0, notes)]
+
+    def spots(samples: Readings, by_cell: bool) -> Floats:
+        central = by_cell | names_cell(problem.grid, samples.places, samples.points)
+        return np.where(central[:, None], problem.centroids[samples.places], samples.points)
+
+    def placed(samples: Samples | None, what: str, state: int, by_cell: bool) -> Readings:
+        found = _place(problem, samples, what, state)
+        shared = f"{what} that share a {'cell' if by_cell else 'point'}"
+        return _combine(found, spots(found, by_cell), shared, notes)
+
+    log_k = placed(data.log_k, "log_k", 0, True)
+    parts = [placed(data.u, "u", 0, in_cells)]
     for name, samples in data.experiments.items():
-        parts.append(_place(problem, samples, f"u in {name}", problem.state_of(name), notes))
-    u = Readings.joined(parts)
+        parts.append(placed(samples, f"u in {name}", problem.state_of(name), in_cells))
+    u = _informative(problem, Readings.joined(parts), notes).numbered()
+    return FlowModel(problem, Probes(u.states, u.places, spots(u, in_cells))), log_k, u, notes
+
+
+def _informative(problem: Diffusion, u: Readings, notes: list[str]) -> Readings:
     held = problem.fixed[u.places]
     if held.any():
         notes.append(
@@ -36,12 +57,10 @@ def place_observations(
             "With one level and no inflow nothing flows, so these samples of u say nothing of "
             f"log_k and are left out: {list_names(u.names[still])}."
         )
-    return log_k, u.where(~held & ~still).numbered(), notes
+    return u.where(~held & ~still)
 
 
-def _place(
-    problem: Diffusion, samples: Samples | None, what: str, state: int, notes: list[str]
-) -> Readings:
+def _place(problem: Diffusion, samples: Samples | None, what: str, state: int) -> Readings:
     samples = samples or Samples([], [])
     points = locate.as_points(samples.points, problem.grid.dim, f"Samples of {what}")
     count = len(points)
@@ -68,20 +87,26 @@ def _place(
         )
     cells = locate.locate_cells(problem.grid, points, labels) if count else np.empty(0, dtype=int)
     named = np.array([name or label for name, label in zip(names, labels, strict=True)], object)
-    placed = Readings(
+    return Readings(
         cells, np.full(count, state), points, values, np.nan_to_num(std), named, np.arange(count)
     )
-    return _combine(placed, what, notes)
 
 
-def _combine(samples: Readings, what: str, notes: list[str]) -> Readings:
-    """One sample for each cell: the mean of the exact ones, or else weighted by precision."""
-    _, firsts, counts = np.unique(samples.places, return_index=True, return_counts=True)
+def _combine(samples: Readings, spots: Floats, what: str, notes: list[str]) -> Readings:
+    """One sample for each spot: the mean of the exact ones, or else weighted by precision."""
+    _, firsts, spot_of, counts = np.unique(
+        np.column_stack([samples.places, spots]),
+        axis=0,
+        return_index=True,
+        return_inverse=True,
+        return_counts=True,
+    )
+    order, ends = np.argsort(spot_of.ravel(), kind="stable"), np.cumsum(counts)
     values, std, names = samples.values.copy(), samples.std.copy(), samples.names.copy()
-    for first in firsts[counts > 1]:
-        group = samples.places == samples.places[first]
-        exact = group & (samples.std == 0)
-        if exact.any():
+    for spot in np.flatnonzero(counts > 1):
+        first, group = firsts[spot], order[ends[spot] - counts[spot] : ends[spot]]
+        exact = group[samples.std[group] == 0]
+        if len(exact):
             values[first], std[first] = samples.values[exact].mean(), 0
         else:
             precision = samples.std[group] ** -2
@@ -90,7 +115,7 @@ def _combine(samples: Readings, what: str, notes: list[str]) -> Readings:
         names[first] = " + ".join(samples.names[group])
     if (counts > 1).any():
         notes.append(
-            f"Samples of {what} that share a cell were combined into their mean: "
+            f"Samples of {what} were combined into their mean: "
             f"{list_names(names[firsts[counts > 1]])}."
         )
     combined = replace(samples, values=values, std=std, names=names)

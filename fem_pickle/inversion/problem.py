@@ -1,7 +1,7 @@
 """What every estimator is given, and what it gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -70,6 +70,24 @@ class InverseProblem:
         if len(self.log_k):
             return float(self.log_k.values.mean())
         return self.prior.mean or float(np.mean(self.prior.facies or 0))
+
+    @property
+    def reads_within_cells(self) -> bool:
+        """Whether most readings are taken elsewhere than where the states have their entries."""
+        readings, states = self.readings.where(self.readings.places >= 0), self.states
+        offsets = np.linalg.norm(readings.points - states.points[readings.places], axis=1)
+        sizes = states.weights[readings.places] ** (1 / states.points.shape[1])
+        return len(readings) > 0 and float(np.median(offsets / sizes)) > 0.01
+
+    def at_centres(self) -> "InverseProblem":
+        """With each reading at a point taken as the value of its whole cell."""
+        places, points = self.readings.places, self.readings.points
+        points = np.where(places[:, None] >= 0, self.states.points[places], points)
+        return replace(
+            self,
+            model=self.model.at_centres() or self.model,
+            readings=replace(self.readings, points=points),
+        )
 
     def simulate(self, values: Floats) -> Simulation:
         """With a prediction for each of these readings."""

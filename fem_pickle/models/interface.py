@@ -64,6 +64,10 @@ class ForwardModel(Protocol):
         """How much each reading changes across its cell, which sizes what the cells cannot show."""
         return 0.0
 
+    def at_centres(self) -> "ForwardModel | None":
+        """The same model, reading each point as its whole cell, if that is another thing."""
+        return None
+
     def freed(self) -> "ForwardModel | None":
         """The same model and readings, with each number that is certain here as a further one.
 

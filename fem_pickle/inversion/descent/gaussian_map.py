@@ -176,6 +176,7 @@ def find_map(
     """Minimise through stages that each set the readings' variances. Collective."""
     objective_for, problem = partial(GaussianMap, search), search.problem
     start = np.zeros(problem.partition.size) if start is None else start
+    stages = stages if len(problem.readings) else []
     minimum = continue_through(problem.comm, context, objective_for, start, stages, saved_as)
     last = objective_for(stages[-1].setting if stages else problem.readings.std**2)
     return MapResult(minimum.x, search.point(minimum.x), last, minimum.converged, minimum.history)

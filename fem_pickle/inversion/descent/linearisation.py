@@ -1,5 +1,6 @@
 """A model at one point, as a function of the Gaussian parameters."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,12 @@ class Linearisation:
         self._model = problem.model.linearise(link(latent))
         self._rows, self._slopes = problem.readings.rows, link.derivative(latent)
         self.states, self.predicted = self._model.states, self._model.predicted[self._rows]
+
+    def posed_as(self, problem: InverseProblem) -> "Linearisation":
+        """The same point, for the same readings with other errors."""
+        other = copy(self)
+        other.problem = problem
+        return other
 
     @cached_property
     def sensitivities(self) -> Floats:

@@ -30,7 +30,7 @@ def tempering(
         misfit = problem.simulate(link(start)).predicted - problem.readings.values
         loosest = max(np.sqrt(np.mean((misfit / scales) ** 2)), _LEAST_MISFIT)
     model_error = max(model_error, link.model_error)
-    least = 1.5 * max(model_error, (problem.readings.std / scales).min())
+    least = 1.5 * max(model_error, (problem.readings.std / scales).min(initial=np.inf))
     stages = [
         stage_at(problem, scales, each, rough_tolerance(problem), 8)
         for each in _MODEL_ERRORS

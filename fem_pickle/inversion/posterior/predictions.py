@@ -9,7 +9,6 @@ from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.prior.noise import Noise
-from fem_pickle.inversion.prior.noise_fit import T
 from fem_pickle.models.interface import ForwardModel
 from fem_pickle.models.spaces import Number
 
@@ -130,7 +129,7 @@ def _of_laplace(
         for end, side in enumerate((-1, 1)):
             reaches[end, row] = max(
                 side * (simulate(latent + side * step)[row] - centre[row]),
-                reaches[end, row] * T("MINR", 0.5),
+                reaches[end, row] / 2,
             )
     return centre, std, reaches
 

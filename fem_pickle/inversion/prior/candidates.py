@@ -104,7 +104,9 @@ def climb_families(
                 model_error = max(best.values[MODEL_ERROR], math.log(FIRST_MODEL_ERROR / 10))
                 start = replace(best.with_values(**{MODEL_ERROR: model_error}), family=family)
                 start = evidence.scan(start, 1.8**-direction, ranges)
-            known[family] = trial = evidence.maximise(start, ranges, to_beat := best.score + direction * price)
+            known[family] = trial = evidence.maximise(
+                start, ranges, to_beat := best.score + direction * price
+            )
             scores[family] = trial.score
             if trial.score <= to_beat:
                 break
@@ -117,12 +119,11 @@ def extend(
     best: Candidate,
     extensions: list[dict[str, float]],
     ranges: dict[str, Range],
-    price: float = PRICE,
 ) -> Candidate:
     """Switch on the groups of parameters that earn their price, and take them off the list."""
     for extension in list(extensions):
         trial = replace(best.with_values(**extension), free=(*best.free, *extension))
-        to_beat = best.score + price * len(extension)
+        to_beat = best.score + PRICE * len(extension)
         if (trial := evidence.maximise(trial, ranges, to_beat)).score > to_beat:
             best = trial
             extensions.remove(extension)

@@ -199,6 +199,10 @@ class Evidence:
             if name in candidate.values
         )
 
+    def score(self, candidate: Candidate) -> float:
+        """The log evidence, without the prior of the candidate's parameters."""
+        return self._partition.comm.bcast(self._score(candidate)[0])
+
     def precision(self, candidate: Candidate) -> Floats | None:
         """The inverse of the data's covariance, unless that is singular."""
         score, _, precision = self._score(candidate)

@@ -16,8 +16,8 @@ from fem_pickle.inversion.descent.gaussian_map import Search, find_map
 from fem_pickle.inversion.descent.tempering import tempering
 from fem_pickle.inversion.prior import from_samples
 from fem_pickle.inversion.prior.conditioned import condition, link_of
-from fem_pickle.inversion.prior.joint_fit import JointFit
-from fem_pickle.inversion.prior.noise_fit import fit_errors_alone
+from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.prior.search import errors_of_readings
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
 from fem_pickle.numerics.ranks import on_root
@@ -78,8 +78,9 @@ def choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
         "warnings": notes,
     }
     record |= {"fit_to": "log_k" if prior.length is None else "nothing", "scores": {}}
-    if use_u and (fit := fit_errors(problem, context, kernel, pseudo_observations)):
-        problem, record = fit.noise.added_to(problem), record | fit.noise.record()
+    if use_u:
+        noise = errors_under(problem, context, kernel, pseudo_observations)
+        problem, record = noise.added_to(problem), record | noise.record()
     is_open = prior.length is None and prior.fit_to != "log_k"
     if is_open and use_u and len(set(is_first)) == 2:
         kernel, multipliers = _shortened(problem, context, kernel, pseudo_observations)
@@ -87,13 +88,13 @@ def choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
     return record
 
 
-def fit_errors(
+def errors_under(
     problem: InverseProblem, context: RunContext, kernel: Kernel, pseudo_observations: Floats
-) -> JointFit | None:
+) -> Noise:
     """Of the readings, if the stated ones fall short. The samples' facies are taken as known."""
     values, variances = pseudo_observations
     latent = replace(problem, log_k=replace(problem.log_k, values=values, std=np.sqrt(variances)))
-    return fit_errors_alone(latent, context, kernel, 0.0, link_of(problem, kernel))
+    return errors_of_readings(latent, context, kernel, 0.0, link_of(problem, kernel))
 
 
 def _shortened(

@@ -24,6 +24,7 @@ class Noise:
         within_cell: The multiple of a reading's variation across its cell that it has too.
         of_samples: All the variances that the samples of log_k get, those of outliers included.
         sample_misses: By how much each outlier among them is off, and zero for the others.
+        at_centres: Whether the readings proved to be values of whole cells.
     """
 
     sample: float = 0.0
@@ -33,6 +34,7 @@ class Noise:
     of_readings: Floats = field(default_factory=_none)
     sample_misses: Floats = field(default_factory=_none)
     reading_misses: Floats = field(default_factory=_none)
+    at_centres: bool = False
 
     def added_to(self, problem: InverseProblem) -> InverseProblem:
         """The problem whose stated errors are the whole ones."""
@@ -40,6 +42,7 @@ class Noise:
         def widened(data: Readings, variances: Floats) -> Readings:
             return replace(data, std=np.sqrt(data.std**2 + variances)) if variances.any() else data
 
+        problem = problem.at_centres() if self.at_centres else problem
         log_k, readings = (
             widened(problem.log_k, self.of_samples),
             widened(problem.readings, self.of_readings),

@@ -12,14 +12,9 @@ from fem_pickle.fields.kernels import FAMILIES, Kernel
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.prior import facies, from_samples
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior, condition
-from fem_pickle.inversion.prior.joint_fit import JointFit, fit_jointly
+from fem_pickle.inversion.prior.joint_fit import JointFit
 from fem_pickle.inversion.prior.noise import Noise
-from fem_pickle.inversion.prior.noise_fit import (
-    errors_suffice,
-    fit_errors_alone,
-    fit_with_errors,
-    held,
-)
+from fem_pickle.inversion.prior.search import errors_of_readings, held, search_evidence
 from fem_pickle.inversion.prior.start import Start
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record, Store
@@ -116,11 +111,11 @@ def _for_new_readings(
             context, store=Store()
         )  # the prepared folder holds the first readings' search
         if problem.prior.facies:
-            found = facies.fit_errors(problem, aside, kernel, record["stand_ins"])
+            found = facies.errors_under(problem, aside, kernel, record["stand_ins"])
         else:
             widened = replace(Noise(**kept).added_to(problem), fits_errors=problem.fits_errors)
-            found = fit_errors_alone(widened, aside, kernel, record["mean"])
-        return replace(found.noise if found else Noise(), **kept).record()
+            found = errors_of_readings(widened, aside, kernel, record["mean"])
+        return replace(found, **kept).record()
 
     return Noise.of(context.store.cached("new-errors", fit))
 
@@ -158,7 +153,11 @@ def _choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record
     may_use_all = joint or (is_open and prior.fit_to == "auto" and prior.fit == "likelihood")
     data = problem if use_u else replace(problem, readings=problem.readings.where(np.empty(0, int)))
     searched = data if may_use_all else replace(data, prior=held(prior, kernel, prior.mean))
-    fit = _search(searched, context, kernel, mean, joint) if joint or problem.fits_errors else None
+    fit = (
+        search_evidence(Start(searched, kernel, mean), context, joint)
+        if joint or problem.fits_errors
+        else None
+    )
     if fit is None or not may_use_all:
         notes += doubts
     if fit is not None:
@@ -179,21 +178,6 @@ def _choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record
             "u. For others, and for kriging, the std is the same everywhere."
         )
     return record | {"kernel": asdict(kernel), "mean": mean, "warnings": notes}
-
-
-def _search(
-    problem: InverseProblem, context: RunContext, kernel: Kernel, mean: float, joint: bool
-) -> JointFit | None:
-    """With fitted errors where the data call for them. Without, only if the search is `joint`."""
-    start, with_samples = Start(problem, kernel, mean), len(problem.log_k) > 0
-    if (found := errors_suffice(start, context, with_samples)) is not None:
-        if not joint:
-            return None
-        fit = fit_jointly(start, context, found.get("multipliers"), found.get("done", 0))
-        # A smoother kernel shows errors that the first one could take for detail.
-        if not (problem.fits_errors and fit.scatter.any()):
-            return fit
-    return fit_with_errors(start, context, with_samples)
 
 
 def _at_bound(name: str, value: float, lower: float, upper: float) -> list[str]:

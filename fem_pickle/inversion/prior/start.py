@@ -1,6 +1,5 @@
 """What every search of the evidence starts from, and how it moves on to a new prior."""
 
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -26,11 +25,16 @@ class Start:
     """A first kernel and mean, with the units of the readings under them. Collective."""
 
     def __init__(
-        self, problem: InverseProblem, kernel: Kernel, mean: float, link: Link | None = None
+        self,
+        problem: InverseProblem,
+        kernel: Kernel,
+        mean: float,
+        link: Link | None = None,
+        doubts_samples: bool = True,
     ) -> None:
         """`problem` has Gaussian samples: with a `link`, those that stand for the facies."""
-        self.problem, self.kernel, self.mean, self._link = problem, kernel, mean, link
-        cells = problem.cells
+        self.problem, self.kernel, self.mean, self.link = problem, kernel, mean, link
+        self.doubts_samples, cells = doubts_samples and len(problem.log_k) > 0, problem.cells
         self.build = covariance_builder(
             cells.centroids,
             cells.partition,
@@ -51,7 +55,7 @@ class Start:
     ) -> ConditionedPrior:
         """With the quicker covariance of the search, unless it is `final`."""
         found = condition(problem, kernel, mean, build=None if final else self.build, scales=scales)
-        return replace(found, link=self._link or found.link)
+        return replace(found, link=self.link or found.link)
 
     def approach(self) -> list[Stage[Floats]]:
         """The stages to a first rough estimate."""
@@ -67,10 +71,14 @@ class Start:
 
     def evidence(self, point: Linearisation, variation: Floats | float = 0.0) -> Evidence:
         """For the problem's stated errors, at a point that other errors may have led to."""
-        point = copy(point)
-        point.problem = self.problem
+        point.sensitivities  # noqa: B018  (computed once, for all who share the point)
         return Evidence(
-            point, self.units, self.mean, self.problem.prior.mean is not None, self.build, variation
+            point.posed_as(self.problem),
+            self.units,
+            self.mean,
+            self.problem.prior.mean is not None,
+            self.build,
+            variation,
         )
 
 

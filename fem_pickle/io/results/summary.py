@@ -62,7 +62,10 @@ def outcome_of(
         inversion.method.name: _resolved(inversion),
         "solver": problem.solver_settings.model_dump() | {"kind": problem.solver.name},
         "uncertainty": {"std": context.uncertainty, "realisations": plan.realisations},
-        "observations": {"errors": "auto" if inversion.stated.fits_errors else "given"},
+        "observations": {
+            "errors": "auto" if inversion.stated.fits_errors else "given",
+            "read": "cells" if inversion.noise.at_centres else "points",
+        },
         "validation": {"folds": plan.folds},
     }
     warnings = list(journal.warnings)

@@ -1,0 +1,94 @@
+"""The errors and the outliers that one linearised evidence supports."""
+
+import math
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.inversion.descent.gaussian_map import EXACT
+from fem_pickle.inversion.prior.candidates import ranges_for
+from fem_pickle.inversion.prior.errors.outliers import SURPRISING, find_outliers
+from fem_pickle.inversion.prior.evidence import (
+    ERRORS,
+    MODEL_ERROR,
+    SAMPLE_ERROR,
+    WITHIN_CELL,
+    Candidate,
+    Evidence,
+    Range,
+)
+from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.prior.start import Start
+
+# A first pass takes suspects too, since several outliers hide each other by swelling the errors.
+_SUSPECT = 3.0
+# An outlier misses by this share of its scale at least, and by so many times the link's own error.
+_SMALLEST_MISS, _TIMES_LINK = 0.01, 30
+
+
+def error_ranges(start: Start) -> dict[str, Range]:
+    """Priors keep errors that the data leave open at the sizes that such ground usually gives."""
+    std, least = start.kernel.std, max(EXACT, start.conditioned.link.model_error)
+
+    def log_normal(lower: float, usual: float, upper: float, width: float) -> Range:
+        return Range(math.log(lower), math.log(upper), math.log(usual), width)
+
+    return ranges_for(start.problem) | {
+        MODEL_ERROR: log_normal(least, 3e-3, 1e4, 2.0),
+        WITHIN_CELL: log_normal(1e-4, 0.1 * std, 3.0, 0.7),
+        SAMPLE_ERROR: log_normal(1e-4, 0.15 * std, 2 * std, 0.4),
+    }
+
+
+def fit_errors(
+    start: Start,
+    evidence: Evidence,
+    at: Candidate,
+    ranges: dict[str, Range],
+    to_beat: float = -math.inf,
+) -> tuple[Candidate, Floats]:
+    """The best candidate, and the misses of the outliers, which `evidence` then discounts."""
+    problem = start.problem
+    is_sample = np.arange(len(evidence.data)) < len(problem.log_k)
+    # A flow has no neighbours to be judged by, and is the only witness of what it measures.
+    groups = [
+        is_sample & start.doubts_samples,
+        np.r_[np.zeros(len(problem.log_k), bool), problem.readings.places >= 0],
+    ]
+    smallest = max(_SMALLEST_MISS, _TIMES_LINK * start.conditioned.link.model_error)
+    best, misses = evidence.maximise(at, ranges, to_beat), np.zeros(len(is_sample))
+    for least in (_SUSPECT, SURPRISING):
+        before, evidence.widened = misses, 0 * misses
+        if (precision := evidence.precision(best)) is not None:
+            misses = find_outliers(
+                precision,
+                evidence.data,
+                groups,
+                np.where(is_sample, 0.3 * start.kernel.std, smallest),
+                least,
+            )
+        misses = problem.comm.bcast(misses)
+        evidence.widened = misses**2
+        if not (misses.any() or before.any()):
+            break
+        best = evidence.maximise(best, ranges)
+    return best, misses
+
+
+def noise_of(start: Start, evidence: Evidence, best: Candidate, misses: Floats) -> Noise:
+    """In the data's own units."""
+    count, units = len(start.problem.log_k), start.units
+    variances, at_points = (
+        evidence.fitted_variances(best),
+        units[start.problem.readings.places >= 0],
+    )
+    share, within_cell, sample = (math.exp(best.values.get(name, -math.inf)) for name in ERRORS)
+    return Noise(
+        sample,
+        share * float(np.median(at_points)) if len(at_points) else 0.0,
+        within_cell,
+        variances[:count],
+        variances[count:] * units**2,
+        misses[:count],
+        misses[count:] * units,
+    )

@@ -1,0 +1,75 @@
+"""The search of the evidence: with the errors as stated if they suffice, and else with fitted ones."""
+
+from dataclasses import replace
+
+from fem_pickle.base.errors import SolveError
+from fem_pickle.fields.kernels import Kernel
+from fem_pickle.fields.links import Link
+from fem_pickle.fields.prior import Prior
+from fem_pickle.inversion.prior.errors.probe import probe
+from fem_pickle.inversion.prior.errors.rounds import fit_with_errors
+from fem_pickle.inversion.prior.joint_fit import JointFit, fit_jointly
+from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.prior.start import Start
+from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.inversion.store import Record, Store
+
+
+def search_evidence(start: Start, context: RunContext, joint: bool = False) -> JointFit | None:
+    """Under the stated errors there is no search, unless it is to be `joint`. Collective."""
+    problem = start.problem
+    if (found := _stated_errors(start, context)) is not None:
+        if not joint:
+            return None
+        fit = fit_jointly(start, context, found.get("multipliers"), found.get("done", 0))
+        # A smoother kernel shows errors that the first one could take for detail.
+        if not (problem.fits_errors and fit.scatter.any()):
+            return fit
+    fit = fit_with_errors(start, context)
+    if not fit.noise.at_centres:
+        return fit
+    again = Start(problem.at_centres(), start.kernel, start.mean, start.link, start.doubts_samples)
+    better = search_evidence(again, replace(context, store=Store()), joint)
+    if better is None:
+        return replace(fit, noise=Noise(at_centres=True))
+    return replace(better, noise=replace(better.noise, at_centres=True))
+
+
+def errors_of_readings(
+    problem: InverseProblem,
+    context: RunContext,
+    kernel: Kernel,
+    mean: float,
+    link: Link | None = None,
+) -> Noise:
+    """Under a prior that is settled, with the samples' errors as they stand. Collective."""
+    if not problem.fits_errors or len(problem.readings) == 0:
+        return Noise()
+    problem = replace(problem, prior=held(problem.prior, kernel, mean))
+    fit = search_evidence(Start(problem, kernel, mean, link, doubts_samples=False), context)
+    return fit.noise if fit else Noise()
+
+
+def held(prior: Prior, kernel: Kernel, mean: float | None) -> Prior:
+    """A prior that leaves nothing of the kernel open."""
+    return Prior(
+        kernel=kernel.family,
+        length=kernel.lengths,
+        std=kernel.std,
+        mean=mean,
+        nugget=kernel.nugget,
+        storage=prior.storage,
+    )
+
+
+def _stated_errors(start: Start, context: RunContext) -> Record | None:
+    """What the probe found on its way, if the stated errors suffice. Between centres they cannot."""
+    if not start.problem.fits_errors:
+        return {}
+    if start.problem.reads_within_cells:
+        return None
+    try:
+        record = context.store.cached("errors-probe", lambda: probe(start, context))
+    except SolveError:
+        return None
+    return record if record["suffice"] else None

@@ -20,8 +20,10 @@ from fem_pickle.models.flow.conditions import (
     Leakage,
     Recharge,
     Robin,
+    Uncertain,
     Well,
 )
 from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.flow.solvers.choice import SolverSettings
-from fem_pickle.models.observations import Observations, Samples
+from fem_pickle.models.observations import Flow, Observations, Samples

@@ -29,8 +29,24 @@ class Samples:
 
 
 @dataclass(frozen=True)
+class Flow:
+    """A measured net inflow through a boundary or source.
+
+    Attributes:
+        of: Its name. A dotted key such as "boundary.1" serves too, as does a `where` of its own.
+        std: Above zero. None means exact.
+    """
+
+    of: str | int
+    value: float
+    std: float | None = None
+    experiment: str | None = None
+    label: str | None = field(default=None, kw_only=True, repr=False)
+
+
+@dataclass(frozen=True)
 class Observations:
-    """Samples of the natural log of k, of u, and of u in the problem's named experiments.
+    """Samples of the natural log of k, of u, and of u in named experiments; and measured flows.
 
     Attributes:
         errors: "auto" fits what the model cannot match, on top of any std, and discounts outliers.
@@ -40,6 +56,7 @@ class Observations:
     log_k: Samples | None = None
     u: Samples | None = None
     experiments: Mapping[str, Samples] = field(default_factory=dict)
+    flows: Sequence[Flow] = field(default=(), kw_only=True)
     errors: Literal["auto", "given"] = field(default="auto", kw_only=True)
 
 

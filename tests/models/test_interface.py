@@ -7,7 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from helpers import KNOWN, TESTS, box, draw_field, launch, order, skew
+from flows import VARIANTS
+from helpers import KNOWN, TESTS, draw_field, launch, order
 from rays import Rays
 from scipy.sparse import csr_array
 
@@ -17,8 +18,7 @@ from fem_pickle.inversion.plan import RunPlan, check_plan
 from fem_pickle.inversion.posterior.design import choose_places
 from fem_pickle.inversion.posterior.validation import rms
 from fem_pickle.inversion.problem import InverseProblem, RunContext
-from fem_pickle.models.flow.placing import bind
-from fem_pickle.models.interface import Read
+from fem_pickle.models.interface import HasResidual, Read
 from fem_pickle.models.observations import Readings
 
 READ = np.random.default_rng(0).permutation(132)[:70]
@@ -59,24 +59,7 @@ class RaysWithResidual(Rays):
         return SimpleNamespace(apply=lambda x: x @ inverse.T, transposed=lambda x: x @ inverse)
 
 
-def flow():
-    problem = fp.Diffusion(
-        box(8, 7, warp=skew),
-        [fp.Dirichlet("left", 1.0), fp.Robin("right", 0.0, 3.0), fp.Flux("top", 0.2)],
-        [fp.Recharge(0.3), fp.Leakage([0.5, 0.1], 0.4, 2.0), fp.Fixed([0.8, 0.8], 0.2)],
-        [fp.Experiment("pump", [fp.Well([0.3, 0.6], -0.5)])],
-    )
-    points = np.r_[
-        np.random.default_rng(0).random((6, 2)),
-        problem.centroids[:2],
-        [[0.01, 0.4], [0.99, 0.3], [0.4, 0.99], [0.73, 0.8]],
-    ]
-    heads = fp.Samples(points, np.zeros(len(points)))
-    model, _, readings, _ = bind(problem, fp.Observations(None, heads, {"pump": heads}))
-    return model, readings.states
-
-
-MODELS = {"flow": flow, "rays": lambda: (RaysWithResidual(READ), np.zeros(len(READ), int))}
+MODELS = {**VARIANTS, "rays": lambda: (RaysWithResidual(READ), np.zeros(len(READ), int))}
 
 
 @pytest.fixture(scope="module", params=MODELS)
@@ -107,6 +90,13 @@ def test_vjp_and_the_jacobian_are_adjoint_to_jvp(at):
         np.testing.assert_allclose(at.point.jacobian(some) @ at.change, moved[some], atol=1e-12)
 
 
+@pytest.fixture
+def equations(at):
+    if not isinstance(at.model, HasResidual):
+        pytest.skip("it offers its solutions alone")
+
+
+@pytest.mark.usefixtures("equations")
 def test_members_are_solutions_and_leave_no_residual(at):
     every, members = np.arange(at.model.states.count), np.array([at.values, at.change])
     for member, states in zip(members, at.model.ensemble(members, every), strict=True):
@@ -114,6 +104,7 @@ def test_members_are_solutions_and_leave_no_residual(at):
         np.testing.assert_allclose(at.model.residual(every).value(states, member), 0, atol=1e-11)
 
 
+@pytest.mark.usefixtures("equations")
 def test_the_residual_and_the_readings_pass_the_taylor_test_off_the_solution(at):
     residual, rows = at.model.residual(np.arange(at.model.states.count)), np.arange(len(at.states))
     states, shift = np.random.default_rng(2).standard_normal((2, *at.point.states.shape))

@@ -2,24 +2,52 @@
 
 `where` is a side of a box ("x-min", ...), a physical name, a tag, a DOLFINx marker function of x
 with shape (3, n), or points: the midpoints of boundary faces, or points within cells. A value is a
-number, one for each point, or a function of x. Inflow is positive.
+number, one for each point, or a function of x; any of them may be `Uncertain`.
+Inflow is positive.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 from numpy.typing import ArrayLike
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.grid.locate import Where
 
-type Value = ArrayLike | Callable[[Floats], ArrayLike]
+type Certain = ArrayLike | Callable[[Floats], ArrayLike]
+
+
+@dataclass(frozen=True)
+class Uncertain:
+    """A level, flux, rate or conductance that is estimated with the field.
+
+    An array or a function gets one offset, or one factor, for all its places.
+
+    Attributes:
+        std: Of a normal prior.
+        factor: Of a log-normal prior: one standard deviation multiplies or divides by it.
+    """
+
+    value: Certain | None = None
+    _: KW_ONLY
+    std: float | None = None
+    factor: float | None = None
+
+
+type Value = Certain | Uncertain
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """Where a condition and each of its points came from, for messages."""
+    """What a condition is called, and where it and each of its points came from.
 
+    Attributes:
+        name: For flows and predictions to refer to.
+        key: Such as "boundary.0", where that differs from its position among the conditions.
+    """
+
+    name: str | None = field(default=None, kw_only=True)
+    key: str | None = field(default=None, kw_only=True, repr=False)
     label: str | None = field(default=None, kw_only=True, repr=False)
     point_labels: Sequence[str] | None = field(default=None, kw_only=True, repr=False)
 
@@ -59,10 +87,14 @@ class Recharge(Labelled):
 
 @dataclass(frozen=True)
 class Well(Labelled):
-    """Inflow to each cell that holds a point; pumping is negative."""
+    """Inflow to each cell that holds a point; pumping is negative.
+
+    With a `radius`, u read at the well is the level within it. NaN stands for none.
+    """
 
     at: Where
     rate: Value
+    radius: Certain | None = None
 
 
 @dataclass(frozen=True)

@@ -11,19 +11,20 @@ import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.grid import locate
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.models.digest import contents, digest
 from fem_pickle.models.flow import conditions, terms
-from fem_pickle.models.flow.conditions import Boundary, Experiment, Source, Value
+from fem_pickle.models.flow.conditions import Boundary, Certain, Experiment, Source
 from fem_pickle.models.flow.solvers.choice import SolverSettings, choose_solver
 from fem_pickle.models.flow.solvers.interface import Solver
 from fem_pickle.models.flow.wiring import connect
+from fem_pickle.models.spaces import Number
 from fem_pickle.numerics.cores import using_cores
 
-type Field = dolfinx.fem.Function | Value
+type Field = dolfinx.fem.Function | Certain
 
 
 class Diffusion:
@@ -65,18 +66,30 @@ class Diffusion:
         self.experiments = [experiment.name for experiment in experiments]
         _check_experiments(experiments)
         self.terms = [
-            terms.place(grid, condition, f"{group} {number}")
+            terms.place(grid, condition, f"{group} {number + 1}", f"{group}.{number}")
             for group, members in (("boundary", boundaries), ("source", sources))
-            for number, condition in enumerate(members, 1)
+            for number, condition in enumerate(members)
         ]
         sides = (locate.side_warning(grid, each.where) for each in boundaries)
         self.notes = [note for note in sides if note]
         self.experiment_terms = [
-            [terms.place(grid, source, f"experiment '{each.name}'") for source in each.sources]
-            for each in experiments
+            [
+                terms.place(grid, source, f"experiment '{each.name}'", f"experiment.{e}.source.{n}")
+                for n, source in enumerate(each.sources)
+            ]
+            for e, each in enumerate(experiments)
         ]
         self.network, self.wiring = connect(grid, self.terms, self.experiment_terms)
-        self.fixed = ~np.isnan(terms.fixed_levels(grid, self.terms))
+
+    @property
+    def fixed(self) -> Bools:
+        """The cells whose u is given."""
+        return self.wiring.fixed
+
+    @property
+    def numbers(self) -> tuple[Number, ...]:
+        """What is uncertain. `network` and `solve` take the central values."""
+        return tuple(number for term in self.wiring.terms for number in term.numbers)
 
     @property
     def centroids(self) -> Floats:
@@ -97,10 +110,23 @@ class Diffusion:
             del single.solver
         return single
 
+    def extended(self, added: list[terms.Term], experiments: list[list[terms.Term]]) -> "Diffusion":
+        """With further sources in all states, and other experiments, which have no names."""
+        other = copy(self)
+        other.terms, other.experiment_terms = self.terms + added, experiments
+        other.experiments = [""] * len(experiments)
+        other.network, other.wiring = connect(self.grid, other.terms, experiments)
+        vars(other).pop("solver", None)
+        if np.array_equal(other.fixed, self.fixed):  # the matrix keeps its pattern
+            other.solver = self.solver
+        return other
+
     def fingerprint(self) -> dict[str, str]:
         """The first two parts are those of format 1. The last takes in whatever a term holds."""
         every = self.wiring.terms
-        amounts = contents([(term.values, term.conductances) for term in every])
+        amounts = contents(
+            [(term.values, term.conductances, term.numbers, term.bores) for term in every]
+        )
         return {
             "the mesh": digest([self.grid.points, self.grid.vertices]),
             "the boundaries or sources": digest(

@@ -43,7 +43,7 @@ def residual_form(
         outer_span = squared / ufl.max_value(abs(height), LEAST_COSINE * ufl.sqrt(squared))
         spans = outer_span("+"), outer_span("-")
 
-    free, held_at = cellwise(1.0 - problem.fixed), fixed_levels(grid, problem.terms)
+    free, held_at = cellwise(np.where(problem.fixed, 0.0, 1.0)), fixed_levels(grid, problem.terms)
     level = cellwise(np.nan_to_num(held_at))
     conductance = in_series(spans[0] / k("+"), spans[1] / k("-"), 0)
     flux = conductance * ufl.jump(free * u + (1 - free) * level)

@@ -1,110 +1,115 @@
 """Readings as functions of u and the parameters.
 
-Each is its cell's u, plus a weighted sum of flows over the cell's k. The flows are those of links,
-and the inflows that conditions give.
+Each is a weighted sum of flows: those of links, and the inflows that conditions give. For a head
+that sum is divided by its cell's k, and added to the cell's u.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from fem_pickle.base.arrays import Floats, Ints
-from fem_pickle.grid.interpolation import face_weights
-from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.flow.dials import Dials, Ties
+from fem_pickle.models.flow.network import Network
+from fem_pickle.models.flow.stencils import Stencils
 from fem_pickle.models.interface import Read
 
 
-@dataclass(frozen=True)
-class Probes:
-    """What is read: u at points."""
-
-    states: Ints
-    cells: Ints
-    points: Floats
-
-
 class Gauges:
-    """The weights of some probes in a problem."""
+    """Its methods take the network as `Dials.tuned` gives it for the same values."""
 
-    def __init__(self, problem: Diffusion, probes: Probes) -> None:
-        grid, wiring, self.network = problem.grid, problem.wiring, problem.network
-        self.states, self._cells = probes.states, probes.cells
-        faces, free = grid.faces[probes.cells], ~problem.fixed[probes.cells, None]
-        self._face_links = links = np.where(free, wiring.face_links[faces], -1)
-        starts_here = self.network.cells[0, links] == probes.cells[:, None]
-        self._outward = np.where(starts_here, 1.0, -1.0) * (links >= 0)
-        rows = np.where(free, wiring.face_rows[faces], -1)
-        self._face_inflows = np.where(rows >= 0, wiring.values[rows], 0)
-        outer = faces - len(grid.inner.cells)
-        self._outer_resistances = np.where(outer >= 0, grid.outer.resistances[outer.clip(0)], 0)
+    def __init__(self, stencils: Stencils, dials: Dials) -> None:
+        self.stencils, self.dials, self._network = stencils, dials, stencils.network
+        self.states, self._heads = stencils.probes.states, stencils.heads
+        self._cells = stencils.probes.cells[self._heads]
+        self._readings, self._links, self._weights = stencils.on_links
+        readings, rows, weights = stencils.on_rows
+        self._given = np.bincount(readings, weights * stencils.wiring.values[rows], len(self))
+        tied = dials.rows.among(rows)
+        self._tied = Ties.of(
+            readings[tied.places], tied.numbers, weights[tied.places] * tied.weights
+        )
+        self._by_entry = dials.with_anchors(self._links - self._network.n_inner)
+        self._summed = np.union1d(self._readings, readings)
+        self._corrected = np.intersect1d(self._heads, self._summed)
 
-        weights = face_weights(grid, probes.cells, probes.points, links >= 0) * free
-        used = np.nonzero(weights * self._outward)
-        self._rows, self._links = used[0], links[used]
-        self._weights = -(weights * self._outward)[used]
-        self._given = (weights * self._face_inflows).sum(axis=1)
-        # Readings of one site have the same derivative by u, whatever their state.
-        places = np.column_stack([probes.cells, probes.points])
-        self.sites = np.unique(places, axis=0, return_inverse=True)[1].ravel()
+    def __len__(self) -> int:
+        return len(self.states)
 
-    def predict(self, u: Floats, values: Floats) -> Floats:
-        return u[self.states, self._cells] + self._corrections(u, values)
+    def predict(self, network: Network, u: Floats, values: Floats) -> Floats:
+        return self._with_cells(u, self._sums(network, u, values))
 
-    def read(self, u: Floats, values: Floats) -> Read:
-        network, rows, links = self.network, self._rows, self._links
-        corrections = self._corrections(u, values)
-        weights = self._weights * np.exp(-values[self._cells[rows]])
-        drops = network.drops(u)[self.states[rows], links]
-        pulls = weights * network.conductances(values)[links]
-        slopes = network.slopes(values)[:, links] * (weights * drops)
+    def read(self, network: Network, u: Floats, values: Floats) -> Read:
+        (log_k, scores), readings, links = self.dials.split(values), self._readings, self._links
+        sums, scales = self._sums(network, u, values), self._scales(log_k)
+        weights, conductances = self._weights * scales[readings], network.conductances(log_k)[links]
+        drops, pulls = network.drops(u)[self.states[readings], links], weights * conductances
+        by_values = [-sums[self._corrected], *network.slopes(log_k)[:, links] * (weights * drops)]
+        if self.dials.numbers:
+            slopes, tied = self.dials.slopes(scores), self._tied
+            entries, numbers, changes = self._by_entry.of_anchors(conductances, drops)
+            by_values.append(weights[entries] * changes * slopes[numbers])
+            by_values.append(scales[tied.places] * tied.weights * slopes[tied.numbers])
+        by_state = np.ones(len(self._heads)), pulls, -pulls[links < network.n_inner]
         return Read(
-            u[self.states, self._cells] + corrections,
-            self._by_state.filled(
-                np.ones(len(self.states)), pulls, -pulls[links < network.n_inner]
-            ),
-            self._by_values.filled(-corrections[self._corrected], *slopes),
+            self._with_cells(u, sums),
+            self._by_state.filled(*by_state),
+            self._by_values.filled(*by_values),
         )
 
-    def falls(self, u: Floats, values: Floats) -> Floats:
+    def falls(self, network: Network, u: Floats, values: Floats) -> Floats:
         """The fall of u over a cell's width beyond each face, of shape (readings, cell's faces)."""
-        links, halves = self._face_links, self._outer_resistances
-        drops = self.network.drops(u)[self.states[:, None], links] * self._outward
-        outflows = drops * self.network.conductances(values)[links] - self._face_inflows
-        return np.where(
-            halves > 0, 2 * outflows * halves / np.exp(values[self._cells, None]), drops
-        )
+        stencils, (log_k, scores) = self.stencils, self.dials.split(values)
+        links, rows, halves = stencils.face_links, stencils.face_rows, stencils.outer_halves
+        given = stencils.wiring.values
+        given = given + self.dials.rows.sums(self.dials.turns(scores), len(given))
+        drops = network.drops(u)[self.states[self._heads, None], links] * stencils.outward
+        outflows = drops * network.conductances(log_k)[links] - np.where(rows >= 0, given[rows], 0)
+        to_face = outflows * halves * np.exp(-log_k[self._cells, None])
+        falls = np.zeros((len(self), links.shape[1]))
+        falls[self._heads] = np.where(halves > 0, 2 * to_face, drops)
+        return falls
 
-    def _corrections(self, u: Floats, values: Floats) -> Floats:
-        if len(self._corrected) == 0:
-            return np.zeros(len(self.states))
-        flows = self.network.drops(u) * self.network.conductances(values)
-        weighted = self._weights * flows[self.states[self._rows], self._links]
-        sums = self._given + np.bincount(self._rows, weighted, len(self.states))
-        return sums * np.exp(-values[self._cells])
+    def _with_cells(self, u: Floats, sums: Floats) -> Floats:
+        predicted = sums.copy()
+        predicted[self._heads] += u[self.states[self._heads], self._cells]
+        return predicted
 
-    @cached_property
-    def _corrected(self) -> Ints:
-        return np.union1d(self._rows, np.flatnonzero(self._given))
+    def _scales(self, log_k: Floats) -> Floats:
+        scales = np.ones(len(self))
+        scales[self._heads] = np.exp(-log_k[self._cells])
+        return scales
+
+    def _sums(self, network: Network, u: Floats, values: Floats) -> Floats:
+        if len(self._summed) == 0:
+            return np.zeros(len(self))
+        log_k, scores = self.dials.split(values)
+        flows = network.drops(u) * network.conductances(log_k)
+        weighted = self._weights * flows[self.states[self._readings], self._links]
+        given = self._given + self._tied.sums(self.dials.turns(scores), len(self))
+        return (given + np.bincount(self._readings, weighted, len(self))) * self._scales(log_k)
 
     @cached_property
     def _by_state(self) -> "_Pattern":
-        first, second = self.network.cells[:, self._links]
-        inner, count = self._links < self.network.n_inner, len(self.states)
+        first, second = self._network.cells[:, self._links]
+        inner = self._links < self._network.n_inner
         return _Pattern(
-            (count, self.network.n_cells),
-            (np.arange(count), self._cells),
-            (self._rows, first),
-            (self._rows[inner], second[inner]),
+            (len(self), self._network.n_cells),
+            (self._heads, self._cells),
+            (self._readings, first),
+            (self._readings[inner], second[inner]),
         )
 
     @cached_property
     def _by_values(self) -> "_Pattern":
+        size, dials = self._network.n_cells, self._by_entry
         return _Pattern(
-            (len(self.states), self.network.n_cells),
-            (self._corrected, self._cells[self._corrected]),
-            *((self._rows, ends) for ends in self.network.cells[:, self._links]),
+            (len(self), size + len(dials.numbers)),
+            (self._corrected, self.stencils.probes.cells[self._corrected]),
+            *((self._readings, ends) for ends in self._network.cells[:, self._links]),
+            *((self._readings[t.places], size + t.numbers) for t in (dials.levels, dials.films)),
+            (self._tied.places, size + self._tied.numbers),
         )
 
 

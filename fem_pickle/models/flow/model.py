@@ -1,6 +1,7 @@
 """Steady flow behind the model interface."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -8,24 +9,44 @@ import numpy as np
 from scipy import sparse
 
 from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.models.flow.dials import tie
 from fem_pickle.models.flow.diffusion import Diffusion
-from fem_pickle.models.flow.gauges import Gauges, Probes, variation_of
+from fem_pickle.models.flow.freeing import MOST_FREED, certain_numbers
+from fem_pickle.models.flow.gauges import Gauges, variation_of
+from fem_pickle.models.flow.probes import Probes
 from fem_pickle.models.flow.solvers.choice import flow_bytes
 from fem_pickle.models.flow.solvers.interface import Solve
+from fem_pickle.models.flow.stencils import Stencils
 from fem_pickle.models.interface import ForwardModel, Read
-from fem_pickle.models.spaces import Cells, Neighbours, Parameters, States
+from fem_pickle.models.spaces import Cells, Neighbours, Number, Parameters, States
 from fem_pickle.numerics.lanes import LANES
 
 
-class FlowModel(ForwardModel):
-    """A problem with the places where its u is read."""
+@dataclass(frozen=True)
+class Observed:
+    """What the data say of sizes: the value of each reading, and a typical log_k."""
 
-    def __init__(self, problem: Diffusion, probes: Probes) -> None:
-        self.problem, self.gauges, grid = problem, Gauges(problem, probes), problem.grid
+    values: Floats
+    log_k: float = 0.0
+
+
+class FlowModel(ForwardModel):
+    """A problem with what is read of it. Each of `numbers` stands for the amounts of its name."""
+
+    def __init__(
+        self,
+        problem: Diffusion,
+        probes: Probes,
+        numbers: tuple[Number, ...],
+        observed: Observed | None = None,
+    ) -> None:
+        grid, network = problem.grid, problem.network
+        self.problem, self._observed = problem, observed or Observed(np.zeros(len(probes.cells)))
         touching = Neighbours(grid.inner.cells, grid.inner.areas, self._invert)
         cells = Cells(grid.centroids, grid.volumes, grid.points, problem.comm, touching)
-        self.parameters = Parameters(cells)
-        network = problem.network
+        self.parameters = Parameters(cells, numbers)
+        self.dials = tie(network, problem.wiring, numbers)
+        self.gauges = Gauges(Stencils(problem, probes), self.dials)
         self.states = States(
             network.n_states,
             grid.centroids,
@@ -42,8 +63,22 @@ class FlowModel(ForwardModel):
         return self.problem.fingerprint()
 
     def variation(self, values: Floats) -> Floats:
-        falls = self.gauges.falls(self.simulate(values).states, values)
-        return variation_of(falls, self.problem.grid.dim)
+        return variation_of(self.falls(values), self.problem.grid.dim)
+
+    def falls(self, values: Floats) -> Floats:
+        """See `Gauges.falls`."""
+        found = self.linearise(values)
+        return self.gauges.falls(found.network, found.states, values)
+
+    def freed(self) -> Self | None:
+        """Collective. Of too many numbers it keeps those that move the readings most."""
+        taken, heads = self.parameters.numbers, self.gauges.stencils.heads
+        further = certain_numbers(self.problem, self._observed.values[heads], taken)
+        if len(further) > MOST_FREED:
+            effects = self._with_numbers((*taken, *further))._effects()[len(taken) :]
+            kept = self.problem.comm.bcast(np.argsort(-effects, kind="stable")[:MOST_FREED])
+            further = [further[n] for n in np.sort(kept)]
+        return self._with_numbers((*taken, *further)) if further else None
 
     def alone(self) -> Self:
         single = super().alone()
@@ -58,21 +93,42 @@ class FlowModel(ForwardModel):
         return self.problem.solver.thread_safe
 
     def ensemble(self, members: Floats, states: Ints, out: Floats | None = None) -> Floats:
-        network = self.problem.network.with_states(states)
-        return self.problem.solver.solve_members(network, members, out)
+        network = self.problem.network
+        dials = self.dials.with_inflows(network, states)
+        return self.problem.solver.solve_members(network.with_states(states), members, out, dials)
 
     def rest(self) -> None:
         self.problem.solver.rest()
 
     def read(self, states: Floats, values: Floats) -> Read:
-        return self.gauges.read(states, values)
+        return self.gauges.read(self.dials.tuned(self.problem.network, values)[0], states, values)
 
     def residual(self, states: Ints) -> "FlowResidual":
         return FlowResidual(self, states)
 
     def inverse(self, values: Floats) -> "_Symmetric":
-        solve = self.problem.solver.solve_state(self.problem.network, values)[1]
+        solve = self.problem.solver.solve_state(*self.dials.tuned(self.problem.network, values))[1]
         return _Symmetric(solve, solve)
+
+    def _with_numbers(self, numbers: tuple[Number, ...]) -> Self:
+        other = copy(self)
+        other.parameters = replace(self.parameters, numbers=numbers)
+        other.dials = tie(self.problem.network, self.problem.wiring, numbers)
+        other.gauges = Gauges(self.gauges.stencils, other.dials)
+        return other
+
+    def _effects(self) -> Floats:
+        """How far each number moves the readings, for their sizes, in uniform ground."""
+        cells, observed = self.parameters.cells, self._observed
+        found = self.linearise(self.parameters.join(np.full(len(cells), observed.log_k)))
+        sizes, heads = np.hypot(observed.values, found.predicted), self.gauges.stencils.heads
+        sizes[heads] = np.ptp(np.r_[self.states.levels, observed.values[heads]])
+        units = (
+            np.eye(1, len(self.parameters), n)[0] for n in range(len(cells), len(self.parameters))
+        )
+        return np.array(
+            [np.linalg.norm(found.jvp(unit) / np.where(sizes, sizes, 1)) for unit in units]
+        )
 
     def _invert(self, diagonal: Floats, couplings: Floats) -> Solve:
         """The flow matrix has the same pattern, but for the faces of fixed cells."""
@@ -91,8 +147,9 @@ class FlowSolution:
 
     def __init__(self, model: FlowModel, values: Floats) -> None:
         self._model, self._values, problem = model, values, model.problem
-        self.states, self._solve = problem.solver.solve_state(problem.network, values)
-        self.predicted = model.gauges.predict(self.states, values)
+        self.network, log_k = model.dials.tuned(problem.network, values)
+        self.states, self._solve = problem.solver.solve_state(self.network, log_k)
+        self.predicted = model.gauges.predict(self.network, self.states, values)
 
     def jvp(self, change: Floats) -> Floats:
         moved = self.responses(change[None], np.arange(len(self.states)))[0]
@@ -112,7 +169,7 @@ class FlowSolution:
         model, states = self._model, self._model.gauges.states[rows]
         cells, partition = model.states.partition, model.parameters.partition
         _, firsts, site_of = np.unique(
-            model.gauges.sites[rows], return_index=True, return_inverse=True
+            model.gauges.stencils.sites[rows], return_index=True, return_inverse=True
         )
 
         def adjoints(some: Ints) -> Floats:
@@ -144,33 +201,39 @@ class FlowSolution:
 
     @cached_property
     def _read(self) -> Read:
-        return self._model.read(self.states, self._values)
+        return self._model.gauges.read(self.network, self.states, self._values)
 
     @cached_property
     def _forcings(self) -> list[sparse.csr_array]:
         """For each state, the right-hand side that a change of the parameters causes."""
-        return [-each for each in self._model.problem.network.jacobians(self.states, self._values)]
+        return [
+            -each for each in self._model.dials.jacobians(self.network, self.states, self._values)
+        ]
 
 
 class FlowResidual:
     """The flux balance of this rank's cells, which needs fields on them and a halo."""
 
     def __init__(self, model: FlowModel, states: Ints) -> None:
-        partition = model.states.partition
-        self.network, cells = model.problem.network.with_states(states), partition.cells
+        partition, whole = model.states.partition, model.problem.network
+        self.network, cells, dials = whole.with_states(states), partition.cells, model.dials
         self._rows = len(cells)
         if partition.comm.size > 1:
-            self.network, cells = self.network.around(cells)
-        self.state_entries = self.parameter_entries = cells
+            self.network, cells, anchors = self.network.around(cells)
+            dials = dials.with_anchors(anchors)
+        self._dials, self.state_entries = dials.with_inflows(whole, states, cells), cells
+        self.parameter_entries = np.r_[cells, np.arange(whole.n_cells, len(model.parameters))]
 
     def value(self, states: Floats, values: Floats) -> Floats:
-        return self.network.residual(states, values)[:, : self._rows]
+        network, log_k = self._dials.tuned(self.network, values)
+        return network.residual(states, log_k)[:, : self._rows]
 
     def jacobians(
         self, states: Floats, values: Floats
     ) -> list[tuple[sparse.csr_array, sparse.csr_array]]:
+        network, log_k = self._dials.tuned(self.network, values)
         *by_values, by_state = (
             matrix if matrix.shape[0] == self._rows else matrix[: self._rows]
-            for matrix in (*self.network.jacobians(states, values), self.network.matrix(values))
+            for matrix in (*self._dials.jacobians(network, states, values), network.matrix(log_k))
         )
         return [(each, by_state) for each in by_values]

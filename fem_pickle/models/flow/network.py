@@ -76,8 +76,14 @@ class Network:
         """The same links with some of the states."""
         return replace(self, inflows=self.inflows[states])
 
-    def around(self, cells: Ints) -> tuple["Network", Ints]:
-        """The network that gives the residual in `cells`, and its cells: these, then a halo."""
+    def with_values(self, resistances: Floats, levels: Floats, inflows: Floats) -> "Network":
+        """The same links, which keep what was worked out for them."""
+        other = Network(self.cells, resistances, levels, inflows)
+        vars(other).update(_spread=self._spread, _columns=self._columns)
+        return other
+
+    def around(self, cells: Ints) -> tuple["Network", Ints, Ints]:
+        """The network for the residual in `cells`, its cells (these, then a halo) and anchors."""
         number = np.full(self.n_cells, -1)
         number[cells] = np.arange(len(cells))
         links = (number[self.cells] >= 0).any(axis=0)
@@ -90,7 +96,7 @@ class Network:
             self.levels[links[self.n_inner :]],
             self.inflows[:, kept],
         )
-        return part, kept
+        return part, kept, np.flatnonzero(links[self.n_inner :])
 
     @cached_property
     def _spread(self) -> sparse.csr_array:

@@ -1,20 +1,23 @@
 """Measurements checked, and bound to a flow problem."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import InputError, list_names
 from fem_pickle.grid import locate
-from fem_pickle.grid.interpolation import names_cell
 from fem_pickle.models.flow.diffusion import Diffusion
-from fem_pickle.models.flow.gauges import Probes
-from fem_pickle.models.flow.model import FlowModel
-from fem_pickle.models.observations import Observations, Readings, Samples
+from fem_pickle.models.flow.model import FlowModel, Observed
+from fem_pickle.models.flow.probes import Probes, aim, key_of, state_of
+from fem_pickle.models.flow.terms import INFLOWS
+from fem_pickle.models.observations import Flow, Observations, Readings, Samples
 
 # No medium has a conductivity beyond exp(±this) in any units.
 _LARGEST_LOG_K = 100.0
+
+type _Placed = tuple[Readings, Ints, Floats]  # with the cell and the point that each one reads
 
 
 def bind(
@@ -26,25 +29,39 @@ def bind(
     """
     notes: list[str] = []
 
-    def spots(samples: Readings, by_cell: bool) -> Floats:
-        central = by_cell | names_cell(problem.grid, samples.places, samples.points)
-        return np.where(central[:, None], problem.centroids[samples.places], samples.points)
-
-    def placed(samples: Samples | None, what: str, state: int, by_cell: bool) -> Readings:
+    def placed(samples: Samples | None, what: str, state: int, by_cell: bool) -> _Placed:
         found = _place(problem, samples, what, state)
-        shared = f"{what} that share a {'cell' if by_cell else 'point'}"
-        return _combine(found, spots(found, by_cell), shared, notes)
+        cells, spots = found.places, problem.centroids[found.places]
+        if not by_cell:
+            cells, spots = aim(problem, state, cells, found.points)
+        shared = f"Samples of {what} that share a {'cell' if by_cell else 'point'}"
+        found = _combine(found, np.column_stack([cells, spots]), shared, notes)
+        return found, cells[found.rows], spots[found.rows]
 
-    log_k = placed(data.log_k, "log_k", 0, True)
+    log_k = placed(data.log_k, "log_k", 0, True)[0]
     parts = [placed(data.u, "u", 0, in_cells)]
     for name, samples in data.experiments.items():
         parts.append(placed(samples, f"u in {name}", problem.state_of(name), in_cells))
-    u = _informative(problem, Readings.joined(parts), notes).numbered()
-    return FlowModel(problem, Probes(u.states, u.places, spots(u, in_cells))), log_k, u, notes
+    found, cells, spots = zip(*parts, strict=True)
+    heads = Readings.joined(found)
+    kept = _informative(problem, heads, notes)
+    flows, keys = _place_flows(problem, data.flows, notes)
+    readings = Readings.joined([heads.where(kept), flows]).numbered()
+    probes = Probes(
+        readings.states,
+        np.concatenate([np.concatenate(cells)[kept], flows.places]),
+        np.concatenate([np.concatenate(spots)[kept], flows.points]),
+        dict(enumerate(keys, int(kept.sum()))),
+    )
+    observed = Observed(readings.values, float(log_k.values.mean()) if len(log_k) else 0.0)
+    return FlowModel(problem, probes, problem.numbers, observed), log_k, readings, notes
 
 
-def _informative(problem: Diffusion, u: Readings, notes: list[str]) -> Readings:
+def _informative(problem: Diffusion, u: Readings, notes: list[str]) -> Bools:
     held = problem.fixed[u.places]
+    for term in problem.terms:
+        if term.kind == "fixed" and term.numbers:
+            held &= ~np.isin(u.places, term.cells)
     if held.any():
         notes.append(
             f"Samples of u in fixed cells say nothing of log_k and are left out: "
@@ -52,12 +69,59 @@ def _informative(problem: Diffusion, u: Readings, notes: list[str]) -> Readings:
         )
     network = problem.network
     still = (np.ptp(network.levels) == 0) & ~network.inflows.any(axis=1)[u.states]
+    still &= not problem.numbers
     if still.any():
         notes.append(
             "With one level and no inflow nothing flows, so these samples of u say nothing of "
             f"log_k and are left out: {list_names(u.names[still])}."
         )
-    return u.where(~held & ~still)
+    return ~held & ~still
+
+
+def _place_flows(
+    problem: Diffusion, flows: Sequence[Flow], notes: list[str]
+) -> tuple[Readings, list[str]]:
+    """The flows, and the key of each one's condition."""
+    wiring, rows, keys, names = problem.wiring, [], [], []
+    for number, flow in enumerate(flows, 1):
+        label = flow.label or f"flow {number}"
+        state = state_of(problem, flow.experiment, label)
+        key = key_of(problem, state, flow.of, label)
+        name = f"flow of {flow.of}" + (f" in {flow.experiment}" if state else "")
+        std = np.nan if flow.std is None else flow.std
+        _check_values(np.array([flow.value], float), np.array([std], float), [label])
+        found = wiring.with_key(key, state)
+        through = [wiring.terms[n] for n in found]
+        if np.isnan(std) and all(term.kind in INFLOWS and not term.numbers for term in through):
+            notes.append(
+                f"The {name} is given by {key} itself, so its measurement is left out. Make that "
+                "rate uncertain if it is to be estimated."
+            )
+            continue
+        rows.append((state, found[0], flow.value, np.nan_to_num(std)))
+        keys.append(key)
+        names.append(name)
+    table, count = np.array(rows, float).reshape(-1, 4), len(rows)
+    placed = Readings(
+        np.full(count, -1),
+        table[:, 0].astype(int),
+        np.full((count, problem.grid.dim), np.nan),
+        table[:, 2],
+        table[:, 3],
+        np.array(names, object),
+        np.arange(count),
+    )
+    placed = _combine(placed, table[:, :2], "Flows through one boundary or source", notes)
+    return placed, [keys[row] for row in placed.rows]
+
+
+def _check_values(values: Floats, std: Floats, labels: Sequence[str]) -> None:
+    for row in np.flatnonzero(~np.isfinite(values)).tolist():
+        raise InputError(f"{labels[row]}: the value is {values[row]}. Correct or remove it.")
+    for row in np.flatnonzero((std <= 0) | np.isinf(std)).tolist():
+        raise InputError(
+            f"{labels[row]}: std is {std[row]:g}. Give a positive error, or none if it is exact."
+        )
 
 
 def _place(problem: Diffusion, samples: Samples | None, what: str, state: int) -> Readings:
@@ -74,12 +138,7 @@ def _place(problem: Diffusion, samples: Samples | None, what: str, state: int) -
             f"std and {len(names)} names. Give one of each for each point, or one std for all."
         )
     std = np.broadcast_to(std, count)
-    for row in np.flatnonzero(~np.isfinite(values)):
-        raise InputError(f"{labels[row]}: the value is {values[row]}. Correct or remove it.")
-    for row in np.flatnonzero((std <= 0) | np.isinf(std)):
-        raise InputError(
-            f"{labels[row]}: std is {std[row]:g}. Give a positive error, or none if it is exact."
-        )
+    _check_values(values, std, labels)
     for row in np.flatnonzero((np.abs(values) > _LARGEST_LOG_K) & (what == "log_k")):
         raise InputError(
             f"{labels[row]}: {values[row]:g} cannot be the logarithm of a conductivity. If it is "
@@ -95,11 +154,7 @@ def _place(problem: Diffusion, samples: Samples | None, what: str, state: int) -
 def _combine(samples: Readings, spots: Floats, what: str, notes: list[str]) -> Readings:
     """One sample for each spot: the mean of the exact ones, or else weighted by precision."""
     _, firsts, spot_of, counts = np.unique(
-        np.column_stack([samples.places, spots]),
-        axis=0,
-        return_index=True,
-        return_inverse=True,
-        return_counts=True,
+        spots, axis=0, return_index=True, return_inverse=True, return_counts=True
     )
     order, ends = np.argsort(spot_of.ravel(), kind="stable"), np.cumsum(counts)
     values, std, names = samples.values.copy(), samples.std.copy(), samples.names.copy()
@@ -115,8 +170,7 @@ def _combine(samples: Readings, spots: Floats, what: str, notes: list[str]) -> R
         names[first] = " + ".join(samples.names[group])
     if (counts > 1).any():
         notes.append(
-            f"Samples of {what} were combined into their mean: "
-            f"{list_names(names[firsts[counts > 1]])}."
+            f"{what} were combined into their mean: {list_names(names[firsts[counts > 1]])}."
         )
     combined = replace(samples, values=values, std=std, names=names)
     return combined.where(np.isin(np.arange(len(samples)), firsts))

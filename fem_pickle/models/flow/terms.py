@@ -10,7 +10,9 @@ from fem_pickle.base.errors import InputError
 from fem_pickle.grid import locate
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.models.flow import conditions
-from fem_pickle.models.flow.conditions import Boundary, Source, Value
+from fem_pickle.models.flow.amounts import Amount, Role, uncertain_number
+from fem_pickle.models.flow.conditions import Boundary, Certain, Source, Uncertain, Value
+from fem_pickle.models.spaces import Number
 
 ON_FACES = ("dirichlet", "flux", "robin")
 INFLOWS = ("flux", "recharge", "well")
@@ -26,14 +28,20 @@ class Term:
     cells: Ints
     values: Floats  # for INFLOWS the total through each place, otherwise a level
     conductances: Floats | None = None  # in total for each place
+    numbers: tuple[Number, ...] = ()
+    bores: tuple[Floats, Floats] | None = None  # the wells' points, and their radii or 0
+    amounts: tuple[Amount, ...] = field(default=(), compare=False)
+    key: str = field(default="", compare=False)  # shared by the kinds of one table of faces
+    name: str | None = field(default=None, compare=False)
+    where: str | None = field(default=None, compare=False)
 
 
-def place(grid: Grid, condition: Boundary | Source, fallback_label: str) -> Term:
+def place(grid: Grid, condition: Boundary | Source, fallback_label: str, key: str) -> Term:
     """Find a condition's faces or cells and its values there. Collective."""
     kind = type(condition).__name__.lower()
     label = condition.label or f"{fallback_label} ({kind})"
     where = getattr(condition, "where", getattr(condition, "at", None))
-    on_faces = kind in ON_FACES
+    on_faces, key, points = kind in ON_FACES, condition.key or key, None
     if where is None:
         places = np.arange(grid.n_cells)
     elif callable(where) or isinstance(where, str | int | np.integer):
@@ -46,7 +54,7 @@ def place(grid: Grid, condition: Boundary | Source, fallback_label: str) -> Term
     positions = (grid.outer.midpoints if on_faces else grid.centroids)[places]
     sizes = (grid.outer.areas if on_faces else grid.volumes)[places]
 
-    def evaluate(value: Value, name: str, least: float = -np.inf) -> Floats:
+    def evaluate(value: Certain, name: str, least: float = -np.inf, blank: bool = False) -> Floats:
         given = np.asarray(value(locate.padded(positions).T) if callable(value) else value, float)
         if given.shape not in ((), (1,), places.shape):
             raise InputError(
@@ -54,27 +62,76 @@ def place(grid: Grid, condition: Boundary | Source, fallback_label: str) -> Term
                 "Give one number, one for each place, or a function."
             )
         values = np.broadcast_to(given, places.shape)
-        for row in np.flatnonzero(~np.isfinite(values) | (values < least)).tolist():
+        faulty = (~np.isfinite(values) | (values < least)) & ~(blank & np.isnan(values))
+        for row in np.flatnonzero(faulty).tolist():
             at = condition.point_labels[row] if condition.point_labels else label
             need = "zero or more" if least == 0 else "a finite number"
             raise InputError(f"{at}: {name} is {values[row]:g}. It must be {need}.")
         return values
 
-    conductances = None
+    amounts, numbers = [], []
+
+    def totals(stated: Value, name: str, role: Role, per: Floats | float = 1.0) -> Floats:
+        value = stated.value if isinstance(stated, Uncertain) else stated
+        if value is None or isinstance(value, Uncertain):
+            raise InputError(
+                f"{label}: {name} has no value. Give a number, an array or a function."
+            )
+        given = evaluate(value, name, 0 if role == "conductance" else -np.inf)
+        part = name if not on_faces else f"robin.{name}" if kind == "robin" else kind
+        is_single = not callable(value) and np.ndim(value) == 0 and len(places) > 0
+        amount = Amount(f"{key}.{part}", role, given, np.broadcast_to(per, given.shape), is_single)
+        amounts.append(amount)
+        if isinstance(stated, Uncertain):
+            numbers.append(uncertain_number(amount, stated, f"{label}: {part}"))
+        return amount.totals
+
+    conductances, bores = None, None
     match condition:
         case conditions.Robin() | conditions.Leakage():
-            values = evaluate(condition.level, "level")
-            conductances = evaluate(condition.conductance, "conductance", least=0)
-            conductances = conductances * sizes if on_faces else conductances
+            values = totals(condition.level, "level", "level")
+            per = sizes if on_faces else 1.0
+            conductances = totals(condition.conductance, "conductance", "conductance", per)
         case conditions.Recharge():
             # Points that share a cell share its size.
-            values = evaluate(condition.rate, "rate") * sizes / np.bincount(places)[places]
+            values = totals(condition.rate, "rate", "rate", sizes / np.bincount(places)[places])
         case conditions.Well():
-            values = evaluate(condition.rate, "rate")
+            values = totals(condition.rate, "rate", "rate")
+            if isinstance(condition.radius, Uncertain):
+                raise InputError(f"{label}: radius cannot be uncertain. Give a plain number.")
+            if condition.radius is not None:
+                radii = evaluate(condition.radius, "radius", blank=True)
+                _check_radii(grid, radii, condition.point_labels or [label] * len(radii))
+                if not np.isnan(radii).all():
+                    bores = positions if points is None else points, np.nan_to_num(radii)
+        case conditions.Flux():
+            values = totals(condition.value, "value", "rate", sizes)
         case _:
-            values = evaluate(condition.value, "value") * (sizes if kind == "flux" else 1)
-    cells = grid.outer.cells[places] if on_faces else places
-    return Term(kind, label, places, cells, values, conductances)
+            values = totals(condition.value, "value", "level")
+    return Term(
+        kind,
+        label,
+        places,
+        grid.outer.cells[places] if on_faces else places,
+        values,
+        conductances,
+        tuple(numbers),
+        bores,
+        tuple(amounts),
+        key,
+        condition.name,
+        str(where) if isinstance(where, str | int | np.integer) else None,
+    )
+
+
+def _check_radii(grid: Grid, radii: Floats, labels: Sequence[str]) -> None:
+    for row in np.flatnonzero(radii <= 0).tolist():
+        raise InputError(f"{labels[row]}: radius is {radii[row]:g}. Give one above 0, or none.")
+    if grid.dim != 2 and (radii > 0).any():
+        raise InputError(
+            f"{labels[int(np.argmax(radii > 0))]}: a well's radius needs a mesh of 2 dimensions, "
+            f"where flow to it is radial; this one has {grid.dim}. Remove radius."
+        )
 
 
 def fixed_levels(grid: Grid, terms: Sequence[Term]) -> Floats:
@@ -88,5 +145,12 @@ def fixed_levels(grid: Grid, terms: Sequence[Term]) -> Floats:
             raise InputError(
                 f"{term.label}: {grid.describe_cell(cell)} is fixed twice, at different values. "
                 "Keep one of them."
+            )
+    for term in (each for each in fixed if each.numbers):
+        others = [other.cells for other in fixed if other is not term]
+        for cell in np.intersect1d(term.cells, np.concatenate([term.cells[:0], *others])):
+            raise InputError(
+                f"{term.label}: {grid.describe_cell(cell)} is fixed twice, once at an uncertain "
+                "value. Keep one of them."
             )
     return levels

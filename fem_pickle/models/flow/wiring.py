@@ -24,6 +24,7 @@ class Wiring:
     anchor_rows: Ints
     face_links: Ints  # the link through each face of the grid
     face_rows: Ints  # the row that gives each face's inflow
+    fixed: Bools  # cells
 
     def rows(self, term: int) -> Ints:
         return np.arange(self.starts[term], self.starts[term + 1])
@@ -35,12 +36,17 @@ class Wiring:
         """The terms that a state has."""
         return np.flatnonzero(np.isin(self.added_in, (0, state))).tolist()
 
+    def with_key(self, key: str, state: int) -> list[int]:
+        return [n for n in self.acting_in(state) if self.terms[n].key == key]
+
 
 def connect(
     grid: Grid, terms: Sequence[Term], experiments: Sequence[Sequence[Term]]
 ) -> tuple[Network, Wiring]:
     """The network of the scheme."""
     _refuse_overlaps(grid, terms)
+    for extra in [[], *experiments]:
+        _refuse_namesakes([*terms, *extra])
     fixed = ~np.isnan(fixed_levels(grid, terms))
     every = [*terms, *(term for extra in experiments for term in extra)]
     starts = np.cumsum([0, *(len(term.places) for term in every)])
@@ -93,7 +99,7 @@ def connect(
     )
     _refuse_floating(grid, network)
     added_in = np.repeat(np.arange(network.n_states), [len(terms), *map(len, experiments)])
-    return network, Wiring(every, added_in, starts, values, rows, face_links, face_rows)
+    return network, Wiring(every, added_in, starts, values, rows, face_links, face_rows, fixed)
 
 
 def _inflow(terms: Sequence[Term], fixed: Bools) -> Floats:
@@ -114,6 +120,16 @@ def _refuse_overlaps(grid: Grid, terms: Sequence[Term]) -> None:
                     f"already has a condition, from {taken[face]}. Give each face one."
                 )
             taken[face] = term.label
+
+
+def _refuse_namesakes(terms: Sequence[Term]) -> None:
+    keys = {term.key: term.key for term in terms}
+    for term in terms:
+        if term.name is not None and keys.setdefault(term.name, term.key) != term.key:
+            raise InputError(
+                f"{term.label}: the name '{term.name}' already stands for {keys[term.name]}. "
+                "Rename one."
+            )
 
 
 def _refuse_floating(grid: Grid, network: Network) -> None:

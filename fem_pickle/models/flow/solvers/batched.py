@@ -3,6 +3,7 @@
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.models.flow.dials import CERTAIN, Dials
 from fem_pickle.models.flow.network import Network
 from fem_pickle.models.flow.solvers import members
 from fem_pickle.models.flow.solvers.interface import Solve, Solver, require_finite
@@ -49,8 +50,14 @@ class BatchedSolver(Solver):
 
         return solve
 
-    def solve_members(self, network: Network, log_k: Floats, out: Floats | None = None) -> Floats:
-        wide = self.entries <= _MOST_WIDE_ENTRIES
+    def solve_members(
+        self, network: Network, values: Floats, out: Floats | None = None, dials: Dials = CERTAIN
+    ) -> Floats:
+        wide, (log_k, scores) = self.entries <= _MOST_WIDE_ENTRIES, dials.split(values)
+        turns, resistances = dials.turns(scores), network.resistances
+        if len(dials.films.places):
+            resistances = resistances.copy()
+            resistances[2, network.n_inner + dials.films.places] = np.inf
         u = np.empty((len(log_k), *network.inflows.shape)) if out is None else out
 
         def work(part: slice) -> None:
@@ -64,12 +71,15 @@ class BatchedSolver(Solver):
             members.solve_members(
                 self.plan,
                 network.cells,
-                network.resistances,
+                resistances,
                 network.levels,
                 network.inflows,
+                (dials.films, dials.levels, dials.inflows),
+                turns[part],
                 u[part],
                 room[: self.entries],
                 room[self.entries :],
+                aligned(1 + len(dials.numbers), wide),
             )
             self._rooms.append(room)
 

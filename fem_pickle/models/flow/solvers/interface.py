@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import SolveError
+from fem_pickle.models.flow.dials import CERTAIN, Dials
 from fem_pickle.models.flow.network import Network
 
 type Solve = Callable[[Floats], Floats]
@@ -27,10 +28,12 @@ class Solver(ABC):
         """Factor a matrix that all ranks hold: `diagonal`, and -`couplings` on the inner links."""
 
     @abstractmethod
-    def solve_members(self, network: Network, log_k: Floats, out: Floats | None = None) -> Floats:
-        """u of shape (members, states, cells) for this rank's log_k of shape (members, cells).
+    def solve_members(
+        self, network: Network, values: Floats, out: Floats | None = None, dials: Dials = CERTAIN
+    ) -> Floats:
+        """u of shape (members, states, cells) for this rank's values: log_k, then any scores.
 
-        `out` must be contiguous, and apart from `log_k`.
+        `out` must be contiguous, and apart from `values`.
         """
 
     @abstractmethod

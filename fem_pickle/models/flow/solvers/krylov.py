@@ -8,6 +8,7 @@ from scipy import sparse
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, SolveError
+from fem_pickle.models.flow.dials import CERTAIN, Dials
 from fem_pickle.models.flow.network import Network
 from fem_pickle.models.flow.solvers.interface import Solve, Solver, require_finite
 from fem_pickle.numerics.partition import Partition
@@ -63,17 +64,20 @@ class PetscSolver(Solver):
         weakref.finalize(solve, self._idle[self.name].append, ksp)
         return solve
 
-    def solve_members(self, network: Network, log_k: Floats, out: Floats | None = None) -> Floats:
+    def solve_members(
+        self, network: Network, values: Floats, out: Floats | None = None, dials: Dials = CERTAIN
+    ) -> Floats:
         comm = self.group.comm
-        out = np.empty((len(log_k), *network.inflows.shape)) if out is None else out
-        for owner, count in enumerate(comm.allgather(len(log_k))):
+        out = np.empty((len(values), *network.inflows.shape)) if out is None else out
+        for owner, count in enumerate(comm.allgather(len(values))):
             for member in range(count):
-                field = comm.bcast(log_k[member] if owner == comm.rank else None, root=owner)
-                conductances = network.conductances(field)
-                diagonal = network.diagonal(conductances)
+                shared = comm.bcast(values[member] if owner == comm.rank else None, root=owner)
+                tuned, field = dials.tuned(network, shared)
+                conductances = tuned.conductances(field)
+                diagonal = tuned.diagonal(conductances)
                 ksp = self._set_up(self._for_members, diagonal, conductances[: network.n_inner])
-                level = np.full(network.inflows.shape, network.levels.mean())
-                sides = self.group.own(network.residual(level, field))
+                level = np.full(network.inflows.shape, tuned.levels.mean())
+                sides = self.group.own(tuned.residual(level, field))
                 u = level - self.group.gather(self._solve_local(ksp, sides))
                 self._idle[self._for_members].append(ksp)
                 require_finite(u, field)

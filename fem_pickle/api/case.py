@@ -34,6 +34,7 @@ from fem_pickle.io.results.outcome import Reference
 from fem_pickle.io.results.summary import describe_mesh, mesh_warnings, outcome_of
 from fem_pickle.models.flow.diffusion import Diffusion, Field
 from fem_pickle.models.flow.placing import bind
+from fem_pickle.models.flow.predictions import Prediction, predictor
 from fem_pickle.models.observations import Observations
 from fem_pickle.numerics.cores import serial_blas, using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root
@@ -58,6 +59,7 @@ class Case:
     uncertainty: bool = True
     realisations: int = 0
     folds: int = 0
+    predictions: Sequence[Prediction] = field(default=(), kw_only=True)
     reference_u: Floats | None = field(default=None, kw_only=True, repr=False)
     checkpoint_after: float = field(default=5.0, kw_only=True, repr=False)
 
@@ -148,6 +150,7 @@ def case_of(inputs: CaseInputs) -> Case:
         keys.uncertainty.std,
         keys.uncertainty.realisations,
         keys.validation.folds,
+        predictions=inputs.predictions,
         reference_u=reference.u if reference else None,
         checkpoint_after=keys.checkpoint.after,
     )
@@ -163,6 +166,8 @@ def set_up(
         members = None if ensemble is None else _members(case.problem, ensemble)
         with journal.stage("set-up"):
             model, log_k, readings, notes = bind(case.problem, case.data)
+            if case.predictions:
+                predictor(model, case.predictions)  # refuses a bad one before any long work
         journal.warn(*case.warnings, *notes)
         problem = InverseProblem(
             model,

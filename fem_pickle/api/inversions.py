@@ -10,6 +10,7 @@ from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.journal import Progress
 from fem_pickle.models.flow.diffusion import Diffusion, Field
+from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.observations import Observations
 
 
@@ -23,6 +24,7 @@ def invert(
     uncertainty: bool = True,
     realisations: int = 0,
     folds: int = 0,
+    predictions: Sequence[Prediction] = (),
     reference: Field | None = None,
     ensemble: Floats | Sequence[Field] | None = None,
     prepared: PathName | None = None,
@@ -38,6 +40,7 @@ def invert(
         uncertainty: Whether to compute `log_k_std` and `u_std`.
         realisations: How many posterior draws to make, which `Estimate.save` writes.
         folds: Cross-validate by this many new estimates, in place of the linearised check.
+        predictions: Heads and flows to predict, with their intervals.
         reference: The true log_k, for the errors in the summary. No estimator sees it.
         ensemble: Members of u for PICKLE to use in place of its own: fields, or an array of shape
             (members, cells), or (members, 1 + experiments, cells).
@@ -61,6 +64,7 @@ def invert(
         uncertainty,
         realisations,
         folds,
+        predictions=predictions,
     )
     return case.run(
         ensemble=ensemble,

@@ -4,14 +4,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fem_pickle.grid.geometry import describe_point
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.io.results.files import AXES
 from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.flow.terms import INFLOWS, ON_FACES, Term
 from fem_pickle.models.observations import Readings
+from fem_pickle.models.spaces import Number
 from fem_pickle.numerics.machine import memory_per_rank
 
 
@@ -27,7 +31,11 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
 
 
 def describe_case(
-    problem: Diffusion, data: InverseProblem, plan: RunPlan, mesh: dict[str, Any]
+    problem: Diffusion,
+    data: InverseProblem,
+    plan: RunPlan,
+    mesh: dict[str, Any],
+    predictions: Sequence[Prediction] = (),
 ) -> str:
     """Collective."""
     grid, comm = problem.grid, problem.comm
@@ -44,9 +52,17 @@ def describe_case(
     lines.append(f"  closed: {len(grid.outer.cells) - named:,} faces")
     for name, terms in zip(problem.experiments, problem.experiment_terms, strict=True):
         lines += [f"Experiment {name} adds:", *map(_term, terms)]
+    if problem.numbers:
+        lines += ["Uncertain numbers:", *map(_number, problem.numbers)]
+    is_flow = data.readings.places < 0
+    heads, flows = data.readings.where(~is_flow), data.readings.where(is_flow)
     lines += ["Samples:", _samples("log_k (natural log)", data.log_k)]
     for state, name in enumerate(["u", *(f"u in {name}" for name in problem.experiments)]):
-        lines.append(_samples(name, data.readings.where(data.readings.states == state)))
+        lines.append(_samples(name, heads.where(heads.states == state)))
+    for name, value, std in zip(flows.names, flows.values, flows.std, strict=True):
+        lines.append(f"  {name}: {value:.6g}, {f'std {std:.6g}' if std else 'exact'}")
+    if predictions:
+        lines += ["Predictions:", *map(_prediction, predictions)]
     given = data.prior.model_dump(exclude_defaults=True)
     prior = ", ".join(f"{key} = {value}" for key, value in given.items())
     return "\n".join(
@@ -137,7 +153,24 @@ def _term(term: Term) -> str:
         if term.kind in INFLOWS
         else f"level {_range(term.values)}"
     )
-    return f"  {term.kind}: {places}, {amount}"
+    name = f" '{term.name}'" if term.name else ""
+    radius = f", radius {_range(term.bores[1][term.bores[1] > 0])}" if term.bores else ""
+    return f"  {term.kind}{name}: {places}, {amount}{radius}"
+
+
+def _number(number: Number) -> str:
+    centre = {"value": f"{number.centre:.6g}", "offset": "one offset", "factor": "one factor"}
+    width = f"std {number.std:.6g}" if number.std else f"within a factor of {number.factor:.3g}"
+    return f"  {number.name}: {centre[number.meaning]}, {width}"
+
+
+def _prediction(prediction: Prediction) -> str:
+    what = f"flow of {prediction.flow}"
+    if prediction.u is not None:
+        what = f"u at {describe_point(np.ravel(prediction.u))}"
+    within = f" in {prediction.experiment}" if prediction.experiment else ""
+    scenario = f", with {len(prediction.sources)} more source(s)" if prediction.sources else ""
+    return f"  {prediction.name}: {'change of ' * prediction.change}{what}{within}{scenario}"
 
 
 def _samples(name: str, samples: Readings) -> str:

@@ -9,7 +9,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from fem_pickle.base.errors import InputError, suggest_name
-from fem_pickle.io.case.schema import CaseKeys
+from fem_pickle.io.case.schema import FORMS, CaseKeys
 
 
 def parse_overrides(assignments: Sequence[str]) -> dict[str, Any]:
@@ -77,6 +77,8 @@ def _assign(content: Any, key: str, value: Any) -> None:
                 continue
             if isinstance(content.get(part), str) and part in ("u", "log_k"):
                 content[part] = {"file": content[part]}
+            if isinstance(content.get(part), int | float) and last in ("value", "std", "factor"):
+                content[part] = {"value": content[part]}
             content = content.setdefault(part, {})
         content[int(last) if isinstance(content, list) else last] = value
     except (ValueError, IndexError, TypeError, AttributeError):
@@ -90,7 +92,7 @@ def _explain(error: Mapping[str, Any]) -> tuple[str, str]:
     """The dotted key, without pydantic's names for the members of a union, and what is wrong."""
     model: type[BaseModel] | None = CaseKeys
     parts: list[str] = []
-    for part in error["loc"]:
+    for part in (each for each in error["loc"] if each not in FORMS):
         fields = (
             {field.alias or name: field for name, field in model.model_fields.items()}
             if model

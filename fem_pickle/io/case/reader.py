@@ -24,8 +24,9 @@ from fem_pickle.io.meshes.reader import MeshFile, read_mesh
 from fem_pickle.io.results.outcome import Reference
 from fem_pickle.models.flow.conditions import Experiment
 from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.flow.solvers.choice import flow_bytes
-from fem_pickle.models.observations import Observations
+from fem_pickle.models.observations import Flow, Observations
 from fem_pickle.numerics.ranks import on_root
 
 
@@ -38,6 +39,7 @@ class CaseInputs:
     data: Observations
     reference: Reference | None
     notes: list[str]
+    predictions: Sequence[Prediction] = ()
 
 
 def read_case(
@@ -45,7 +47,7 @@ def read_case(
 ) -> CaseInputs:
     """Read on one rank and share. A `forward` solve needs no observations. Collective."""
     keys, file, tables, parts = on_root(comm, lambda: _read_files(path, overrides, forward))
-    boundaries, sources, experiments, data = parts
+    boundaries, sources, experiments, data, predictions = parts
     counts = [
         len(np.asarray(each.values)) if each else 0
         for each in (data.log_k, data.u, *data.experiments.values())
@@ -54,7 +56,7 @@ def read_case(
         len(file.cells) if file else math.prod(keys.mesh.cells),
         1 + len(experiments),
         counts[0],
-        sum(counts[1:]),
+        sum(counts[1:]) + len(data.flows),
         None if forward else keys.settings_of(keys.method),
         keys.prior,
         partial(flow_bytes, len(tables.axes), keys.solver),
@@ -71,9 +73,8 @@ def read_case(
     if keys.reference is not None:
         columns = read_cells(problem, path, keys.reference, optional=["u"])
         reference = Reference(columns["log_k"], columns.get("u"))
-    return CaseInputs(
-        keys, problem, data, reference, [*(file.warnings if file else ()), *tables.notes]
-    )
+    notes = [*(file.warnings if file else ()), *tables.notes]
+    return CaseInputs(keys, problem, data, reference, notes, predictions)
 
 
 def read_cells(
@@ -112,25 +113,32 @@ def _read_files(path: Path, overrides: Mapping[str, Any], forward: bool) -> tupl
     boundaries = [
         condition
         for number, each in enumerate(keys.boundary)
-        for condition in tables.boundaries(each, f"{path}: boundary.{number}")
+        for condition in tables.boundaries(each, f"boundary.{number}")
     ]
-    sources = [tables.source(each, f"{path}: source.{n}") for n, each in enumerate(keys.source)]
+    sources = tables.sources(keys.source)
     experiments = [
-        Experiment(
-            each.name, [tables.source(s, f"{path}: experiment '{each.name}'") for s in each.source]
-        )
-        for each in keys.experiment
+        Experiment(each.name, tables.sources(each.source, f"experiment.{n}."))
+        for n, each in enumerate(keys.experiment)
     ]
-    data = Observations()
+    data, predictions = Observations(), []
     if not forward:
         tests = {each.name: tables.samples(each.u) for each in keys.experiment}
         data = Observations(
             tables.samples(keys.observations.log_k),
             tables.samples(keys.observations.u),
             {name: samples for name, samples in tests.items() if samples},
+            flows=[Flow(**dict(f), label=f"{path}: flow.{n}") for n, f in enumerate(keys.flow)],
             errors=keys.observations.errors,
         )
-    return keys, file, tables, (boundaries, sources, experiments, data)
+        predictions = [
+            Prediction(
+                **each.model_dump(exclude={"source"}),
+                sources=tables.sources(each.source, f"prediction.{n}."),
+                label=f"{path}: prediction.{n}",
+            )
+            for n, each in enumerate(keys.prediction)
+        ]
+    return keys, file, tables, (boundaries, sources, experiments, data, predictions)
 
 
 def _grid_of_file(file: MeshFile, label: str, comm: MPI.Intracomm) -> Grid:

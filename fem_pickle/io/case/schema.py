@@ -4,11 +4,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
+    Discriminator,
     Field,
     NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
+    Tag,
     model_validator,
 )
 
@@ -21,6 +23,7 @@ from fem_pickle.inversion.estimators.kriging import Kriging
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.estimators.pilot_points import PilotPoints
 from fem_pickle.inversion.estimators.pinn.settings import Pinn
+from fem_pickle.models.flow.amounts import width_fault
 from fem_pickle.models.flow.solvers.choice import SolverSettings
 
 # What each kind of source needs, as keys or as the columns of its file.
@@ -85,33 +88,77 @@ class MeshKeys(Settings):
         return self
 
 
+class UncertainKeys(Settings):
+    value: float | None = None
+    std: float | None = None
+    factor: float | None = None
+
+    @model_validator(mode="after")
+    def _one_width(self) -> Self:
+        if fault := width_fault(self.std, self.factor):
+            raise ValueError(fault)
+        return self
+
+
+# These tags show in the places of pydantic's errors, and are no keys.
+FORMS = _PLAIN, _UNCERTAIN = "<plain>", "<uncertain>"
+_FORM = Discriminator(lambda v: _UNCERTAIN if isinstance(v, dict | UncertainKeys) else _PLAIN)
+_Uncertain = Annotated[UncertainKeys, Tag(_UNCERTAIN)]
+Amount = Annotated[Annotated[float, Tag(_PLAIN)] | _Uncertain, _FORM]
+Conductance = Annotated[Annotated[NonNegativeFloat, Tag(_PLAIN)] | _Uncertain, _FORM]
+Name = Annotated[str, Field(min_length=1)]
+Point = Annotated[list[float] | None, BeforeValidator(_listed)]
+
+
+def has_value(amount: float | UncertainKeys | None) -> bool:
+    """Otherwise it comes from a table's column."""
+    return (amount.value if isinstance(amount, UncertainKeys) else amount) is not None
+
+
 class RobinKeys(Settings):
-    level: float
-    conductance: NonNegativeFloat
+    level: Amount | None = None
+    conductance: Conductance | None = None
 
 
 class BoundaryKeys(TableKeys):
+    name: Name | None = None
     where: str | int | None = None
-    dirichlet: float | None = None
-    flux: float | None = None
+    dirichlet: Amount | None = None
+    flux: Amount | None = None
     robin: RobinKeys | None = None
+
+    def amounts(self) -> dict[str, dict[str, float | UncertainKeys | None]]:
+        """For each kind that is mentioned, its values under their keys."""
+        found = {kind: {kind: getattr(self, kind)} for kind in ("dirichlet", "flux")}
+        found["robin"] = {f"robin.{key}": value for key, value in self.robin or ()}
+        return {kind: each for kind, each in found.items() if getattr(self, kind) is not None}
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
-        given = sum(each is not None for each in (self.dirichlet, self.flux, self.robin))
-        if (self.where is not None, given) != ((True, 1) if self.file is None else (False, 0)):
-            raise ValueError("give either file, or where and one of dirichlet, flux and robin")
+        kinds, either = (
+            self.amounts(),
+            "give either file, or where and one of dirichlet, flux and robin",
+        )
+        if (self.file is None) == (self.where is None) or (self.file is None and len(kinds) != 1):
+            raise ValueError(either)
+        for key, amount in (item for each in kinds.values() for item in each.items()):
+            if self.file is None and not has_value(amount):
+                raise ValueError(f"{key} needs a value, since there is no file to give one")
+            if self.file is not None and has_value(amount):
+                raise ValueError(f"{either}. Beside a file, {key} takes only std or factor")
         return self
 
 
 class SourceKeys(TableKeys):
     kind: Literal["recharge", "well", "leakage", "fixed"]
+    name: Name | None = None
     where: str | int | None = None
-    at: Annotated[list[float] | None, BeforeValidator(_listed)] = None
-    rate: float | None = None
-    level: float | None = None
-    conductance: NonNegativeFloat | None = None
-    value: float | None = None
+    at: Point = None
+    rate: Amount | None = None
+    level: Amount | None = None
+    conductance: Conductance | None = None
+    value: Amount | None = None
+    radius: PositiveFloat | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -123,11 +170,15 @@ class SourceKeys(TableKeys):
             raise ValueError(
                 "a well needs at or file; for inflow over a region use kind = 'recharge'"
             )
+        if self.kind != "well" and self.radius is not None:
+            raise ValueError(f"only a well has a radius. Remove it from this {self.kind} source")
         for key in ("rate", "level", "conductance", "value"):
             if key not in needed and getattr(self, key) is not None:
                 raise ValueError(f"a {self.kind} source takes {' and '.join(needed)}, not {key}")
             if key in needed and getattr(self, key) is None and self.file is None:
                 raise ValueError(f"a {self.kind} source needs {key}")
+            if key in needed and not has_value(getattr(self, key)) and self.file is None:
+                raise ValueError(f"{key} needs a value, since there is no file to give one")
         return self
 
 
@@ -138,9 +189,25 @@ class ObservationKeys(Settings):
 
 
 class ExperimentKeys(Settings):
-    name: Annotated[str, Field(min_length=1)]
+    name: Name
     source: list[SourceKeys]
     u: Annotated[HeadTable | None, BeforeValidator(_file_alone)] = None
+
+
+class FlowKeys(Settings):
+    of: str | int
+    value: float
+    std: PositiveFloat | None = None
+    experiment: str | None = None
+
+
+class PredictionKeys(Settings):
+    name: Name
+    u: Point = None
+    flow: str | int | None = None
+    source: list[SourceKeys] = Field(default_factory=list)
+    change: bool = False
+    experiment: str | None = None
 
 
 class UncertaintyKeys(Settings):
@@ -167,6 +234,8 @@ class CaseKeys(Settings):
     source: list[SourceKeys] = Field(default_factory=list)
     observations: ObservationKeys = ObservationKeys()
     experiment: list[ExperimentKeys] = Field(default_factory=list)
+    flow: list[FlowKeys] = Field(default_factory=list)
+    prediction: list[PredictionKeys] = Field(default_factory=list)
     reference: RequiredTable | None = None
     prior: Prior = Prior()
     solver: SolverSettings = SolverSettings()

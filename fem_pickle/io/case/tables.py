@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +17,19 @@ from fem_pickle.io.case.schema import (
     HeadTable,
     SourceKeys,
     TableKeys,
+    UncertainKeys,
+    has_value,
 )
 from fem_pickle.io.results.files import AXES
 from fem_pickle.io.tables.reader import Table, read_table
 from fem_pickle.models.flow import conditions
 from fem_pickle.models.observations import Samples
 
+_BOUNDARIES = {
+    "dirichlet": conditions.Dirichlet,
+    "flux": conditions.Flux,
+    "robin": conditions.Robin,
+}
 _SOURCES = {
     "recharge": conditions.Recharge,
     "well": conditions.Well,
@@ -101,56 +108,73 @@ class CaseTables:
         ]
         return Samples(points, values, std, names, labels=labels)
 
-    def boundaries(self, keys: BoundaryKeys, label: str) -> list[conditions.Boundary]:
+    def boundaries(self, keys: BoundaryKeys, key: str) -> list[conditions.Boundary]:
+        """One condition, or for a table one of each kind in it."""
+        stated, label = keys.amounts(), f"{self.case}: {key}"
+        origin: dict[str, Any] = {"name": keys.name, "key": key, "label": label}
         if keys.where is not None:
-            if keys.robin is not None:
-                return [
-                    conditions.Robin(
-                        keys.where, keys.robin.level, keys.robin.conductance, label=label
-                    )
-                ]
-            if keys.flux is not None:
-                return [conditions.Flux(keys.where, keys.flux, label=label)]
-            return [conditions.Dirichlet(keys.where, np.asarray(keys.dirichlet), label=label)]
+            return [
+                _BOUNDARIES[kind](keys.where, *map(_value, amounts.values()), **origin)
+                for kind, amounts in stated.items()
+            ]
         table, points = self.read(keys, ["value"], texts=["kind"], optional_numbers=["conductance"])
         kinds, labels = np.char.lower(table.texts["kind"]), np.array(list(RowLabels(table)))
-        classes = {
-            "dirichlet": conditions.Dirichlet,
-            "flux": conditions.Flux,
-            "robin": conditions.Robin,
-        }
-        for row in np.flatnonzero(~np.isin(kinds, list(classes))):
+        for row in np.flatnonzero(~np.isin(kinds, list(_BOUNDARIES))):
             raise InputError(
-                f"{labels[row]}: unknown kind '{kinds[row]}'. {suggest_name(kinds[row], classes)}"
+                f"{labels[row]}: unknown kind '{kinds[row]}'. "
+                + suggest_name(kinds[row], _BOUNDARIES)
+            )
+        for kind in (each for each in stated if each not in kinds):
+            raise InputError(
+                f"{label}.{kind}: {table.path} has no row of kind {kind}. Remove this key."
             )
         conductances = table.numbers.get("conductance", np.full(len(kinds), np.nan))
         found = []
-        for kind, condition in classes.items():
+        for kind, condition in _BOUNDARIES.items():
             if (rows := kinds == kind).any():
-                values = [table.numbers["value"][rows], *([conductances[rows]] * (kind == "robin"))]
-                origin = {"label": str(table.path), "point_labels": labels[rows].tolist()}
-                found.append(condition(points[rows], *values, **origin))
+                columns = [
+                    table.numbers["value"][rows],
+                    *([conductances[rows]] * (kind == "robin")),
+                ]
+                amounts = list(stated[kind].values()) if kind in stated else [None] * len(columns)
+                origin |= {"label": str(table.path), "point_labels": labels[rows].tolist()}
+                found.append(condition(points[rows], *map(_value, amounts, columns), **origin))
         return found
 
-    def source(self, keys: SourceKeys, label: str) -> Any:
+    def sources(self, entries: Sequence[SourceKeys], within: str = "") -> list[Any]:
+        return [self._source(each, f"{within}source.{n}") for n, each in enumerate(entries)]
+
+    def _source(self, keys: SourceKeys, key: str) -> Any:
         """A value among the keys stands for a column that the file need not have."""
-        values = {name: getattr(keys, name) for name in SOURCE_VALUES[keys.kind]}
+        stated = {name: getattr(keys, name) for name in SOURCE_VALUES[keys.kind]}
+        wanted = [name for name, amount in stated.items() if not has_value(amount)]
+        if keys.kind == "well" and (len(self.axes) == 2 or keys.radius is not None):
+            stated["radius"] = keys.radius
         place: Any = keys.where if keys.at is None else [keys.at]
-        origin: dict[str, Any] = {"label": label}
+        origin: dict[str, Any] = {"name": keys.name, "key": key, "label": f"{self.case}: {key}"}
+        columns: Mapping[str, Floats] = {}
         if keys.file is not None:
-            wanted = [name for name, value in values.items() if value is None]
             table, place = self.read(
-                keys, wanted, optional_numbers=[n for n in values if n not in wanted]
+                keys, wanted, optional_numbers=[n for n in stated if n not in wanted]
             )
-            for name in values.keys() & table.numbers.keys() - set(wanted):
+            columns = table.numbers
+            for name in (n for n in stated if n in columns and has_value(stated[n])):
                 raise InputError(
-                    f"{label}: {name} is both a key and a column of {table.path}. Keep one."
+                    f"{origin['label']}: {name} is both a key and a column of {table.path}. "
+                    "Keep one."
                 )
-            values |= {name: table.numbers[name] for name in wanted}
-            origin = {"label": str(table.path), "point_labels": list(RowLabels(table))}
+            origin |= {"label": str(table.path), "point_labels": list(RowLabels(table))}
+        values = {name: _value(amount, columns.get(name)) for name, amount in stated.items()}
         return _SOURCES[keys.kind](
             **{"where" if keys.kind == "recharge" else "at": place}, **values, **origin
         )
+
+
+def _value(amount: float | UncertainKeys | None, column: Floats | None = None) -> Any:
+    if not isinstance(amount, UncertainKeys):
+        return column if amount is None else amount
+    value = column if amount.value is None else amount.value
+    return conditions.Uncertain(value, std=amount.std, factor=amount.factor)
 
 
 def _to_natural_log(table: Table, scale: str | None, std: Floats) -> tuple[Floats, Floats]:

@@ -24,17 +24,20 @@ from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.journal import Journal, Progress
 from fem_pickle.inversion.pipeline import run_inversion
 from fem_pickle.inversion.plan import RunPlan, check_plan
+from fem_pickle.inversion.posterior.predictions import Questions
 from fem_pickle.inversion.prior.selection import resolve_prior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Store
 from fem_pickle.io.case.reader import CaseInputs, read_case
 from fem_pickle.io.checkpoints import fingerprint
-from fem_pickle.io.checkpoints.stores import Checkpoints, Prepared, Preparing
+from fem_pickle.io.checkpoints.records import stored_format
+from fem_pickle.io.checkpoints.stores import CHECKPOINT_FOLDER, Checkpoints, Prepared, Preparing
 from fem_pickle.io.results.outcome import Reference
 from fem_pickle.io.results.summary import describe_mesh, mesh_warnings, outcome_of
 from fem_pickle.models.flow.diffusion import Diffusion, Field
+from fem_pickle.models.flow.model import FlowModel
 from fem_pickle.models.flow.placing import bind
-from fem_pickle.models.flow.predictions import Prediction, predictor
+from fem_pickle.models.flow.predictions import Prediction, flow_candidates, predictor
 from fem_pickle.models.observations import Observations
 from fem_pickle.numerics.cores import serial_blas, using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root
@@ -78,7 +81,13 @@ class Case:
         if ensemble is not None and (not isinstance(self.method, Pickle) or prepared is not None):
             raise InputError("Only PICKLE takes an ensemble, and then no prepared one.")
         folder = None if checkpoint is None else Path(checkpoint)
-        with set_up(self, progress, ensemble) as (problem, context, plan), ExitStack() as stack:
+        stored = [Path(prepared)] if prepared is not None else []
+        stored += [folder / CHECKPOINT_FOLDER] if folder is not None and resume else []
+        as_format_1 = on_root(self.problem.comm, lambda: 1 in map(stored_format, stored))
+        with (
+            set_up(self, progress, ensemble, as_format_1) as (problem, context, plan),
+            ExitStack() as stack,
+        ):
             partition, journal = problem.cells.partition, context.journal
             store, reader, checkpoints = Store(), None, None
             if prepared is not None:
@@ -123,9 +132,8 @@ class Case:
             with _new_folder(Path(directory), problem.comm) as folder:
                 inputs = fingerprint.of_preparation(problem, context, plan)
                 context = replace(context, store=Preparing(folder, problem.cells.partition, inputs))
-                preparation.prepare(
-                    problem, context, resolve_prior(problem, context, True), self.method
-                )
+                prior = resolve_prior(problem, context, True)
+                preparation.prepare(prior.noise.added_to(problem), context, prior, self.method)
         return context.journal.warnings
 
 
@@ -158,16 +166,22 @@ def case_of(inputs: CaseInputs) -> Case:
 
 @contextmanager
 def set_up(
-    case: Case, progress: Progress | None = None, ensemble: Floats | Sequence[Field] | None = None
+    case: Case,
+    progress: Progress | None = None,
+    ensemble: Floats | Sequence[Field] | None = None,
+    as_format_1: bool = False,
 ) -> Iterator[tuple[InverseProblem, RunContext, RunPlan]]:
-    """Place the data and check the run, for a block that has this rank's cores."""
+    """Place the data and check the run, for a block that has this rank's cores.
+
+    Args:
+        as_format_1: Go on as such stored work began: with whole cells read, and errors as stated.
+    """
     comm, journal = case.problem.comm, Journal(progress)
     with ending_all_ranks(comm), using_cores(comm):
         members = None if ensemble is None else _members(case.problem, ensemble)
         with journal.stage("set-up"):
-            model, log_k, readings, notes = bind(case.problem, case.data)
-            if case.predictions:
-                predictor(model, case.predictions)  # refuses a bad one before any long work
+            model, log_k, readings, notes = bind(case.problem, case.data, in_cells=as_format_1)
+            questions = _questions(model, case.predictions) if case.predictions else None
         journal.warn(*case.warnings, *notes)
         problem = InverseProblem(
             model,
@@ -176,11 +190,11 @@ def set_up(
             case.prior,
             members,
             journal.count_solves,
-            case.data.errors == "auto",
+            case.data.errors == "auto" and not as_format_1,
         )
         context, plan = (
             RunContext(case.seed, case.uncertainty, journal),
-            RunPlan(case.method, case.folds, case.realisations),
+            RunPlan(case.method, case.folds, case.realisations, questions),
         )
         yield check_plan(problem, context, plan), context, plan
 
@@ -191,6 +205,16 @@ def check_mesh(problem: Diffusion, journal: Journal) -> dict[str, Any]:
         mesh = describe_mesh(problem)
     journal.warn(*mesh_warnings(problem, mesh["patch_test"]))
     return mesh
+
+
+def _questions(model: FlowModel, predictions: Sequence[Prediction]) -> Questions:
+    levels = np.array([each.u is not None and not each.change for each in predictions])
+    return Questions(
+        predictor(model, predictions),
+        [each.name for each in predictions],
+        levels,
+        flow_candidates(model),
+    )
 
 
 @contextmanager

@@ -52,7 +52,7 @@ class Estimate:
 
     @property
     def parameters(self) -> dict[str, Estimated]:
-        """The uncertain numbers by their dotted keys, each with `value`, `std`, `low` and `high`."""
+        """The uncertain numbers by dotted key, each with `value`, `std`, `low` and `high`."""
         return {each.name: each for each in self._inversion.numbers}
 
     @property

@@ -61,7 +61,11 @@ def check(case: Path, method: str | None, overrides: Words) -> int:
     with set_up(loaded) as (problem, context, plan):
         _say(
             text.describe_case(
-                loaded.problem, problem, plan, check_mesh(loaded.problem, context.journal)
+                loaded.problem,
+                problem,
+                plan,
+                check_mesh(loaded.problem, context.journal),
+                loaded.predictions,
             )
         )
     _warn(context.journal.warnings)
@@ -218,7 +222,11 @@ def _estimate_only(inputs: CaseInputs, method: str) -> Case:
 def _check_results_folder(inputs: CaseInputs, out: Path, report: bool, forward: bool) -> None:
     on_root(
         COMM,
-        lambda: check_folder(out, "results", files_of(inputs.keys, out, report, forward, False)),
+        lambda: check_folder(
+            out,
+            "results",
+            files_of(inputs.keys, out, report, forward, bool(inputs.problem.numbers)),
+        ),
     )
 
 

@@ -93,7 +93,7 @@ class Inversion:
             if folds:
                 self.wells = validation.k_fold(problem, context, folds, self._refit, self.wells)
                 self.validated_by = f"{folds}-fold"
-            if (laplace := fit.laplace or fit.nearby) and laplace.covariance:
+            if laplace := fit.laplace or fit.nearby:
                 self.contradictions = name_contradictions(laplace, context.journal)
         if self.method.uses_u:
             self.doubts += validation.doubts(

@@ -125,7 +125,10 @@ def test_changed_inputs_are_named_and_the_checkpoint_kept(whole, interrupted):
         whole[0], interrupted, "--set", "observations.u.std=0.01", "--set", "boundary.0.dirichlet=2"
     )
     assert result.exit_code == 2
-    assert "changed: the boundaries or sources, the samples of u" in result.stderr
+    assert (
+        "changed: the boundaries or sources, the details of the conditions, the samples of u."
+        in result.stderr
+    )
     assert (interrupted / CHECKPOINT_FOLDER / "index.json").exists()
 
 

@@ -41,14 +41,13 @@ class Contradiction:
         if name == _OFFSET:
             return f"All readings of u share an offset of about {value} from the model."
         if name == _FACTOR:
-            return f"All readings of u are larger than the model's by a common factor of about {value}."
+            return f"All readings of u differ from the model's by a factor of about {value}."
         if self.number.meaning == "value":
             return (
                 f"{name} is given as {self.number.centre:.6g}, but the data prefer about {value}."
             )
-        return f"{name} is given as certain, but the data prefer an {self.number.meaning} of about {value} on it.".replace(
-            "an factor", "a factor"
-        )
+        what = "an offset" if self.number.meaning == "offset" else "a factor"
+        return f"{name} is given as certain, but the data prefer {what} of about {value} on it."
 
     @property
     def remedy(self) -> str:
@@ -89,7 +88,7 @@ def _rounded(value: float, std: float) -> str:
 
 
 def name_contradictions(laplace: Laplace, journal: Journal) -> list[Contradiction]:
-    """The suspect that explains the data best, if clearly, and those that come close. Collective."""
+    """The suspect that explains the data best, if clearly, and close rivals. Collective."""
     found = laplace.partition.comm.bcast(find_contradictions(laplace))
     named = [
         each for each in found if found[0].gain > _CLEAR and each.gain > found[0].gain - _CLOSE
@@ -103,6 +102,8 @@ def name_contradictions(laplace: Laplace, journal: Journal) -> list[Contradictio
 def find_contradictions(laplace: Laplace) -> list[Contradiction]:
     """All suspects, the strongest first. Collective."""
     problem, covariance, point = laplace.problem, laplace.covariance, laplace.point
+    if covariance is None:
+        return []
     numbers, columns = _suspects(point)
     nuisance = laplace.whiten(
         laplace.partition.sum(covariance.point.sensitivities @ laplace.mean_shift.T)

@@ -1,7 +1,7 @@
 """How well an estimate fits and predicts the wells, with no true field to compare."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,10 +39,10 @@ class WellFit:
         return self.samples.std if self.used is None else self.used
 
     def where(self, kept: Bools) -> "WellFit":
-        arrays = (getattr(self, each.name) for each in fields(self)[1:])
-        return WellFit(
-            self.samples.where(kept), *(None if each is None else each[kept] for each in arrays)
-        )  # type: ignore[arg-type]
+        arrays = {
+            name: each[kept] for name, each in vars(self).items() if isinstance(each, np.ndarray)
+        }
+        return replace(self, samples=self.samples.where(kept), **arrays)
 
     def misfit(self) -> dict[str, float] | None:
         if len(self.samples) == 0:
@@ -136,7 +136,7 @@ def overruled(samples: Readings, fit: Fit) -> list[str]:
 def as_stated(
     problem: InverseProblem, noise: Noise, wells: dict[str, WellFit], journal: Journal
 ) -> dict[str, WellFit]:
-    """The wells with the stated errors beside those used, and the discounted ones flagged and named."""
+    """The wells with their stated errors beside those used. Those discounted are named."""
     parts = {
         "log_k": (problem.log_k, noise.sample_misses),
         "u": (problem.readings, noise.reading_misses),

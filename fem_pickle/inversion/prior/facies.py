@@ -79,8 +79,8 @@ def choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
     }
     record |= {"fit_to": "log_k" if prior.length is None else "nothing", "scores": {}}
     if use_u:
-        noise = errors_under(problem, context, kernel, pseudo_observations)
-        problem, record = noise.added_to(problem), record | noise.record()
+        found = errors_under(problem, context, kernel, pseudo_observations)
+        problem, record = found.added_to(problem), record | found.record()
     is_open = prior.length is None and prior.fit_to != "log_k"
     if is_open and use_u and len(set(is_first)) == 2:
         kernel, multipliers = _shortened(problem, context, kernel, pseudo_observations)

@@ -1,4 +1,4 @@
-"""The search of the evidence: with the errors as stated if they suffice, and else with fitted ones."""
+"""The search of the evidence: with the stated errors if they suffice, and else with fitted ones."""
 
 from dataclasses import replace
 
@@ -63,7 +63,7 @@ def held(prior: Prior, kernel: Kernel, mean: float | None) -> Prior:
 
 
 def _stated_errors(start: Start, context: RunContext) -> Record | None:
-    """What the probe found on its way, if the stated errors suffice. Between centres they cannot."""
+    """What the probe found, if the stated errors suffice. Between centres they cannot."""
     if not start.problem.fits_errors:
         return {}
     if start.problem.reads_within_cells:

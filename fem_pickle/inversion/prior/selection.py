@@ -102,7 +102,7 @@ def _key(problem: InverseProblem) -> str:
 def _for_new_readings(
     problem: InverseProblem, context: RunContext, record: Record, kernel: Kernel
 ) -> Noise:
-    """A prepared prior keeps the errors of its samples, and those of the readings are fitted anew."""
+    """A prepared prior keeps its samples' errors. Those of the readings are fitted anew."""
     first = Noise.of(record)
     kept = {name: getattr(first, name) for name in ("sample", "of_samples", "sample_misses")}
 

@@ -12,7 +12,7 @@ def files_of(
     optional = {
         "experiments.csv": keys.experiment,
         "parameters.csv": not forward and has_numbers,
-        "predictions.csv": not forward and getattr(keys, "prediction", 0),
+        "predictions.csv": not forward and keys.prediction,
         "well-fit.csv": not forward,
         "facies.csv": not forward and keys.prior.facies,
         "unrefined.csv": not forward and keys.method == "pickle" and keys.pickle.refine,

@@ -35,7 +35,7 @@ def of_run(
     return of_preparation(problem, context, plan) | {
         "the method or its settings": plan.method(problem).name + _settings(plan.settings),
         "the samples of u": digest([u.places, u.states, u.values, u.std]),
-        "the places of the samples of u": digest([u.points]),
+        "the places of the samples of u": digest([u.points, u.names[u.places < 0].astype(str)]),
         "the given ensemble": digest([] if ensemble is None else [ensemble]),
         "the prepared ensemble": prepared,
         "the folds": str(plan.folds),

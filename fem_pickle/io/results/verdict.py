@@ -46,4 +46,5 @@ def verdict(summary: Mapping[str, Any], doubts: Sequence[str]) -> dict[str, Any]
 def _support(held_out: Mapping[str, float] | None) -> str:
     if held_out is None:
         return "Nothing speaks against it, though no head was predicted without itself."
-    return f"The data agree with the model: a head that is left out is predicted to {held_out['rmse']:.2g}."
+    rmse = held_out["rmse"]
+    return f"The data agree with the model: a head that is left out is predicted to {rmse:.2g}."

@@ -137,7 +137,7 @@ class Diffusion:
                     *amounts,
                 ]
             ),
-            "the model": digest(contents(every)),
+            "the details of the conditions": digest(contents(every)),
         }
 
     def solve(self, log_k: Field, experiment: str | None = None) -> dolfinx.fem.Function:

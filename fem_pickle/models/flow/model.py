@@ -42,6 +42,7 @@ class FlowModel(ForwardModel):
     ) -> None:
         grid, network = problem.grid, problem.network
         self.problem, self._observed = problem, observed or Observed(np.zeros(len(probes.cells)))
+        self._probes = probes
         touching = Neighbours(grid.inner.cells, grid.inner.areas, self._invert)
         cells = Cells(grid.centroids, grid.volumes, grid.points, problem.comm, touching)
         self.parameters = Parameters(cells, numbers)
@@ -64,6 +65,13 @@ class FlowModel(ForwardModel):
 
     def variation(self, values: Floats) -> Floats:
         return variation_of(self.falls(values), self.problem.grid.dim)
+
+    def at_centres(self) -> "FlowModel":
+        probes, centroids = self._probes, self.problem.centroids
+        points = np.where(probes.cells[:, None] >= 0, centroids[probes.cells], probes.points)
+        return FlowModel(
+            self.problem, replace(probes, points=points), self.parameters.numbers, self._observed
+        )
 
     def falls(self, values: Floats) -> Floats:
         """See `Gauges.falls`."""

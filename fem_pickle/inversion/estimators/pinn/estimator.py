@@ -25,6 +25,10 @@ def check(problem: InverseProblem, settings: Pinn) -> None:
             f"pinn models one steady state, so not the experiment '{flow.experiments[0]}'. "
             f"Remove the experiments, {_OTHER_METHOD}."
         )
+    if problem.parameters.numbers or (problem.readings.places < 0).any():
+        raise InputError(
+            f"pinn takes no uncertain numbers and no measured flows. Remove them, {_OTHER_METHOD}."
+        )
     for term in flow.terms:
         if term.kind not in _MODELLED:
             raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.grid import shapes
 from fem_pickle.grid.geometry import Grid
+from fem_pickle.grid.interpolation import names_cell
 from fem_pickle.inversion.estimators.members import require
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.flow.diffusion import Diffusion
@@ -83,7 +84,7 @@ def choose_units(problem: InverseProblem) -> Units:
 def collocate(
     problem: InverseProblem, units: Units, count: int, random: np.random.Generator
 ) -> Collocation:
-    """With `count` random residual points. Samples lie where the scheme has their cells' values."""
+    """With `count` random residual points. A centroid stands for the place of its cell's value."""
     flow = flow_of(problem)
     grid, outer = flow.grid, flow.grid.outer
 
@@ -97,6 +98,8 @@ def collocate(
             return faces
         return faces[_spread_evenly(outer.midpoints[faces], outer.areas[faces], most, random)]
 
+    places, points = problem.readings.places, problem.readings.points
+    wells = np.where(names_cell(grid, places, points)[:, None], grid.centres[places], points)
     n_faces = len(outer.cells)
     levels, is_held = _values_of(flow, "dirichlet", n_faces)
     held, others = some_of(np.flatnonzero(is_held)), some_of(np.flatnonzero(is_held == 0))
@@ -112,7 +115,7 @@ def collocate(
             units.log_k,
         ),
         targets(
-            grid.centres[problem.readings.places],
+            wells,
             problem.readings.values,
             problem.readings.std,
             units.u,

@@ -109,7 +109,7 @@ def _first_round(start: Start) -> tuple[Round, dict[str, Range]]:
 def _reads_centres(
     start: Start, point: Linearisation, best: Candidate, ranges: dict[str, Range]
 ) -> bool:
-    """Whether the readings are clearly values of whole cells, as another model's output would be."""
+    """Whether the readings are clearly values of whole cells, as a model's output would be."""
     if not start.problem.reads_within_cells or start.problem.model.at_centres() is None:
         return False
     rival = Linearisation(start.problem.at_centres(), point.link, point.latent)

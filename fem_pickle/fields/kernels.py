@@ -1,8 +1,9 @@
 """Stationary covariance kernels, in GPy's length convention."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal, get_args
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -29,6 +30,11 @@ class Kernel:
     lengths: tuple[float, ...]
     angle: float = 0.0
     nugget: float = 0.0
+
+    @classmethod
+    def of(cls, fields: Mapping[str, Any]) -> "Kernel":
+        """From its fields as they come back from JSON."""
+        return replace(cls(**fields), lengths=tuple(fields["lengths"]))
 
     @property
     def variance(self) -> float:

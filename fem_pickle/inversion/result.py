@@ -94,7 +94,7 @@ class Inversion:
                 self.wells = validation.k_fold(problem, context, folds, self._refit, self.wells)
                 self.validated_by = f"{folds}-fold"
             if laplace := fit.laplace or fit.nearby:
-                self.contradictions = name_contradictions(laplace, context.journal)
+                self.contradictions = name_contradictions(self.stated, context, self.prior, laplace)
         if self.method.uses_u:
             self.doubts += validation.doubts(
                 fit.log_k, self.wells["u"], self._prior if self.method.uses_prior else None

@@ -1,21 +1,37 @@
 """Numbers that were given as certain, and that the data speak against.
 
-Each suspect is one more column of the linearised model. It is named if freeing it would raise the
-evidence clearly.
+A score test at the estimate picks the suspects. But that estimate, its kernel and its errors have
+all bent to the wrong number. So each suspect is freed, everything is fitted again, and it is named
+if the evidence then rises clearly.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.journal import Journal
+from fem_pickle.base.errors import SolveError
+from fem_pickle.inversion.descent.gaussian_map import EXACT, Search, find_map
+from fem_pickle.inversion.descent.tempering import stage_at
 from fem_pickle.inversion.posterior.laplace import Laplace
+from fem_pickle.inversion.posterior.suspects import (
+    FACTOR,
+    OFFSET,
+    SuspectSolution,
+    WithSuspect,
+    suspects_of,
+)
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.prior.errors.rounds import fit_with_errors
+from fem_pickle.inversion.prior.search import start_of
+from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.models.interface import Linearised
 from fem_pickle.models.spaces import Number
 
-_OFFSET, _FACTOR = "observations.u offset", "observations.u factor"
+# In standard deviations of the score test.
+_SUSPICIOUS = 2.3
+_MOST_TRIED = 3
 # Gains of log evidence: one that chance does not bring, and a gap that does not rule a rival out.
 _CLEAR, _CLOSE = 5.0, 2.0
 
@@ -31,16 +47,16 @@ class Contradiction:
 
     @property
     def about(self) -> str:
-        return {_OFFSET: "the datum of u", _FACTOR: "the unit of u"}.get(
+        return {OFFSET: "the datum of u", FACTOR: "the unit of u"}.get(
             self.number.name, self.number.name
         )
 
     @property
     def finding(self) -> str:
         name, value = self.number.name, f"{_rounded(self.preferred, self.std)} ± {self.std:.2g}"
-        if name == _OFFSET:
+        if name == OFFSET:
             return f"All readings of u share an offset of about {value} from the model."
-        if name == _FACTOR:
+        if name == FACTOR:
             return f"All readings of u differ from the model's by a factor of about {value}."
         if self.number.meaning == "value":
             return (
@@ -52,9 +68,9 @@ class Contradiction:
     @property
     def remedy(self) -> str:
         number = self.number
-        if number.name == _OFFSET:
+        if number.name == OFFSET:
             return "Check that the readings and the boundaries' levels have the same datum."
-        if number.name == _FACTOR:
+        if number.name == FACTOR:
             return "Check that the readings and the model have the same unit: a metre is 3.28 feet."
         ratio = self.preferred / number.centre if number.centre else -1.0
         if number.meaning == "offset" or (
@@ -87,65 +103,84 @@ def _rounded(value: float, std: float) -> str:
     return f"{value:.{int(np.clip(np.log10(abs(value) / std + 1e-300) + 2, 2, 8))}g}"
 
 
-def name_contradictions(laplace: Laplace, journal: Journal) -> list[Contradiction]:
+def name_contradictions(
+    stated: InverseProblem, context: RunContext, prior: ConditionedPrior, laplace: Laplace
+) -> list[Contradiction]:
     """The suspect that explains the data best, if clearly, and close rivals. Collective."""
-    found = laplace.partition.comm.bcast(find_contradictions(laplace))
+    problem = stated.at_centres() if prior.noise.at_centres else stated
+    found = []
+    if suspects := _screen(laplace):
+        to_beat = _refit(problem, context, prior)[0]
+    for model in suspects:
+        score, mean, std = _refit(replace(problem, model=model), context, prior)
+        number = model.suspect
+        found.append(
+            Contradiction(number, number.at(mean), abs(number.slope(mean)) * std, score - to_beat)
+        )
+    found.sort(key=lambda each: -each.gain)
     named = [
         each for each in found if found[0].gain > _CLEAR and each.gain > found[0].gain - _CLOSE
     ]
     if named:
-        others = "".join(f" Or else: {each.finding}" for each in named[1:3])
-        journal.warn(f"{named[0].finding} {named[0].remedy}{others}")
-    return named[:3]
+        others = "".join(f" Or else: {each.finding}" for each in named[1:])
+        context.journal.warn(f"{named[0].finding} {named[0].remedy}{others}")
+    return named
 
 
-def find_contradictions(laplace: Laplace) -> list[Contradiction]:
-    """All suspects, the strongest first. Collective."""
+def _screen(laplace: Laplace) -> list[WithSuspect]:
+    """Those that would explain most of the linearised misfit, if that is more than chance."""
     problem, covariance, point = laplace.problem, laplace.covariance, laplace.point
-    if covariance is None:
+    if covariance is None or not (suspects := suspects_of(problem, point.predicted)):
         return []
-    numbers, columns = _suspects(point)
-    nuisance = laplace.whiten(
+    values, solved = np.r_[point.link(point.latent), 0.0], dict[int, Linearised]()
+    mean = laplace.whiten(
         laplace.partition.sum(covariance.point.sensitivities @ laplace.mean_shift.T)
     )
-    data = laplace.whiten(covariance.innovation(problem.readings.values))
 
     def weighed(whitened: Floats) -> Floats:
-        return whitened - nuisance @ (nuisance.T @ whitened) / (1 + np.sum(nuisance**2))
+        return whitened - mean @ (mean.T @ whitened) / (1 + np.sum(mean**2))
 
-    total, found = data @ weighed(data), []
-    for number, column in zip(numbers, laplace.whiten(columns).T, strict=True):
-        pull, stiffness = column @ weighed(data), 1 + column @ weighed(column)
-        explained = min(pull**2 / stiffness / total, 1 - 1e-9)
-        gain = -(len(data) * np.log1p(-explained) + np.log(stiffness)) / 2
-        score = pull / stiffness
-        found.append(
-            Contradiction(
-                number, number.at(score), abs(number.slope(score)) / np.sqrt(stiffness), gain
-            )
+    data, scores = laplace.whiten(covariance.innovation(problem.readings.values)), []
+    for model in suspects:
+        if id(model.inner) not in solved:
+            solved[id(model.inner)] = model.inner.linearise(model.widened(values))
+        column = SuspectSolution(model, values, solved[id(model.inner)]).by_suspect
+        column = laplace.whiten(column[problem.readings.rows])
+        scores.append(abs(column @ weighed(data)) / np.sqrt(1 + column @ weighed(column)))
+    problem.count_solves((len(solved) + len(suspects)) * problem.states.count)
+    scores = problem.comm.bcast(scores)
+    return [suspects[i] for i in np.argsort(scores)[::-1][:_MOST_TRIED] if scores[i] > _SUSPICIOUS]
+
+
+def _refit(
+    problem: InverseProblem, context: RunContext, prior: ConditionedPrior
+) -> tuple[float, float, float]:
+    """The log evidence with errors fitted, and the mean and std of the last parameter."""
+    start = start_of(problem, prior.first)
+    try:
+        fit = fit_with_errors(start, context.aside())
+        noisy = replace(fit.noise, at_centres=False).added_to(start.problem)
+        found = start.condition(
+            noisy, fit.best.kernel(problem.cells.dim), fit.best.mean, fit.scales
         )
-    return sorted(found, key=lambda each: -each.gain)
-
-
-def _suspects(point: Linearisation) -> tuple[list[Number], Floats]:
-    """The numbers, and the change of the readings for one std of each."""
-    problem, values = point.problem, point.link(point.latent)
-    readings, at_points = problem.readings, problem.readings.places >= 0
-    size = float(
-        np.ptp(np.r_[readings.values[at_points], point.predicted[at_points], problem.states.levels])
+        search = Search(noisy, found.gaussian, found.link)
+        result = find_map(
+            search, context.aside(), [stage_at(noisy, start.units, EXACT, 0.1, 10)], fit.multipliers
+        )
+    except SolveError:
+        return -np.inf, 0.0, 1.0
+    laplace = Laplace(
+        found.gaussian,
+        result.point,
+        result.covariance,
+        result.objective.variances,
+        doubts_mean=prior.doubts_mean,
     )
-    numbers = [
-        Number(_OFFSET, 0.0, std=size, meaning="offset"),
-        Number(_FACTOR, 1.0, std=1.0, meaning="factor"),
-    ]
-    columns = [size * at_points, point.predicted * at_points]
-    if (freed := problem.model.freed()) is not None:
-        further = freed.parameters.numbers[len(problem.parameters.numbers) :]
-        there = freed.linearise(np.pad(values, (0, len(further))))
-        numbers += further
-        columns += [
-            there.jvp(np.pad(each, (len(values), 0)))[readings.rows]
-            for each in np.eye(len(further))
-        ]
-        problem.count_solves((1 + len(further)) * problem.states.count)
-    return numbers, np.array(columns).T
+    # Calling a datum an outlier is a choice among all of them.
+    outliers = np.count_nonzero(fit.noise.sample_misses) + np.count_nonzero(
+        fit.noise.reading_misses
+    )
+    score = fit.best.score - outliers * np.log(len(problem.log_k) + len(problem.readings))
+    return problem.comm.bcast(
+        (float(score), float(result.point.latent[-1]), float(laplace.latent_std[-1]))
+    )

@@ -44,22 +44,28 @@ class WellFit:
         }
         return replace(self, samples=self.samples.where(kept), **arrays)
 
+    def trusted(self) -> "WellFit":
+        """Without the data that were discounted, which would swamp any mean."""
+        return self if self.used is None else self.where(~self.flagged)
+
     def misfit(self) -> dict[str, float] | None:
-        if len(self.samples) == 0:
+        well = self.trusted()
+        if len(well.samples) == 0:
             return None
-        misfit, std = self.simulated - self.samples.values, self.samples.std
+        misfit, std = well.simulated - well.samples.values, well.samples.std
         figures = {"rms": rms(misfit), "max": float(np.abs(misfit).max())}
         return figures | (
             {"rms_over_std": rms(misfit[std > 0] / std[std > 0])} if std.any() else {}
         )
 
     def cross_validation(self) -> dict[str, float] | None:
-        if self.held_out is None or self.held_out_kriging is None or len(self.samples) == 0:
+        well = self.trusted()
+        if well.held_out is None or well.held_out_kriging is None or len(well.samples) == 0:
             return None
-        values = self.samples.values
+        values = well.samples.values
         return {
-            "rmse": rms(self.held_out - values),
-            "kriging_rmse": rms(self.held_out_kriging - values),
+            "rmse": rms(well.held_out - values),
+            "kriging_rmse": rms(well.held_out_kriging - values),
         }
 
 

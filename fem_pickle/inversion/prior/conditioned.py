@@ -16,6 +16,7 @@ from fem_pickle.fields.links import Expit, Identity, Link
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.inversion.store import Record
 from fem_pickle.models.interface import Simulation
 
 
@@ -30,6 +31,7 @@ class ConditionedPrior:
     resolved: Mapping[str, Any] = dataclasses.field(
         default_factory=dict
     )  # the settings, with what was fitted
+    first: Record = dataclasses.field(default_factory=dict)  # what its search started from
     noise: Noise = dataclasses.field(default_factory=Noise)  # the samples' share is in `gaussian`
     doubts_mean: bool = False  # whether error bars count the doubt about a fitted mean
 

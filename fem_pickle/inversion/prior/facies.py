@@ -15,8 +15,7 @@ from fem_pickle.fields.kernels import Family, Kernel
 from fem_pickle.inversion.descent.gaussian_map import Search, find_map
 from fem_pickle.inversion.descent.tempering import tempering
 from fem_pickle.inversion.prior import from_samples
-from fem_pickle.inversion.prior.conditioned import condition, link_of
-from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.prior.conditioned import condition
 from fem_pickle.inversion.prior.search import errors_of_readings
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
@@ -79,22 +78,13 @@ def choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
     }
     record |= {"fit_to": "log_k" if prior.length is None else "nothing", "scores": {}}
     if use_u:
-        found = errors_under(problem, context, kernel, pseudo_observations)
+        found = errors_of_readings(problem, context, record)
         problem, record = found.added_to(problem), record | found.record()
     is_open = prior.length is None and prior.fit_to != "log_k"
     if is_open and use_u and len(set(is_first)) == 2:
         kernel, multipliers = _shortened(problem, context, kernel, pseudo_observations)
         record |= {"kernel": asdict(kernel), "head_start": multipliers, "fit_to": "all"}
     return record
-
-
-def errors_under(
-    problem: InverseProblem, context: RunContext, kernel: Kernel, pseudo_observations: Floats
-) -> Noise:
-    """Of the readings, if the stated ones fall short. The samples' facies are taken as known."""
-    values, variances = pseudo_observations
-    latent = replace(problem, log_k=replace(problem.log_k, values=values, std=np.sqrt(variances)))
-    return errors_of_readings(latent, context, kernel, 0.0, link_of(problem, kernel))
 
 
 def _shortened(

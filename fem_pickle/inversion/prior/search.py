@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from fem_pickle.base.errors import SolveError
 from fem_pickle.fields.kernels import Kernel
-from fem_pickle.fields.links import Link
 from fem_pickle.fields.prior import Prior
+from fem_pickle.inversion.prior.conditioned import link_of
 from fem_pickle.inversion.prior.errors.probe import probe
 from fem_pickle.inversion.prior.errors.rounds import fit_with_errors
 from fem_pickle.inversion.prior.joint_fit import JointFit, fit_jointly
@@ -13,6 +15,22 @@ from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.start import Start
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record, Store
+
+
+def start_of(problem: InverseProblem, first: Record) -> Start:
+    """From a record of the "kernel", the "mean", whether they are "held", and any "stand_ins"."""
+    kernel, link = Kernel.of(first["kernel"]), None
+    if (pseudo_observations := first.get("stand_ins")) is not None:
+        (values, variances), link = pseudo_observations, link_of(problem, kernel)
+        problem = replace(
+            problem, log_k=replace(problem.log_k, values=values, std=np.sqrt(variances))
+        )
+    if link or first["held"]:
+        problem = replace(
+            problem,
+            prior=_held(problem.prior, kernel, first["mean"] if link else problem.prior.mean),
+        )
+    return Start(problem, kernel, first["mean"], link, doubts_samples=link is None)
 
 
 def search_evidence(start: Start, context: RunContext, joint: bool = False) -> JointFit | None:
@@ -35,22 +53,17 @@ def search_evidence(start: Start, context: RunContext, joint: bool = False) -> J
     return replace(better, noise=replace(better.noise, at_centres=True))
 
 
-def errors_of_readings(
-    problem: InverseProblem,
-    context: RunContext,
-    kernel: Kernel,
-    mean: float,
-    link: Link | None = None,
-) -> Noise:
-    """Under a prior that is settled, with the samples' errors as they stand. Collective."""
+def errors_of_readings(problem: InverseProblem, context: RunContext, record: Record) -> Noise:
+    """Under the prior of a record, with the samples' errors as they stand. Collective."""
     if not problem.fits_errors or len(problem.readings) == 0:
         return Noise()
-    problem = replace(problem, prior=held(problem.prior, kernel, mean))
-    fit = search_evidence(Start(problem, kernel, mean, link, doubts_samples=False), context)
+    start = start_of(problem, record | {"held": True})
+    start.doubts_samples = False
+    fit = search_evidence(start, context)
     return fit.noise if fit else Noise()
 
 
-def held(prior: Prior, kernel: Kernel, mean: float | None) -> Prior:
+def _held(prior: Prior, kernel: Kernel, mean: float | None) -> Prior:
     """A prior that leaves nothing of the kernel open."""
     return Prior(
         kernel=kernel.family,

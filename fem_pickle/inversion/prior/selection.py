@@ -14,8 +14,7 @@ from fem_pickle.inversion.prior import facies, from_samples
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior, condition
 from fem_pickle.inversion.prior.joint_fit import JointFit
 from fem_pickle.inversion.prior.noise import Noise
-from fem_pickle.inversion.prior.search import errors_of_readings, held, search_evidence
-from fem_pickle.inversion.prior.start import Start
+from fem_pickle.inversion.prior.search import errors_of_readings, search_evidence, start_of
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record, Store
 from fem_pickle.models.digest import digest
@@ -58,11 +57,11 @@ def resolve_prior(
             "prior", lambda: choose(problem, context, use_u) | {"readings": _key(problem)}
         )
         context.journal.warn(*record["warnings"])
-        kernel = Kernel(**record["kernel"] | {"lengths": tuple(record["kernel"]["lengths"])})
+        kernel = Kernel.of(record["kernel"])
         scales = record.get("scales", scales)
         noise = Noise.of(record)
         if use_u and record.get("readings", key := _key(problem)) != key:
-            noise = _for_new_readings(problem, context, record, kernel)
+            noise = _for_new_readings(problem, context, record)
         with_errors = Noise(of_samples=noise.of_samples).added_to(problem)
         conditioned = condition(
             with_errors, kernel, record["mean"], record.get("stand_ins"), scales=scales
@@ -86,6 +85,7 @@ def resolve_prior(
         conditioned,
         initial_multipliers=record.get("head_start"),
         resolved=resolved,
+        first=record | {"held": True} | record.get("first", {}),
         noise=noise,
         doubts_mean=prior.mean is None
         and not prior.facies
@@ -99,9 +99,7 @@ def _key(problem: InverseProblem) -> str:
     return f"{digest(arrays)} {problem.fits_errors}"
 
 
-def _for_new_readings(
-    problem: InverseProblem, context: RunContext, record: Record, kernel: Kernel
-) -> Noise:
+def _for_new_readings(problem: InverseProblem, context: RunContext, record: Record) -> Noise:
     """A prepared prior keeps its samples' errors. Those of the readings are fitted anew."""
     first = Noise.of(record)
     kept = {name: getattr(first, name) for name in ("sample", "of_samples", "sample_misses")}
@@ -110,11 +108,8 @@ def _for_new_readings(
         aside = replace(
             context, store=Store()
         )  # the prepared folder holds the first readings' search
-        if problem.prior.facies:
-            found = facies.errors_under(problem, aside, kernel, record["stand_ins"])
-        else:
-            widened = replace(Noise(**kept).added_to(problem), fits_errors=problem.fits_errors)
-            found = errors_of_readings(widened, aside, kernel, record["mean"])
+        widened = replace(Noise(**kept).added_to(problem), fits_errors=problem.fits_errors)
+        found = errors_of_readings(widened, aside, record)
         return replace(found, **kept).record()
 
     return Noise.of(context.store.cached("new-errors", fit))
@@ -152,9 +147,9 @@ def _choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record
     # Once there are errors to fit, the readings also judge a kernel of a named family.
     may_use_all = joint or (is_open and prior.fit_to == "auto" and prior.fit == "likelihood")
     data = problem if use_u else replace(problem, readings=problem.readings.where(np.empty(0, int)))
-    searched = data if may_use_all else replace(data, prior=held(prior, kernel, prior.mean))
+    record["first"] = first = {"kernel": asdict(kernel), "mean": mean, "held": not may_use_all}
     fit = (
-        search_evidence(Start(searched, kernel, mean), context, joint)
+        search_evidence(start_of(data, first), context, joint)
         if joint or problem.fits_errors
         else None
     )

@@ -3,7 +3,7 @@
 import platform
 import sys
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -41,7 +41,14 @@ def outcome_of(
     unrefined = None
     if fit.unrefined is not None:
         first_u, first_wells = inversion.simulate(fit.unrefined)
-        first_wells = _by_quantity(first_wells)
+        first_wells = _by_quantity(
+            {
+                name: replace(
+                    well, flagged=inversion.wells[name].flagged, used=inversion.wells[name].used
+                )
+                for name, well in first_wells.items()
+            }
+        )
         misfit = {name: well.misfit() for name, well in first_wells.items()}
         figures = {**fit.unrefined.cost, "converged": fit.unrefined.converged, "misfit": misfit}
         unrefined = Outcome(problem, fit.unrefined.log_k, first_u, figures, wells=first_wells)

@@ -25,7 +25,9 @@ def verdict(summary: Mapping[str, Any], doubts: Sequence[str]) -> dict[str, Any]
         grave.append("The search did not converge.")
         steps.append("Follow the warning about convergence, and run again.")
     if flagged := summary["flagged"]:
-        slight.append(f"{len(flagged)} of the data disagree with all the others.")
+        discounted = summary["settings"]["observations"]["errors"] == "auto"
+        fate = "Discounted" if discounted else "Fitted as stated"
+        slight.append(f"{fate}, at odds with all other data: {list_names(flagged, 4)}.")
         steps.append(f"Check {list_names(flagged, 4)} for a slip in the value or the place.")
     for each in summary["predictions"]:
         if each["advice"]:
@@ -39,7 +41,7 @@ def verdict(summary: Mapping[str, Any], doubts: Sequence[str]) -> dict[str, Any]
         "believe": believe,
         "sentence": _SENTENCES[believe],
         "reasons": grave + slight or [_support(held_out)],
-        "next": steps or ["To narrow the error bars, `fem-pickle suggest` finds the next wells."],
+        "next": steps or ["To narrow the error bars, the command suggest finds the next wells."],
     }
 
 

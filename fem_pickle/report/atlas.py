@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.io.results.outcome import Outcome
@@ -23,6 +23,7 @@ _BAR_ROOM = 0.9  # inches for the colour bar and its labels
 # A domain that is thinner than this is stretched across, and its panels say so.
 _THINNEST = 4.0
 _BORDER = 0.06  # inches between the mesh and the frame
+_BLANK = ListedColormap(["#e9e7e0"])
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,13 @@ class Layer:
     subtitle: str = ""
     boundaries: bool = False  # whether to show where a boundary sets the level of u
     std: Floats | None = None  # for a band around a line
+    blank: bool = False  # the mesh's shape alone, under marks that take the scale
+
+    def fills(self, marks: Marks) -> Floats | None:
+        if not marks.coloured or marks.values is None:
+            return None
+        shares = Normalize(self.scale.low, self.scale.high)(marks.values)
+        return np.asarray(colormaps[self.scale.colours](shares))
 
 
 class Atlas:
@@ -110,7 +118,7 @@ class Atlas:
         axes = panels.new_axes(across, up, left, width, height)
         shares = Normalize(layer.scale.low, layer.scale.high)(raster.image(layer.values))
         axes.imshow(
-            colormaps[layer.scale.colours](shares, bytes=True),
+            (_BLANK if layer.blank else colormaps[layer.scale.colours])(shares, bytes=True),
             extent=(lower[0], upper[0], lower[1], upper[1]),
             origin="lower",
             aspect="auto",
@@ -123,7 +131,8 @@ class Atlas:
             _draw_segments(axes, held, "#ff9d2e", 2.4, "level given")
         for marks in layer.marks:
             numbers = np.flatnonzero(raster.near(marks.points, marks.cells) | marks.everywhere)
-            draw_marks(axes, marks, marks.points[numbers][:, raster.axes], numbers)
+            places = marks.points[numbers][:, raster.axes]
+            draw_marks(axes, marks, places, numbers, layer.fills(marks))
         _draw_colour_bar(axes, layer.scale, left + width + 0.08)
         notes = [layer.subtitle, *_notes(raster)]
         return panels.finish(axes, layer.title, "; ".join(filter(None, notes)))
@@ -200,11 +209,12 @@ def _line(raster: Raster, layer: Layer) -> Panel:
     up = span(scale, values - half, values + half, *heights, margin=0.05)
     axes = panels.new_chart(span(ends, margin=0.02), up)
     axes.set_xlabel("x")
-    axes.plot(x, values, color=BLUE)
+    axes.plot(x, values, color=GREY if layer.blank else BLUE)
     if layer.std is not None:
         axes.fill_between(
             x, values - half, values + half, color=GREY, alpha=0.25, lw=0, label="95% band"
         )
     for marks, height in zip(layer.marks, heights, strict=True):
-        draw_marks(axes, marks, np.column_stack([marks.points, height]), np.arange(len(height)))
+        places = np.column_stack([marks.points, height])
+        draw_marks(axes, marks, places, np.arange(len(height)), layer.fills(marks))
     return panels.finish(axes, layer.title, layer.subtitle)

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.report import charts
+from fem_pickle.report import charts, findings, intervals
 from fem_pickle.report.atlas import Atlas, Layer, Scale
 from fem_pickle.report.lettering import drawable
 from fem_pickle.report.marks import reading_marks, source_marks, well_marks
+from fem_pickle.report.misfits import draw_misfits
 from fem_pickle.report.panels import Panel
 from fem_pickle.report.raster import NEAR
 
@@ -36,6 +37,8 @@ class Sheet:
 def draw_sheets(outcome: Outcome) -> list[Sheet]:
     atlas = Atlas.among_samples(outcome)
     sheets = [
+        *_intervals(outcome),
+        _misfits(outcome, atlas),
         _estimate(outcome, atlas),
         _facies(outcome, atlas),
         _reference(outcome, atlas),
@@ -44,6 +47,49 @@ def draw_sheets(outcome: Outcome) -> list[Sheet]:
         *_diagnostics(outcome),
     ]
     return [sheet for sheet in sheets if sheet is not None and sheet.panels]
+
+
+def _intervals(outcome: Outcome) -> Iterator[Sheet]:
+    def sheet(name: str, heading: str, caption: str, drawn: list[Panel], count: int) -> Sheet:
+        if count > len(drawn):
+            caption += f" The first {len(drawn)} are drawn."
+        return Sheet(name, heading, caption, drawn, 2 if len(drawn) in (1, 2, 4) else 3)
+
+    found = outcome.summary.get("predictions", [])
+    caption = (
+        "A flow is a net inflow to the model, and a change is with the scenario less without it. "
+        "Grey is the spread that there would be without the data, centred on the same value; "
+        "the table says how much of it is left."
+    )
+    yield sheet(
+        "predictions", "Predictions", caption, intervals.draw_predictions(found), len(found)
+    )
+    found = outcome.summary.get("parameters", [])
+    caption = (
+        "Each was estimated with the field, and is named by its key in the case. Where the "
+        "interval has hardly narrowed, the data say little about the number."
+    )
+    drawn = intervals.draw_parameters(found)
+    yield sheet("parameters", "Uncertain numbers", caption, drawn, len(found))
+    if flows := (outcome.wells or {}).get("flow"):
+        caption = (
+            "Net inflows, so water that leaves is negative. The bar is the measurement's 95% "
+            "interval. A held-out value is predicted without that measurement."
+        )
+        drawn = intervals.draw_flows(flows)
+        yield sheet("flows", "Measured flows", caption, drawn, len(flows.samples))
+
+
+def _misfits(outcome: Outcome, atlas: Atlas) -> Sheet:
+    caption = (
+        f"{findings.fitted_errors(outcome.summary)} Most misfits should lie within two errors, "
+        "with signs that mix: a patch of one sign points to a wrong boundary or a missing source."
+    )
+    if outcome.summary.get("flagged"):
+        caption += " Flagged samples are measured against the typical error of the others."
+    if outcome.problem.grid.dim == 3:
+        caption += " Every view shows all samples, whatever their distance from its slice."
+    return Sheet("misfits", "Misfits", caption, draw_misfits(outcome, atlas), atlas.columns(2))
 
 
 def _state(outcome: Outcome, state: int, title: str) -> Layer:

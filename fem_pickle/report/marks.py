@@ -42,6 +42,7 @@ class Marks:
     names: Sequence[str] = ()  # written beside the first points
     stipple: bool = False  # they stand for an area, so a few will do
     everywhere: bool = False  # projected onto every slice, however far from it
+    coloured: bool = False  # by `values`, on the scale of the layer
 
 
 def well_marks(outcome: Outcome) -> list[Marks]:
@@ -90,7 +91,9 @@ def short_names(names: Sequence[str] | np.ndarray) -> list[str]:
     return [drawable(str(name)) for name in names[:_MOST_NAMES]]
 
 
-def draw_marks(axes: Axes, marks: Marks, places: Floats, numbers: Ints) -> None:
+def draw_marks(
+    axes: Axes, marks: Marks, places: Floats, numbers: Ints, fills: Floats | None = None
+) -> None:
     """Draw the points of these numbers at these places, on axes whose limits are set."""
     if len(places) == 0:
         return
@@ -98,7 +101,12 @@ def draw_marks(axes: Axes, marks: Marks, places: Floats, numbers: Ints) -> None:
         patches = np.floor(axes.transData.transform(places) / 10) @ [1, 10_000]
         kept = np.unique(patches, return_index=True)[1]
         places, numbers = places[kept], numbers[kept]
-    axes.scatter(*places.T, label=marks.label, zorder=3, clip_on=False, **marks.style)
+    if fills is None:
+        axes.scatter(*places.T, label=marks.label, zorder=3, clip_on=False, **marks.style)
+    else:
+        axes.scatter(*places.T, facecolor=fills[numbers], zorder=3, clip_on=False, **marks.style)
+        # The legend shows the shape alone.
+        axes.scatter([], [], label=marks.label, facecolor="white", **marks.style)
     named = np.flatnonzero(numbers < len(marks.names))
     _write_names(axes, [marks.names[number] for number in numbers[named]], places[named])
 

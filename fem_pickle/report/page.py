@@ -6,7 +6,7 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.report import tables
+from fem_pickle.report import findings, opening, tables
 from fem_pickle.report.figures import draw_sheets
 from fem_pickle.report.panels import Panel, as_png, house_style, side_by_side
 
@@ -27,14 +27,26 @@ def write_report(outcome: Outcome, directory: Path) -> None:
     )
     environment.filters["address"] = _address
     summary = outcome.summary
+    names = {sheet.name for sheet in sheets}
+    # These sections come before the summary, each with its table before its figure.
+    above = {
+        "predictions": findings.predictions(summary),
+        "parameters": findings.parameters(summary),
+        "flows": findings.flows(outcome),
+        "misfits": tables.flagged(outcome),
+    }
     page = environment.get_template("page.html.j2").render(
         method=tables.method_name(summary),
         converged=summary["converged"],
-        warnings=summary["warnings"],
+        verdict=opening.verdict_of(summary),
+        warnings=opening.further_warnings(summary),
+        errors="" if "misfits" in names else findings.fitted_errors(summary),
         headline=tables.headline(summary),
         scores=tables.scores(summary),
-        sheets=sheets,
-        tables_of={"wells": tables.flagged(outcome), "budget": tables.budgets(summary)},
+        leading=[sheet for sheet in sheets if sheet.name in above],
+        sheets=[sheet for sheet in sheets if sheet.name not in above],
+        tables_above=above,
+        tables_of={"budget": tables.budgets(summary)},
         settings=tables.settings(summary),
         record=tables.record(summary),
     )

@@ -44,6 +44,11 @@ class Panel:
     title: str
     pixels: NDArray[np.uint8]  # (rows, columns, RGBA)
 
+    @property
+    def is_strip(self) -> bool:
+        """Low enough to be read at a third of the page's width."""
+        return 3 * len(self.pixels) < self.pixels.shape[1]
+
 
 @contextmanager
 def house_style() -> Iterator[None]:

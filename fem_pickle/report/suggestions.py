@@ -28,12 +28,17 @@ def draw_suggestions(
     ]
     marks.append(Marks("next, by rank", found.points, _PICK, names=names, everywhere=True))
     percent = 100 * found.worth
+    aim = "log_k's variance"
+    title = f"Where to measure {found.quantity} next"
+    if found.prediction is not None:
+        aim = "this prediction's variance"
+        title = f"Next {found.quantity} for “{drawable(found.prediction, 32)}”"
     layer = Layer(
-        f"Where to measure {found.quantity} next",
+        title,
         percent,
         Scale.from_zero(percent),
         marks,
-        "% of log_k's variance that a sample removes",
+        f"% of {aim} that a sample removes",
     )
     atlas = Atlas(outcome.problem, found.points[0])
     with house_style():

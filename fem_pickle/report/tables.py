@@ -46,9 +46,11 @@ def headline(summary: Summary) -> list[str]:
         ]
     else:
         counts = summary["observations"]
+        count = counts.get("flow", 0)
+        flows = f", with {count} measured flow{'s' * (count > 1)}," if count else ""
         lines = [
             f"{method_name(summary)} estimated log_k on {cells} from {_samples(counts['log_k'])} "
-            f"of log_k and {_samples(counts['u'])} of u in {seconds}."
+            f"of log_k and {_samples(counts['u'])} of u{flows} in {seconds}."
         ]
         lines += _fit(summary)
     for name in ("log_k", "u"):
@@ -109,12 +111,16 @@ def flagged(outcome: Outcome) -> list[Table]:
         samples = well.samples
         for i in np.flatnonzero(well.flagged):
             held_out = None if well.held_out is None else well.held_out[i]
-            where = f"{quantity}{states[samples.states[i]]} at {describe_point(samples.points[i])}"
-            rows.append(
-                [str(samples.names[i]), where, text(samples.values[i], 6), text(held_out, 6)]
-            )
-    header = ["Name", "Sample", "Observed", "Held out"]
-    return [Table("Flagged samples", header, rows)] if rows else []
+            where = quantity + states[samples.states[i]]
+            if samples.places[i] >= 0:
+                where += f" at {describe_point(samples.points[i])}"
+            value = samples.values[i]
+            off = value - (well.simulated[i] if held_out is None else held_out)
+            rows.append([str(samples.names[i]), where, text(value, 6), f"{off:+.3g}"])
+    header = ["Name", "Sample", "Observed", "Off by"]
+    is_fitted = _at(outcome.summary, "settings", "observations", "errors") == "auto"
+    title = "Flagged and discounted" if is_fitted else "Flagged, but held to their stated errors"
+    return [Table(title, header, rows)] if rows else []
 
 
 def budgets(summary: Summary) -> list[Table]:
@@ -175,13 +181,14 @@ def text(value: Any, digits: int = 3) -> str:
 
 def _fit(summary: Summary) -> Iterator[str]:
     if misfit := summary["misfit"]["u"]:
+        among = " That includes any that were flagged." if summary["flagged"] else ""
         ratio = misfit.get("rms_over_std")
         beside = "" if ratio is None else f", {text(ratio, 2)} times their stated error"
         yield (
             "A forward solve with the estimate misses the samples of u by "
-            f"{text(misfit['rms'])} RMS{beside}."
+            f"{text(misfit['rms'])} RMS{beside}.{among}"
         )
-    if first := summary["unrefined"]:
+    if misfit and (first := summary["unrefined"]):
         yield (
             f"PICKLE alone took {_seconds(first['seconds'])} and missed them by "
             f"{text(_at(first, 'misfit', 'u', 'rms'))}; the refinement against the exact PDE took "

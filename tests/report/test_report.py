@@ -7,7 +7,6 @@ import re
 import shutil
 import subprocess
 from dataclasses import replace
-from html.parser import HTMLParser
 
 from mpi4py import MPI
 
@@ -17,6 +16,7 @@ import numpy as np
 import pytest
 from helpers import DATA, KNOWN, LEFT_TO_RIGHT, box, site, skew
 from matplotlib.image import imread
+from pages import Page, page_of
 
 import fem_pickle as fp
 from fem_pickle.grid.geometry import Grid
@@ -29,7 +29,6 @@ from fem_pickle.report.atlas import Atlas, Layer, Scale
 from fem_pickle.report.comparison import comparison_layers, draw_comparison
 from fem_pickle.report.lettering import drawable, round_ticks, span
 from fem_pickle.report.marks import reading_marks, source_marks
-from fem_pickle.report.page import write_report
 from fem_pickle.report.raster import Cut, rasterise
 from fem_pickle.report.suggestions import draw_suggestions
 
@@ -38,27 +37,6 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 ODD_NAME = r"<script>$\bad{$ 井戸"
 ODD_EXPERIMENT = '"><b>$^$ & co'
-
-
-class Page(HTMLParser):
-    def __init__(self, folder):
-        super().__init__()
-        self.folder, self.tags, self.text = folder, [], ""
-        self.feed((folder / "report.html").read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data
-
-    def all(self, name, attribute):
-        return [attributes[attribute] for tag, attributes in self.tags if tag == name]
-
-
-def page_of(outcome, folder):
-    write_report(outcome, folder)
-    return Page(folder)
 
 
 def mesh_of(points, cells):
@@ -197,9 +175,9 @@ def test_names_are_made_drawable():
 
 def test_sections_come_in_order_with_their_files(page):
     drawn = ["reference", "experiments", "wells", "spectra", "convergence"]
-    sections = ["warnings", "summary", "estimate", *drawn, "settings", "record"]
-    assert page.all("section", "id") == sections
-    files = {"estimate.png", *(f"report-{name}.png" for name in drawn)}
+    sections = ["verdict", "misfits", "summary", "estimate", *drawn, "settings", "record"]
+    assert [name for name in page.all("section", "id") if name != "warnings"] == sections
+    files = {"estimate.png", *(f"report-{name}.png" for name in ["misfits", *drawn])}
     assert {path.name for path in page.folder.glob("*.png")} == files
 
 
@@ -213,7 +191,7 @@ def test_page_needs_nothing_else(page):
 
 def test_names_stay_text(page, estimate):
     assert ODD_NAME in estimate.summary["flagged"]
-    assert page.text.count(ODD_NAME) == 2  # the warning, and the table of flagged samples
+    assert page.text.count(ODD_NAME) == 2  # the verdict, and the table of flagged samples
     assert ODD_EXPERIMENT in page.text
     assert any(ODD_EXPERIMENT in words for words in page.all("img", "alt"))
     assert not {"script", "b"} & {tag for tag, _ in page.tags}
@@ -244,7 +222,8 @@ def test_failure_to_converge_comes_first(tmp_path):
     made = site(fp.Diffusion(box(30), LEFT_TO_RIGHT), samples=(0, 8))
     estimate = fp.invert(made.problem, made.data, fp.Map(max_steps=1), KNOWN)
     page = page_of(estimate._outcome, tmp_path)
-    assert page.all("section", "id")[:3] == ["not-converged", "warnings", "summary"]
+    assert page.all("section", "id")[:2] == ["verdict", "warnings"]
+    assert ("section", {"id": "verdict", "class": "no", "role": "alert"}) in page.tags
     assert page.text.strip().startswith("NOT CONVERGED")
     assert "no samples of log_k" in page.text
 
@@ -253,7 +232,7 @@ def test_kriging_of_equal_samples_without_u(tmp_path):
     problem = fp.Diffusion(box(20, 2, warp=lambda x: x * [1000, 10]), LEFT_TO_RIGHT)
     data = fp.Observations(fp.Samples([[100, 2], [700, 8]], [0.0, 0.0]))
     page = page_of(fp.invert(problem, data, fp.Kriging(), KNOWN)._outcome, tmp_path)
-    assert page.all("img", "alt")[0] == "log_k (y stretched ×50)"
+    assert "log_k (y stretched ×50)" in page.all("img", "alt")
     assert "convergence" not in page.all("section", "id")
 
 
@@ -270,7 +249,7 @@ def test_forward_solve_in_3d_has_slices_and_a_budget(tmp_path):
     page = page_of(solve_forward(problem, np.zeros(27), None, []), tmp_path)
     assert page.all("img", "alt")[:3] == [f"log_k ({axis} = 0.5)" for axis in "zyx"]
     assert "well00.25" in page.text
-    assert "wells" not in page.all("section", "id")
+    assert not {"verdict", "misfits", "wells"} & set(page.all("section", "id"))
 
 
 def test_comparison_has_one_scale(estimate, tmp_path):

@@ -1,0 +1,80 @@
+"""Tables and sentences on predictions, uncertain numbers, measured flows and fitted errors."""
+
+import numpy as np
+
+from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.report.intervals import REACH, meaning_of
+from fem_pickle.report.tables import Summary, Table, text
+
+
+def predictions(summary: Summary) -> list[Table]:
+    rows = [
+        [each["name"], *_interval(each), _remaining(each["std"], each["prior_std"])]
+        for each in summary.get("predictions", ())
+    ]
+    return [Table("", ["Prediction", "Value", "95% interval", "Spread left"], rows)]
+
+
+def parameters(summary: Summary) -> list[Table]:
+    rows = []
+    for each in summary.get("parameters", ()):
+        name = f"{each['name']} ({meaning_of(each)})" if meaning_of(each) else each["name"]
+        rows.append([name, *_interval(each, "prior_"), *_interval(each)])
+    return [Table("", ["Number", "Given", "95% before", "Estimated", "95% after"], rows)]
+
+
+def flows(outcome: Outcome) -> list[Table]:
+    if (well := (outcome.wells or {}).get("flow")) is None:
+        return []
+    samples, rows = well.samples, []
+    states = ["", *(f" in {name}" for name in outcome.problem.experiments)]
+    for i, name in enumerate(map(str, samples.names)):
+        error, state = well.errors[i], states[samples.states[i]]
+        values = [samples.values[i], well.simulated[i]]
+        values.append(None if well.held_out is None else well.held_out[i])
+        measured, *modelled = (to_spread(value, 2 * REACH * error) for value in values)
+        name += ("" if state in name else state) + (" (flagged)" if well.flagged[i] else "")
+        rows.append([name, measured, text(error, 2) if error else "exact", *modelled])
+    return [Table("", ["Flow", "Measured", "Error used", "Simulated", "Held out"], rows)]
+
+
+def fitted_errors(summary: Summary) -> str:
+    """A sentence on what the estimate allowed for, beyond the stated errors."""
+    if "fitted_errors" not in summary:
+        return ""
+    if summary["settings"]["observations"]["errors"] == "given":
+        return "The errors were held as stated, and none was fitted."
+    parts = [
+        f"{lead}{text(float(size), 2)} to a sample of {name}"
+        for name, lead in (("u", "typically "), ("log_k", ""))
+        if summary["observations"][name] and (size := summary["fitted_errors"][name]) > 0
+    ]
+    if not parts:
+        return "No error was added to those stated."
+    return (
+        "For noise and for detail finer than the mesh, the fit adds an error of "
+        f"{' and '.join(parts)}, on top of any stated std."
+    )
+
+
+def to_spread(value: float | None, spread: float) -> str:
+    """With the digits that tell apart values this far from each other."""
+    if not value or not np.isfinite(value) or not 0 < spread < np.inf:
+        return text(value, 6)
+    last, first = (int(np.floor(np.log10(size))) for size in (spread / 10, abs(value)))
+    last = max(min(last, first - 1), first - 11)
+    if -4 <= first < 7:
+        return f"{value:.{max(0, -last)}f}"
+    return f"{value:.{first - last}e}"
+
+
+def _interval(each: Summary, prefix: str = "") -> list[str]:
+    numbers = [each[prefix + key] for key in ("value", "low", "high")]
+    value, low, high = (to_spread(number, numbers[2] - numbers[1]) for number in numbers)
+    return [value, f"{low} to {high}"]
+
+
+def _remaining(std: float, prior_std: float) -> str:
+    if not prior_std > 0:
+        return text(None)
+    return "under 1%" if std < 0.01 * prior_std else f"{std / prior_std:.0%}"

@@ -1,0 +1,82 @@
+"""Panels of 95% intervals, each row on a scale of its own, since their units differ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fem_pickle.inversion.posterior.validation import WellFit
+from fem_pickle.report import panels
+from fem_pickle.report.lettering import drawable, round_ticks, span
+from fem_pickle.report.panels import BLUE, DPI, WIDTH, Panel
+from fem_pickle.report.tables import Summary
+
+REACH = 1.96  # standard deviations to either end
+# The tables list all; more panels than this would only lengthen the page.
+MOST_DRAWN = 12
+_PALE = "#b9b9b9"
+_HEIGHT, _MARGIN = 1.45, 0.2  # inches
+
+
+@dataclass(frozen=True)
+class Interval:
+    label: str
+    value: float
+    low: float
+    high: float
+
+
+def draw_predictions(predictions: Sequence[Summary]) -> list[Panel]:
+    drawn = []
+    for each in predictions[:MOST_DRAWN]:
+        # The prior's spread is known, but not its centre.
+        value, half = each["value"], REACH * each["prior_std"]
+        before = Interval("without data", np.nan, value - half, value + half)
+        drawn.append(_pair(each["name"], before, _with_data(each)))
+    return drawn
+
+
+def draw_parameters(parameters: Sequence[Summary]) -> list[Panel]:
+    drawn = []
+    for each in parameters[:MOST_DRAWN]:
+        before = Interval("as given", each["prior_value"], each["prior_low"], each["prior_high"])
+        drawn.append(_pair(each["name"], before, _with_data(each), meaning_of(each)))
+    return drawn
+
+
+def draw_flows(flows: WellFit) -> list[Panel]:
+    drawn = []
+    for i, name in enumerate(flows.samples.names[:MOST_DRAWN]):
+        value, half, simulated = flows.samples.values[i], REACH * flows.errors[i], flows.simulated
+        measured = Interval("measured", value, value - half, value + half)
+        drawn.append(_pair(str(name), measured, Interval("simulated", *[simulated[i]] * 3)))
+    return drawn
+
+
+def meaning_of(parameter: Summary) -> str:
+    """Empty for a number that stands for itself."""
+    meaning = parameter["meaning"]
+    return "" if meaning == "value" else f"{meaning} on the table's values"
+
+
+def _with_data(each: Summary) -> Interval:
+    return Interval("with the data", each["value"], each["low"], each["high"])
+
+
+def _pair(name: str, upper: Interval, lower: Interval, subtitle: str = "") -> Panel:
+    limits = span([upper.low, upper.high, lower.low, lower.high], margin=0.06)
+    left, top = 1.05, 0.48
+    width = WIDTH - left - 2 * _MARGIN
+    frame = left / WIDTH, 0.38 / _HEIGHT, width / WIDTH, (_HEIGHT - top - 0.38) / _HEIGHT
+    axes = Figure((WIDTH, _HEIGHT), DPI).add_axes(frame, xlim=limits, ylim=(-0.6, 1.6))
+    axes.set_xticks(*round_ticks(limits, width, along=True))
+    axes.set_yticks([1, 0], [upper.label, lower.label])
+    axes.tick_params(axis="y", length=0)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    axes.grid(axis="x", color="#e8e8e8", linewidth=0.6)
+    axes.set_axisbelow(True)
+    for row, each, colour in ((1, upper, _PALE), (0, lower, BLUE)):
+        axes.plot([each.low, each.high], [row, row], color=colour, lw=9, solid_capstyle="butt")
+        axes.plot(each.value, row, marker="|", ms=15, mew=1.2, color="black")
+    return panels.finish(axes, drawable(name, 44), subtitle)

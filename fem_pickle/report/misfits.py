@@ -1,0 +1,89 @@
+"""Maps of where the estimate misses the samples, which way, and by how many errors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.inversion.posterior.validation import WellFit
+from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.report.atlas import Atlas, Layer, Scale
+from fem_pickle.report.lettering import drawable
+from fem_pickle.report.marks import FLAGGED, Marks, Style, short_names
+from fem_pickle.report.panels import Panel
+
+_SYMBOL: Style = {"s": 42, "edgecolor": "#333333", "lw": 0.5}
+_RING: Style = FLAGGED | {"s": 170}
+_ERRORS = Scale(-3, 3, "RdBu_r")
+_MOST_STATES = 5
+
+
+@dataclass(frozen=True)
+class Misfits:
+    """Observed less modelled, in `unit`."""
+
+    title: str
+    unit: str
+    values: Floats
+    scale: Scale
+
+
+def draw_misfits(outcome: Outcome, atlas: Atlas) -> list[Panel]:
+    """For u in each state that has readings, then for log_k."""
+    layers, names = [], ["", *(f" in {drawable(n, 14)}" for n in outcome.problem.experiments)]
+    blank = np.zeros(outcome.problem.grid.n_cells)
+    for quantity in ("u", "log_k") if outcome.wells else ():
+        whole = (outcome.wells or {})[quantity]
+        for state in np.unique(whole.samples.states)[:_MOST_STATES]:
+            well = whole.where(whole.samples.states == state)
+            for each in misfits_of(well, quantity + names[state]):
+                marks = _marks(well, each.values)
+                layers.append(Layer(each.title, blank, each.scale, marks, each.unit, blank=True))
+    return atlas.draw(*layers)
+
+
+def misfits_of(well: WellFit, quantity: str) -> list[Misfits]:
+    """Exact samples that are met exactly have no misfit to show."""
+    observed, found = well.samples.values, []
+    misfit, title = observed - well.simulated, f"Misfit of {quantity}"
+    if (well.errors > 0).all():
+        errors = well.errors
+        if well.flagged.any() and not well.flagged.all():
+            # A discounted sample's error was widened to its misfit, which would hide it.
+            errors = np.where(well.flagged, np.median(errors[~well.flagged]), errors)
+        unit = "observed − simulated, in errors used"
+        found.append(Misfits(title, unit, misfit / errors, _ERRORS))
+    elif np.abs(misfit).max() > 1e-9 * np.abs(observed).max():
+        found.append(_in_own_units(title, "observed − simulated", misfit, well))
+    if well.held_out is not None:
+        title, unit = f"Held-out misfit of {quantity}", "observed − predicted without the sample"
+        found.append(_in_own_units(title, unit, observed - well.held_out, well))
+    return found
+
+
+def _in_own_units(title: str, unit: str, values: Floats, well: WellFit) -> Misfits:
+    """An outlier would take the whole range of colours, so the others set it."""
+    return Misfits(title, unit, values, Scale.signed(values[~well.flagged | well.flagged.all()]))
+
+
+def _marks(well: WellFit, values: Floats) -> list[Marks]:
+    samples, flagged = well.samples, well.flagged
+    size = _SYMBOL["s"] * np.clip(60 / len(samples), 0.3, 1)
+    every = Marks("", samples.points, _SYMBOL | {"s": size}, samples.places, values)
+
+    def some(kept: np.ndarray, label: str, style: Style) -> Marks:
+        points, cells = samples.points[kept], samples.places[kept]
+        return replace(
+            every, label=label, style=style, points=points, cells=cells, values=values[kept]
+        )
+
+    up, down = (every.style | {"marker": marker} for marker in "^v")
+    return [
+        replace(some(values >= 0, "observed is higher", up), coloured=True, everywhere=True),
+        replace(some(values < 0, "observed is lower", down), coloured=True, everywhere=True),
+        replace(
+            some(flagged, "flagged", _RING),
+            names=short_names(samples.names[flagged]),
+            everywhere=True,
+        ),
+    ]

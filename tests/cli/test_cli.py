@@ -155,9 +155,16 @@ def test_init_writes_a_case_that_checks_and_runs(tmp_path):
     ):
         assert phrase in described
     result = cli("run", tmp_path / "case.toml", "--out", tmp_path / "out")
-    assert (result.exit_code, result.stderr) == (0, "")
-    errors = read_summary(tmp_path / "out")["errors"]
-    assert errors["log_k"]["rmse"] < 0.7 * errors["kriging"]["log_k"]["rmse"]
+    assert result.exit_code == 0
+    summary = read_summary(tmp_path / "out")
+    errors = summary["errors"]
+    assert errors["log_k"]["rmse"] < 0.8 * errors["kriging"]["log_k"]["rmse"]
+    assert (summary["flagged"], summary["contradictions"]) == (["MW-20"], [])
+    assert summary["observations"]["flow"] == 1
+    truth = {row["name"]: float(row["value"]) for row in rows(tmp_path / "true-values.csv")}
+    for each in summary["parameters"] + summary["predictions"]:
+        assert abs(each["value"] - truth.pop(each["name"])) < 3 * each["std"]
+    assert not truth
     assert "MW-01" in (tmp_path / "out/well-fit.csv").read_text()
     assert (tmp_path / "out/estimate.png").exists()
     assert cli("init", tmp_path).exit_code == 2

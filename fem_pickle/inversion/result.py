@@ -11,6 +11,7 @@ from fem_pickle.inversion.estimators import ckle_map, kriging
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior import validation
 from fem_pickle.inversion.posterior.advice import advise
+from fem_pickle.inversion.posterior.connectivity import channel_shift
 from fem_pickle.inversion.posterior.contradictions import Contradiction, name_contradictions
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent
 from fem_pickle.inversion.posterior.laplace import Laplace
@@ -118,10 +119,11 @@ class Inversion:
             )
             self.numbers = estimate_numbers(numbers, fit.scores, stds)
             if questions:
+                channels = channel_shift(laplace, self.noise)
                 self.predictions = predict(
-                    questions, laplace, self.noise, fit.values, self.realisations
+                    questions, laplace, self.noise, fit.values, self.realisations, channels
                 )
-                self.advice = advise(questions, self.predictions, laplace, self.context)
+                self.advice = advise(questions, self.predictions, laplace, self.context, channels)
         for name, advice in self.advice.items():
             self.context.journal.warn(
                 f"The data barely constrain the prediction '{name}': {advice}"

@@ -181,7 +181,11 @@ def text(value: Any, digits: int = 3) -> str:
 
 def _fit(summary: Summary) -> Iterator[str]:
     if misfit := summary["misfit"]["u"]:
-        among = " That includes any that were flagged." if summary["flagged"] else ""
+        among = (
+            " That leaves out those that were discounted."
+            if summary["flagged"] and summary["settings"]["observations"]["errors"] == "auto"
+            else ""
+        )
         ratio = misfit.get("rms_over_std")
         beside = "" if ratio is None else f", {text(ratio, 2)} times their stated error"
         yield (

@@ -15,14 +15,35 @@ from fem_pickle.inversion.problem import RunContext
 _WEAK = 0.7
 # or if its interval reaches further than this share of its value.
 _WIDE = 1.0
+# A shift of log_k by channels that is worth a word.
+_CHANNELLED = 0.3
 # The share to which a flow can usually be gauged.
 _GAUGING = 0.05
 
 
 def advise(
-    questions: Questions, found: list[Estimated], laplace: Laplace, context: RunContext
+    questions: Questions,
+    found: list[Estimated],
+    laplace: Laplace,
+    context: RunContext,
+    channels: Floats | None,
 ) -> dict[str, str]:
     """A sentence for each weak prediction, by its name. Collective."""
+    advice = {}
+    if (
+        channels is not None
+        and channels.max() > _CHANNELLED
+        and (gauge := _best_gauge(questions, laplace, channels))
+    ):
+        sentence = (
+            "heads do not show whether such uneven ground holds channels, so this rests on the "
+            f"prior. Measuring the flow through {gauge} would settle it."
+        )
+        advice = {
+            each.name: sentence
+            for each, is_level in zip(found, questions.levels, strict=True)
+            if not is_level
+        }
     weak = [
         row
         for row, (each, is_level) in enumerate(zip(found, questions.levels, strict=True))
@@ -30,11 +51,22 @@ def advise(
         or (not is_level and each.high - each.low > 2 * _WIDE * abs(each.value))
     ]
     if not (weak := laplace.partition.comm.bcast(weak)):
-        return {}
+        return advice
     rows = gradients(questions.model, laplace)
-    return {
-        found[row].name: _best_measurement(questions, laplace, context, rows[row]) for row in weak
+    return advice | {
+        found[row].name: _best_measurement(questions, laplace, context, rows[row])
+        for row in weak
+        if found[row].name not in advice
     }
+
+
+def _best_gauge(questions: Questions, laplace: Laplace, channels: Floats) -> str | None:
+    """The total that channels would change most."""
+    if not questions.totals or not questions.totals[1]:
+        return None
+    (model, names), values = questions.totals, laplace.point.latent
+    change = model.simulate(values + channels).predicted - model.simulate(values).predicted
+    return laplace.partition.comm.bcast(names[int(np.argmax(np.abs(change).round(9)))])
 
 
 def _best_measurement(

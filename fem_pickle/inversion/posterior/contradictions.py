@@ -118,9 +118,9 @@ def name_contradictions(
             Contradiction(number, number.at(mean), abs(number.slope(mean)) * std, score - to_beat)
         )
     found.sort(key=lambda each: -each.gain)
-    named = [
-        each for each in found if found[0].gain > _CLEAR and each.gain > found[0].gain - _CLOSE
-    ]
+    # In wild ground the Gaussian prior is itself further off, and a freed number makes up for that.
+    clear = _CLEAR + prior.first["kernel"]["std"] ** 2 / 2
+    named = [each for each in found if found[0].gain > clear and each.gain > found[0].gain - _CLOSE]
     if named:
         others = "".join(f" Or else: {each.finding}" for each in named[1:])
         context.journal.warn(f"{named[0].finding} {named[0].remedy}{others}")

@@ -76,8 +76,13 @@ def predict(
     noise: Noise,
     values: Floats,
     realisations: Floats | None,
+    channels: Floats | None,
 ) -> list[Estimated]:
-    """At the estimate `values`, with intervals from realisations if there are any. Collective."""
+    """At the estimate `values`, with intervals from realisations if there are any. Collective.
+
+    Args:
+        channels: See `channel_shift`. The readings pin the levels, so it widens the others alone.
+    """
     model, partition, point = questions.model, laplace.partition, laplace.point
 
     def simulate(each: Floats) -> Floats:
@@ -97,6 +102,12 @@ def predict(
     below, above = np.hypot(reaches, _REACH * errors)
     low, high = np.minimum(centre - below, value), np.maximum(centre + above, value)
 
+    std = np.sqrt(std**2 + errors**2 + (centre - value) ** 2)
+    if channels is not None:
+        far = np.where(questions.levels, value, simulate(values + channels))
+        low, high = np.minimum(low, far), np.maximum(high, far)
+        std = np.maximum(std, np.abs(far - value) / _REACH)
+
     field = laplace.prior.field
     seen = partition.sum(
         np.hstack([laplace.prior.of_field(rows) @ field.explained.T, rows @ laplace.mean_shift.T])
@@ -104,7 +115,6 @@ def predict(
     before = partition.sum(np.sum(laplace.prior.apply(rows) * rows, axis=1)) + np.sum(
         seen**2, axis=1
     )
-    std = np.sqrt(std**2 + errors**2 + (centre - value) ** 2)
     columns = value, std, low, high, np.maximum(np.sqrt(before + errors**2), std)
     return [
         Estimated(name, *map(float, row))

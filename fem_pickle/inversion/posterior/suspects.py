@@ -32,7 +32,7 @@ def suspects_of(problem: InverseProblem, predicted: Floats) -> list["WithSuspect
 
 
 class WithSuspect(ForwardModel):
-    """The suspect is the last parameter. It is a number of `inner`, or acts on its `faulty` rows."""
+    """The suspect is the last parameter: a number of `inner`, or a fault of its `faulty` rows."""
 
     def __init__(
         self, model: ForwardModel, suspect: Number, inner: ForwardModel, faulty: Ints

@@ -213,6 +213,7 @@ def _questions(model: FlowModel, predictions: Sequence[Prediction]) -> Questions
         predictor(model, predictions),
         [each.name for each in predictions],
         levels,
+        np.array([each.change for each in predictions]),
         flow_candidates(model),
     )
 

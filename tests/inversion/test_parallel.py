@@ -8,6 +8,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+from finer import PREDICTIONS, fine_site, problem_of
 from helpers import DATA, KNOWN, LEFT_TO_RIGHT, TESTS, box, calm_to_wild, draw_field, launch, site
 
 import fem_pickle as fp
@@ -51,6 +52,13 @@ def without_log_k(*counts):
     return replace(made, data=replace(made.data, log_k=None))
 
 
+def gauged(method):
+    made, problem = fine_site(), problem_of(62.0, fp.Uncertain(30.0, factor=2))
+    flows = [fp.Flow("right", made.true_predictions["outflow"], 1.0)]
+    prior = fp.Prior(kernel="exponential", length=0.25) if method.refine else KNOWN
+    return replace(made.case(method, prior, problem, flows=flows), predictions=PREDICTIONS).run()
+
+
 VARIANTS = {
     "defaults": lambda: square().invert(None, fp.Prior()),
     "unrefined": lambda: square().invert(fp.Pickle(refine=False)),
@@ -80,6 +88,8 @@ VARIANTS = {
     "a copy of the mesh on each rank": lambda: site(
         fp.Diffusion(box(9, 9, comm=MPI.COMM_SELF), LEFT_TO_RIGHT, comm=MPI.COMM_WORLD)
     ).invert(SMALL),
+    "finer ground, numbers and a flow": lambda: gauged(SMALL),
+    "the same, unrefined": lambda: gauged(UNREFINED),
     "a mesh without ghosts": lambda: unghosted().invert(UNREFINED),
 }
 
@@ -92,7 +102,7 @@ def results(tmp_path_factory):
     return [np.load(folder / f"{ranks}.npz") for ranks in (1, 2, 3)]
 
 
-@pytest.mark.parametrize("name", [*VARIANTS, "realisations", "suggestions"])
+@pytest.mark.parametrize("name", [*VARIANTS, "realisations", "suggestions", "intervals"])
 def test_one_two_and_three_ranks_agree(results, name):
     assert np.std(results[0][name]) > 0.1
     for other in results[1:]:
@@ -137,6 +147,14 @@ if __name__ == "__main__":
             estimate.u_std,
             estimate.unrefined_log_k,
         )
+        if estimate.predictions:
+            ends = [
+                (each.low, each.high)
+                for each in (estimate.predictions | estimate.parameters).values()
+            ]
+            found["intervals"] = np.r_[
+                np.ravel(ends), estimate.summary["contradictions"][0]["preferred"]
+            ]
         found[name] = [estimate.problem.values(field) for field in fields if field is not None]
     estimate = shared("direct").invert(fp.CkleMap(), realisations=4)
     found["realisations"], found["suggestions"] = (

@@ -156,8 +156,8 @@ def test_a_damaged_record_is_noticed_and_computed_again(whole, interrupted, tmp_
 
 def test_a_later_format_is_refused(whole, interrupted, tmp_path):
     index = shutil.copytree(interrupted, tmp_path / "out") / CHECKPOINT_FOLDER / "index.json"
-    index.write_text(json.dumps(json.loads(index.read_text()) | {"format": 2}))
-    assert "has format 2" in resume(whole[0], tmp_path / "out").stderr
+    index.write_text(json.dumps(json.loads(index.read_text()) | {"format": 99}))
+    assert "has format 99" in resume(whole[0], tmp_path / "out").stderr
 
 
 @pytest.mark.parametrize("storage", ["dense", "matrix-free"])

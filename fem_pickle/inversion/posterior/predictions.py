@@ -24,12 +24,14 @@ class Questions:
 
     Attributes:
         levels: Which are values of a state, and so have the constant error of a reading.
+        changes: Which are the response to a stress, which no reading has seen.
         totals: A model of quantities at no point that could be measured, and their names.
     """
 
     model: ForwardModel
     names: Sequence[str]
     levels: Bools
+    changes: Bools
     totals: tuple[ForwardModel, Sequence[str]] | None = None
 
 
@@ -93,6 +95,8 @@ def predict(
     errors = np.hypot(
         noise.constant * questions.levels, noise.within_cell * model.variation(values)
     )
+    # What is finer than the cells bends a new pattern of flow otherwise than the one that was read.
+    errors = np.hypot(errors, questions.changes * noise.within_cell / 2 * value)
     if realisations is not None and len(realisations) > 2:
         centre, std, reaches = _of_realisations(np.array([simulate(each) for each in realisations]))
     else:

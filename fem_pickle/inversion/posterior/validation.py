@@ -110,9 +110,10 @@ def is_strained(log_k: Floats, prior: ConditionedPrior) -> bool:
 
 
 def is_absurd(problem: InverseProblem, log_k: Floats) -> bool:
-    """Whether no ground could be so, whatever the prior."""
-    sampled = np.ptp(problem.log_k.values) if len(problem.log_k) else 0.0
-    return problem.comm.bcast(not np.ptp(log_k) < max(_WIDEST, 1.5 * sampled))
+    """Whether a field spans far more than its samples, its given prior and most ground do."""
+    sampled = np.ptp(np.r_[problem.log_k.values, problem.prior.facies or problem.level])
+    widest = max(_WIDEST / 2, 2 * sampled, 10 * (problem.prior.std or 0))
+    return problem.comm.bcast(not np.ptp(log_k) < widest)
 
 
 def resisting(readings: WellFit, fits_errors: bool) -> str:

@@ -9,7 +9,7 @@ from fem_pickle.inversion.estimators import ckle_map
 from fem_pickle.inversion.estimators.members import require
 from fem_pickle.inversion.estimators.pickle.objective import Expansions, PickleObjective
 from fem_pickle.inversion.estimators.pickle.preparation import Preparation, prepare
-from fem_pickle.inversion.estimators.pickle.residuals import Totals, Weighting
+from fem_pickle.inversion.estimators.pickle.residuals import Weighting
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent, fit_off_centre
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
@@ -45,7 +45,7 @@ def expansions_for(
     """Conditioned on the values of the problem's readings."""
     readings = problem.readings
     surprise = (
-        readings.values[readings.places >= 0] - parts.offsets - parts.probe.of_whole(parts.u.mean)
+        readings.values[parts.conditions] - parts.offsets - parts.probe.of_whole(parts.u.mean)
     )
     u_mean = problem.states.partition.own(parts.u.mean) + np.tensordot(surprise, parts.u.gain, 1)
     return Expansions(
@@ -53,7 +53,7 @@ def expansions_for(
         require(problem.model, HasResidual, "pickle").residual(parts.states),
         (problem.partition.own(prior.gaussian.mean), parts.latent.modes),
         (u_mean, parts.u.expansion.modes),
-        Totals(problem, parts.states),
+        parts.direct,
     )
 
 

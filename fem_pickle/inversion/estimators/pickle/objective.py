@@ -9,7 +9,12 @@ from scipy.sparse import csr_array
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.fields.links import Link
-from fem_pickle.inversion.estimators.pickle.residuals import Affine, Totals, Weighting, with_halo
+from fem_pickle.inversion.estimators.pickle.residuals import (
+    Affine,
+    DirectMisfits,
+    Weighting,
+    with_halo,
+)
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import Residual
 from fem_pickle.numerics.blas import add_outer_products
@@ -35,9 +40,9 @@ class Expansions:
         residual: Residual,
         latent: Affine,
         u: Affine,
-        totals: Totals,
+        direct: DirectMisfits,
     ) -> None:
-        self._totals, self._local = totals, (latent, u)
+        self._direct, self._local = direct, (latent, u)
         self.residual, self.partition, self.n_xi = (
             residual,
             problem.states.partition,
@@ -53,11 +58,11 @@ class Expansions:
         latent = self._latent_mean + self.latent_modes @ x[: self.n_xi]
         return latent, self._u_mean + self.u_modes @ x[self.n_xi :]
 
-    def total_misfits(self, link: Link, x: Floats) -> tuple[Floats, Floats]:
-        """See `Totals.misfits`."""
-        if len(self._totals) == 0:
+    def direct_misfits(self, link: Link, x: Floats) -> tuple[Floats, Floats]:
+        """See `DirectMisfits.misfits`."""
+        if len(self._direct) == 0:
             return np.empty(0), np.empty((0, len(x)))
-        return self._totals.misfits(link, x, *self._local)
+        return self._direct.misfits(link, x, *self._local)
 
 
 def _extended(
@@ -75,7 +80,7 @@ class _Point:
 
     def __init__(self, objective: "PickleObjective", x: Floats) -> None:
         self.x, self._link, self._residual = x.copy(), objective.link, objective.expansions.residual
-        self.totals, self.totals_by_x = objective.expansions.total_misfits(self._link, x)
+        self.direct, self.direct_by_x = objective.expansions.direct_misfits(self._link, x)
         self._latent, self._u = objective.expansions.at(x)
         self.residual = objective.weighting.solved(
             self._residual.value(self._u, self._link(self._latent))
@@ -108,7 +113,7 @@ class PickleObjective(Objective):
     def value(self, x: Floats) -> float:
         point = self._point(x)
         squares = self.partition.sum(np.square(point.residual * self.weighting.scales).sum())
-        return float(squares + x @ x + point.totals @ point.totals) / 2
+        return float(squares + x @ x + point.direct @ point.direct) / 2
 
     def gradient(self, x: Floats) -> Floats:
         pulled = self.weighting.transposed(self._point(x).residual * self.weighting.scales)
@@ -120,13 +125,13 @@ class PickleObjective(Objective):
         )
         return (
             x
-            + self._point(x).totals @ self._point(x).totals_by_x
+            + self._point(x).direct @ self._point(x).direct_by_x
             + self.partition.sum(np.concatenate([to_latent @ self._latent_modes, to_u]))
         )
 
     def curvature(self, x: Floats) -> Curvature:
         hessian = self._normal_matrix(x)
-        if len(rows := self._point(x).totals_by_x):
+        if len(rows := self._point(x).direct_by_x):
             hessian += rows.T @ rows
         hessian.flat[:: len(x) + 1] += 1 + 1e-15 * hessian.diagonal()
         try:

@@ -15,7 +15,7 @@ from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.estimators.members import Probe
 from fem_pickle.inversion.estimators.pickle import calibration
 from fem_pickle.inversion.estimators.pickle.ensemble import Ensemble, Moments, of_snapshots, shrink
-from fem_pickle.inversion.estimators.pickle.residuals import Weighting, subsample
+from fem_pickle.inversion.estimators.pickle.residuals import DirectMisfits, Weighting, subsample
 from fem_pickle.inversion.estimators.pickle.settings import Pickle, Sizes, sizes_for
 from fem_pickle.inversion.estimators.pickle.state_expansion import StateExpansion, expand_states
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
@@ -31,8 +31,10 @@ class Preparation:
     """The expansions of the Gaussian field and the observed states, and the residual's weights."""
 
     states: Ints
-    probe: Probe  # from those states to the readings at points, less `offsets`
+    probe: Probe  # from those states to most readings, less `offsets`
     offsets: Floats
+    conditions: Bools  # which readings those are
+    direct: DirectMisfits  # the others
     latent: Expansion  # of the field, then a term for each number
     u: StateExpansion
     weighting: Weighting
@@ -76,9 +78,11 @@ def prepare(
     # Several states enter the inner product each in its own unit.
     weights = np.sqrt(problem.states.weights) / (scales if len(states) > 1 else np.ones((1, 1)))
     # Readings at points condition the expansion of the states, as they read with the mean field.
-    at_points, read = readings.places >= 0, ensemble.model.read(typical, mean)
-    rows, errors = readings.rows[at_points], readings.std[at_points]
-    probe = Probe(read.by_state[rows], well_states[at_points], len(states))
+    read = ensemble.model.read(typical, mean)
+    on_numbers = abs(read.by_values[readings.rows][:, len(problem.cells) :]).sum(axis=1) > 0
+    conditions = (readings.places >= 0) & ~on_numbers
+    rows, errors = readings.rows[conditions], readings.std[conditions]
+    probe = Probe(read.by_state[rows], well_states[conditions], len(states))
     offsets = read.predicted[rows] - probe.of_whole(typical[states])
     # What follows depends on the wells' places and errors, and is stored under their hash.
     places = np.r_[readings.places, readings.states, readings.std, settings.gamma == "auto"]
@@ -97,7 +101,7 @@ def prepare(
             moments, shrinkage = _moments(ensemble, settings, sizes, weights)
         if context.uncertainty:
             prior.field.covariance.expect_draws()  # the eigenproblem takes one core
-        found = expand_states(partition, moments, probe, noise[at_points], weights, sizes.u)
+        found = expand_states(partition, moments, probe, noise[conditions], weights, sizes.u)
         return found.record() | {"shrinkage": shrinkage}
 
     with journal.stage("u modes"):
@@ -153,7 +157,18 @@ def prepare(
             journal.warn(
                 f"pickle.{name} = {asked}, but only {details[name]} terms have any variance."
             )
-    return Preparation(states, probe, offsets, latent, u, weighting.over(by_state), looser, details)
+    return Preparation(
+        states,
+        probe,
+        offsets,
+        conditions,
+        DirectMisfits(problem, states, ~conditions, problem.scales(typical)),
+        latent,
+        u,
+        weighting.over(by_state),
+        looser,
+        details,
+    )
 
 
 def _moments(

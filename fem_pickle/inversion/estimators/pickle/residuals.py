@@ -17,8 +17,8 @@ from fem_pickle.numerics.partition import Partition
 type Affine = tuple[Floats, Floats]
 """A local mean and local modes."""
 
-# Cut expansions match a flow no better than this share.
-_LEAST_TOTAL_ERROR = 0.01
+# Cut expansions match such a reading no better than this share of its scale.
+_LEAST_ERROR = 0.01
 
 
 def subsample(points: Floats, step: int) -> Bools:
@@ -77,18 +77,21 @@ def with_halo(partition: Partition, local: Floats, entries: Ints) -> Floats:
     return local if partition.comm.size == 1 else partition.take(local, entries)
 
 
-class Totals:
-    """Readings at no point, such as flows. They hang on log_k as much as on the state.
+class DirectMisfits:
+    """Readings that hang on the parameters as much as on the state.
 
-    So they cannot condition the state's expansion, and their misfits count as further residuals.
+    Flows do, and heads beside an uncertain level. They cannot condition the state's expansion, so
+    their misfits count as further residuals.
     """
 
-    def __init__(self, problem: InverseProblem, states: Ints) -> None:
+    def __init__(
+        self, problem: InverseProblem, states: Ints, chosen: Bools, scales: Floats
+    ) -> None:
         self._problem, self._states = problem, states
         self._model = require(problem.model, HasResidual, "pickle")
-        self._readings = readings = problem.readings.where(problem.readings.places < 0)
+        self._readings = readings = problem.readings.where(chosen)
         self._blocks = np.searchsorted(states, readings.states)
-        self._errors = np.hypot(readings.std, _LEAST_TOTAL_ERROR * readings.values) + 1e-100
+        self._errors = np.hypot(readings.std, _LEAST_ERROR * scales[chosen])
 
     def __len__(self) -> int:
         return len(self._readings)

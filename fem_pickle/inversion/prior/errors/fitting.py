@@ -1,6 +1,7 @@
 """The errors and the outliers that one linearised evidence supports."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -83,12 +84,13 @@ def noise_of(start: Start, evidence: Evidence, best: Candidate, misses: Floats) 
         units[start.problem.readings.places >= 0],
     )
     share, within_cell, sample = (math.exp(best.values.get(name, -math.inf)) for name in ERRORS)
-    return Noise(
-        sample,
-        share * float(np.median(at_points)) if len(at_points) else 0.0,
-        within_cell,
-        variances[:count],
-        variances[count:] * units**2,
-        misses[:count],
-        misses[count:] * units,
+    noise = Noise(sample, of_samples=variances[:count], sample_misses=misses[:count])
+    if len(units) == 0:
+        return noise
+    return replace(
+        noise,
+        constant=share * float(np.median(at_points)) if len(at_points) else 0.0,
+        within_cell=within_cell,
+        of_readings=variances[count:] * units**2,
+        reading_misses=misses[count:] * units,
     )

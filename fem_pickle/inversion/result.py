@@ -96,14 +96,16 @@ class Inversion:
                 self.validated_by = f"{folds}-fold"
             if laplace := fit.laplace or fit.nearby:
                 self.contradictions = name_contradictions(self.stated, context, self.prior, laplace)
+        if self.stated.fits_errors or self.noise.of_readings.any():
+            self.wells = validation.as_stated(self.stated, self.noise, self.wells, context.journal)
         if self.method.uses_u:
             self.doubts += validation.doubts(
-                fit.log_k, self.wells["u"], self._prior if self.method.uses_prior else None
+                fit.log_k,
+                self.wells["u"].trusted(),
+                self._prior if self.method.uses_prior else None,
             )
             self.doubts += validation.overruled(problem.log_k, fit)
             context.journal.warn(*self.doubts)
-        if self.stated.fits_errors or self.noise.of_readings.any():
-            self.wells = validation.as_stated(self.stated, self.noise, self.wells, context.journal)
 
     def predict(self) -> None:
         """The uncertain numbers, and the answers to the plan's questions."""

@@ -200,7 +200,7 @@ SAME = {
     "clean": (both(), None),
     "gmsh": (gmsh(), None),
     "two samples in a cell": (
-        both(rewrite("u.csv", twice), rewrite("log_k.csv", twice)),
+        rewrite("log_k.csv", twice),
         "combined into their mean",
     ),
     "two samples at one place": (
@@ -229,9 +229,14 @@ SAME = {
 NO_PRIOR = edit("case.toml", PRIOR_KEYS, "")
 WARNED = {
     "equal samples": (both(NO_PRIOR, rewrite("log_k.csv", values(np.zeros_like))), "all equal"),
+    "two heads in a cell that disagree": (
+        rewrite("u.csv", twice),
+        "so discount, these samples of u: u.csv, row",
+    ),
     "collapsing length": (
         both(
             edit("case.toml", "length = 0.25\n", ""),
+            edit("case.toml", "[observations]", '[observations]\nerrors = "given"'),
             rewrite(
                 "log_k.csv",
                 lambda _: [

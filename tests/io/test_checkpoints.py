@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from finer import fine_site
 from helpers import (
     DATA,
     KNOWN,
@@ -82,27 +83,48 @@ def test_a_run_killed_on_two_ranks_resumes_on_one(whole, tmp_path, stage, done):
         assert 0 < solves[stage] < all_solves[stage]
 
 
-def test_the_search_for_a_prior_resumes_after_its_last_round(tmp_path, monkeypatch):
-    made, save = calm_to_wild(), Checkpoints.save
+@pytest.mark.parametrize(
+    ("ground", "resumed"),
+    [
+        ("exact", ["errors-probe", "prior-search", "prior-map-1"]),
+        ("finer", ["noise-search", "noise-map-2"]),
+    ],
+)
+def test_the_search_for_a_prior_resumes_after_its_last_round(
+    tmp_path, monkeypatch, ground, resumed
+):
+    case, save = fine_site().case(), Checkpoints.save
+    if ground == "exact":
+        made = calm_to_wild()
+        case = replace(case, problem=made.problem, data=made.data, reference=None)
 
-    def invert(**options):
-        return made.invert(fp.CkleMap(), fp.Prior(), checkpoint=tmp_path, **options)
-
-    def save_and_stop(store, name, record):
+    def save_and_stop(store, name, *record):
         store._due = 0
-        save(store, name, record)
-        if name == "prior-map-1":
+        save(store, name, *record)
+        if name == resumed[-1]:
             raise InterruptedError
 
-    whole = made.invert(fp.CkleMap(), fp.Prior())
+    whole = case.run()
     with monkeypatch.context() as patch:
         patch.setattr(Checkpoints, "save", save_and_stop)
         with pytest.raises(InterruptedError):
-            invert()
-    resumed = invert(resume=True)
-    assert resumed.summary["resumed"] == ["prior-search", "prior-map-1"]
-    assert resumed.summary["pde_solves"]["prior"] < 0.7 * whole.summary["pde_solves"]["prior"]
-    np.testing.assert_allclose(resumed.log_k.x.array, whole.log_k.x.array, atol=1e-5)
+            case.run(checkpoint=tmp_path)
+    again = case.run(checkpoint=tmp_path, resume=True)
+    assert again.summary["resumed"] == resumed
+    assert again.summary["pde_solves"]["prior"] < 0.7 * whole.summary["pde_solves"]["prior"]
+    np.testing.assert_allclose(again.log_k.x.array, whole.log_k.x.array, atol=1e-5)
+
+
+def test_a_prepared_ensemble_fits_the_errors_of_new_readings(tmp_path):
+    made = fine_site()
+    method = fp.Pickle(ensemble=400, n_xi=80, n_eta=80, refine=False)
+    made.case(method).prepare(tmp_path / "kept")
+    same = made.case(method).run(prepared=tmp_path / "kept")
+    np.testing.assert_allclose(same.log_k.x.array, made.case(method).run().log_k.x.array, atol=1e-9)
+    mistyped = made.case(method, u=made.heads(lambda u: u + 3 * (np.arange(50) == 7)))
+    summary = mistyped.run(prepared=tmp_path / "kept").summary
+    assert summary["flagged"] == ["u sample 8"]
+    assert "ensemble" not in summary["pde_solves"]
 
 
 def test_sigterm_saves_what_a_short_run_held_back_for_three_ranks(whole, tmp_path):
@@ -208,22 +230,17 @@ def test_prepare_on_two_ranks_serves_one(tmp_path):
     assert "ensemble" not in read_summary(tmp_path / "a")["pde_solves"]
 
 
-def test_stored_files_of_format_1_still_open(tmp_path):
-    folder = shutil.copytree(DATA / "format-1", tmp_path / "stored")
-    expected = read_cells(folder / "out")["log_k"]
+@pytest.mark.parametrize("name", ["format-1", "format-1-between-centres", "format-2"])
+def test_stored_files_still_open_and_go_on_as_they_began(tmp_path, name):
+    folder = shutil.copytree(DATA / name, tmp_path / "stored")
+    case, expected = folder / "case.toml", read_cells(folder / "out")["log_k"]
     assert (
         cli(
-            "run",
-            folder / "case.toml",
-            "--out",
-            tmp_path / "a",
-            "--no-report",
-            "--prepared",
-            folder / "prepared",
+            "run", case, "--out", tmp_path / "a", "--no-report", "--prepared", folder / "prepared"
         ).exit_code
         == 0
     )
-    assert resume(folder / "case.toml", folder / "interrupted").exit_code == 0
+    assert resume(case, folder / "interrupted").exit_code == 0
     for out in (tmp_path / "a", folder / "interrupted"):
         np.testing.assert_allclose(read_cells(out)["log_k"], expected, atol=1e-3)
         assert "ensemble" not in read_summary(out)["pde_solves"]

@@ -7,15 +7,18 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from finer import fine_site
 from flows import VARIANTS
 from helpers import KNOWN, TESTS, draw_field, launch, order
 from rays import Rays
 from scipy.sparse import csr_array
 
 import fem_pickle as fp
+from fem_pickle.api.case import set_up
 from fem_pickle.inversion.pipeline import run_inversion
 from fem_pickle.inversion.plan import RunPlan, check_plan
 from fem_pickle.inversion.posterior.design import choose_places
+from fem_pickle.inversion.posterior.suspects import suspects_of
 from fem_pickle.inversion.posterior.validation import rms
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.interface import HasResidual, Read
@@ -59,7 +62,22 @@ class RaysWithResidual(Rays):
         return SimpleNamespace(apply=lambda x: x @ inverse.T, transposed=lambda x: x @ inverse)
 
 
-MODELS = {**VARIANTS, "rays": lambda: (RaysWithResidual(READ), np.zeros(len(READ), int))}
+def suspect(index):
+    def make():
+        posed = fine_site().case(flows=[fp.Flow("right", -9.0, 1.0)])
+        with set_up(posed) as (problem, *_):
+            return suspects_of(problem, problem.readings.values)[index], problem.readings.states
+
+    return make
+
+
+MODELS = {
+    **VARIANTS,
+    "an offset": suspect(0),
+    "a factor": suspect(1),
+    "a freed level": suspect(2),
+    "rays": lambda: (RaysWithResidual(READ), np.zeros(len(READ), int)),
+}
 
 
 @pytest.fixture(scope="module", params=MODELS)

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from helpers import TESTS, cli, read_cells, read_summary
 
+import fem_pickle as fp
+
 CASES = Path(os.environ.get("FEM_PICKLE_CASES", TESTS.parent.parent / "shared/cases"))
 pytestmark = pytest.mark.skipif(not CASES.is_dir(), reason=f"the cases in {CASES} are absent")
 
@@ -53,3 +55,12 @@ def test_h1_map_matches_an_independent_implementation(tmp_path):
     assert read_summary(tmp_path)["errors"]["log_k"]["relative_l2"] == pytest.approx(
         expected, rel=0.01
     )
+
+
+@pytest.mark.parametrize("name", ["spe10-5", "herten"])
+def test_finer_ground_beats_kriging_with_no_warning(name):
+    estimate = fp.load_case(CASES / f"sites/{name}/case.toml").run()
+    errors = estimate.summary["errors"]
+    assert errors["log_k"]["rmse"] < 0.85 * errors["kriging"]["log_k"]["rmse"]
+    assert 0.88 < errors["log_k"]["coverage_95"] < 0.99
+    assert estimate.warnings == []

@@ -191,7 +191,7 @@ def test_page_needs_nothing_else(page):
 
 def test_names_stay_text(page, estimate):
     assert ODD_NAME in estimate.summary["flagged"]
-    assert page.text.count(ODD_NAME) == 2  # the verdict, and the table of flagged samples
+    assert page.text.count(ODD_NAME) == 3  # the verdict's reason and step, and the table
     assert ODD_EXPERIMENT in page.text
     assert any(ODD_EXPERIMENT in words for words in page.all("img", "alt"))
     assert not {"script", "b"} & {tag for tag, _ in page.tags}

@@ -88,7 +88,7 @@ def doubts(log_k: Floats, heads: WellFit, prior: ConditionedPrior | None) -> lis
     notes, samples = [], heads.samples
     if len(samples) == 0:
         return []
-    remedy = "Check the units and datum of u, the boundaries and the sources, and give u a std."
+    remedy = "Check the units and datum of u, the boundaries and the sources."
     misfit = rms(heads.simulated - samples.values)
     scale = max(float(np.std(samples.values)), float(np.std(heads.simulated)))
     if len(samples) > 1 and misfit > 3 * rms(samples.std) + 0.3 * scale:
@@ -155,7 +155,7 @@ def as_stated(
         if len(worst):
             names = list_names([f"{stated.names[i]} (off by {misses[i]:+.3g})" for i in worst])
             journal.warn(
-                f"These samples of {quantity} disagree with all other data and were discounted: "
+                f"All other data disagree with, and so discount, these samples of {quantity}: "
                 f"{names}. Check their values and places."
             )
         found[quantity] = replace(well, samples=stated, flagged=misses != 0, used=well.samples.std)

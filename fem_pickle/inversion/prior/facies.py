@@ -60,11 +60,11 @@ def choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
     if len(samples):
         from_samples.import_gpy(problem, context)
         points = problem.cells.centroids[samples.places]
-        kernel, values, noise = on_root(
+        kernel, values, variances = on_root(
             problem.comm,
             lambda: fitting.classify(prior, kernel, points, is_first, problem.cells.diameter),
         )
-        pseudo_observations = np.array([values, noise])
+        pseudo_observations = np.array([values, variances])
     if len(set(is_first)) < 2 and prior.length is None:
         notes.append(
             "The samples do not show both facies, so the latent length cannot be fitted and is "
@@ -77,14 +77,15 @@ def choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
         "warnings": notes,
     }
     record |= {"fit_to": "log_k" if prior.length is None else "nothing", "scores": {}}
-    if use_u:
-        found = errors_of_readings(problem, context, record)
-        problem, record = found.added_to(problem), record | found.record()
-    is_open = prior.length is None and prior.fit_to != "log_k"
-    if is_open and use_u and len(set(is_first)) == 2:
-        kernel, multipliers = _shortened(problem, context, kernel, pseudo_observations)
+    if not use_u:
+        return record
+    # Errors would excuse too long a length. So where the readings could be exact, it comes first.
+    noise = errors_of_readings(problem, context, record) if problem.reads_within_cells else None
+    if prior.length is None and prior.fit_to != "log_k" and len(set(is_first)) == 2:
+        with_errors = noise.added_to(problem) if noise else problem
+        kernel, multipliers = _shortened(with_errors, context, kernel, pseudo_observations)
         record |= {"kernel": asdict(kernel), "head_start": multipliers, "fit_to": "all"}
-    return record
+    return record | (noise or errors_of_readings(problem, context, record)).record()
 
 
 def _shortened(

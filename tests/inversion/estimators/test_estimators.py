@@ -165,6 +165,7 @@ def test_the_heads_shorten_a_latent_length_that_would_overrule_the_samples():
     problem = fp.Diffusion(box(20, 20), LEFT_TO_RIGHT)
     latent = draw_field(problem.centroids, replace(KERNEL, lengths=(0.15,)), seed=13)
     made = site(problem, log_k=np.sign(latent - 0.8), samples=(25, 80), seed=13)
+    made.data = replace(made.data, errors="given")
     joint, alone = (
         made.invert(fp.CkleMap(), fp.Prior(facies=(1, -1), fit_to=data))
         for data in ("auto", "log_k")

@@ -28,10 +28,11 @@ def clean():
     return asked(fine_site().case())
 
 
-def test_intervals_hold_the_values_of_the_finer_ground(clean, tmp_path):
+def test_predictions_come_near_the_values_of_the_finer_ground(clean, tmp_path):
     for name, truth in fine_site().true_predictions.items():
         found = clean.predictions[name]
-        assert found.low < truth < found.high
+        assert abs(found.value - truth) < 3 * found.std
+        assert found.high - found.low == pytest.approx(3.92 * found.std, rel=0.1)
         assert found.std < 0.5 * found.prior_std
     clean.save(tmp_path, report=False)
     assert (

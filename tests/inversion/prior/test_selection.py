@@ -115,6 +115,7 @@ def test_heads_alone_suffice_given_a_mean():
 
 def test_a_length_that_collapses_is_held_at_its_bound_with_a_warning():
     made = site(log_k=np.indices((16, 16)).sum(axis=0).ravel() % 2.0, samples=(120, 0))
+    made.data = replace(made.data, errors="given")
     estimate = made.invert(fp.Kriging(), fp.Prior(kernel="exponential"))
     assert resolved(estimate)["length"] == pytest.approx(1 / 32, rel=0.02)
     assert any("length ended at its lower bound" in warning for warning in estimate.warnings)
@@ -130,7 +131,7 @@ def test_equal_samples_give_their_value_and_a_warning(method):
 def test_noisy_heads_passed_as_exact_are_called_out():
     made = site(samples=(15, 120), noise=0.02)
     honest = made.invert(fp.CkleMap(), fp.Prior())
-    made.data = replace(made.data, u=replace(made.data.u, std=None))
+    made.data = replace(made.data, u=replace(made.data.u, std=None), errors="given")
     careless = made.invert(fp.CkleMap(max_steps=3), fp.Prior())
     assert [
         any("scatter by about 0.0" in w for w in each.warnings) for each in (honest, careless)

@@ -10,7 +10,8 @@
 
 export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
 
-# With the cluster's own DOLFINx and MPI:
+# With the cluster's own DOLFINx and MPI. If that ends with status 2 because the tasks are not
+# joined, add --mpi=pmix for Open MPI or --mpi=pmi2 for MPICH.
 srun fem-pickle run "$1" --out "$2" --resume --progress
 
 # Or with the container, whose MPICH speaks PMI-2:

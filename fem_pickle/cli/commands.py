@@ -29,7 +29,7 @@ from fem_pickle.io.results.comparison import COLUMNS, rows_of
 from fem_pickle.io.results.folder import check_folder, replacing
 from fem_pickle.io.results.summary import solve_forward
 from fem_pickle.numerics.cores import using_cores
-from fem_pickle.numerics.ranks import ending_all_ranks, on_root
+from fem_pickle.numerics.ranks import ending_all_ranks, on_root, require_one_world
 
 COMM = MPI.COMM_WORLD
 BAD_INPUT, NOT_CONVERGED = 2, 3
@@ -39,6 +39,7 @@ type Words = Sequence[str] | None
 def call(command: Callable[..., int], arguments: dict[str, Any]) -> int:
     """Run a command, and turn what the user can mend into a message."""
     try:
+        require_one_world()
         with ending_all_ranks(COMM), using_cores(COMM):
             return command(**arguments)
     except (InputError, MemoryError) as error:

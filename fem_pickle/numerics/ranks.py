@@ -13,6 +13,38 @@ from fem_pickle.base.errors import InputError
 
 # Seconds that a rank with an error waits for the others to have it too.
 _PATIENCE = 5.0
+# How launchers tell of their tasks. mpiexec may run within a step of Slurm, so it comes first.
+# SLURM_NTASKS is not one: it counts the allocation, in which a script may run a single process.
+_TASK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+# Slurm numbers its batch and interactive steps, which are one process each, from here up.
+_SPECIAL_STEPS = 0xFFFFFFF0
+
+
+def require_one_world() -> None:
+    """Refuse tasks that a launcher started together, but that MPI has left each on its own."""
+    variable = next((name for name in _TASK_COUNTS if _number(name)), "")
+    tasks, is_slurm = _number(variable), variable.startswith("SLURM")
+    if tasks < 2 or MPI.COMM_WORLD.size > 1 or (is_slurm and _is_slurm_shell()):
+        return
+    library = " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
+    raise InputError(
+        f"{tasks} tasks were started together ({variable}), but this MPI ({library}) does not "
+        "understand their launcher: each would do all the work and write the same files. With "
+        "srun, choose from `srun --mpi=list`: --mpi=pmi2 for MPICH, --mpi=pmix for Open MPI. "
+        "Or use the mpiexec that came with this MPI. If the tasks are meant as separate runs, "
+        f"each with its own folder, start them by `env {variable}=1 fem-pickle ...`."
+    )
+
+
+def _is_slurm_shell() -> bool:
+    """The shell of `salloc` or `srun --pty`, where a command that is typed runs once."""
+    has_terminal = "SLURM_PTY_PORT" in os.environ and _number("SLURM_PROCID") == 0
+    return has_terminal or _number("SLURM_STEP_ID") >= _SPECIAL_STEPS
+
+
+def _number(variable: str) -> int:
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdecimal() else 0
 
 
 def ranks_on_node(comm: MPI.Intracomm) -> int:

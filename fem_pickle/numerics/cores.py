@@ -10,13 +10,13 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 
 from mpi4py import MPI
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
 
+from fem_pickle.numerics.cgroups import core_limit
 from fem_pickle.numerics.ranks import ranks_on_node, split
 
 _threads: ContextVar[int] = ContextVar("threads", default=1)
@@ -35,10 +35,17 @@ def using_cores(comm: MPI.Intracomm) -> Iterator[None]:
     count = _cores_per_rank(comm)
     token = _threads.set(count)
     try:
-        with _blas().limit(limits=count, user_api="blas"):
+        with _blas_at_most(count):
             yield
     finally:
         _threads.reset(token)
+
+
+def _blas_at_most(count: int) -> AbstractContextManager[object]:
+    """Never more than a library has: OPENBLAS_NUM_THREADS, its like or the caller chose that."""
+    libraries = _blas().select(user_api="blas").info()
+    above = [library["filepath"] for library in libraries if library["num_threads"] > count]
+    return _blas().select(filepath=above).limit(limits=count)
 
 
 def serial_blas(wanted: bool = True) -> AbstractContextManager[object]:
@@ -157,14 +164,7 @@ def _libc() -> ctypes.CDLL:
 def _cores_per_rank(comm: MPI.Intracomm) -> int:
     mine, name = _allowed_cores(), MPI.Get_processor_name()
     shared = set().union(*(cores for node, cores in comm.allgather((name, mine)) if node == name))
-    count = min(len(mine), min(len(shared), _container_cores()) // ranks_on_node(comm))
-    asked = os.environ.get("OMP_NUM_THREADS", "")
+    count = min(len(mine), math.ceil(min(len(shared), core_limit())) // ranks_on_node(comm))
+    # OpenMP allows a list, with a number for each level of nesting.
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return max(1, min(count, int(asked)) if asked.isdigit() else count)
-
-
-def _container_cores() -> int:
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return math.ceil(int(quota) / int(period))
-    except (OSError, ValueError):
-        return os.cpu_count() or 1

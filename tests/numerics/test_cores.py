@@ -104,3 +104,24 @@ with using_cores(MPI.COMM_SELF):
 def test_work_is_done_where_the_helpers_are_gone(several, start):
     done = subprocess.run([sys.executable, "-c", ELSEWHERE + start], capture_output=True, text=True)
     assert done.stdout == "1 2 3\n", done.stderr
+
+
+BLAS_THREADS = """
+from mpi4py import MPI
+from threadpoolctl import threadpool_info
+from fem_pickle.numerics.cores import threads, using_cores
+with using_cores(MPI.COMM_SELF):
+    print(threads(), max(e["num_threads"] for e in threadpool_info() if e["user_api"] == "blas"))
+"""
+
+
+def test_a_users_limit_on_blas_is_kept(several):
+    limits = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "MKL", "BLIS")}
+    output = subprocess.check_output([sys.executable, "-c", BLAS_THREADS], env=os.environ | limits)
+    assert output.split() == [b"%d" % threads(), b"1"]
+
+
+def test_the_first_of_a_list_of_openmp_threads_holds(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1,4")
+    with using_cores(MPI.COMM_SELF):
+        assert threads() == 1

@@ -21,12 +21,14 @@ def compiled(*signatures: Any, **options: Any) -> Callable[[Callable[..., Any]],
         # Numba watches a kernel's own file alone, but names the cache after the kernel.
         function.__qualname__ += f"_{zlib.crc32(b''.join(_ingredients(function, set()))):08x}"
         settings = {"nogil": True, "error_model": "numpy", **options}
+        kernel = numba.njit(**settings)(function)
         try:
-            kernel = numba.njit(cache=True, **settings)(function)
-        except RuntimeError:  # nowhere to write a cache
-            kernel = numba.njit(**settings)(function)
-        with contextlib.suppress(ImportError, AttributeError):
-            _hasten_loading(kernel)
+            from fem_pickle.numerics.kernel_cache import KernelCache
+
+            kernel._cache = KernelCache(function)
+        except (ImportError, AttributeError):  # Numba's internals have changed
+            with contextlib.suppress(RuntimeError):  # nowhere to write a cache
+                kernel.enable_caching()
         for signature in signatures:
             kernel.compile(signature)
             if kernel.stats.cache_misses:
@@ -65,24 +67,6 @@ def _names(code: CodeType) -> Iterator[str]:
     yield from code.co_names
     for inner in filter(inspect.iscode, code.co_consts):
         yield from _names(inner)
-
-
-def _hasten_loading(kernel: Any) -> None:
-    """Skip Numba's registering of all that it can compile, which cached code does not need.
-
-    No public way does so. If these internals change, kernels load the slow way.
-    """
-    from numba.core.runtime import rtsys
-
-    quickly, slowly = kernel._cache._load_overload, kernel._cache.load_overload
-
-    def load(signature: Any, context: Any) -> Any:
-        with contextlib.suppress(Exception):
-            rtsys.initialize(context)
-            return quickly(signature, context)
-        return slowly(signature, context)
-
-    kernel._cache.load_overload = load
 
 
 @cache

@@ -1,9 +1,11 @@
 """The kernels' cache: when it is stale, and the internals of Numba that it leans on."""
 
+import importlib
 import os
 import subprocess
 import sys
 
+import numba
 import pytest
 
 from fem_pickle.numerics import jit
@@ -63,13 +65,59 @@ def test_the_cache_is_stale_once_anything_that_a_kernel_reaches_changes(toy):
     assert start(toy)[:2] == (120, False)
     edit(toy / "sizes.py", "100", "200")
     assert start(toy)[:2] == (220, False)
+    assert sorted(path.suffix for path in toy.parent.rglob("*.nb?")) == [".nbc", ".nbi"]
 
 
 def test_a_cached_kernel_loads_without_the_compiler_or_else_with_it(toy):
     assert start(toy) == (110, False, True)
-    assert start(toy) == (110, True, False), "Numba's internals changed: see _hasten_loading"
+    assert start(toy) == (110, True, False), "Numba's internals changed: see kernel_cache.py"
     moved = "import numba.core.runtime as runtime, numba.core.cpu\ndel runtime.rtsys"
     assert start(toy, moved) == (110, True, True)
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """Build a kernel anew in this process, and tell whether it came from the cache."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "user"))
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "small.py").write_text(
+        "from fem_pickle.numerics.jit import compiled\n"
+        "@compiled('i8(i8)')\n"
+        "def kernel(x): return x + 1"
+    )
+
+    def load():
+        kernel = importlib.import_module("small").kernel
+        del sys.modules["small"]
+        assert kernel(1) == 2
+        return bool(kernel.stats.cache_hits)
+
+    return load
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_an_empty_or_cut_cache_file_is_written_again(tmp_path, load, suffix, share):
+    load()
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    os.truncate(path, int(share * path.stat().st_size))
+    assert [load(), load()] == [False, True]
+
+
+def refuse(*_, **__):
+    raise OSError
+
+
+def test_kernels_compiled_at_installation_serve_a_user_who_cannot_write(load, monkeypatch):
+    load()
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)  # Numba's probe; root may write anywhere
+    assert load()
+
+
+def test_a_full_disk_costs_only_the_cache(load, monkeypatch):
+    monkeypatch.setattr("os.replace", refuse)
+    assert not load()
 
 
 def test_the_real_kernels_depend_on_the_lanes():

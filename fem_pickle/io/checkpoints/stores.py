@@ -3,7 +3,6 @@
 import os
 import shutil
 import signal
-import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from fem_pickle.base.errors import InputError
+from fem_pickle.base.signals import handling
 from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.store import Record, Store
 from fem_pickle.io.checkpoints.records import INDEX, DamagedError, RecordFolder
@@ -83,14 +83,8 @@ class Checkpoints(Store):
             finally:
                 os._exit(128 + number)
 
-        if threading.current_thread() is not threading.main_thread():
+        with handling(signal.SIGTERM, stop):
             yield
-            return
-        previous = signal.signal(signal.SIGTERM, stop)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGTERM, previous)
 
     def _flush_all(self) -> None:
         try:

@@ -3,15 +3,15 @@
 import json
 import os
 import shutil
-import signal
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
 
 from fem_pickle.base.errors import InputError
+from fem_pickle.base.signals import postponing_stops
 from fem_pickle.numerics.ranks import on_root
 
 # Lists the files that each command last wrote in a folder.
@@ -53,7 +53,10 @@ def replacing(directory: Path, group: str, comm: MPI.Intracomm) -> Iterator[Path
         staging = on_root(comm, begin)
         yield staging
         comm.Barrier()
-        on_root(comm, lambda: _commit(directory, group, staging))
+        # On every rank, since the launcher kills the first as soon as another has gone.
+        with postponing_stops():
+            comm.Barrier()
+            on_root(comm, lambda: _commit(directory, group, staging))
     except OSError as error:
         raise InputError(
             f"{directory}: the results could not be written ({error}). Earlier results are "
@@ -65,11 +68,10 @@ def replacing(directory: Path, group: str, comm: MPI.Intracomm) -> Iterator[Path
 
 
 def _commit(directory: Path, group: str, staging: Path) -> None:
-    # The summary comes last: a script that waits for it then finds the rest.
-    names = sorted(os.listdir(staging), key=lambda name: (name.endswith(".json"), name))
+    names = sorted(os.listdir(staging), key=_summary_last)
     check_folder(directory, group, names)
     manifest = _manifest(directory)
-    stale = set(manifest.get(group, [])) - set(names)
+    earlier = sorted(set(manifest.get(group, [])), key=_summary_last, reverse=True)
 
     def record(files: list[str]) -> None:
         (staging / MANIFEST).write_text(
@@ -77,17 +79,23 @@ def _commit(directory: Path, group: str, staging: Path) -> None:
         )
         os.replace(staging / MANIFEST, directory / MANIFEST)
 
-    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
-    try:
-        record([*names, *stale])
-        for name in stale:
-            if (directory / name).is_file():
-                (directory / name).unlink()
-        for name in names:
-            os.replace(staging / name, directory / name)
+    # All old files leave before a new one comes, so that not even SIGKILL can mix them.
+    aside = Path(tempfile.mkdtemp(dir=staging))
+    moves = [(directory / name, aside / name) for name in earlier if (directory / name).is_file()]
+    moves += [(staging / name, directory / name) for name in names]
+    record(sorted({*names, *earlier}))
+    with ExitStack() as undo:
+        for source, target in moves:
+            os.replace(source, target)
+            undo.callback(os.replace, target, source)
         record(names)
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+        undo.pop_all()
+    shutil.rmtree(staging, ignore_errors=True)  # a postponed signal may leave no later chance
+
+
+def _summary_last(name: str) -> tuple[bool, str]:
+    """A script that waits for the summary then finds the rest."""
+    return name.endswith(".json"), name
 
 
 def _manifest(directory: Path) -> dict[str, list[str]]:

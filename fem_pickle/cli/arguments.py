@@ -176,11 +176,6 @@ def main() -> None:
     """The entry point."""
     words = sys.argv[1:]
     cut = words.index("--") if "--" in words else len(words)
-    # PETSc's own handler would report a closed pipe, or a scheduler's signal, as a crash.
-    options = (
-        "-no_signal_handler",
-        os.environ.get("PETSC_OPTIONS", ""),
-        shlex.join(words[cut + 1 :]),
-    )
+    options = os.environ.get("PETSC_OPTIONS", ""), shlex.join(words[cut + 1 :])
     os.environ["PETSC_OPTIONS"] = " ".join(options)
     app(words[:cut], prog_name="fem-pickle")

@@ -25,6 +25,36 @@ class Shell:
         """TAO shifts a Hessian after a poor step. Ours are positive definite already."""
 
 
+class Callbacks:
+    """Keeps the first exception of a solver's callbacks, which SLEPc would drop or disguise."""
+
+    def __init__(self) -> None:
+        self.failure: BaseException | None = None
+
+    def watched[**P, R](self, callback: Callable[P, R]) -> Callable[P, R]:
+        """After a failure all of them fail, since a solver may carry on past some."""
+
+        def call(*arguments: P.args, **keywords: P.kwargs) -> R:
+            if self.failure is not None:
+                raise self.failure
+            try:
+                return callback(*arguments, **keywords)
+            except BaseException as error:
+                self.failure = error
+                raise
+
+        return call
+
+    @contextmanager
+    def raising(self) -> Iterator[None]:
+        """End a solve with that exception, however the solver itself ends."""
+        try:
+            yield
+        finally:
+            if self.failure is not None:
+                raise self.failure from self.failure.__cause__
+
+
 def has_options(prefix: str) -> bool:
     """Whether the user set any PETSc option that starts so."""
     return any(name.startswith(prefix) for name in PETSc.Options().getAll())

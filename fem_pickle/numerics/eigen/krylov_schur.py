@@ -13,7 +13,7 @@ from slepc4py import SLEPc
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.numerics.eigen.truncation import SAME, SPARE, Truncation, distinct_starts
-from fem_pickle.numerics.petsc import Shell, with_defaults
+from fem_pickle.numerics.petsc import Callbacks, Shell, with_defaults
 from fem_pickle.numerics.streams import generator
 
 _FIRST_TRY = 100
@@ -83,8 +83,9 @@ def _solve(
     comm, rows, total = operator.comm, operator.rows, operator.trace
     size = comm.allreduce(len(rows))
     wanted = min((truncation.count or size) + SPARE, size)
+    callbacks = Callbacks()
     # SLEPc's tolerances suit an operator of about unit size.
-    shell = Shell(lambda x: operator.apply(x) / total)
+    shell = Shell(callbacks.watched(lambda x: operator.apply(x) / total))
     matrix = PETSc.Mat().createPython(((len(rows), size),) * 2, shell, comm=comm)
     matrix.setUp()
     solver = SLEPc.EPS().create(comm)
@@ -108,12 +109,17 @@ def _solve(
             return SLEPc.EPS.ConvergedReason.CONVERGED_USER
         return SLEPc.EPS.ConvergedReason.DIVERGED_ITS if step >= most else 0
 
-    solver.setMonitor(record)
-    solver.setStoppingTest(stop)
+    solver.setMonitor(callbacks.watched(record))
+    solver.setStoppingTest(callbacks.watched(stop))
     # Divide and conquer solves the projected problem several times faster than QR.
-    with with_defaults({"ds_method": 2}):
+    with with_defaults({"ds_method": 2}), callbacks.raising():
         solver.setFromOptions()
-        solver.solve()
+        try:
+            solver.solve()
+        except BaseException:
+            # Cut short, the small projected problem is locked, and destroying it is an error.
+            solver.getDS().incRef()
+            raise
     if solver.getConvergedReason() < 0:
         raise StallError(
             f"SLEPc found only {len(found[0])} of {wanted} eigenpairs. Ask for fewer terms "

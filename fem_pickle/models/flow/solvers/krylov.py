@@ -12,6 +12,7 @@ from fem_pickle.models.flow.dials import CERTAIN, Dials
 from fem_pickle.models.flow.network import Network
 from fem_pickle.models.flow.solvers.interface import Solve, Solver, require_finite
 from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.ranks import blocks
 
 
 class PetscSolver(Solver):
@@ -124,6 +125,12 @@ class PetscSolver(Solver):
         out = np.zeros_like(sides)
         if len(sides) == 0:
             return out
+        # KSPMatSolve iterates on one side after another, and tells only how the last one ended.
+        for block in blocks(len(sides), len(sides) if ksp.getType() == "preonly" else 1):
+            self._solve_block(ksp, sides[block], out[block])
+        return out
+
+    def _solve_block(self, ksp: PETSc.KSP, sides: Floats, out: Floats) -> None:
         sizes = (len(self.group.cells), self.group.size), (PETSc.DECIDE, len(sides))
         known, unknown = (
             PETSc.Mat().createDense(sizes, array=array.T, comm=self.group.comm)
@@ -137,4 +144,3 @@ class PetscSolver(Solver):
                 f"PETSc's {ksp.pc.getType()} solver failed (reason {ksp.getConvergedReason()}). "
                 "Check the scale of log_k, or try another solver.kind."
             )
-        return out

@@ -48,6 +48,7 @@ __all__ = [  # noqa: F405
     "SolverSettings",
     "Suggestions",
     "Uncertain",
+    "Units",
     "Well",
     "__version__",
     "invert",

@@ -23,11 +23,12 @@ from fem_pickle.io.case.keys import parse_overrides
 from fem_pickle.io.case.outputs import files_of
 from fem_pickle.io.case.reader import CaseInputs, read_case, read_cells
 from fem_pickle.io.case.schema import TableKeys
-from fem_pickle.io.case.tables import CaseTables, RowLabels
+from fem_pickle.io.case.tables import CaseTables
 from fem_pickle.io.results import files as results
 from fem_pickle.io.results.comparison import COLUMNS, rows_of
 from fem_pickle.io.results.folder import check_folder, replacing
 from fem_pickle.io.results.summary import solve_forward
+from fem_pickle.io.tables.reader import RowLabels
 from fem_pickle.numerics.cores import using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root, require_one_world
 
@@ -170,7 +171,8 @@ def suggest(
         require_prediction(prediction, [each.name for each in inputs.keys.prediction])
     on_root(COMM, lambda: check_folder(out, "suggest", ["suggestions.csv", "suggestions.png"]))
     if candidates is not None:
-        reader, keys = CaseTables(Path(), problem.grid.dim), TableKeys(file=str(candidates))
+        reader = CaseTables(Path(), problem.grid.dim, problem.units)
+        keys = TableKeys(file=str(candidates))
         table, points = on_root(COMM, lambda: reader.read(keys, [], optional_texts=["name"]))
         locate_cells(problem.grid, points, RowLabels(table))
         names = table.texts.get("name")

@@ -73,6 +73,7 @@ class Atlas:
 
     def __init__(self, problem: Diffusion, through: Floats) -> None:
         grid = problem.grid
+        self._unit = f" ({problem.units.length})" if problem.units else ""
         self._level_faces = np.zeros(len(grid.outer.cells), dtype=bool)
         for term in problem.terms:
             if term.kind in ("dirichlet", "robin"):
@@ -103,7 +104,7 @@ class Atlas:
 
     def draw(self, *layers: Layer) -> list[Panel]:
         return [
-            _line(raster, layer) if len(raster.axes) == 1 else self._map(raster, layer)
+            _line(raster, layer, self._unit) if len(raster.axes) == 1 else self._map(raster, layer)
             for layer in layers
             for raster in self.rasters
         ]
@@ -124,7 +125,9 @@ class Atlas:
             aspect="auto",
             interpolation="nearest",
         )
-        axes.set(xlabel=_AXES[raster.axes[0]], ylabel=_AXES[raster.axes[1]])
+        axes.set(
+            xlabel=_AXES[raster.axes[0]] + self._unit, ylabel=_AXES[raster.axes[1]] + self._unit
+        )
         _draw_segments(axes, raster.outline, "black", 0.7)
         if layer.boundaries:
             held = raster.outline[self._level_faces[raster.outline_faces]]
@@ -197,7 +200,7 @@ def _draw_colour_bar(axes: Axes, scale: Scale, left: float) -> None:
         bar.set_yticks(*round_ticks(limits, inches, along=True), rotation=90, va="center")
 
 
-def _line(raster: Raster, layer: Layer) -> Panel:
+def _line(raster: Raster, layer: Layer, unit: str) -> Panel:
     values, ends = raster.image(layer.values)[0], [raster.lower[0], raster.upper[0]]
     x = np.linspace(ends[0], ends[1], 2 * len(values) + 1)[1::2]
     half = 0.0 if layer.std is None else 1.96 * raster.image(layer.std)[0]
@@ -208,7 +211,7 @@ def _line(raster: Raster, layer: Layer) -> Panel:
     scale = [layer.scale.low, layer.scale.high]
     up = span(scale, values - half, values + half, *heights, margin=0.05)
     axes = panels.new_chart(span(ends, margin=0.02), up)
-    axes.set_xlabel("x")
+    axes.set_xlabel(f"x{unit}")
     axes.plot(x, values, color=GREY if layer.blank else BLUE)
     if layer.std is not None:
         axes.fill_between(

@@ -43,7 +43,7 @@ def draw_history(stage: str, objective: Sequence[float]) -> Panel:
     return panels.finish(axes, f"Convergence: {stage}", f"ends at {objective[-1]:.4g}")
 
 
-def draw_budget(title: str, budget: Mapping[str, Any]) -> Panel:
+def draw_budget(title: str, budget: Mapping[str, Any], unit: str = "") -> Panel:
     """Inflow and outflow by kind of condition."""
     kinds = list(budget["in"])
     largest = max(0.0, *budget["in"].values(), *budget["out"].values())
@@ -52,7 +52,7 @@ def draw_budget(title: str, budget: Mapping[str, Any]) -> Panel:
     for way, shift, colour in (("in", 0.19, BLUE), ("out", -0.19, ORANGE)):
         flows = [budget[way][kind] for kind in kinds]
         axes.barh(rows + shift, flows, 0.36, color=colour, label=f"{way}flow")
-    axes.set_xlabel("flow")
+    axes.set_xlabel(f"flow{unit}")
     axes.set_yticks(rows, kinds)
     axes.yaxis.grid(False)
     return panels.finish(axes, title, f"imbalance {budget['imbalance']:.1e} of the inflow")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.report import charts, findings, intervals
+from fem_pickle.report import charts, findings, intervals, units
 from fem_pickle.report.atlas import Atlas, Layer, Scale
 from fem_pickle.report.lettering import drawable
 from fem_pickle.report.marks import reading_marks, source_marks, well_marks
@@ -77,7 +77,13 @@ def _intervals(outcome: Outcome) -> Iterator[Sheet]:
             "interval. A held-out value is predicted without that measurement."
         )
         drawn = intervals.draw_flows(flows)
-        yield sheet("flows", "Measured flows", caption, drawn, len(flows.samples))
+        yield sheet(
+            "flows",
+            "Measured flows" + units.in_brackets(outcome.summary, "flow"),
+            caption,
+            drawn,
+            len(flows.samples),
+        )
 
 
 def _misfits(outcome: Outcome, atlas: Atlas) -> Sheet:
@@ -95,19 +101,21 @@ def _misfits(outcome: Outcome, atlas: Atlas) -> Sheet:
 def _state(outcome: Outcome, state: int, title: str) -> Layer:
     marks = [*source_marks(outcome, state), *reading_marks(outcome, "u", state)]
     u, std = outcome.u[state], None if outcome.u_std is None else outcome.u_std[state]
+    title += units.in_brackets(outcome.summary, "u")
     return Layer(title, u, Scale.around(u, colours=_U_COLOURS), marks, boundaries=True, std=std)
 
 
 def _estimate(outcome: Outcome, atlas: Atlas) -> Sheet:
     marks, std = reading_marks(outcome, "log_k"), outcome.log_k_std
-    layers = [Layer("log_k", outcome.log_k, Scale.around(outcome.log_k), marks, std=std)]
+    of_k, of_u = (units.in_brackets(outcome.summary, name) for name in ("log_k", "u"))
+    layers = [Layer(f"log_k{of_k}", outcome.log_k, Scale.around(outcome.log_k), marks, std=std)]
     if std is not None:
         marks = well_marks(outcome)
         layers.append(Layer("Standard deviation of log_k", std, Scale.from_zero(std), marks))
     layers.append(_state(outcome, 0, "u"))
     if outcome.u_std is not None:
         std, marks = outcome.u_std[0], well_marks(outcome)[:1]
-        layers.append(Layer("Standard deviation of u", std, Scale.from_zero(std), marks))
+        layers.append(Layer(f"Standard deviation of u{of_u}", std, Scale.from_zero(std), marks))
     caption = "log_k is the natural logarithm of the conductivity, and u the head or state."
     if outcome.log_k_std is not None:
         caption += " If the prior is right, 95% of true values lie within two standard deviations."
@@ -139,8 +147,9 @@ def _reference(outcome: Outcome, atlas: Atlas) -> Sheet | None:
     reference, first = outcome.reference, outcome.unrefined
     if reference is None:
         return None
+    of_k, of_u = (units.in_brackets(outcome.summary, name) for name in ("log_k", "u"))
     name = "Given" if outcome.wells is None else "Estimated"
-    fields = [(f"{name} log_k", "Error of log_k", outcome)]
+    fields = [(f"{name} log_k{of_k}", "Error of log_k", outcome)]
     if first is not None:
         fields.append(("log_k by PICKLE alone", "Error of PICKLE alone", first))
     scale = Scale.around(reference.log_k, *(each.log_k for *_, each in fields))
@@ -150,7 +159,7 @@ def _reference(outcome: Outcome, atlas: Atlas) -> Sheet | None:
         rmse = f"RMSE {each.summary['errors']['log_k']['rmse']:.3g}"
         layers.append(Layer(title, each.log_k, scale))
         layers.append(Layer(error_title, each.log_k - reference.log_k, signed, subtitle=rmse))
-    layers.insert(0, Layer("Reference log_k", reference.log_k, scale))
+    layers.insert(0, Layer(f"Reference log_k{of_k}", reference.log_k, scale))
     if first is not None:
         # The refined estimate's pair stays beside the reference, and this pair below it.
         change = outcome.log_k - first.log_k
@@ -159,9 +168,9 @@ def _reference(outcome: Outcome, atlas: Atlas) -> Sheet | None:
         error, rmse = outcome.u[0] - reference.u, outcome.summary["errors"]["u"]["rmse"]
         scale = Scale.around(reference.u, outcome.u[0], colours=_U_COLOURS)
         layers += [
-            Layer("Reference u", reference.u, scale),
-            Layer("Computed u", outcome.u[0], scale),
-            Layer("Error of u", error, Scale.signed(error), subtitle=f"RMSE {rmse:.3g}"),
+            Layer(f"Reference u{of_u}", reference.u, scale),
+            Layer(f"Computed u{of_u}", outcome.u[0], scale),
+            Layer(f"Error of u{of_u}", error, Scale.signed(error), subtitle=f"RMSE {rmse:.3g}"),
         ]
     caption = (
         "A field and its reference share one scale. An error is the field minus the reference, "
@@ -195,9 +204,10 @@ def _wells(outcome: Outcome) -> Sheet | None:
     for quantity in ("u", "log_k"):
         well = outcome.wells[quantity]
         if len(well.samples):
-            drawn.append(charts.draw_fit(quantity, well, first.get(quantity)))
+            name = quantity + units.in_brackets(outcome.summary, quantity)
+            drawn.append(charts.draw_fit(name, well, first.get(quantity)))
             if well.held_out is not None:
-                drawn.append(charts.draw_held_out(quantity, well))
+                drawn.append(charts.draw_held_out(name, well))
     caption = "Points on the diagonal agree. Simulated u is a forward solve with the estimate."
     if validation := outcome.summary["validation"]:
         caption += (
@@ -214,7 +224,8 @@ def _diagnostics(outcome: Outcome) -> Iterator[Sheet]:
         for state, (name, budget) in enumerate(summary["experiment_budgets"].items(), 1):
             if state <= _MOST_EXPERIMENTS:
                 budgets[f"Experiment {state}: {drawable(name)}"] = budget
-        drawn = [charts.draw_budget(title, budget) for title, budget in budgets.items()]
+        unit = units.in_brackets(summary, "flow")
+        drawn = [charts.draw_budget(title, budget, unit) for title, budget in budgets.items()]
         yield Sheet(
             "budget", "Water budget", "What enters and leaves, by kind of condition.", drawn
         )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.report import units
 from fem_pickle.report.intervals import REACH, meaning_of
 from fem_pickle.report.tables import Summary, Table, text
 
@@ -45,7 +46,7 @@ def fitted_errors(summary: Summary) -> str:
     if summary["settings"]["observations"]["errors"] == "given":
         return "The errors were held as stated, and none was fitted."
     parts = [
-        f"{lead}{text(float(size), 2)} to a sample of {name}"
+        f"{lead}{text(float(size), 2)}{units.after(summary, name)} to a sample of {name}"
         for name, lead in (("u", "typically "), ("log_k", ""))
         if summary["observations"][name] and (size := summary["fitted_errors"][name]) > 0
     ]

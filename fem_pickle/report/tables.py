@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_pickle.grid.geometry import describe_point
 from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.report import units
 
 type Summary = Mapping[str, Any]
 
@@ -57,13 +58,13 @@ def headline(summary: Summary) -> list[str]:
         if name in errors:
             kriging = _at(errors, "kriging", name, "rmse")
             beside = "" if kriging is None else f" (kriging: {text(kriging)})"
-            rmse = text(errors[name]["rmse"])
+            rmse = text(errors[name]["rmse"]) + units.after(summary, name)
             lines.append(f"Against the reference, the RMS error of {name} is {rmse}{beside}.")
     if (coverage := _at(errors, "log_k", "coverage_95")) is not None:
         lines.append(
             f"The 95% bands hold the reference log_k in {coverage:.0%} of unsampled cells."
         )
-    return lines
+    return lines + units.sentences(summary)
 
 
 def scores(summary: Summary) -> Table | None:
@@ -97,7 +98,7 @@ def scores(summary: Summary) -> Table | None:
     }
     found = {name: [_at(each, *path) for each in columns.values()] for name, path in paths.items()}
     rows = [
-        [name, *map(text, values)]
+        [name + units.in_brackets(summary, "u") * (paths[name][1:2] == ("u",)), *map(text, values)]
         for name, values in found.items()
         if any(value is not None for value in values)
     ]
@@ -116,7 +117,14 @@ def flagged(outcome: Outcome) -> list[Table]:
                 where += f" at {describe_point(samples.points[i])}"
             value = samples.values[i]
             off = value - (well.simulated[i] if held_out is None else held_out)
-            rows.append([str(samples.names[i]), where, text(value, 6), f"{off:+.3g}"])
+            rows.append(
+                [
+                    str(samples.names[i]),
+                    where,
+                    text(value, 6),
+                    f"{off:+.3g}{units.after(outcome.summary, quantity)}",
+                ]
+            )
     header = ["Name", "Sample", "Observed", "Off by"]
     is_fitted = _at(outcome.summary, "settings", "observations", "errors") == "auto"
     title = "Flagged and discounted" if is_fitted else "Flagged, but held to their stated errors"
@@ -132,7 +140,8 @@ def budgets(summary: Summary) -> list[Table]:
         flows = [(kind, budget["in"][kind], budget["out"][kind]) for kind in budget["in"]]
         flows.append(("total", budget["inflow"], budget["outflow"]))
         rows = [[kind, text(inflow, 6), text(outflow, 6)] for kind, inflow, outflow in flows]
-        tables.append(Table(title, ["Kind", "In", "Out"], rows))
+        unit = units.in_brackets(summary, "flow")
+        tables.append(Table(title, ["Kind", f"In{unit}", f"Out{unit}"], rows))
     return tables
 
 
@@ -190,7 +199,7 @@ def _fit(summary: Summary) -> Iterator[str]:
         beside = "" if ratio is None else f", {text(ratio, 2)} times their stated error"
         yield (
             "A forward solve with the estimate misses the samples of u by "
-            f"{text(misfit['rms'])} RMS{beside}.{among}"
+            f"{text(misfit['rms'])}{units.after(summary, 'u')} RMS{beside}.{among}"
         )
     if misfit and (first := summary["unrefined"]):
         yield (
@@ -201,8 +210,8 @@ def _fit(summary: Summary) -> Iterator[str]:
     for name in ("log_k", "u"):
         if held_out := _at(summary, "validation", name):
             yield (
-                f"A sample of {name} that is left out is predicted to {text(held_out['rmse'])} RMS "
-                f"(kriging: {text(held_out['kriging_rmse'])})."
+                f"A sample of {name} that is left out is predicted to {text(held_out['rmse'])}"
+                f"{units.after(summary, name)} RMS (kriging: {text(held_out['kriging_rmse'])})."
             )
 
 

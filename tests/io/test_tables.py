@@ -101,7 +101,7 @@ def test_variant_gives_the_clean_result(read, variant):
 REFUSED = [
     ("x,y,value\n1,2,<0.01\n", "row 2, column 'value': '<0.01' is a limit"),
     ("x,y,value\n1,2,3\n1,2,inf\n", "row 3.*not a finite number.*leave the cell empty"),
-    ("x,y,value\n1,2,NaN\n", "row 2.*not a finite number"),
+    ("x,y,value\n1,NaN,2\n", "row 2.*not a finite number"),
     ("x,y,value\n1,2,1e999\n", "row 2.*not a finite number"),
     ("x,y,value\n1,2,1_0\n", "row 2.*not a number"),
     ("x,y,value\n1,2,10²\n", "row 2.*not a number"),

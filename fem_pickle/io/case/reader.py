@@ -19,10 +19,12 @@ from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
 from fem_pickle.inversion.memory import Demand, require_memory
 from fem_pickle.io.case.keys import read_keys
 from fem_pickle.io.case.schema import CaseKeys, TableKeys
-from fem_pickle.io.case.tables import CaseTables, RowLabels
+from fem_pickle.io.case.tables import CaseTables
 from fem_pickle.io.meshes.reader import MeshFile, read_mesh
 from fem_pickle.io.results.outcome import Reference
-from fem_pickle.models.flow.conditions import Experiment
+from fem_pickle.io.tables.numbers import SURE_CODES
+from fem_pickle.io.tables.reader import RowLabels, Table
+from fem_pickle.models.flow.conditions import Dirichlet, Experiment, Fixed, Flux
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.flow.solvers.choice import flow_bytes
@@ -49,7 +51,7 @@ def read_case(
     keys, file, tables, parts = on_root(comm, lambda: _read_files(path, overrides, forward))
     boundaries, sources, experiments, data, predictions = parts
     counts = [
-        len(np.asarray(each.values)) if each else 0
+        len(np.unique(np.asarray(each.points), axis=0)) if each else 0
         for each in (data.log_k, data.u, *data.experiments.values())
     ]
     demand = Demand(
@@ -68,7 +70,9 @@ def read_case(
         grid = Grid(mesh_from_arrays(comm, *box_arrays(lower, upper, keys.mesh.cells)))
     else:
         grid = _grid_of_file(file, str(path.parent / keys.mesh.file), comm)
-    problem = Diffusion(grid, boundaries, sources, experiments, solver=keys.solver)
+    problem = Diffusion(
+        grid, boundaries, sources, experiments, solver=keys.solver, units=keys.units
+    )
     reference = None
     if keys.reference is not None:
         columns = read_cells(problem, path, keys.reference, optional=["u"])
@@ -82,10 +86,13 @@ def read_cells(
 ) -> dict[str, Floats]:
     """log_k and any `optional` columns of a table with a row for each cell, in any order."""
     grid = problem.grid
-    table, points = on_root(
-        problem.comm,
-        lambda: CaseTables(beside, grid.dim).read(keys, ["log_k"], optional_numbers=optional),
-    )
+
+    def read() -> tuple[Table, Floats, list[str]]:
+        tables = CaseTables(beside, grid.dim, problem.units)
+        return *tables.fields(keys, optional), tables.notes
+
+    table, points, notes = on_root(problem.comm, read)
+    problem.notes += notes
     if len(points) != grid.n_cells:
         raise InputError(
             f"{table.path} has {len(points)} rows, and the mesh {grid.n_cells} cells. "
@@ -109,7 +116,9 @@ def read_cells(
 def _read_files(path: Path, overrides: Mapping[str, Any], forward: bool) -> tuple:
     keys = read_keys(path, overrides)
     file = None if keys.mesh.file is None else read_mesh(path.parent / keys.mesh.file)
-    tables = CaseTables(path, file.points.shape[1] if file else len(keys.mesh.cells or ()))
+    tables = CaseTables(
+        path, file.points.shape[1] if file else len(keys.mesh.cells or ()), keys.units
+    )
     boundaries = [
         condition
         for number, each in enumerate(keys.boundary)
@@ -138,7 +147,22 @@ def _read_files(path: Path, overrides: Mapping[str, Any], forward: bool) -> tupl
             )
             for n, each in enumerate(keys.prediction)
         ]
+    tables.notes += [
+        f"{flow.label}: {flow.value:g} looks like a code for no data. If so, remove this flow."
+        for flow in data.flows
+        if flow.value in SURE_CODES
+    ][:3]
+    scenarios = [each.sources for each in predictions]
+    has_rates = any([experiments, data.flows, *scenarios]) or any(
+        map(_has_rate, [*boundaries, *sources])
+    )
+    tables.converter.check_agreement(path, has_rates)
     return keys, file, tables, (boundaries, sources, experiments, data, predictions)
+
+
+def _has_rate(condition: object) -> bool:
+    closed = isinstance(condition, Flux) and not np.any(np.asarray(condition.value))
+    return not closed and not isinstance(condition, Dirichlet | Fixed)
 
 
 def _grid_of_file(file: MeshFile, label: str, comm: MPI.Intracomm) -> Grid:

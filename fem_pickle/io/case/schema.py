@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from fem_pickle.base.settings import Settings
+from fem_pickle.base.units import Units
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators.cellwise.estimator import Map
 from fem_pickle.inversion.estimators.ckle_map import CkleMap
@@ -229,6 +230,7 @@ class CaseKeys(Settings):
         "pickle"
     )
     seed: NonNegativeInt = 0
+    units: Units | None = None
     mesh: MeshKeys
     boundary: list[BoundaryKeys] = Field(default_factory=list)
     source: list[SourceKeys] = Field(default_factory=list)

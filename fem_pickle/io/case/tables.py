@@ -1,15 +1,19 @@
 """The tables that a case names, as samples, conditions and fields. Run these on one rank."""
 
-import math
-import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fem_pickle.base.arrays import Floats
-from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.base.arrays import Bools, Floats
+from fem_pickle.base.errors import InputError, list_names, suggest_name
+from fem_pickle.base.units import Units
+from fem_pickle.io.case.conversion import Converter, column_place
+from fem_pickle.io.case.repeats import note_summed_rows, steady_rows
+from fem_pickle.io.case.samples import refuse_depths, samples_of, scale_in
 from fem_pickle.io.case.schema import (
     SOURCE_VALUES,
     BoundaryKeys,
@@ -21,7 +25,9 @@ from fem_pickle.io.case.schema import (
     has_value,
 )
 from fem_pickle.io.results.files import AXES
-from fem_pickle.io.tables.reader import Table, read_table
+from fem_pickle.io.tables.numbers import describe_code, find_no_data_code
+from fem_pickle.io.tables.reader import RowLabels, Table, read_table
+from fem_pickle.io.tables.units import unit_in
 from fem_pickle.models.flow import conditions
 from fem_pickle.models.observations import Samples
 
@@ -36,28 +42,18 @@ _SOURCES = {
     "leakage": conditions.Leakage,
     "fixed": conditions.Fixed,
 }
-_LINEAR_HEADERS = r"(k|t|kh|kx|ks|ksat|.*conductivity.*|.*transmissivity.*|.*permeability.*)"
-
-
-class RowLabels(Sequence[str]):
-    """A table's rows as messages name them, made only when asked for."""
-
-    def __init__(self, table: Table) -> None:
-        self._path, self._rows = table.path, table.rows
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def __getitem__(self, index: Any) -> Any:
-        return f"{self._path}, row {self._rows[index]}"
+_ROLES = {"value": "head", "level": "head", "radius": "radius"}
+# Rates and conductances differ by far more from row to row than levels do.
+_APART = {"head": 0.5, "k": 0.5, "robin conductance": np.inf, "leakage conductance": np.inf}
 
 
 class CaseTables:
     """Reads tables relative to a case file, and collects what it had to assume."""
 
-    def __init__(self, case: Path, dim: int) -> None:
+    def __init__(self, case: Path, dim: int, units: Units | None = None) -> None:
         self.case, self.axes = case, AXES[:dim]
         self.notes: list[str] = []
+        self.converter = Converter(units, dim, self.notes)
 
     def read(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> tuple[Table, Floats]:
         """A table, and its points."""
@@ -77,8 +73,38 @@ class CaseTables:
                 if table.skipped == 1
                 else f"{table.skipped} rows have no reading and are"
             )
-            self.notes.append(f"{table.path}: {rows} left out.")
-        return table, np.column_stack([table.numbers[axis] for axis in self.axes])
+            words = [f"{n:,} × {word!r}" for word, n in table.statuses.items()]
+            among = f" ({list_names(words, 5)})" if words else ""
+            self.notes.append(f"{table.path}: {rows} left out{among}.")
+        axes = [
+            table.numbers[axis] * self.converter.factors(table, axis, "coordinate")
+            for axis in self.axes
+        ]
+        return table, np.column_stack(axes)
+
+    def _amounts(self, table: Table, name: str, role: str, rows: Bools | None = None) -> Floats:
+        """A column, or some rows of it, free of no-data codes and in the units of the case."""
+        table = table if rows is None else _some_rows(table, rows)
+        values = table.numbers[name]
+        if (index := find_no_data_code(values, _APART.get(role, 0.95))) is not None:
+            fault = describe_code(values[index], "Enter the value or delete the row")
+            raise InputError(f"{RowLabels(table)[index]}, column '{table.headers[name]}': {fault}")
+        if role == "head":
+            refuse_depths(table, name)
+        factors = self.converter.factors(table, name, role)
+        return values + np.log(factors) if role == "k" else values * factors
+
+    def fields(self, keys: TableKeys, optional: Sequence[str]) -> tuple[Table, Floats]:
+        """A table of log_k and any `optional` heads, and its points."""
+        table, points = self.read(keys, ["log_k"], optional_numbers=optional)
+        if scale_in(table.headers["log_k"]) in ("log10", "linear"):
+            self.notes.append(
+                f"{column_place(table, 'log_k')} is read as the natural logarithm of k, which its "
+                "header does not name. If it is on another scale, convert it."
+            )
+        roles = {"log_k": "k"} | {name: "head" for name in optional if name in table.numbers}
+        numbers = {name: self._amounts(table, name, role) for name, role in roles.items()}
+        return replace(table, numbers=numbers), points
 
     def samples(self, keys: HeadTable | None) -> Samples | None:
         if keys is None:
@@ -89,24 +115,12 @@ class CaseTables:
             ["value"],
             optional_numbers=["std"],
             optional_texts=["name"],
+            asides=["unit"],
+            dated=True,
             reading="value",
             quantity=quantity,
         )
-        labels, values = list(RowLabels(table)), table.numbers["value"]
-        std = table.numbers.get("std", np.full(len(values), np.nan))
-        if keys.std is None and 0 < np.isnan(std).sum() < len(std):
-            self.notes.append(
-                f"{table.path}: {np.isnan(std).sum()} rows have no std and count as exact. "
-                "Set std in the case file to give them one."
-            )
-        std = np.where(np.isnan(std), keys.std or np.nan, std)
-        if isinstance(keys, ConductivityTable):
-            values, std = _to_natural_log(table, keys.scale, std)
-        short = [f"{table.path.name}, row {row}" for row in table.rows]
-        names = [
-            name or row for name, row in zip(table.texts.get("name", short), short, strict=True)
-        ]
-        return Samples(points, values, std, names, labels=labels)
+        return samples_of(table, points, keys, self.converter, self.notes)
 
     def boundaries(self, keys: BoundaryKeys, key: str) -> list[conditions.Boundary]:
         """One condition, or for a table one of each kind in it."""
@@ -117,8 +131,15 @@ class CaseTables:
                 _BOUNDARIES[kind](keys.where, *map(_value, amounts.values()), **origin)
                 for kind, amounts in stated.items()
             ]
-        table, points = self.read(keys, ["value"], texts=["kind"], optional_numbers=["conductance"])
-        kinds, labels = np.char.lower(table.texts["kind"]), np.array(list(RowLabels(table)))
+        table, points = self.read(
+            keys,
+            ["value"],
+            texts=["kind"],
+            optional_numbers=["conductance"],
+            asides=["unit"],
+            dated=True,
+        )
+        kinds, labels = np.char.lower(table.texts["kind"]), RowLabels(table)
         for row in np.flatnonzero(~np.isin(kinds, list(_BOUNDARIES))):
             raise InputError(
                 f"{labels[row]}: unknown kind '{kinds[row]}'. "
@@ -128,7 +149,9 @@ class CaseTables:
             raise InputError(
                 f"{label}.{kind}: {table.path} has no row of kind {kind}. Remove this key."
             )
-        conductances = table.numbers.get("conductance", np.full(len(kinds), np.nan))
+        table, points = steady_rows(self._boundary_amounts(table, kinds), points, self.notes)
+        kinds, labels = np.char.lower(table.texts["kind"]), RowLabels(table)
+        conductances = table.numbers["conductance"]
         found = []
         for kind, condition in _BOUNDARIES.items():
             if (rows := kinds == kind).any():
@@ -137,9 +160,30 @@ class CaseTables:
                     *([conductances[rows]] * (kind == "robin")),
                 ]
                 amounts = list(stated[kind].values()) if kind in stated else [None] * len(columns)
-                origin |= {"label": str(table.path), "point_labels": labels[rows].tolist()}
+                named = [labels[row] for row in np.flatnonzero(rows)]
+                origin |= {"label": str(table.path), "point_labels": named}
                 found.append(condition(points[rows], *map(_value, amounts, columns), **origin))
         return found
+
+    def _boundary_amounts(self, table: Table, kinds: np.ndarray) -> Table:
+        values, conductances = table.numbers["value"].copy(), np.full(len(kinds), np.nan)
+        parts = {"head": kinds != "flux", "flux": kinds == "flux"}
+        unit = unit_in(table.headers["value"])
+        for role, rows in ((role, rows) for role, rows in parts.items() if rows.any()):
+            own = table
+            # One header cannot give the unit of both levels and fluxes.
+            if unit and not rows.all() and not self.converter.fits(unit, role):
+                units = self.converter.units
+                if units and unit.dimension and unit != units.unit(*unit.dimension):
+                    raise InputError(
+                        f"{column_place(table, 'value')} holds both levels and fluxes, and {unit} "
+                        "cannot be the unit of both. Give each kind a table of its own."
+                    )
+                own = replace(table, headers=table.headers | {"value": "value"})
+            values[rows] = self._amounts(own, "value", role, rows)
+        if "conductance" in table.numbers and (rows := kinds == "robin").any():
+            conductances[rows] = self._amounts(table, "conductance", "robin conductance", rows)
+        return replace(table, numbers={"value": values, "conductance": conductances})
 
     def sources(self, entries: Sequence[SourceKeys], within: str = "") -> list[Any]:
         return [self._source(each, f"{within}source.{n}") for n, each in enumerate(entries)]
@@ -154,9 +198,18 @@ class CaseTables:
         origin: dict[str, Any] = {"name": keys.name, "key": key, "label": f"{self.case}: {key}"}
         columns: Mapping[str, Floats] = {}
         if keys.file is not None:
+            optional = [name for name in stated if name not in wanted]
             table, place = self.read(
-                keys, wanted, optional_numbers=[n for n in stated if n not in wanted]
+                keys, wanted, optional_numbers=optional, asides=["name", "unit"], dated=True
             )
+            columns = {
+                name: self._amounts(table, name, _ROLES.get(name, f"{keys.kind} {name}"))
+                for name in stated
+                if name in table.numbers
+            }
+            table, place = steady_rows(replace(table, numbers=columns), place, self.notes)
+            if keys.kind in ("well", "leakage"):
+                note_summed_rows(table, place, keys.kind, self.notes)
             columns = table.numbers
             for name in (n for n in stated if n in columns and has_value(stated[n])):
                 raise InputError(
@@ -177,38 +230,11 @@ def _value(amount: float | UncertainKeys | None, column: Floats | None = None) -
     return conditions.Uncertain(value, std=amount.std, factor=amount.factor)
 
 
-def _to_natural_log(table: Table, scale: str | None, std: Floats) -> tuple[Floats, Floats]:
-    values = table.numbers["value"]
-    if scale is None:
-        _refuse_other_scales(table)
-    if scale == "log10":
-        return values * math.log(10), std * math.log(10)
-    if scale != "linear":
-        return values, std
-    for row in np.flatnonzero(values <= 0):
-        raise InputError(
-            f"{RowLabels(table)[row]}: a conductivity of {values[row]:g} has no logarithm. Correct "
-            'or remove the row, or if these are logarithms set scale = "ln" or "log10".'
-        )
-    return np.log(values), std / values
-
-
-def _refuse_other_scales(table: Table) -> None:
-    """Reading k, or its decimal logarithm, as the natural one would go unnoticed."""
-    header, values = table.headers["value"], table.numbers["value"]
-    word = re.sub(r"[^a-z0-9]", "", re.sub(r"[(\[].*", "", header.lower()))
-    guess = None
-    if re.search(r"log[ _]?10|\blg", header.lower()):
-        guess, reason = "log10", f"the header '{header}' names a decimal logarithm"
-    elif re.fullmatch(_LINEAR_HEADERS, word) and not re.search(r"log|\bln", header.lower()):
-        guess, reason = "linear", f"the header '{header}' names k itself"
-    elif values.min() > 0 and (np.median(values) < 0.01 or np.ptp(values) > 25):
-        guess, reason = (
-            "linear",
-            f"values from {values.min():g} to {values.max():g} look like k itself",
-        )
-    if guess:
-        raise InputError(
-            f"{table.path}: {reason}, but log_k is the natural logarithm. In the case file set "
-            f'scale = "{guess}" for this table, or scale = "ln" if they are natural logarithms.'
-        )
+def _some_rows(table: Table, rows: Bools) -> Table:
+    return replace(
+        table,
+        numbers={name: column[rows] for name, column in table.numbers.items()},
+        texts={name: list(compress(column, rows)) for name, column in table.texts.items()},
+        rows=table.rows[rows],
+        dates=None,
+    )

@@ -179,6 +179,7 @@ def header(problem: Diffusion, method: str) -> dict[str, Any]:
     return {
         "format": SUMMARY_FORMAT,
         "method": method,
+        "units": problem.units and problem.units.labels(problem.grid.dim),
         "ranks": problem.comm.size,
         "threads": threads(),
         "versions": {

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.io.tables.text import Row
+from fem_pickle.io.tables.units import is_depth, without_unit
 
 _CONDUCTIVITIES = ["k", "conductivity", "hydraulicconductivity", "transmissivity", "ksat", "kh"]
 _LOGARITHMS = [
@@ -26,6 +27,7 @@ _ALIASES = {
     "z": ("zcoord zcoordinate coordz", ""),
     "value": ("values", "observed observation measured measurement reading"),
     "std": (_DEVIATIONS, "measurementerror"),
+    "unit": ("units", "uom unitofmeasure resultunit valueunit measureunit"),
     "name": ("wellname", "well wellid borehole boreholeid station site sample sampleid label id"),
     "kind": ("", "type bc bctype boundarytype condition"),
     "rate": ("", "q flowrate inflow"),
@@ -42,12 +44,6 @@ _VALUE_ALIASES = {
 _LENGTH = r"(?:[mck]?m|ft|feet|met(?:er|re)s?)"
 _UNIT = rf"{_LENGTH}(?:\^?[23])?(?:(?:/|_|[ _]per[ _])(?:s|sec|min|h|d|day|yr))?(?:[ _]?am?sl)?"
 _TRAILING_UNIT = re.compile(rf"(?:[\s_,/]+(?:in[ _])?{_UNIT}|\s*(?:\([^()]*\)|\[[^\[\]]*\]))$")
-_DEPTH = re.compile(r"below|depth|(?<![a-z])(?:m|ft)?b(?:gs|gl|toc)(?![a-z])")
-
-
-def is_unit(cell: str) -> bool:
-    """Whether a cell holds a unit, such as "m" or "[m/d]"."""
-    return bool(re.fullmatch(rf"[(\[]?{_UNIT}[)\]]?", _fold(cell)))
 
 
 def _fold(text: str) -> str:
@@ -64,6 +60,8 @@ def _keys(header: str) -> Iterator[str]:
     while count and text:
         yield _key(text)
         text, count = _TRAILING_UNIT.subn("", text)
+    if (bare := without_unit(header)) != header:
+        yield _key(bare)
 
 
 class ColumnFinder:
@@ -75,8 +73,9 @@ class ColumnFinder:
         optional: Sequence[str],
         quantity: str | None,
         columns: Mapping[str, str],
+        asides: Sequence[str] = (),
     ) -> None:
-        self.names = [*required, *optional]
+        self.names, self.asides = [*required, *optional, *asides], asides
         self.required = [name for name in self.names if name in required or name in columns]
         self.columns = columns
         self._usual: dict[str, tuple[str, int]] = {}  # key -> name and rank, the lowest winning
@@ -94,7 +93,7 @@ class ColumnFinder:
         ranked: dict[str, dict[int, list[int]]] = {}
         for index, cell in enumerate(header):
             match = next((self._usual[key] for key in _keys(cell) if key in self._usual), None)
-            if match and index not in taken and not _DEPTH.search(cell.lower()):
+            if match and index not in taken and not (match[0] != "name" and is_depth(cell)):
                 ranked.setdefault(match[0], {}).setdefault(match[1], []).append(index)
         found |= {name: ranks[min(ranks)] for name, ranks in ranked.items()}
         return {name: indices for name, indices in found.items() if indices}
@@ -110,7 +109,11 @@ class ColumnFinder:
             if name not in found:
                 raise InputError(f"{place}: {self._describe_missing(name, header, found)}")
         for name, indices in found.items():
-            if len(indices) > 1:
+            if len(indices) > 1 and name in self.asides:
+                # A unit follows the value that it belongs to.
+                value = found.get("value", found.get("rate", [0]))[0]
+                indices.sort(key=lambda index: index < value)
+            elif len(indices) > 1:
                 rivals = [header[index].strip() for index in indices]
                 listed = " and ".join(f"'{header[i].strip()}' (column {i + 1})" for i in indices)
                 choice = f'Choose with columns = {{ {name} = "{rivals[0]}" }}'
@@ -131,8 +134,14 @@ class ColumnFinder:
         caution = ""
         if name in ("x", "y") and any(_key(cell).startswith(("lon", "lat")) for cell in spare):
             caution = " Longitude and latitude must be projected to the mesh's coordinates."
-        elif any(_DEPTH.search(cell.lower()) for cell in spare):
-            caution = " A depth must be converted to an elevation."
+            spare = []
+        elif name in ("value", "level", "z") and (depth := next(filter(is_depth, spare), None)):
+            return (
+                f"no column for {name} among {', '.join(map(repr, written))}. '{depth}' is a "
+                "depth, and a depth must be converted to an elevation: subtract it from that of "
+                f"its measuring point, and call the result '{name}'. If another column is meant, "
+                f'name it with columns = {{ {name} = "its header" }}.'
+            )
         example = spare[0] if len(spare) == 1 else "its header"
         return (
             f"no column for {name} among {', '.join(map(repr, written))}. Call one '{name}', "
@@ -148,7 +157,7 @@ def _ranked_aliases(name: str, quantity: str | None) -> list[list[str]]:
     if name == "std":
         for value in ("value", *usual_values):
             usual += [value + "std", value + "sd", "std" + value, "sd" + value]
-    if name == "name":  # A name only labels a row, so the likeliest of several will do.
+    if name in ("name", "unit"):  # These only label a row, so the likeliest of several will do.
         return [[], *([alias] for alias in usual + loose)]
     return [usual, loose]
 

@@ -25,6 +25,7 @@ from fem_pickle.io.tables.text import (
 )
 
 _HEADER_SEARCH_ROWS = 200
+_MOST_COMMENTS = 20_000
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def open_table(
 
 
 def _text_layout(path: Path, file: TextIO, finder: ColumnFinder, encoding_guessed: bool) -> Layout:
-    lines = [line.lstrip("\ufeff") for line in islice(file, _HEADER_SEARCH_ROWS)]
+    lines = _opening_lines(file)
     delimiters: tuple[str, ...] = DELIMITERS
     found: tuple[Row, str, int, int] | None = None  # header, delimiter, its first and last row
     best: tuple[int, int, Row] = (0, 0, [])
@@ -96,6 +97,17 @@ def _text_layout(path: Path, file: TextIO, finder: ColumnFinder, encoding_guesse
     header, delimiter, number, last = found
     blocks = read_blocks(path, chain(lines[last:], file), delimiter, last, len(header))
     return Layout(str(path), header, number, blocks, delimiter, encoding_guessed)
+
+
+def _opening_lines(file: TextIO) -> list[str]:
+    """Those that may hold the header. An agency's comments can list thousands of sites first."""
+    lines, plain = [], 0
+    for line in islice(file, _MOST_COMMENTS):
+        lines.append(line.lstrip("\ufeff"))
+        plain += not lines[-1].startswith("#")
+        if plain == _HEADER_SEARCH_ROWS:
+            break
+    return lines
 
 
 def _is_numeric(cell: str) -> bool:

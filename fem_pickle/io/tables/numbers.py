@@ -12,6 +12,8 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 
 BLANKS = frozenset({"", "-", "--", "–", "—", "na", "n/a", "n.a.", "#n/a", "null", "none"})
+# Words and signs with no digit, such as "dry", "NaN" or "***", but no formula and no broken link.
+_STATUS = re.compile(r"(?![-+]?(?:inf|infinity|∞)$|true$|false$|[=#])\D*|-?1\.#(?:ind|qnan)0*")
 
 _OTHER_MARK = {".": ",", ",": "."}
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 or 1.234
@@ -24,6 +26,12 @@ _SPELLINGS = {
     for mark, other in _OTHER_MARK.items()
 }
 _TYPOGRAPHY = str.maketrans("−–’", "--'", "\u200b\u200e\u200f\ufeff")
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is blank, or holds a status in place of a number."""
+    text = cell.strip().lower()
+    return text in BLANKS or bool(_STATUS.fullmatch(text))
 
 
 class StoredNumber(str):
@@ -105,7 +113,7 @@ class NumberColumn:
         if not text.isascii():
             # Only spaces and full-width digits are folded: 10² must not become 102.
             text = re.sub(r"[\s！-～]", _fold_match, text.translate(_TYPOGRAPHY)).strip()
-        if text.lower() in BLANKS:
+        if text.lower() in BLANKS or (not self.required and is_missing(text)):
             if self.required:
                 raise self.error(row, "the cell has no number. Fill it in, or delete the row.")
             return nan
@@ -153,17 +161,31 @@ def _fold_match(match: re.Match[str]) -> str:
     return unicodedata.normalize("NFKC", match[0])
 
 
-_SURE_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32768)
-_LIKELY_CODES = (-99, -99.9, -99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999)
+SURE_CODES = (
+    *(-999, -999.25, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -9999.999),
+    *(-99999, -99999.9, -99999.99, -999999, -9999999, -99999999, -32768, -2147483648),
+)
+_LIKELY_CODES = (
+    *(-99, -99.9, -99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999),
+    *(-777, -7777, -888, -8888, -9998, -32767, 32767, 65535, 1e20, -1e20),
+)
 
 
-def find_no_data_code(values: Floats) -> int | None:
-    """The index of the first value, such as -9999, that stands for a missing reading."""
-    codes = np.isin(values, _SURE_CODES) | (np.abs(values) >= 1e30)
+def find_no_data_code(values: Floats, apart: float = 0.5) -> int | None:
+    """The index of the first value, such as -9999, that stands for a missing number.
+
+    Args:
+        apart: A number such as 999 is a code if it lies this share of itself from all the others.
+    """
+    codes = np.isin(values, SURE_CODES) | (np.abs(values) >= 1e30)
     likely = np.isin(values, _LIKELY_CODES)
-    ordinary = values[~codes & ~likely]
+    ordinary = values[~codes & ~likely & ~np.isnan(values)]
     if likely.any() and len(ordinary):
-        # 999 is a fair head among others near 1000.
         gap = np.abs(values - np.clip(values, ordinary.min(), ordinary.max()))
-        codes |= likely & (gap > np.abs(values) / 2)
+        codes |= likely & (gap > apart * np.abs(values))
     return int(codes.argmax()) if codes.any() else None
+
+
+def describe_code(value: float, remedy: str) -> str:
+    nudge = f", or, if it is a true value, write {value * (1 + 1e-7):.9g}" * bool(abs(value) < 1e30)
+    return f"{value:.10g} looks like a code for no data. {remedy}{nudge}."

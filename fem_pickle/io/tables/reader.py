@@ -2,16 +2,18 @@
 
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.io.tables.dates import date_columns
 from fem_pickle.io.tables.headers import ColumnFinder
 from fem_pickle.io.tables.layout import open_table
-from fem_pickle.io.tables.numbers import NumberColumn, find_no_data_code
+from fem_pickle.io.tables.numbers import NumberColumn, describe_code, find_no_data_code
 from fem_pickle.io.tables.records import Records
 from fem_pickle.io.tables.text import looks_western
 
@@ -26,8 +28,10 @@ class Table:
         texts: Text columns, trimmed.
         rows: Each record's row number as an editor or a spreadsheet shows it, shape (n,).
         skipped: How many rows were left out for having no reading.
-        headers: Each column's header as written.
+        headers: Each column's header as written, with any unit from the row below in brackets.
         warnings: What was assumed in reading the file.
+        statuses: The words, such as "dry", in the rows that were left out, with their counts.
+        dates: When each record was taken, as written, if that was asked for and the table says.
     """
 
     path: Path
@@ -37,6 +41,21 @@ class Table:
     skipped: int
     headers: dict[str, str]
     warnings: tuple[str, ...] = ()
+    statuses: Mapping[str, int] = field(default_factory=dict)
+    dates: list[str] | None = None
+
+
+class RowLabels(Sequence[str]):
+    """A table's rows as messages name them, made only when asked for."""
+
+    def __init__(self, table: Table) -> None:
+        self._path, self._rows = table.path, table.rows
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        return f"{self._path}, row {self._rows[index]}"
 
 
 def read_table(
@@ -46,6 +65,8 @@ def read_table(
     optional_numbers: Sequence[str] = (),
     texts: Sequence[str] = (),
     optional_texts: Sequence[str] = (),
+    asides: Sequence[str] = (),
+    dated: bool = False,
     reading: str | None = None,
     quantity: str | None = None,
     columns: Mapping[str, str] | None = None,
@@ -61,7 +82,9 @@ def read_table(
         optional_numbers: Numeric columns that may be absent or have blanks.
         texts: Text columns that every record has.
         optional_texts: Text columns that may be absent or have blanks.
-        reading: The numeric column whose blank cell means that a row has no reading.
+        asides: Optional text columns that never make a table faulty.
+        dated: Whether to look for dates.
+        reading: The numeric column whose blank cell or status means that a row has no reading.
         quantity: "u" or "log_k", which selects the usual headers for `value`.
         columns: The user's header for a canonical name.
         sheet: The workbook's sheet, by default the only one with these columns.
@@ -72,7 +95,8 @@ def read_table(
         InputError: The table is faulty or ambiguous, or has no record.
     """
     required = [*numbers, *texts]
-    finder = ColumnFinder(required, [*optional_numbers, *optional_texts], quantity, columns or {})
+    optional = [*optional_numbers, *optional_texts]
+    finder = ColumnFinder(required, optional, quantity, columns or {}, asides)
     _check_options(path, finder, decimal)
     with open_table(path, finder, sheet, encoding) as layout:
         source = layout.source
@@ -92,14 +116,22 @@ def read_table(
             required=[indices[name] for name in required],
             reading=indices.get(reading or ""),
         )
-        row_blocks = []
+        row_blocks: list[Ints] = []
+        when: list[int] = []
+        dates: list[str] = []
         for block in records:
+            if dated and not row_blocks:
+                when = date_columns(layout.header, block.cells[0], indices.values())
             row_blocks.append(block.rows)
             cells = list(zip(*block.cells, strict=True))
             for name, parser in parsers.items():
                 parser.extend(cells[indices[name]], block.rows)
             for name, column in words.items():
                 column += map(_tidy_text, cells[indices[name]])
+            dates += map(" ".join, zip(*(cells[index] for index in when), strict=True))
+    for name in parsers:
+        if unit := records.units.get(indices[name]):
+            headers[name] += f" ({unit})"
     if not row_blocks:
         lack = f"a reading in '{headers[reading]}'" if reading and records.skipped else "data"
         raise InputError(f"{source} has no row with {lack} below its header. Add at least one.")
@@ -117,8 +149,13 @@ def read_table(
             )
     warnings = tuple(records.warnings)
     if layout.encoding_guessed:
-        warnings += _check_code_page(source, words, rows)
-    return Table(path, values, words, rows, records.skipped, headers, warnings)
+        warnings += _check_code_page(
+            source, {n: w for n, w in words.items() if n not in asides}, rows
+        )
+    statuses = dict(records.statuses.most_common())
+    return Table(
+        path, values, words, rows, records.skipped, headers, warnings, statuses, dates or None
+    )
 
 
 def spreadsheet_safe(text: str) -> str:
@@ -152,11 +189,7 @@ def _check_readings(column: NumberColumn, values: Floats, rows: Ints) -> None:
     if np.isnan(values).any():  # A blank in disguise, such as a zero-width space.
         raise column.error(rows[np.isnan(values)][0], "the cell has no number. Clear it.")
     if (index := find_no_data_code(values)) is not None:
-        raise column.error(
-            rows[index],
-            f"{values[index]:g} looks like a code for no data. Leave the cell empty, or, if it "
-            "is a true reading, add a small last digit to it.",
-        )
+        raise column.error(rows[index], describe_code(values[index], "Leave the cell empty"))
 
 
 def _check_code_page(source: str, words: dict[str, list[str]], rows: Ints) -> tuple[str, ...]:
@@ -168,7 +201,9 @@ def _check_code_page(source: str, words: dict[str, list[str]], rows: Ints) -> tu
             if not text.isascii():
                 place = f"{source}, row {row}: the file is not UTF-8, and"
                 if not looks_western(text):
-                    raise InputError(f"{place} {text!r} seems garbled. {remedy}")
-                assumed = f"{place} {text!r} was read as Windows-1252. Is it misspelt? {remedy}"
+                    raise InputError(f"{place} {text[:40]!r} seems garbled. {remedy}")
+                assumed = (
+                    f"{place} {text[:40]!r} was read as Windows-1252. Is it misspelt? {remedy}"
+                )
                 warnings = warnings or (assumed,)
     return warnings

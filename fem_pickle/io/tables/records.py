@@ -1,17 +1,21 @@
 """The records among a table's rows: comments, units and empty rows go, ragged rows are refused."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from fem_pickle.base.errors import InputError
-from fem_pickle.io.tables.headers import is_unit
 from fem_pickle.io.tables.layout import Layout
-from fem_pickle.io.tables.numbers import BLANKS
+from fem_pickle.io.tables.numbers import BLANKS, is_missing
 from fem_pickle.io.tables.text import Block, Row
+from fem_pickle.io.tables.units import is_depth, is_unit
 
 _FOOTER_ROWS = 20
+_MOST_WARNINGS = 3
+_OTHER_COMMENTS = ("%", "//", "!", "--", "==")
+_FORMAT = re.compile(r"\d*[sdn]|[aif]\d+(\.\d+)?|%[\d.]*[sdfeg]", re.IGNORECASE)
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totals?|sum|mean|average|avg|median|min|minimum|max|maximum|count|std|stdev"
     r"|summe|gesamt|mittelwert|moyenne|promedio)\W*",
@@ -34,6 +38,8 @@ class Records:
     ) -> None:
         self.layout, self.numeric, self.reading = layout, numeric, reading
         self.skipped = 0
+        self.statuses: Counter[str] = Counter()  # what stood in place of a reading
+        self.units: dict[int, str] = {}  # by column, from a row below the header
         self.warnings: list[str] = []
         self._width = max(i for i, cell in enumerate(layout.header) if cell.strip()) + 1
         self._least_width = self._width if layout.delimiter == " " else max(required) + 1
@@ -65,7 +71,7 @@ class Records:
             if filled and not filled[0].startswith("#"):
                 if not self._is_footer(filled, last.cells[0]):
                     break
-                self.warnings.append(
+                self._warn(
                     f"{self.layout.source}, row {last.rows[end - 1]}: {filled[0][:40]!r} is a "
                     "summary or a note below the table, and was left out."
                 )
@@ -73,6 +79,12 @@ class Records:
                 break
             end -= 1
         yield Block(last.cells[:end], last.rows[:end])
+
+    def _warn(self, message: str) -> None:
+        if len(self.warnings) < _MOST_WARNINGS:
+            self.warnings.append(message)
+        elif len(self.warnings) == _MOST_WARNINGS:
+            self.warnings.append(f"{self.layout.source}: more such rows were left out.")
 
     def _is_footer(self, filled: list[str], first_row: Row) -> bool:
         # A label that the first row has too, such as "mean", describes each reading.
@@ -102,18 +114,47 @@ class Records:
     def _keep(self, row: Row, number: int) -> bool:
         if not "".join(row).strip(" \t\xa0\0\x1a") or row == self.layout.header:
             return False
+        if self._first_width is None and self._describes_columns(row, number):
+            return False
         if row[0].startswith("#") and self._is_comment(row):
             return False
-        if self._first_width is None:
-            cells = [self._pad(row)[index].strip() for index in self.numeric]
-            if any(map(is_unit, cells)) and not any(cell[:1].isdigit() for cell in cells):
-                return False
-            self._first_width = len(row)
+        if row[0].startswith(_OTHER_COMMENTS) and not self._has_number(row):
+            return False
+        self._first_width = self._first_width or len(row)
         if len(row) != self._width and self.layout.delimiter is not None:
             self._check_width(row, number)
-        if self.reading is not None and self._pad(row)[self.reading].strip().lower() in BLANKS:
+        if self.reading is not None and is_missing(cell := self._pad(row)[self.reading].strip()):
             self.skipped += 1
+            if cell.lower() not in BLANKS:
+                self.statuses[cell[:20]] += 1
             return False
+        return True
+
+    def _has_number(self, row: Row) -> bool:
+        return any(re.match(r"\s*[-+−]?[.,]?\d", self._pad(row)[i]) for i in self.numeric)
+
+    def _describes_columns(self, row: Row, number: int) -> bool:
+        """Whether a row above the first record holds units, formats or further headings."""
+        is_comment = row[0].startswith("#")
+        if is_comment:
+            spaced = row[0] == "#" and self.layout.delimiter == " "
+            row = row[1:] if spaced else [row[0].lstrip("# "), *row[1:]]
+        cells = [cell.strip() for cell in self._pad(row)]
+        numeric = [cells[index] for index in self.numeric if cells[index]]
+        if numeric and all(map(_FORMAT.fullmatch, numeric)):
+            return True
+        if not numeric or any(re.match(r"[-+−]?[.,]?\d(?!/)", cell) for cell in numeric):
+            return False
+        if any(map(is_unit, numeric)) and (not is_comment or all(map(is_unit, numeric))):
+            self.units |= {index: cell for index, cell in enumerate(cells) if cell}
+            return True
+        if is_comment or len(numeric) < max(2, len(self.numeric)):
+            return False
+        self.units |= {index: cell for index, cell in enumerate(cells) if is_depth(cell)}
+        self._warn(
+            f"{self.layout.source}, row {number}: {numeric[-1][:40]!r} seems to describe its "
+            "column, and the row was left out."
+        )
         return True
 
     def _is_comment(self, row: Row) -> bool:

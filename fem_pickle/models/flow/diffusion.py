@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.base.units import Units
 from fem_pickle.grid import locate
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.models.digest import contents, digest
@@ -53,7 +54,9 @@ class Diffusion:
         cell_tags: dolfinx.mesh.MeshTags | None = None,
         comm: MPI.Intracomm | None = None,
         solver: SolverSettings | None = None,
+        units: Units | None = None,
     ) -> None:
+        self.units = units  # for labels: no number is converted here
         self.grid = grid = mesh if isinstance(mesh, Grid) else Grid(mesh)
         self.mesh = grid.mesh
         self.comm: MPI.Intracomm = comm or grid.mesh.comm

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
-from fem_pickle.base.errors import InputError, list_names
+from fem_pickle.base.errors import InputError
 from fem_pickle.grid import locate
+from fem_pickle.models import merging
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.model import FlowModel, Observed
 from fem_pickle.models.flow.probes import Probes, aim, key_of, state_of
@@ -30,12 +31,12 @@ def bind(
     notes: list[str] = []
 
     def placed(samples: Samples | None, what: str, state: int, by_cell: bool) -> _Placed:
-        found = _place(problem, samples, what, state)
+        found = _bearable(_place(problem, samples, what, state), notes).numbered()
         cells, spots = found.places, problem.centroids[found.places]
         if not by_cell:
             cells, spots = aim(problem, state, cells, found.points)
         shared = f"Samples of {what} that share a {'cell' if by_cell else 'point'}"
-        found = _combine(found, np.column_stack([cells, spots]), shared, notes)
+        found = _combine(found, np.column_stack([cells, spots]), shared, notes, not by_cell)
         return found, cells[found.rows], spots[found.rows]
 
     log_k = placed(data.log_k, "log_k", 0, True)[0]
@@ -65,7 +66,7 @@ def _informative(problem: Diffusion, u: Readings, notes: list[str]) -> Bools:
     if held.any():
         notes.append(
             f"Samples of u in fixed cells say nothing of log_k and are left out: "
-            f"{list_names(u.names[held])}."
+            f"{merging.short_list(u.names[held])}."
         )
     network = problem.network
     still = (np.ptp(network.levels) == 0) & ~network.inflows.any(axis=1)[u.states]
@@ -73,7 +74,7 @@ def _informative(problem: Diffusion, u: Readings, notes: list[str]) -> Bools:
     if still.any():
         notes.append(
             "With one level and no inflow nothing flows, so these samples of u say nothing of "
-            f"log_k and are left out: {list_names(u.names[still])}."
+            f"log_k and are left out: {merging.short_list(u.names[still])}."
         )
     return ~held & ~still
 
@@ -89,7 +90,7 @@ def _place_flows(
         key = key_of(problem, state, flow.of, label)
         name = f"flow of {flow.of}" + (f" in {flow.experiment}" if state else "")
         std = np.nan if flow.std is None else flow.std
-        _check_values(np.array([flow.value], float), np.array([std], float), [label])
+        merging.check_readings(np.array([flow.value], float), np.array([std], float), [label])
         found = wiring.with_key(key, state)
         through = [wiring.terms[n] for n in found]
         if np.isnan(std) and all(term.kind in INFLOWS and not term.numbers for term in through):
@@ -111,17 +112,14 @@ def _place_flows(
         np.array(names, object),
         np.arange(count),
     )
-    placed = _combine(placed, table[:, :2], "Flows through one boundary or source", notes)
+    placed = _bearable(placed, notes)
+    placed = _combine(placed, table[placed.rows, :2], "Flows through one boundary or source", notes)
     return placed, [keys[row] for row in placed.rows]
 
 
-def _check_values(values: Floats, std: Floats, labels: Sequence[str]) -> None:
-    for row in np.flatnonzero(~np.isfinite(values)).tolist():
-        raise InputError(f"{labels[row]}: the value is {values[row]}. Correct or remove it.")
-    for row in np.flatnonzero((std <= 0) | np.isinf(std)).tolist():
-        raise InputError(
-            f"{labels[row]}: std is {std[row]:g}. Give a positive error, or none if it is exact."
-        )
+def _bearable(samples: Readings, notes: list[str]) -> Readings:
+    kept, std = merging.bearable(samples.values, samples.std, list(samples.names), notes)
+    return replace(samples, std=std).where(kept)
 
 
 def _place(problem: Diffusion, samples: Samples | None, what: str, state: int) -> Readings:
@@ -138,7 +136,7 @@ def _place(problem: Diffusion, samples: Samples | None, what: str, state: int) -
             f"std and {len(names)} names. Give one of each for each point, or one std for all."
         )
     std = np.broadcast_to(std, count)
-    _check_values(values, std, labels)
+    merging.check_readings(values, std, labels)
     for row in np.flatnonzero((np.abs(values) > _LARGEST_LOG_K) & (what == "log_k")):
         raise InputError(
             f"{labels[row]}: {values[row]:g} cannot be the logarithm of a conductivity. If it is "
@@ -151,26 +149,22 @@ def _place(problem: Diffusion, samples: Samples | None, what: str, state: int) -
     )
 
 
-def _combine(samples: Readings, spots: Floats, what: str, notes: list[str]) -> Readings:
-    """One sample for each spot: the mean of the exact ones, or else weighted by precision."""
-    _, firsts, spot_of, counts = np.unique(
-        spots, axis=0, return_index=True, return_inverse=True, return_counts=True
-    )
-    order, ends = np.argsort(spot_of.ravel(), kind="stable"), np.cumsum(counts)
-    values, std, names = samples.values.copy(), samples.std.copy(), samples.names.copy()
+def _combine(
+    samples: Readings, spots: Floats, what: str, notes: list[str], in_time: bool = True
+) -> Readings:
+    """One sample for each spot. With `in_time`, many at one spot are a series."""
+    firsts, groups = merging.group_rows(spots)
+    counts = np.bincount(groups)
+    order, ends = np.argsort(groups, kind="stable"), np.cumsum(counts)
+    series = (counts > merging.MOST_REPEATS) & in_time
+    values, std = merging.pool(samples.values, samples.std, groups, series)
+    names = samples.names[firsts]
     for spot in np.flatnonzero(counts > 1):
-        first, group = firsts[spot], order[ends[spot] - counts[spot] : ends[spot]]
-        exact = group[samples.std[group] == 0]
-        if len(exact):
-            values[first], std[first] = samples.values[exact].mean(), 0
-        else:
-            precision = samples.std[group] ** -2
-            values[first] = np.average(samples.values[group], weights=precision)
-            std[first] = precision.sum() ** -0.5
-        names[first] = " + ".join(samples.names[group])
-    if (counts > 1).any():
-        notes.append(
-            f"{what} were combined into their mean: {list_names(names[firsts[counts > 1]])}."
-        )
-    combined = replace(samples, values=values, std=std, names=names)
-    return combined.where(np.isin(np.arange(len(samples)), firsts))
+        group = order[ends[spot] - counts[spot] : ends[spot]]
+        names[spot] = merging.joined_name(samples.names[group])
+    if (few := (counts > 1) & ~series).any():
+        notes.append(f"{what} were combined into their mean: {merging.short_list(names[few])}.")
+    if series.any():
+        rows = int(counts[series].sum())
+        notes.append(merging.describe_series(what, names[series], rows, std[series]))
+    return replace(samples.where(firsts), values=values, std=std, names=names)

@@ -1,0 +1,123 @@
+"""What a header says of its numbers: their unit, their logarithm, and whether they are depths."""
+
+import re
+import unicodedata
+from collections import Counter
+from functools import lru_cache
+
+from fem_pickle.base.units import SYMBOLS, Unit, measure_of
+
+_DATUM = r"a?m?sl|ahd|aod|od|nh?n|nap|ngf|navd|ngvd|snm|npm|ü|b(?:gs|gl|toc|lsd?|mp)"
+_SHORTHANDS = {
+    r"gp([mhd])": r"gal/\1",
+    r"igpm": "igal/m",
+    r"lp([smhd])": r"l/\1",
+    r"mgd": "mgal/d",
+    r"mld": "ml/d",
+    r"afy": "af/yr",
+    r"cf([smd])": r"ft3/\1",
+    r"cumecs?": "m3/s",
+    r"cm([hd])": r"m3/\1",
+    r"(m|cm|mm|ft)p?(day|sec|yr)|(m|cm|ft)p([sd])|(ft)([sd])": r"\1\3\5/\2\4\6",
+    r"fp([sd])": r"ft/\1",
+    r"ac(?:re)?[-_ .]?f(?:ee|oo)?t": "af",
+    r"us[-_ ]?(?:survey[-_ ])?f(?:ee|oo)?t|ft[-_ ]us": "usft",
+    r"(?:imp(?:erial)?|uk)[-_ .]*gal(?:lons?)?": "igal",
+    r"million[-_ ]gal(?:lons?)?": "mgal",
+    r"(?:sq|square)[-_ .]*([a-z]+)": r"\g<1>2",
+    r"(?:cu|cubic)[-_ .]+([a-z]+)": r"\g<1>3",
+    rf"(m|ft)({_DATUM})": r"\1 \2",
+    r"(mm|cm|m|ft)(?:h2o|wc)": r"\1",
+}
+_SHORTHAND = [(re.compile(rf"(?<![a-z])(?:{k})(?![a-z])"), v) for k, v in _SHORTHANDS.items()]
+_WORD = re.compile(r"(?P<word>[^\W\d_]+|%)(?:(?:\^|\*\*)?\{?(?P<power>-?[123])(?!\d)\}?)?")
+_TIMES = re.compile(r"[\s_.·⋅*-]*")
+_PER = re.compile(r"[\s_]*(?:/|per)[\s_]*")
+_ONLY_DATUM = re.compile(rf"[\W_]*(?:(?:{_DATUM}|above|rel|a\.s\.l|a\.m\.s\.l)(?![a-z]).*)?")
+_DEPTH = re.compile(
+    r"below|depth|beneath|abstich|flurabstand|profond|profund|unter.?gok"
+    r"|(?<![a-z])(?:(?:m|ft)?b\.?(?:g\.?[sl]?|toc|l\.?s\.?d?|m\.?p|ns)|dtw|dtgw|u\.? ?gok"
+    r"|from.(?:the.)?(?:top|toc|ground|surface|land))(?![a-z])"
+)
+
+
+def _spelt_out(header: str) -> str:
+    text = unicodedata.normalize("NFKC", header[:200]).replace("−", "-")
+    text = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", text).lower().strip()  # headFt
+    for pattern, meaning in _SHORTHAND:
+        text = pattern.sub(meaning, text)
+    return text
+
+
+@lru_cache(maxsize=4096)
+def _find(header: str) -> tuple[Unit | None, str, str]:
+    """The first unit after the header's first word, and the text on either side of it."""
+    text = _spelt_out(header)
+    words = [each for each in _WORD.finditer(text) if each["word"] in SYMBOLS]
+    for index, first in enumerate(words):
+        symbol, before = SYMBOLS[first["word"]], text[: first.start()]
+        is_time = measure_of(symbol) == "time"
+        if not before or (is_time and not (first["power"] == "-1" or before.endswith("1/"))):
+            continue
+        powers = Counter({symbol: -1 if is_time else int(first["power"] or 1)})
+        end = first.end()
+        for word in words[index + 1 :]:
+            gap, power = text[end : word.start()], int(word["power"] or 1)
+            following = SYMBOLS[word["word"]]
+            if following == "m" and measure_of(symbol) == "volume" and len(powers) == 1:
+                following = "min"  # as in gpm
+            # Time only ever divides here, so "m2_d" is m²/d.
+            divides = _PER.fullmatch(gap) or measure_of(following) == "time" or power < 0
+            if not divides or not (_PER.fullmatch(gap) or _TIMES.fullmatch(gap)):
+                break
+            powers[following] -= abs(power)
+            end = word.end()
+        enclosed = before.rstrip().endswith(("(", "[")) and text[end:].lstrip()[:1] in ")]"
+        # Alone, these are more often a preposition, a layer, a measured depth or a label.
+        if len(powers) == 1 and first["word"] in ("in", "l", "md", "bar", "af") and not enclosed:
+            continue
+        if unit := Unit.of(powers):
+            return unit, before, text[end:]
+    return None, text, ""
+
+
+def unit_in(header: str) -> Unit | None:
+    """The unit of "Head (ft)", "K m/d", "T_m2_per_day" or "ln(K [m s-1])"."""
+    return _find(header)[0]
+
+
+def unread_unit(header: str) -> bool:
+    """Whether a header seems to state a unit, or a multiple of one, that `unit_in` misses."""
+    unit, before, after = _find(header)
+    if unit is None:
+        return bool(re.search(r"[^\W\d]\d?\s*/\s*[^\W\d]|[ _(\[](?:ms|md|cms)[)\]]?$", before))
+    multiple = r"(?:(?<![a-z\d])(?:10+|1e[-+]?\d+|10\^?-?\d+)|thousands?|millions?)[\s_*×x]*$"
+    return bool(re.search(multiple, re.sub(r"log[ _]?10", "", before)) or _PER.match(after))
+
+
+def without_unit(header: str) -> str:
+    """The header less a unit and a datum at its end."""
+    unit, before, after = _find(header)
+    if unit is None or not _ONLY_DATUM.fullmatch(after):
+        return header
+    return re.sub(r"[\W_]+in[\W_]+$", "", before)
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell holds a unit, such as "m", "[m/d]" or "ft NAVD88"."""
+    unit, before, _ = _find(f"({cell.strip()})")
+    return unit is not None and bool(re.fullmatch(r"[\W_]*(?:1/|(?:ln|lg|log(?:10)?)\W*)?", before))
+
+
+def is_depth(header: str) -> bool:
+    return bool(_DEPTH.search(_spelt_out(header)))
+
+
+def logarithm_in(header: str) -> str | None:
+    """The logarithm that a header names: "ln", "log10", or "log" if it leaves the base open."""
+    text = _spelt_out(header)
+    if re.search(r"log[ _]?10|10[ _]?log|(?<![a-z])lg|base[ _-]?10|decimal log", text):
+        return "log10"
+    if re.search(r"(?<![a-z])(?:(?:std|sd)?ln|log_?e(?![a-z])|log_k(?![a-z])|natural)", text):
+        return "ln"
+    return "log" if re.search(r"(?<![a-z])(?:std|sd)?log(?!ge)", text) else None

@@ -59,6 +59,8 @@ def folder(tmp_path_factory):
         "WL_mAHD": "m",
         "head (m a.s.l.)": "m",
         "X (US survey feet)": "ftUS",
+        "CM_Level (ft H2O)": "ft",
+        "gpm": "gal/min",
         "T_m2d": "m²/d",
         "log10(K [m·s⁻¹])": "m/s",
         "K m d-1": "m/d",
@@ -154,6 +156,22 @@ def test_other_columns_are_converted(folder):
     assert reader.notes == []
 
 
+def test_headers_are_compared_with_no_units_table(folder):
+    reader = Reader(folder)
+    reader.source("x,y,rate (L/s)\n1,1,2")
+    reader.converter.check_agreement(reader.case, True)
+    assert "L/s, and is taken as it stands" in reader.notes[0]
+    reader.k("x,y,lnT (m2/d)\n1,1,2")
+    with pytest.raises(fp.InputError, match=r"m²/d.*L/s.*units"):
+        reader.converter.check_agreement(reader.case, True)
+
+
+def test_a_date_in_a_header_is_no_multiple_of_its_unit(folder):
+    for header in ("2021-10-05 (cm)", "Head 10 (cm)", "h (cm) 10-05-2021"):
+        read = Reader(folder, METRES).heads(f"x,y,{header}\n1,1,5", columns={"value": header})
+        assert read.values == pytest.approx([0.05])
+
+
 def test_a_std_takes_the_unit_of_its_value_with_no_units_table(folder):
     assert Reader(folder).heads("x,y,head (m),std (mm)\n1,1,5,20").std == pytest.approx([0.02])
 
@@ -165,7 +183,7 @@ def test_a_std_takes_the_unit_of_its_value_with_no_units_table(folder):
         ("heads", "x,y,head,std (%)\n1,1,5,1", "percent"),
         ("heads", "x,y,water level (ft bmp)\n1,1,5", "is a depth"),
         ("heads", "x,y,level\nm,m,m bls\n1,1,5", "holds depths"),
-        ("k", "x,y,Kf cm/s\n1,1,5", "no column for value"),
+        ("heads", "x,y,head (m) x 1e-3\n1,1,5", "not understood"),
         ("k", "x,y,T_ft2_day\n1,1,5", 'scale = "linear"'),
         ("k", "x,y,lnT,std (m2/d)\n1,1,5,1", "scale of the values"),
         ("source", "x,y,rate (1000 m3/d)\n1,1,5", "not understood"),

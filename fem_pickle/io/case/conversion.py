@@ -120,6 +120,13 @@ class Converter:
                 if not any((s, old.role) == (symbol, new.role) for _, s, old in seen):
                     seen.append((measure, symbol, new))
         if not clashes:
+            # No mesh is drawn in litres, and hardly any in millimetres.
+            odd = (new for _, s, new in seen if measure_of(s) == "volume" or s == "mm")
+            if rate := next((new for new in odd if new.role.endswith("rate")), None):
+                self._notes.append(
+                    f"{rate.place} is in {rate.unit}, and is taken as it stands. To have it "
+                    f"converted, add [units] with the length and time of the case to {case.name}."
+                )
             return
         old, new = max(clashes, key=lambda pair: pair[0].role == pair[1].role)
         length, time = (

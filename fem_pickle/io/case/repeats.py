@@ -38,9 +38,10 @@ def steady_rows(table: Table, points: Floats, notes: list[str]) -> tuple[Table, 
         with np.errstate(invalid="ignore"):
             return np.bincount(groups, np.where(known, column, 0)) / np.bincount(groups, known)
 
+    repeated = _named(table, firsts[np.bincount(groups) > 1])
     notes.append(
         f"{table.path}: {dated.sum():,} dated rows repeat a place. The case is steady, so each "
-        f"takes the plain mean of its rows: {_named(table, firsts[dated[firsts]])}. If their "
+        f"takes the plain mean of its rows: {repeated}. If their "
         "periods differ in length, give one row with the mean over time."
     )
     merged = replace(

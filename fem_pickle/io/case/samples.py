@@ -139,7 +139,8 @@ def _log_k(
     else:
         logs, slope = values * _LN_OF_BASE[scale], np.full(len(values), _LN_OF_BASE[scale])
     header = table.headers.get("std", "")
-    own_unit, own_scale = unit_in(header), logarithm_in(header)
+    # "log_k" in a std's header names its values, whatever their base.
+    own_unit, own_scale = unit_in(header), logarithm_in(header.lower().replace("log_k", "log"))
     if own_unit == PERCENT:
         std = std / 100
     elif own_scale in _LN_OF_BASE and own_scale != logarithm_in(table.headers["value"]):

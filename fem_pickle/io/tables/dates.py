@@ -9,7 +9,10 @@ _WORDS = re.compile(
     r"dates?|datetime|timestamp|time|dt|tm|day|week|month|quarter|season|year|yr|period|kper"
     r"|zeit|monat|jahr|fecha|mes|mois|annee|année"
 )
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTH = (
+    r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    r"|sep(?:t|tember)?|oct(?:ober)?|(?:nov|dec)(?:ember)?)\.?"
+)
 _DATE = re.compile(
     r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){1,2}|(?:19|20)\d\d[-/][01]\d"
     rf"|[01]?\d/(?:19|20)\d\d|(?:\d\d?[-. ]*)?{_MONTH}(?:[-, ]+\d{{1,4}}){{1,2}})"

@@ -27,13 +27,17 @@ _SHORTHANDS = {
     r"(?:sq|square)[-_ .]*([a-z]+)": r"\g<1>2",
     r"(?:cu|cubic)[-_ .]+([a-z]+)": r"\g<1>3",
     rf"(m|ft)({_DATUM})": r"\1 \2",
-    r"(mm|cm|m|ft)(?:h2o|wc)": r"\1",
+    r"(mm|cm|m|ft)[ _]?(?:h2o|wc)": r"\1",
+    r"(m|ft)?[ .]?(?:a[. ]+(?:m[. ]+)?s[. ]+l|a\.[oh]\.d|s\.[nl]\.m)\.?": r"\1 asl",
 }
 _SHORTHAND = [(re.compile(rf"(?<![a-z])(?:{k})(?![a-z])"), v) for k, v in _SHORTHANDS.items()]
 _WORD = re.compile(r"(?P<word>[^\W\d_]+|%)(?:(?:\^|\*\*)?\{?(?P<power>-?[123])(?!\d)\}?)?")
 _TIMES = re.compile(r"[\s_.·⋅*-]*")
-_PER = re.compile(r"[\s_]*(?:/|per)[\s_]*")
-_ONLY_DATUM = re.compile(rf"[\W_]*(?:(?:{_DATUM}|above|rel|a\.s\.l|a\.m\.s\.l)(?![a-z]).*)?")
+_PER = re.compile(r"[\s_]*(?:/|per(?![a-z]))[\s_]*")
+_ONLY_DATUM = re.compile(rf"[\W_]*(?:(?:{_DATUM}|above|rel)(?![a-z]).*)?")
+_MULTIPLE = (
+    r"(?<![\d-])(?:1e[-+]?\d+|10(?:\^-?\d\d?|-[1-9])(?![\d-])|[x×*] ?10+|thousands?|millions?)"
+)
 _DEPTH = re.compile(
     r"below|depth|beneath|abstich|flurabstand|profond|profund|unter.?gok"
     r"|(?<![a-z])(?:(?:m|ft)?b\.?(?:g\.?[sl]?|toc|l\.?s\.?d?|m\.?p|ns)|dtw|dtgw|u\.? ?gok"
@@ -51,13 +55,15 @@ def _spelt_out(header: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _find(header: str) -> tuple[Unit | None, str, str]:
-    """The first unit after the header's first word, and the text on either side of it."""
+    """The likeliest unit in a header, and the text on either side of it."""
     text = _spelt_out(header)
     words = [each for each in _WORD.finditer(text) if each["word"] in SYMBOLS]
+    found, end = [], 0
     for index, first in enumerate(words):
         symbol, before = SYMBOLS[first["word"]], text[: first.start()]
         is_time = measure_of(symbol) == "time"
-        if not before or (is_time and not (first["power"] == "-1" or before.endswith("1/"))):
+        is_inverse = before.endswith("1/") or (before and first["power"] == "-1")
+        if first.start() < end or (is_time and not is_inverse):
             continue
         powers = Counter({symbol: -1 if is_time else int(first["power"] or 1)})
         end = first.end()
@@ -67,18 +73,19 @@ def _find(header: str) -> tuple[Unit | None, str, str]:
             if following == "m" and measure_of(symbol) == "volume" and len(powers) == 1:
                 following = "min"  # as in gpm
             # Time only ever divides here, so "m2_d" is m²/d.
-            divides = _PER.fullmatch(gap) or measure_of(following) == "time" or power < 0
+            bare_time = measure_of(following) == "time" and not word["power"]
+            divides = _PER.fullmatch(gap) or bare_time or power < 0
             if not divides or not (_PER.fullmatch(gap) or _TIMES.fullmatch(gap)):
                 break
             powers[following] -= abs(power)
             end = word.end()
         enclosed = before.rstrip().endswith(("(", "[")) and text[end:].lstrip()[:1] in ")]"
         # Alone, these are more often a preposition, a layer, a measured depth or a label.
-        if len(powers) == 1 and first["word"] in ("in", "l", "md", "bar", "af") and not enclosed:
-            continue
-        if unit := Unit.of(powers):
-            return unit, before, text[end:]
-    return None, text, ""
+        doubtful = first["word"] in ("in", "l", "md", "bar", "af", *["m"] * (not before))
+        if (unit := Unit.of(powers)).powers and (len(powers) > 1 or enclosed or not doubtful):
+            in_brackets = bool(re.search(r"[(\[][^)\]]*$", before))
+            found.append(((in_brackets, len(powers), bool(before)), unit, before, text[end:]))
+    return max(found, key=lambda each: each[0])[1:] if found else (None, text, "")
 
 
 def unit_in(header: str) -> Unit | None:
@@ -90,9 +97,14 @@ def unread_unit(header: str) -> bool:
     """Whether a header seems to state a unit, or a multiple of one, that `unit_in` misses."""
     unit, before, after = _find(header)
     if unit is None:
-        return bool(re.search(r"[^\W\d]\d?\s*/\s*[^\W\d]|[ _(\[](?:ms|md|cms)[)\]]?$", before))
-    multiple = r"(?:(?<![a-z\d])(?:10+|1e[-+]?\d+|10\^?-?\d+)|thousands?|millions?)[\s_*×x]*$"
-    return bool(re.search(multiple, re.sub(r"log[ _]?10", "", before)) or _PER.match(after))
+        per_time = any(word in SYMBOLS for word in re.findall(r"[a-z]\d?\s*/\s*([a-z]+)", before))
+        return per_time or bool(re.search(r"[ _(\[](?:ms|md|cms)[)\]]?$", before))
+    before = re.sub(r"log[ _]?10", "", before)
+    return bool(
+        re.search(rf"(?:{_MULTIPLE}[\s_*×x(\[]*|(?:[(\[]10+|(?<![\d.])1000+)[\s_]*)$", before)
+        or re.search(_MULTIPLE, after)
+        or (_PER.match(after) and not _ONLY_DATUM.fullmatch(after))
+    )
 
 
 def without_unit(header: str) -> str:
@@ -110,7 +122,8 @@ def is_unit(cell: str) -> bool:
 
 
 def is_depth(header: str) -> bool:
-    return bool(_DEPTH.search(_spelt_out(header)))
+    text = re.sub(r"depth.(?:averaged|mean)|\bat .{0,9}depth", "", _spelt_out(header))
+    return bool(_DEPTH.search(text))
 
 
 def logarithm_in(header: str) -> str | None:

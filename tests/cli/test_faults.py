@@ -146,7 +146,7 @@ REFUSED = {
         "With x and y swapped",
     ),
     "infinity": (append("u.csv", "0.5,0.5,inf\n"), "u.csv, row 22"),
-    "not a number": (append("u.csv", "0.5,0.5,nan\n"), "u.csv, row 22"),
+    "not a number": (append("u.csv", "0.5,nan,0.5\n"), "u.csv, row 22"),
     "below detection": (append("log_k.csv", "0.5,0.5,<0.01\n"), "log_k.csv, row 17"),
     "k in m/s as a logarithm": (
         rewrite("log_k.csv", values(lambda y: 1e-5 * np.exp(y))),

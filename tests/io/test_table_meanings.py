@@ -183,7 +183,7 @@ def test_a_std_takes_the_unit_of_its_value_with_no_units_table(folder):
         ("heads", "x,y,head,std (%)\n1,1,5,1", "percent"),
         ("heads", "x,y,water level (ft bmp)\n1,1,5", "is a depth"),
         ("heads", "x,y,level\nm,m,m bls\n1,1,5", "holds depths"),
-        ("heads", "x,y,head (m) x 1e-3\n1,1,5", "not understood"),
+        ("heads", "x,y,head (1e-3 m)\n1,1,5", "not understood"),
         ("k", "x,y,T_ft2_day\n1,1,5", 'scale = "linear"'),
         ("k", "x,y,lnT,std (m2/d)\n1,1,5,1", "scale of the values"),
         ("source", "x,y,rate (1000 m3/d)\n1,1,5", "not understood"),

@@ -18,10 +18,11 @@ from fem_pickle.inversion.posterior.predictions import Estimated
 from fem_pickle.inversion.result import Inversion
 from fem_pickle.io.checkpoints.stores import remove_checkpoints
 from fem_pickle.io.results import files as results
+from fem_pickle.io.results import xdmf
 from fem_pickle.io.results.folder import replacing
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.numerics.cores import using_cores
-from fem_pickle.numerics.ranks import ending_all_ranks, on_root, together
+from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 
 
 class Estimate:
@@ -130,7 +131,7 @@ class Estimate:
                 raise InputError("Give one name for each candidate, or no names.")
             points, allowed = grid.centroids, np.arange(grid.n_cells)
             if candidates is not None:
-                points = locate.as_points(candidates, grid.dim, "The candidates")
+                points = locate.as_points(candidates, grid, "The candidates")
                 labels = given or [f"candidate {i + 1}" for i in range(len(points))]
                 allowed = locate.locate_cells(grid, points, labels)
             posterior, state = self._inversion.posterior, problem.state_of(experiment)
@@ -164,8 +165,6 @@ def save_outcome(outcome: Outcome, directory: Path, report: bool) -> None:
 
     with ending_all_ranks(comm), replacing(directory, "results", comm) as staging:
         on_root(comm, lambda: results.write_tables(outcome, staging))
-        with together(comm):
-            if outcome.problem.mesh.comm.size > 1 or comm.rank == 0:
-                results.write_fields(outcome, staging / "fields.xdmf")
+        on_root(comm, lambda: xdmf.write_fields(outcome, staging / "fields.xdmf"))
         if report:
             on_root(comm, write_report)

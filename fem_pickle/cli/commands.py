@@ -169,7 +169,7 @@ def suggest(
         require_prediction(prediction, [each.name for each in inputs.keys.prediction])
     on_root(COMM, lambda: check_folder(out, "suggest", ["suggestions.csv", "suggestions.png"]))
     if candidates is not None:
-        reader, keys = CaseTables(Path(), problem.grid.dim), TableKeys(file=str(candidates))
+        reader, keys = CaseTables(Path(), problem.grid.frame), TableKeys(file=str(candidates))
         table, points = on_root(COMM, lambda: reader.read(keys, [], optional_texts=["name"]))
         locate_cells(problem.grid, points, RowLabels(table))
         names = table.texts.get("name")
@@ -188,13 +188,13 @@ def suggest(
     def write(staging: Path) -> None:
         from fem_pickle.report.suggestions import draw_suggestions
 
-        results.write_suggestions(staging / "suggestions.csv", found)
+        results.write_suggestions(staging / "suggestions.csv", found, problem.grid.frame)
         draw_suggestions(found, estimate._outcome, points, staging / "suggestions.png")
 
     with replacing(out, "suggest", COMM) as staging:
         on_root(COMM, lambda: write(staging))
     _warn(estimate.warnings)
-    _say(text.describe_suggestions(found))
+    _say(text.describe_suggestions(found, problem.grid.frame))
     _say(f"Wrote {out / 'suggestions.csv'} and {out / 'suggestions.png'}")
     return 0 if estimate.converged else NOT_CONVERGED
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from fem_pickle.grid.frame import Frame
 from fem_pickle.grid.geometry import describe_point
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.inversion.problem import InverseProblem
-from fem_pickle.io.results.files import AXES
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.flow.terms import INFLOWS, ON_FACES, Term
@@ -130,14 +130,16 @@ def describe_forward(summary: dict[str, Any], out: Path) -> str:
     return "\n".join([*lines, f"Results: {out / 'cells.csv'}"])
 
 
-def describe_suggestions(found: Suggestions) -> str:
+def describe_suggestions(found: Suggestions, frame: Frame) -> str:
+    axes = frame.to_columns(found.points)
+    points = np.column_stack(list(axes.values()))
     rows = [
         [rank, *(f"{x:.8g}" for x in point), f"{gain:.1%}", name]
         for rank, (point, gain, name) in enumerate(
-            zip(found.points, found.reductions, found.names, strict=True), 1
+            zip(points, found.reductions, found.names, strict=True), 1
         )
     ]
-    header = ["rank", *AXES[: found.points.shape[1]], "variance removed", "name"]
+    header = ["rank", *axes, "variance removed", "name"]
     aim = f" for '{found.prediction}'" if found.prediction else ""
     return f"Where to measure {found.quantity} next{aim}:\n{table(header, rows)}"
 

@@ -15,6 +15,7 @@ import numpy as np
 from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.grid import shapes
+from fem_pickle.grid.frame import Frame
 
 # On triangles, the least distance between two circumcentres, as a share of the face's length.
 LEAST_SPAN = 1e-3
@@ -33,6 +34,7 @@ class InnerFaces:
     cells: Ints  # (faces, 2)
     resistances: Floats  # (faces, 2)
     areas: Floats
+    facets: Ints  # DOLFINx's global indices
 
 
 @dataclass(frozen=True)
@@ -48,12 +50,24 @@ class OuterFaces:
 
 
 class Grid:
-    """Cells and faces of a mesh. Construction is collective on the mesh's communicator."""
+    """Cells and faces of a mesh. Construction is collective on the mesh's communicator.
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, label: str = "the mesh") -> None:
+    Attributes:
+        frame: Where in space the mesh's coordinates lie.
+        face_groups: Outer faces by their number n, and inner ones as ~n.
+        whole: If this grid has banks along inner lines, the one without.
+        cut: The inner faces of that one which this one lacks.
+    """
+
+    def __init__(
+        self, mesh: dolfinx.mesh.Mesh, label: str = "the mesh", frame: Frame | None = None
+    ) -> None:
         self.mesh = mesh
         self.label = label
         self.dim: int = mesh.topology.dim
+        self.frame = frame or Frame.plain(self.dim)
+        self.whole: Grid | None = None
+        self.cut: Ints = np.empty(0, np.int64)
         self.cell_type: str = mesh.topology.cell_type.name
         self.points, self.vertices, facets, self.local_cells = _gather(mesh, label)
         self.n_cells = len(self.vertices)
@@ -64,6 +78,7 @@ class Grid:
         corners = self.points[self.vertices] - origins[:, None]
         volumes, centroids = self._measure_cells(corners)
         self.volumes, self.centroids = np.abs(volumes), origins + centroids
+        self._handedness = np.sign(volumes).astype(np.int8)
         # Where the scheme's u lives.
         centres, self.centres, self.by_circumcentre = centroids, self.centroids, False
         if self.cell_type == "triangle" and _is_nearly_delaunay(corners, facets):
@@ -97,9 +112,25 @@ class Grid:
         )
         return values
 
+    def normals(self, cells: Ints, sides: Ints) -> Floats:
+        """The outward unit normal of one face of each cell, given by its place in `faces`."""
+        return shapes.outward_normals(
+            self.cell_type, self.points, self.vertices[cells], sides, self._handedness[cells]
+        )
+
+    def outward_normals(self) -> Floats:
+        """Those of the outer faces, in a grid without banks."""
+        cells = self.outer.cells
+        numbers = len(self.inner.cells) + np.arange(len(cells))
+        return self.normals(cells, (self.faces[cells] == numbers[:, None]).argmax(axis=1))
+
+    def describe(self, point: Floats) -> str:
+        """A point for messages, in the coordinates of the user's tables."""
+        return describe_point(np.hstack(list(self.frame.to_columns(point[None]).values())))
+
     def describe_cell(self, cell: int) -> str:
         """A cell's number from 1 and its place, for messages."""
-        return f"cell {cell + 1} near {describe_point(self.points[self.vertices[cell]].mean(0))}"
+        return f"cell {cell + 1} near {self.describe(self.points[self.vertices[cell]].mean(0))}"
 
     @cached_property
     def _space(self) -> dolfinx.fem.FunctionSpace:
@@ -144,8 +175,14 @@ class Grid:
         normals, areas, spans = normals.reshape(-1, self.dim), areas.ravel(), spans.ravel()
 
         pairs, alone = _pair(facets.ravel())
+        if 2 * len(pairs) + len(alone) < facets.size:
+            crowded = np.bincount(facets.ravel())[facets.ravel()] > 2
+            owners = np.arange(facets.size) // per_cell
+            self._refuse(crowded, owners, "shares one face with several cells, so cells overlap")
         facing = np.einsum("nd,nd->n", normals[pairs[:, 0]], normals[pairs[:, 1]])
-        self._refuse(facing > 0, pairs[:, 1] // per_cell, "is folded over its neighbour")
+        self._refuse(
+            facing > 0, pairs[:, 1] // per_cell, "is folded over its neighbour, so they overlap"
+        )
         inner_areas, inner_spans, outer_spans = areas[pairs[:, 0]], spans[pairs], spans[alone]
         if self.by_circumcentre:
             # A circumcentre may lie beyond the face; the resistances must stay positive.
@@ -161,7 +198,12 @@ class Grid:
         numbers[pairs] = np.arange(len(pairs))[:, None]
         numbers[alone] = len(pairs) + np.arange(len(alone))
         return (
-            InnerFaces(pairs // per_cell, inner_spans / inner_areas[:, None], inner_areas),
+            InnerFaces(
+                pairs // per_cell,
+                inner_spans / inner_areas[:, None],
+                inner_areas,
+                facets.ravel()[pairs[:, 0]],
+            ),
             OuterFaces(
                 cells,
                 outer_spans / areas[alone],
@@ -240,7 +282,7 @@ def _gather(mesh: dolfinx.mesh.Mesh, label: str) -> tuple[Floats, Ints, Ints, In
     if extent[dim:].max(initial=0) > 1e-9 * extent.max():
         raise InputError(
             f"{label} has {dim}-dimensional cells that are not flat in the later coordinates. "
-            "Project it onto its first axes."
+            "Give it only as many coordinates as it has dimensions, or read it from a file."
         )
     unused = np.ones(len(points), dtype=bool)
     unused[numbers] = False

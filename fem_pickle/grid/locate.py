@@ -10,26 +10,26 @@ from numpy.typing import ArrayLike
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import InputError, suggest_name
-from fem_pickle.grid import shapes
-from fem_pickle.grid.geometry import Grid, describe_point, gather_rows
+from fem_pickle.grid import shapes, sides
+from fem_pickle.grid.geometry import Grid, gather_rows
 
 type Marker = Callable[[Floats], Bools]
 type Where = str | int | Marker | ArrayLike
 
-# The sides of the box around a mesh: two for each axis, in two sets of names.
-SIDES = ("left", "right", "bottom", "top", "back", "front")
-AXIS_SIDES = ("x-min", "x-max", "y-min", "y-max", "z-min", "z-max")
 # A point this close to a cell, as a share of the cell's size, is in it.
 _TOLERANCE = 1e-6
 
 
-def as_points(points: ArrayLike, dim: int, what: str) -> Floats:
-    """Points of shape (n, dim), from one point, many, or DOLFINx's three columns."""
+def as_points(points: ArrayLike, grid: Grid, what: str) -> Floats:
+    """Points of shape (n, dim), from one point, many, or three columns for x, y and z."""
+    dim = grid.dim
     array = np.asarray(points, dtype=float)
     if array.ndim < 2:
         array = array.reshape(-1, 1) if dim == 1 or array.size == 0 else array.reshape(1, -1)
     if len(array) == 0:
         return np.empty((0, dim))
+    if array.shape[1:] == (3,) and not grid.frame.is_plain:
+        array = grid.frame.from_space(array)
     if array.ndim != 2 or array.shape[1] not in (dim, 3) or np.any(array[:, dim:] != 0):
         raise InputError(
             f"{what}: the mesh has {dim} dimensions, so give {dim} coordinates for each point, "
@@ -79,17 +79,18 @@ def locate_cells(grid: Grid, points: Floats, labels: Sequence[str]) -> Ints:
     point = points[lost[0]]
     swapped = points[:, [1, 0, 2][: grid.dim]] if grid.dim > 1 else points
     if len(points) > 1 and (find_cells(grid, swapped) >= 0).all():
-        remedy = "With x and y swapped every point is inside: swap those columns."
+        pair = " and ".join(grid.frame.axes[:2])
+        remedy = f"With {pair} swapped every point is inside: swap those columns."
     elif np.all((lower <= point) & (point <= upper)):
         remedy = "It is in a hole or just beyond a side: move it into the mesh or remove it."
     else:
         remedy = (
-            f"The mesh spans {describe_point(lower)} to {describe_point(upper)}: check the "
+            f"The mesh spans {grid.describe(lower)} to {grid.describe(upper)}: check the "
             "coordinates and their units, or remove the point."
         )
     others = f" So do {len(lost) - 1} more of the {len(points)} points." if len(lost) > 1 else ""
     raise InputError(
-        f"{labels[lost[0]]}: {describe_point(point)} lies outside the mesh.{others} {remedy}"
+        f"{labels[lost[0]]}: {grid.describe(point)} lies outside the mesh.{others} {remedy}"
     )
 
 
@@ -97,60 +98,61 @@ def locate_faces(grid: Grid, points: Floats, labels: Sequence[str]) -> Ints:
     """The boundary face whose midpoint each point is."""
     from scipy.spatial import KDTree
 
-    outer = grid.outer
+    outer = (grid.whole or grid).outer
     distances, faces = KDTree(outer.midpoints).query(points)
     widths = outer.areas ** (1 / (grid.dim - 1)) if grid.dim > 1 else grid.sizes[outer.cells]
     for row in np.flatnonzero(distances > 0.1 * widths[faces]).tolist():
         raise InputError(
-            f"{labels[row]}: {describe_point(points[row])} is not the midpoint of a boundary "
-            f"face. The nearest is {describe_point(outer.midpoints[faces[row]])}; give one row "
-            "for each face, at its midpoint."
+            f"{labels[row]}: {grid.describe(points[row])} is not the midpoint of a boundary "
+            f"face. The nearest is {grid.describe(outer.midpoints[faces[row]])}; give one row "
+            "for each face, at its midpoint. For a line within the mesh, give its name as `where`."
         )
     return faces
 
 
 def select_faces(grid: Grid, where: str | int | Marker, what: str) -> Ints:
     """The boundary faces with a name or a tag, or whose vertices a function marks."""
-    corners = grid.points[grid.outer.vertices]
-    sides = SIDES[: 2 * grid.dim] + AXIS_SIDES[: 2 * grid.dim]
     if callable(where):
+        corners = grid.points[(grid.whole or grid).outer.vertices]
         marked = np.asarray(where(padded(corners.reshape(-1, grid.dim)).T), dtype=bool)
         faces = np.flatnonzero(marked.reshape(corners.shape[:2]).all(axis=1))
-    elif where in sides and where not in grid.face_groups:
-        axis, far = divmod(sides.index(str(where)) % (2 * grid.dim), 2)
-        along = corners[..., axis]
-        gap = np.abs(along - (along.max() if far else along.min())).max(axis=1)
-        faces = np.flatnonzero(gap <= _TOLERANCE * grid.sizes[grid.outer.cells])
+    elif sides.is_side(grid, where):
+        if len(faces := sides.faces_on_side(grid, str(where))) == 0:
+            raise InputError(
+                f"{what}: no boundary face is selected, as none lies flat on the side '{where}' "
+                f"of the box around the mesh. {sides.REMEDY}"
+            )
     else:
-        faces = _group(grid.face_groups, where, sides, what)
+        faces = _group(grid.face_groups, where, sides.side_names(grid), what)
         if (faces < 0).any():
             raise InputError(
-                f"{what}: '{where}' has faces inside the mesh. A boundary condition needs outer "
-                "faces; for an inner line use a source of kind 'fixed' or 'leakage'."
+                f"{what}: '{where}' has faces inside the mesh, which only the problem's own "
+                "conditions can take. Give points in the cells along it instead."
             )
     if len(faces) == 0:
         raise InputError(f"{what}: no boundary face is selected. Check `where` against the mesh.")
     return faces
 
 
-def side_warning(grid: Grid, where: Where) -> str | None:
-    """A caution against a side's name that misleads in 3D, where z is usually up."""
-    name = where if isinstance(where, str) else ""
-    if grid.dim < 3 or name not in SIDES[2:] or name in grid.face_groups:
+def find_group(groups: Mapping[str | int, Ints], where: object) -> Ints | None:
+    """The members of the group with a name or a tag, if there is one."""
+    if not isinstance(where, str | int | np.integer):
         return None
-    meant = AXIS_SIDES[SIDES.index(name)]
-    axis, end = meant.split("-")
-    other = f"'z-{end}' for the {name}" if axis == "y" else "'y-min' or 'y-max' for a flank"
-    return (
-        f"'{name}' is the side of {'largest' if end == 'max' else 'smallest'} {axis}. "
-        f"Write '{meant}' if you mean that, or {other} of a model whose z is up."
-    )
+    key = where if isinstance(where, str) else int(where)
+    return groups.get(int(key) if key not in groups and str(key).isdecimal() else key)
 
 
 def select_cells(grid: Grid, where: str | int | Marker, what: str) -> Ints:
     """The cells with a name or a tag, or whose centroids a function marks."""
     if callable(where):
         cells = np.flatnonzero(where(padded(grid.centroids).T))
+    elif find_group(grid.cell_groups, where) is None and (
+        find_group(grid.face_groups, where) is not None or sides.is_side(grid, where)
+    ):
+        raise InputError(
+            f"{what}: the mesh has no '{where}' among its cells; that names faces. State this as "
+            "a boundary, with dirichlet, flux or robin, or give points in the cells."
+        )
     else:
         cells = _group(grid.cell_groups, where, (), what)
     if len(cells) == 0:
@@ -159,13 +161,17 @@ def select_cells(grid: Grid, where: str | int | Marker, what: str) -> Ints:
 
 
 def faces_with_vertices(grid: Grid, vertices: Ints) -> Ints:
-    """The boundary face with each row's vertices, or -1."""
-    known = {tuple(row): face for face, row in enumerate(np.sort(grid.outer.vertices).tolist())}
-    return np.array([known.get(tuple(row), -1) for row in np.sort(vertices).tolist()], dtype=int)
+    """The face with each row's vertices, numbered as in `Grid.face_groups`."""
+    near = np.flatnonzero(np.isin(grid.vertices, vertices).sum(axis=1) >= vertices.shape[1])
+    corners = np.sort(grid.vertices[near][:, shapes.face_corners(grid.cell_type)])
+    rows = map(tuple, corners.reshape(-1, vertices.shape[1]).tolist())
+    known = dict(zip(rows, grid.faces[near].ravel().tolist(), strict=True))
+    faces = np.array([known[tuple(row)] for row in np.sort(vertices).tolist()], dtype=int)
+    return np.where(faces < len(grid.inner.cells), ~faces, faces - len(grid.inner.cells))
 
 
 def tagged_groups(grid: Grid, tags: dolfinx.mesh.MeshTags, dim: int) -> dict[str | int, Ints]:
-    """The cells, or the boundary faces (-1 for inner ones), with each value of DOLFINx tags."""
+    """The cells, or the faces as in `Grid.face_groups`, with each value of DOLFINx tags."""
     if tags.dim != dim:
         raise InputError(f"These tags mark entities of dimension {tags.dim}; {dim} is needed.")
     if dim == grid.dim:
@@ -174,6 +180,7 @@ def tagged_groups(grid: Grid, tags: dolfinx.mesh.MeshTags, dim: int) -> dict[str
         facet_map = grid.mesh.topology.index_map(dim)
         face_of = np.full(facet_map.size_global, -1)
         face_of[grid.outer.facets] = np.arange(len(grid.outer.facets))
+        face_of[grid.inner.facets] = ~np.arange(len(grid.inner.facets))
         members = face_of[gather_rows(grid.mesh.comm, facet_map.local_to_global(tags.indices))]
     values = gather_rows(grid.mesh.comm, np.asarray(tags.values))
     return {int(value): np.unique(members[values == value]) for value in np.unique(values)}
@@ -182,9 +189,7 @@ def tagged_groups(grid: Grid, tags: dolfinx.mesh.MeshTags, dim: int) -> dict[str
 def _group(
     groups: Mapping[str | int, Ints], key: str | int, also: Sequence[str], what: str
 ) -> Ints:
-    if key not in groups and isinstance(key, str) and key.isdigit():
-        key = int(key)
-    if key not in groups:
+    if (members := find_group(groups, key)) is None:
         valid = [*map(str, groups), *(name for name in also if name not in groups)]
         raise InputError(f"{what}: the mesh has no '{key}'. {suggest_name(str(key), valid)}")
-    return groups[key]
+    return members

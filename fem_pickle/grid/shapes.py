@@ -11,7 +11,7 @@ from functools import cache
 import basix
 import numpy as np
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Floats, Ints
 
 CELL_TYPES = {
     (2, 1): "interval",
@@ -65,6 +65,16 @@ def outward_areas(corners: Floats, handedness: Floats) -> Iterator[tuple[Floats,
         yield points.mean(axis=1), _area_vector(points) * (sign * handedness)[:, None]
 
 
+def outward_normals(
+    cell_type: str, points: Floats, cells: Ints, sides: Ints, handedness: np.ndarray
+) -> Floats:
+    """The unit normal of one face of each cell, from the cells' indices into `points`."""
+    corners = np.take_along_axis(cells, np.array(face_corners(cell_type))[sides], axis=1)
+    areas = _area_vector(points[corners])
+    signs = np.array(_outward_signs(cell_type))[sides] * handedness
+    return areas * (signs / np.linalg.norm(areas, axis=1))[:, None]
+
+
 def circumcentres(triangles: Floats) -> Floats:
     """The centres of the circles through the triangles' corners."""
     edges = triangles[:, 1:] - triangles[:, :1]
@@ -83,6 +93,14 @@ def distance_outside(corners: Floats) -> Floats:
         solid = signed_volume(simplex) != 0
         nearest = np.where(solid, np.minimum(nearest, np.max(heights, axis=0)), nearest)
     return nearest
+
+
+def connected_parts(count: int, first: Ints, second: Ints) -> Ints:
+    """A label for each of `count` things, the same for those that pairs join."""
+    from scipy.sparse import coo_array, csgraph
+
+    pairs = coo_array((np.ones(len(first), dtype=bool), (first, second)), (count, count))
+    return csgraph.connected_components(pairs, directed=False)[1]
 
 
 def _area_vector(face: Floats) -> Floats:

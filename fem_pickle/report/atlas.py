@@ -124,7 +124,8 @@ class Atlas:
             aspect="auto",
             interpolation="nearest",
         )
-        axes.set(xlabel=_AXES[raster.axes[0]], ylabel=_AXES[raster.axes[1]])
+        names = raster.grid.frame.labels
+        axes.set(xlabel=names[raster.axes[0]], ylabel=names[raster.axes[1]])
         _draw_segments(axes, raster.outline, "black", 0.7)
         if layer.boundaries:
             held = raster.outline[self._level_faces[raster.outline_faces]]
@@ -164,7 +165,9 @@ def _notes(raster: Raster) -> list[str]:
         level = round(raster.cut.level, 2 - int(np.floor(np.log10(depth))))
         notes.append(f"{_AXES[raster.cut.axis]} = {level:z.12g}")
     if (stretch := _stretch(extent)) > 1:
-        notes.append(f"{_AXES[raster.axes[extent.argmin()]]} stretched ×{stretch:g}")
+        notes.append(
+            f"{raster.grid.frame.labels[raster.axes[extent.argmin()]]} stretched ×{stretch:g}"
+        )
     return notes
 
 
@@ -208,7 +211,7 @@ def _line(raster: Raster, layer: Layer) -> Panel:
     scale = [layer.scale.low, layer.scale.high]
     up = span(scale, values - half, values + half, *heights, margin=0.05)
     axes = panels.new_chart(span(ends, margin=0.02), up)
-    axes.set_xlabel("x")
+    axes.set_xlabel(raster.grid.frame.labels[0])
     axes.plot(x, values, color=GREY if layer.blank else BLUE)
     if layer.std is not None:
         axes.fill_between(

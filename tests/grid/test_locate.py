@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 import fem_pickle as fp
 from fem_pickle.grid.geometry import Grid
-from fem_pickle.grid.locate import find_cells, locate_cells, select_faces, side_warning
+from fem_pickle.grid.locate import find_cells, locate_cells, select_faces
 from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
+from fem_pickle.grid.sides import side_warning
 
 MAP_ORIGIN = np.array([512_345.678, 5_403_210.987])
 

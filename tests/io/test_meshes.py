@@ -167,7 +167,7 @@ def test_tagged_line_that_is_no_face_is_reported(read_written):
         (SQUARE, [*TWO_TRIANGLES, ("quad", [[0, 1, 2, 3]])], "mixes triangle and quadrilateral"),
         (SQUARE * 2, [("wedge", [list(range(6))])], "has prisms"),
         (SQUARE * 2, [("pyramid", [list(range(5))])], "has pyramids"),
-        (SQUARE, [("polygon", [[0, 1, 2, 3]])], "has polygons"),
+        (SQUARE * 2, [("polygon", [list(range(5))])], "has polygons"),
         (SQUARE, [("vertex", [[0]])], "has no cells"),
         (SQUARE, [("line", [[0, 1], [1, 2]])], "only lines.*physical group"),
         (SQUARE, [("triangle", [[0, 1, 4]])], "node that it does not list"),

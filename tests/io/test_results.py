@@ -3,7 +3,7 @@
 import pytest
 from helpers import cli, write_case
 
-from fem_pickle.io.results import files as results
+from fem_pickle.io.results import xdmf
 
 
 def contents(folder):
@@ -22,7 +22,7 @@ def test_a_failure_while_writing_leaves_earlier_results_whole(tmp_path, monkeypa
     def full_disk(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(results, "write_fields", full_disk)
+    monkeypatch.setattr(xdmf, "write_fields", full_disk)
     result = run(case, out)
     assert result.exit_code == 2
     assert "Earlier results are unchanged" in result.stderr

@@ -14,6 +14,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.grid import locate
+from fem_pickle.grid.frame import Frame
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
 from fem_pickle.inversion.memory import Demand, require_memory
@@ -84,7 +85,7 @@ def read_cells(
     grid = problem.grid
     table, points = on_root(
         problem.comm,
-        lambda: CaseTables(beside, grid.dim).read(keys, ["log_k"], optional_numbers=optional),
+        lambda: CaseTables(beside, grid.frame).read(keys, ["log_k"], optional_numbers=optional),
     )
     if len(points) != grid.n_cells:
         raise InputError(
@@ -109,7 +110,8 @@ def read_cells(
 def _read_files(path: Path, overrides: Mapping[str, Any], forward: bool) -> tuple:
     keys = read_keys(path, overrides)
     file = None if keys.mesh.file is None else read_mesh(path.parent / keys.mesh.file)
-    tables = CaseTables(path, file.points.shape[1] if file else len(keys.mesh.cells or ()))
+    frame = file.frame if file else Frame.plain(len(keys.mesh.cells or ()))
+    tables = CaseTables(path, frame)
     boundaries = [
         condition
         for number, each in enumerate(keys.boundary)
@@ -132,7 +134,8 @@ def _read_files(path: Path, overrides: Mapping[str, Any], forward: bool) -> tupl
         )
         predictions = [
             Prediction(
-                **each.model_dump(exclude={"source"}),
+                **each.model_dump(exclude={"source", "u"}),
+                u=each.u and frame.from_key(list(each.u), f"{path}: prediction.{n}"),
                 sources=tables.sources(each.source, f"prediction.{n}."),
                 label=f"{path}: prediction.{n}",
             )
@@ -143,11 +146,11 @@ def _read_files(path: Path, overrides: Mapping[str, Any], forward: bool) -> tupl
 
 def _grid_of_file(file: MeshFile, label: str, comm: MPI.Intracomm) -> Grid:
     try:
-        grid = Grid(mesh_from_arrays(comm, file.points, file.cells), label)
+        grid = Grid(mesh_from_arrays(comm, file.points, file.cells), label, file.frame)
     except RuntimeError as error:
         raise InputError(
-            f"{label}: DOLFINx cannot connect these cells ({error}). Check that no face belongs to "
-            "more than two cells."
+            f"{label}: DOLFINx cannot connect these cells ({error}). Check that no cells overlap: "
+            "a face may belong to two cells at most."
         ) from None
     for tag, vertices in file.facet_groups.items():
         grid.face_groups[tag] = np.unique(locate.faces_with_vertices(grid, vertices))

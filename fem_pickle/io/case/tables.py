@@ -10,6 +10,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.grid.frame import Frame
 from fem_pickle.io.case.schema import (
     SOURCE_VALUES,
     BoundaryKeys,
@@ -20,7 +21,6 @@ from fem_pickle.io.case.schema import (
     UncertainKeys,
     has_value,
 )
-from fem_pickle.io.results.files import AXES
 from fem_pickle.io.tables.reader import Table, read_table
 from fem_pickle.models.flow import conditions
 from fem_pickle.models.observations import Samples
@@ -55,15 +55,16 @@ class RowLabels(Sequence[str]):
 class CaseTables:
     """Reads tables relative to a case file, and collects what it had to assume."""
 
-    def __init__(self, case: Path, dim: int) -> None:
-        self.case, self.axes = case, AXES[:dim]
+    def __init__(self, case: Path, frame: Frame) -> None:
+        self.case, self.frame, self.axes = case, frame, frame.axes
         self.notes: list[str] = []
 
     def read(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> tuple[Table, Floats]:
         """A table, and its points."""
+        options["optional_numbers"] = [*options.get("optional_numbers", ()), *self.frame.optional]
         table = read_table(
             self.case.parent / str(keys.file),
-            numbers=[*self.axes, *numbers],
+            numbers=[*self.frame.required, *numbers],
             columns=keys.columns,
             sheet=keys.sheet,
             decimal=keys.decimal,
@@ -78,7 +79,7 @@ class CaseTables:
                 else f"{table.skipped} rows have no reading and are"
             )
             self.notes.append(f"{table.path}: {rows} left out.")
-        return table, np.column_stack([table.numbers[axis] for axis in self.axes])
+        return table, self.frame.from_columns(table.numbers, str(table.path))
 
     def samples(self, keys: HeadTable | None) -> Samples | None:
         if keys is None:
@@ -150,7 +151,8 @@ class CaseTables:
         wanted = [name for name, amount in stated.items() if not has_value(amount)]
         if keys.kind == "well" and (len(self.axes) == 2 or keys.radius is not None):
             stated["radius"] = keys.radius
-        place: Any = keys.where if keys.at is None else [keys.at]
+        at = keys.at and self.frame.from_key(list(keys.at), f"{self.case}: {key}")
+        place: Any = keys.where if at is None else [at]
         origin: dict[str, Any] = {"name": keys.name, "key": key, "label": f"{self.case}: {key}"}
         columns: Mapping[str, Floats] = {}
         if keys.file is not None:

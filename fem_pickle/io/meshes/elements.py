@@ -1,10 +1,14 @@
 """What every mesh format is read into, before it is checked."""
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
+
+# Cell arrays that hold physical tags, as meshio, Gmsh and other mesh tools call them.
+_TAG_ARRAYS = ("gmsh:physical", "cellentityids", "name_to_read", "materialids", "cell_tags", "tags")
 
 
 @dataclass(frozen=True)
@@ -61,11 +65,45 @@ class RawMesh:
     points: Floats
     blocks: list[Elements]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    in_pieces: bool = False  # Each piece repeats the points that it shares with others.
 
 
-def group_by_tag(tags: Ints, *, zero_is_tag: bool = False) -> dict[int, Ints]:
+def group_by_tag(tags: np.ndarray, least: float = 1) -> dict[int, Ints]:
     """The indices that carry each tag. Gmsh gives 0 or -1 to elements in no group."""
     order = tags.argsort(kind="stable")
     values, starts = np.unique(tags[order], return_index=True)
     members = zip(values.tolist(), np.split(order, starts[1:]), strict=False)
-    return {int(tag): indices for tag, indices in members if zero_is_tag or tag > 0}
+    return {int(tag): indices for tag, indices in members if tag >= least and tag % 1 == 0}
+
+
+def choose_tag_array(names: Iterable[str]) -> str | None:
+    """The cell array that holds the tags."""
+    spelt = {name.lower(): name for name in names}
+    return next((spelt[name] for name in _TAG_ARRAYS if name in spelt), None)
+
+
+def split_by_kind(
+    nodes: Ints,
+    starts: Ints,
+    sizes: Ints,
+    types: Ints,
+    kind_of: Callable[[int, int], str],
+    tags: tuple[str | None, np.ndarray] | None,
+) -> Iterator[Elements]:
+    """A block for each kind of element in one list of nodes, in the file's order.
+
+    Args:
+        kind_of: The kind, from the file's number for a type and the number of nodes.
+        tags: The name of a cell array, or None for a plain list of tags, and its values.
+    """
+    codes, code_of = np.unique(types * 2**32 + sizes, return_inverse=True)
+    kinds = [kind_of(*divmod(code, 2**32)) for code in codes.tolist()]
+    for kind in dict.fromkeys(kinds):
+        rows = np.flatnonzero(np.array([each == kind for each in kinds])[code_of])
+        rows = rows[sizes[rows] > 0]
+        width = len(SHAPES[kind].order) if kind in SHAPES else 1
+        groups = {}
+        if tags is not None:
+            least = -np.inf if tags[0] is None else int(tags[0].lower() == "gmsh:physical")
+            groups = group_by_tag(tags[1][rows], least)
+        yield Elements(kind, nodes[starts[rows, None] + np.arange(width)], groups)

@@ -34,6 +34,7 @@ _ELEMENT_TYPES = {  # Gmsh's number -> meshio's name and the number of nodes
     16: ("quad8", 8),
     17: ("hexahedron20", 20),
 }
+_LAST_TYPE = 140
 _RUN_LIMIT = 4096  # Keeps the search for a run's end cheap where element types alternate.
 
 
@@ -74,9 +75,11 @@ def read_gmsh(path: Path) -> RawMesh:
 
 def _element_type(path: Path, number: int) -> tuple[str, int]:
     if number not in _ELEMENT_TYPES:
+        if not 0 < number <= _LAST_TYPE:
+            raise ValueError(f"Gmsh has no elements of type {number}")
         raise InputError(
-            f"{path} has elements of Gmsh's type {number}: they are of higher order, or the file "
-            "is damaged. Save it at first order (Mesh.ElementOrder = 1)."
+            f"{path} has elements of Gmsh's type {number}, which are of higher order. "
+            "Save it at first order (Mesh.ElementOrder = 1)."
         )
     return _ELEMENT_TYPES[number]
 

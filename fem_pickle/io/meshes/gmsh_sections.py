@@ -61,6 +61,8 @@ class Sections:
         version, binary, size_bytes = self.body("MeshFormat").split()[:3]
         self.version, self.binary = version.decode(), binary == b"1"
         self._size_bytes = int(size_bytes)
+        if self.binary and b"\n\0\0\0\1" in self.body("MeshFormat"):
+            raise InputError(f"{path} is big-endian. Open it in Gmsh, and save it as text.")
 
     def body(self, name: str) -> bytes:
         """What lies between $name and $Endname, or nothing if there is no such section."""

@@ -6,23 +6,49 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
+from fem_pickle.grid.frame import Frame
+
+# A mesh is flat if it bends by less than this share of its least width, as rounding makes it.
+_FLAT = 1e-3
 
 
-def drop_constant_axes(path: Path, points: Floats, dim: int) -> Floats:
-    """The first `dim` coordinates, provided that the others do not vary."""
+def flatten(path: Path, points: Floats, dim: int) -> tuple[Floats, Frame]:
+    """Coordinates within the line or plane that the points lie in, and its place in space."""
     if points.shape[1] < dim:
         raise InputError(f"{path} has {dim}D cells on {points.shape[1]}D points. Export it again.")
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     extent = np.ptp(points, axis=0)
-    for axis in range(dim, points.shape[1]):
-        if extent[axis] > 1e-9 * extent.max() + 1e-14 * np.abs(points[:, axis]).max():
-            cells, home = ("lines", "along x") if dim == 1 else ("surfaces", "in the x-y plane")
-            raise InputError(
-                f"{path} has only {cells}, and they do not lie flat: {'xyz'[axis]} runs from "
-                f"{points[:, axis].min():g} to {points[:, axis].max():g}. A {dim}D mesh must lie "
-                f"{home}. If these are the boundary of a larger mesh, mesh its interior too and "
-                "put that in a physical group, or Gmsh does not save it."
-            )
-    return np.ascontiguousarray(points[:, :dim])
+    if (extent <= 1e-9 * extent.max() + 1e-14 * np.abs(points).max(axis=0))[dim:].all():
+        return np.ascontiguousarray(points[:, :dim]), Frame.plain(dim)
+    centre = points.mean(axis=0)
+    directions = np.linalg.eigh((points - centre).T @ (points - centre))[1].T[::-1]
+    widths = np.ptp((points - centre) @ directions.T, axis=0)
+    if widths[dim:].max() > _FLAT * widths[:dim].min():
+        axis = int(np.abs(directions[dim]).argmax())
+        cells, home = ("lines", "one straight line") if dim == 1 else ("surfaces", "one plane")
+        raise InputError(
+            f"{path} has only {cells}, and they do not lie flat: {'xyz'[axis]} runs from "
+            f"{points[:, axis].min():g} to {points[:, axis].max():g}. A {dim}D mesh must lie in "
+            f"{home}. If these are the boundary of a larger mesh, mesh its interior too and "
+            "put that in a physical group, or Gmsh does not save it."
+        )
+    varying = extent > _FLAT * widths[:dim].min()
+    frame = Frame.spanning(np.eye(3)[varying] if varying.sum() == dim else directions[:dim], centre)
+    if frame.is_tilted:
+        # Rounding would keep the faces of a straight side from lying on it.
+        noise = 4 * widths[dim:].max() + 64 * np.spacing(np.abs(points).max())
+        return _snap_to_sides(frame.from_space(points), noise), frame
+    return frame.from_space(points), frame
+
+
+def _snap_to_sides(points: Floats, noise: float) -> Floats:
+    for along in points.T:
+        for end in (along.min(), along.max()):
+            gaps = np.abs(along - end)
+            near = gaps <= noise
+            if gaps.min(initial=np.inf, where=~near) > 10 * noise:
+                along[near] = end
+    return points
 
 
 def first_coincident(points: Floats, cells: Ints) -> Ints:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
+from fem_pickle.grid.frame import Frame
 from fem_pickle.io.input_file import read_start
 from fem_pickle.io.meshes.elements import SHAPES, Elements, RawMesh, Shape
 from fem_pickle.io.meshes.gmsh import read_gmsh
@@ -18,11 +19,12 @@ from fem_pickle.io.meshes.groups import (
     drop_repeats,
     join_blocks,
 )
-from fem_pickle.io.meshes.meshio_formats import read_vtu
-from fem_pickle.io.meshes.points import drop_constant_axes, first_coincident
+from fem_pickle.io.meshes.points import first_coincident, flatten
+from fem_pickle.io.meshes.vtu import read_vtu
 from fem_pickle.io.meshes.xdmf import read_xdmf
 
 _SUPPORTED = "intervals, triangles, quadrilaterals, tetrahedra or hexahedra"
+_LARGEST = 1e50  # Volumes and their squares must not overflow.
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class MeshFile:
         facet_groups: Point indices for each tag, shape (n, vertices of a facet).
         cell_names: The tag of each named cell group.
         facet_names: The tag of each named facet group.
+        frame: Where in space the points lie.
         warnings: What was mended or left out in reading the file.
     """
 
@@ -47,6 +50,7 @@ class MeshFile:
     facet_groups: dict[int, Ints]
     cell_names: dict[str, int]
     facet_names: dict[str, int]
+    frame: Frame
     warnings: tuple[str, ...] = ()
 
 
@@ -68,16 +72,16 @@ def read_mesh(path: Path) -> MeshFile:
 
     used = np.flatnonzero(np.bincount(cells.ravel()))
     points = raw.points[used]
-    if not (finite := np.isfinite(points).all(axis=1)).all():
+    if not (finite := (np.abs(points) < _LARGEST).all(axis=1)).all():
         raise InputError(
-            f"{path}: point {used[finite.argmin()] + 1} has a coordinate that is not finite. "
-            "Mend it, or export the mesh again."
+            f"{path}: point {used[finite.argmin()] + 1} has a coordinate that is not finite, or "
+            "far too large. Mend it, or export the mesh again."
         )
-    points = drop_constant_axes(path, points, shape.dim)
+    points, frame = flatten(path, points, shape.dim)
     kept, merged = np.unique(
         first_coincident(points, np.searchsorted(used, cells)), return_inverse=True
     )
-    if len(kept) < len(used):
+    if len(kept) < len(used) and not raw.in_pieces:
         notes.append(f"{path}: {len(used) - len(kept)} points lie on others and were merged.")
     new_index = np.full(len(raw.points), -1)
     new_index[used] = merged
@@ -98,6 +102,7 @@ def read_mesh(path: Path) -> MeshFile:
         facet_groups,
         cell_names,
         facet_names,
+        frame,
         tuple(notes),
     )
 
@@ -111,20 +116,21 @@ def _parse(path: Path) -> RawMesh:
                 return read_gmsh(path)
             if b"<Xdmf" in start:
                 return read_xdmf(path)
-            if re.search(rb"<VTKFile[^>]*[\"']UnstructuredGrid", start):
+            if re.search(rb"<VTKFile[^>]*[\"']P?UnstructuredGrid", start):
                 return read_vtu(path)
     except InputError:
         raise
-    except (Exception, SystemExit) as error:  # A damaged file can fail anywhere in a parser.
+    except Exception as error:  # A damaged file can fail anywhere in a parser.
         cause = f" ({str(error)[:120]})" if str(error) else ""
         raise InputError(
             f"{path} is damaged or cut short, and cannot be read{cause}. Export the mesh again."
         ) from error
     remedy = {
         ".geo": "It is a geometry: mesh it with `gmsh -2` or `gmsh -3`.",
-        ".pvtu": "It is in pieces: save it as one .vtu file.",
         ".h5": "Give the .xdmf file that goes with it.",
     }.get(path.suffix.lower(), "Export it in one of these, or use `meshio convert`.")
+    if b"<VTKFile" in start:
+        remedy = "It is another kind of VTK data: in ParaView, apply Merge Blocks and save as .vtu."
     raise InputError(f"{path} is not a Gmsh, XDMF or VTU mesh. {remedy}")
 
 
@@ -135,7 +141,7 @@ def _cell_shape(path: Path, blocks: list[Elements]) -> Shape:
         for prefix, plural in families.items():
             if any(kind.startswith(prefix) for kind in unusable):
                 raise InputError(f"{path} has {plural}. Mesh it with only {_SUPPORTED}.")
-        if all(kind[-1:].isdigit() or "LAGRANGE" in kind for kind in unusable):
+        if all(kind[-1:].isdigit() for kind in unusable):
             raise InputError(
                 f"{path} has second-order or higher elements ({', '.join(unusable)}). "
                 "Save it at first order (Mesh.ElementOrder = 1 in Gmsh)."

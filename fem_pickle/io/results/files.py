@@ -1,4 +1,4 @@
-"""The tables, the summary and the XDMF file of a result."""
+"""The tables and the summary of a result."""
 
 import csv
 import json
@@ -7,16 +7,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import dolfinx
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.grid.frame import Frame
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.tables.reader import spreadsheet_safe
 from fem_pickle.numerics.ranks import blocks
 
-AXES = ("x", "y", "z")
 _INTERVALS = {
     "parameters": ("name", "value", "low", "high"),
     "predictions": ("name", "value", "std", "low", "high", "prior_std"),
@@ -49,7 +48,9 @@ def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
 def write_tables(outcome: Outcome, directory: Path) -> None:
     """Everything but the XDMF file and the report, from one rank."""
     for name, columns in tables_of(outcome).items():
-        write_cells(directory / name, outcome.problem.centroids, columns)
+        write_cells(
+            directory / name, outcome.problem.centroids, columns, outcome.problem.grid.frame
+        )
     if outcome.wells is not None:
         _write_wells(outcome, directory / "well-fit.csv")
     for name, header in _INTERVALS.items():
@@ -60,12 +61,15 @@ def write_tables(outcome: Outcome, directory: Path) -> None:
     write_json(directory / "summary.json", outcome.summary)
 
 
-def write_cells(path: Path, points: Floats, columns: Mapping[str, Floats]) -> None:
+def write_cells(
+    path: Path, points: Floats, columns: Mapping[str, Floats], frame: Frame | None = None
+) -> None:
     """A row for each point, to 15 digits."""
-    arrays = [*points.T, *columns.values()]
+    axes = (frame or Frame.plain(points.shape[1])).to_columns(points)
+    arrays = [*axes.values(), *columns.values()]
     row = ",".join(["%.15g"] * len(arrays)) + "\n"
     with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerow([*AXES[: points.shape[1]], *columns])
+        csv.writer(file, lineterminator="\n").writerow([*axes, *columns])
         for rows in blocks(len(points), 10_000):
             block = np.column_stack([array[rows] for array in arrays])
             file.write(row * len(block) % tuple(block.ravel().tolist()))
@@ -98,34 +102,24 @@ def write_json(path: Path, content: Any) -> None:
     path.write_text(json.dumps(plain(content), indent=1) + "\n", encoding="utf-8")
 
 
-def write_fields(outcome: Outcome, path: Path) -> None:
-    """For ParaView. Collective on the mesh's communicator."""
-    grid, tables = outcome.problem.grid, tables_of(outcome)
-    fields = tables["cells.csv"] | tables.get("facies.csv", {})
-    for name, values in tables.get("experiments.csv", {}).items():
-        # These names become paths within the HDF5 file.
-        safe = "".join(c if c.isalnum() or c == "-" else "_" for c in name)
-        fields[f"{safe}_{len(fields)}" if safe in fields else safe] = values
-    with dolfinx.io.XDMFFile(grid.mesh.comm, path, "w") as file:
-        file.write_mesh(grid.mesh)
-        for name, values in fields.items():
-            file.write_function(grid.function(values, name))
-
-
-def write_suggestions(path: Path, suggestions: Suggestions) -> None:
-    header = [*AXES[: suggestions.points.shape[1]], "rank", "variance_reduction", "name"]
-    parts = zip(suggestions.points.tolist(), suggestions.reductions, suggestions.names, strict=True)
+def write_suggestions(path: Path, suggestions: Suggestions, frame: Frame) -> None:
+    axes = frame.to_columns(suggestions.points)
+    points = np.column_stack(list(axes.values())).tolist()
+    header = [*axes, "rank", "variance_reduction", "name"]
+    parts = zip(points, suggestions.reductions, suggestions.names, strict=True)
     rows = [[*point, rank, gain, name] for rank, (point, gain, name) in enumerate(parts, 1)]
     write_rows(path, header, rows)
 
 
 def _write_wells(outcome: Outcome, path: Path) -> None:
+    grid = outcome.problem.grid
     experiments, rows = np.array(["", *outcome.problem.experiments], object), list[Sequence[Any]]()
     for quantity, well in (outcome.wells or {}).items():
         samples, none = well.samples, [None] * len(well.samples)
+        points = np.array(list(grid.frame.to_columns(samples.points).values()))
         columns = [
             *(samples.names, [quantity] * len(samples), experiments[samples.states]),
-            *np.where(np.isnan(samples.points), None, samples.points).T,  # type: ignore[call-overload]
+            *np.where(np.isnan(points), None, points),  # type: ignore[call-overload]
             *(samples.values, [std or None for std in samples.std], well.simulated),
             *(none if each is None else each for each in (well.held_out, well.held_out_kriging)),
             *(well.flagged.astype(int), well.errors),
@@ -135,7 +129,7 @@ def _write_wells(outcome: Outcome, path: Path) -> None:
         "name",
         "quantity",
         "experiment",
-        *AXES[: outcome.problem.grid.dim],
+        *grid.frame.to_columns(grid.points[:0]),
         "observed",
         "std",
     ]

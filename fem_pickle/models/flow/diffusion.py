@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.base.errors import InputError, suggest_name
-from fem_pickle.grid import locate
+from fem_pickle.grid import locate, sides
 from fem_pickle.grid.geometry import Grid
+from fem_pickle.grid.joints import check_joints
 from fem_pickle.models.digest import contents, digest
 from fem_pickle.models.flow import conditions, terms
 from fem_pickle.models.flow.conditions import Boundary, Certain, Experiment, Source
@@ -32,7 +33,7 @@ class Diffusion:
 
     Args:
         mesh: A DOLFINx mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
-        boundaries: Conditions on boundary faces. Faces that nothing names are closed.
+        boundaries: Conditions on boundary faces or inner lines. Other boundary faces are closed.
         sources: Recharge, wells, leakage and fixed cells.
         experiments: Further steady states of the same medium.
         facet_tags: Gives meaning to integer values of a boundary's `where`.
@@ -54,7 +55,8 @@ class Diffusion:
         comm: MPI.Intracomm | None = None,
         solver: SolverSettings | None = None,
     ) -> None:
-        self.grid = grid = mesh if isinstance(mesh, Grid) else Grid(mesh)
+        grid = (mesh.whole or mesh) if isinstance(mesh, Grid) else Grid(mesh)
+        self.notes = check_joints(grid)
         self.mesh = grid.mesh
         self.comm: MPI.Intracomm = comm or grid.mesh.comm
         self.solver_settings = solver or SolverSettings()
@@ -62,6 +64,7 @@ class Diffusion:
             grid.face_groups |= locate.tagged_groups(grid, facet_tags, grid.dim - 1)
         if cell_tags is not None:
             grid.cell_groups |= locate.tagged_groups(grid, cell_tags, grid.dim)
+        self.grid = grid = terms.with_lines(grid, [*boundaries, *sources])
 
         self.experiments = [experiment.name for experiment in experiments]
         _check_experiments(experiments)
@@ -70,8 +73,7 @@ class Diffusion:
             for group, members in (("boundary", boundaries), ("source", sources))
             for number, condition in enumerate(members)
         ]
-        sides = (locate.side_warning(grid, each.where) for each in boundaries)
-        self.notes = [note for note in sides if note]
+        self.notes += _side_notes(grid, self.terms)
         self.experiment_terms = [
             [
                 terms.place(grid, source, f"experiment '{each.name}'", f"experiment.{e}.source.{n}")
@@ -180,6 +182,8 @@ class Diffusion:
         network, wiring = self.network, self.wiring
         anchored = -(network.drops(u)[state] * network.conductances(log_k))[network.n_inner :]
         kinds = np.array([term.kind for term in wiring.terms])[wiring.terms_of(wiring.anchor_rows)]
+        if self.grid.whole is not None:
+            anchored = self._net_of_banks(anchored)
         flows = {kind: anchored[kinds == kind] for kind in dict.fromkeys(kinds.tolist())}
         for term in [*self.terms, *(self.experiment_terms[state - 1] if state else ())]:
             if term.kind in terms.INFLOWS:
@@ -196,20 +200,33 @@ class Diffusion:
             "imbalance": abs(total_in - total_out) / max(total_in, total_out, 1e-300),
         }
 
+    def _net_of_banks(self, anchored: Floats) -> Floats:
+        """Water that enters a line by one bank and leaves by the other has only crossed it."""
+        facets = self.grid.outer.facets
+        of_rows = [
+            facets[term.places] if term.kind in terms.ON_FACES else np.full(len(term.places), -1)
+            for term in self.terms
+        ]
+        faces = np.concatenate(of_rows)[self.wiring.anchor_rows]
+        faces = np.where(faces < 0, ~np.arange(len(faces)), faces)
+        _, firsts, face_of = np.unique(faces, return_index=True, return_inverse=True)
+        return np.bincount(firsts[face_of], anchored, len(anchored))
+
     def patch_test(self) -> float:
         """The scheme's RMS error for a linear u, as a share of u's standard deviation.
 
         k is uniform and u is given on the whole boundary; the worst of the axes counts. The error
         is round-off where each face is normal to the line between its cells' centres.
         """
-        grid, outer = self.grid, self.grid.outer
-        # Fixed cells drop links, so this network needs a solver of its own only if there are any.
+        grid = self.grid.whole or self.grid
+        outer = grid.outer
+        # This network needs a solver of its own only if fixed cells or lines have dropped links.
         term = terms.Term(
             "dirichlet", "", np.arange(len(outer.cells)), outer.cells, outer.areas * 0
         )
         network, _ = connect(grid, [term], [])
         solver = self.solver
-        if self.fixed.any():
+        if self.fixed.any() or len(self.grid.cut):
             solver = choose_solver(network, grid, self.comm, self.solver_settings)
         middle, log_k = grid.centroids.mean(axis=0), np.zeros(grid.n_cells)
         exact = (grid.centres - middle).T
@@ -225,6 +242,16 @@ class Diffusion:
             return 0.0
         errors = solver.factor(diagonal, conductances[: network.n_inner])(np.array(defects))
         return float(np.max(np.sqrt(errors**2 @ grid.volumes / grid.volumes.sum()) / spread))
+
+
+def _side_notes(grid: Grid, placed: Sequence[terms.Term]) -> list[str]:
+    on_faces = [term for term in placed if term.kind in terms.ON_FACES]
+    taken = np.concatenate([np.empty(0, np.int64), *(term.places for term in on_faces)])
+    notes = []
+    for term in (each for each in on_faces if sides.is_side(grid, each.where)):
+        notes.append(sides.side_warning(grid, term.where))
+        notes.append(sides.partial_side_warning(grid, str(term.where), term.label, taken))
+    return [note for note in notes if note]
 
 
 def _check_experiments(experiments: Sequence[Experiment]) -> None:

@@ -20,6 +20,8 @@ def residual_form(
 ) -> tuple[ufl.Form, list[dolfinx.mesh.EntityMap]]:
     """Each cell's net outflow less its inflow, and the entity maps to compile the form with."""
     grid, mesh = problem.grid, problem.mesh
+    if grid.whole is not None:
+        raise NotImplementedError("The form has no conditions on inner lines.")
     test, k = ufl.TestFunction(u.function_space), ufl.exp(log_k)
     # The midpoint rule evaluates x at each face's midpoint.
     dx, ds, dS = (

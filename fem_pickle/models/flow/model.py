@@ -43,7 +43,8 @@ class FlowModel(ForwardModel):
         grid, network = problem.grid, problem.network
         self.problem, self._observed = problem, observed or Observed(np.zeros(len(probes.cells)))
         self._probes = probes
-        touching = Neighbours(grid.inner.cells, grid.inner.areas, self._invert)
+        inner = (grid.whole or grid).inner
+        touching = Neighbours(inner.cells, inner.areas, self._invert)
         cells = Cells(grid.centroids, grid.volumes, grid.points, problem.comm, touching)
         self.parameters = Parameters(cells, numbers)
         self.dials = tie(network, problem.wiring, numbers)
@@ -139,7 +140,8 @@ class FlowModel(ForwardModel):
         )
 
     def _invert(self, diagonal: Floats, couplings: Floats) -> Solve:
-        """The flow matrix has the same pattern, but for the faces of fixed cells."""
+        """The flow matrix has the same pattern, but for the faces of fixed cells and lines."""
+        couplings = np.delete(couplings, self.problem.grid.cut)
         is_link = ~self.problem.fixed[self.problem.grid.inner.cells].any(axis=1)
         return self.problem.solver.factor(diagonal, couplings[is_link])
 

@@ -126,7 +126,7 @@ def _check_values(values: Floats, std: Floats, labels: Sequence[str]) -> None:
 
 def _place(problem: Diffusion, samples: Samples | None, what: str, state: int) -> Readings:
     samples = samples or Samples([], [])
-    points = locate.as_points(samples.points, problem.grid.dim, f"Samples of {what}")
+    points = locate.as_points(samples.points, problem.grid, f"Samples of {what}")
     count = len(points)
     values = np.atleast_1d(np.asarray(samples.values, dtype=float))
     std = np.asarray(np.nan if samples.std is None else samples.std, dtype=float)

@@ -65,7 +65,7 @@ def predictor(model: FlowModel, predictions: Sequence[Prediction]) -> "Predictor
         if each.flow is not None:
             target = key_of(part.problem, state, each.flow, label)
         else:
-            point = locate.as_points(np.atleast_1d(each.u), problem.grid.dim, label)  # type: ignore[arg-type]
+            point = locate.as_points(np.atleast_1d(each.u), problem.grid, label)  # type: ignore[arg-type]
             if len(point) != 1:
                 raise InputError(f"{label}: u is one point, not {len(point)}. Give each its own.")
             target = locate.locate_cells(problem.grid, point, [label]), point

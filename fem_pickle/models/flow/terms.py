@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
-from fem_pickle.grid import locate
+from fem_pickle.grid import lines, locate
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.models.flow import conditions
 from fem_pickle.models.flow.amounts import Amount, Role, uncertain_number
@@ -36,19 +36,44 @@ class Term:
     where: str | None = field(default=None, compare=False)
 
 
+def with_lines(grid: Grid, stated: Sequence[Boundary | Source]) -> Grid:
+    """The grid with banks along the inner lines that conditions name."""
+    held, passed = list[Ints](), list[Ints]()
+    for condition in stated:
+        if (faces := _named_faces(grid, condition)) is not None:
+            is_held = isinstance(condition, conditions.Dirichlet | conditions.Fixed)
+            (held if is_held else passed).append(faces)
+    return lines.with_banks(grid, held, passed)
+
+
+def _named_faces(grid: Grid, condition: Boundary | Source) -> Ints | None:
+    """The group of faces that a condition names. A source can name only an inner line."""
+    if isinstance(condition, conditions.Dirichlet | conditions.Flux | conditions.Robin):
+        return locate.find_group(grid.face_groups, condition.where)
+    if isinstance(condition, conditions.Fixed | conditions.Leakage):
+        faces = locate.find_group(grid.face_groups, condition.at)
+        is_line = faces is not None and (faces < 0).any()
+        if is_line and locate.find_group(grid.cell_groups, condition.at) is None:
+            return faces
+    return None
+
+
 def place(grid: Grid, condition: Boundary | Source, fallback_label: str, key: str) -> Term:
     """Find a condition's faces or cells and its values there. Collective."""
     kind = type(condition).__name__.lower()
     label = condition.label or f"{fallback_label} ({kind})"
     where = getattr(condition, "where", getattr(condition, "at", None))
     on_faces, key, points = kind in ON_FACES, condition.key or key, None
+    whole = grid.whole or grid
+    on_line = not on_faces and _named_faces(whole, condition) is not None
+    on_faces |= on_line
     if where is None:
         places = np.arange(grid.n_cells)
     elif callable(where) or isinstance(where, str | int | np.integer):
         select = locate.select_faces if on_faces else locate.select_cells
         places = select(grid, int(where) if isinstance(where, np.integer) else where, label)
     else:
-        points = locate.as_points(where, grid.dim, label)
+        points = locate.as_points(where, grid, label)
         labels = condition.point_labels or [f"{label}, point {i + 1}" for i in range(len(points))]
         places = (locate.locate_faces if on_faces else locate.locate_cells)(grid, points, labels)
     positions = (grid.outer.midpoints if on_faces else grid.centroids)[places]
@@ -78,7 +103,7 @@ def place(grid: Grid, condition: Boundary | Source, fallback_label: str, key: st
                 f"{label}: {name} has no value. Give a number, an array or a function."
             )
         given = evaluate(value, name, 0 if role == "conductance" else -np.inf)
-        part = name if not on_faces else f"robin.{name}" if kind == "robin" else kind
+        part = name if kind not in ON_FACES else f"robin.{name}" if kind == "robin" else kind
         is_single = not callable(value) and np.ndim(value) == 0 and len(places) > 0
         amount = Amount(f"{key}.{part}", role, given, np.broadcast_to(per, given.shape), is_single)
         amounts.append(amount)
@@ -91,6 +116,9 @@ def place(grid: Grid, condition: Boundary | Source, fallback_label: str, key: st
         case conditions.Robin() | conditions.Leakage():
             values = totals(condition.level, "level", "level")
             per = sizes if on_faces else 1.0
+            if on_line:  # Leakage is given for each face, and a face's banks share it.
+                face_of = np.unique(grid.outer.facets[places], return_inverse=True)[1]
+                per = sizes / np.bincount(face_of, sizes)[face_of]
             conductances = totals(condition.conductance, "conductance", "conductance", per)
         case conditions.Recharge():
             # Points that share a cell share its size.
@@ -108,11 +136,16 @@ def place(grid: Grid, condition: Boundary | Source, fallback_label: str, key: st
             values = totals(condition.value, "value", "rate", sizes)
         case _:
             values = totals(condition.value, "value", "level")
+    cells = grid.outer.cells[places] if on_faces else places
+    if on_line:
+        kind = "dirichlet" if kind == "fixed" else "robin"
+    elif kind == "flux" and (places >= len(whole.outer.cells)).any():
+        kind, places = "recharge", cells  # Water still crosses the line, so it bounds nothing.
     return Term(
         kind,
         label,
         places,
-        grid.outer.cells[places] if on_faces else places,
+        cells,
         values,
         conductances,
         tuple(numbers),

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import InputError
-from fem_pickle.grid.geometry import Grid, describe_point
+from fem_pickle.grid.geometry import Grid
 from fem_pickle.models.flow.network import Network
 from fem_pickle.models.flow.terms import INFLOWS, ON_FACES, Term, fixed_levels
 from fem_pickle.numerics.cholesky.symbolic import label_parts
@@ -116,7 +116,7 @@ def _refuse_overlaps(grid: Grid, terms: Sequence[Term]) -> None:
         for face in term.places.tolist() if term.kind in ON_FACES else ():
             if face in taken:
                 raise InputError(
-                    f"{term.label}: the face at {describe_point(grid.outer.midpoints[face])} "
+                    f"{term.label}: the face at {grid.describe(grid.outer.midpoints[face])} "
                     f"already has a condition, from {taken[face]}. Give each face one."
                 )
             taken[face] = term.label

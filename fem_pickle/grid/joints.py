@@ -1,0 +1,152 @@
+"""Whether cells meet face to face, with no hanging nodes and no overlaps.
+
+Either fault leaves faces that count as boundary although another cell lies at them. So points just
+outside and just inside each boundary face are looked up among the other cells.
+"""
+
+import dolfinx
+import numpy as np
+
+from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.base.errors import InputError
+from fem_pickle.grid import shapes
+from fem_pickle.grid.geometry import Grid, gather_rows
+from fem_pickle.numerics.ranks import blocks
+
+# A gap below this share of a cell's size is taken for rounding in the coordinates.
+_GAP = 1e-3
+# Two faces whose corners agree to this share of their size are the banks of a slit.
+_MATCH = 0.05
+# How far from a face's midpoint towards its corners overlaps are looked for.
+_TO_CORNER = 0.98
+# Cells that reach this share of their size into each other do more than touch.
+_DEEP = 0.03
+
+
+def check_joints(grid: Grid) -> list[str]:
+    """Refuse hanging nodes and overlaps, and warn of parts that are not joined. Collective."""
+    if _fills_its_box(grid):
+        return []
+    probes, every = _Probes(grid), np.arange(len(grid.outer.cells))
+    faces, beyond = probes.hits(every, _GAP)
+    is_slit = np.isin(faces, faces[probes.matched(faces, beyond)])
+    covered = [probes.hits(every, -_GAP, towards, strangers=True) for towards in probes.spots]
+    suspects = np.unique(np.concatenate([faces[~is_slit], *(each[0] for each in covered)]))
+    if len(suspects) == 0:
+        return _unjoined(grid, faces, beyond)
+
+    deep = [probes.hits(suspects, -_DEEP, towards) for towards in probes.spots]
+    for found, others in [*deep, *(covered if is_slit.all() else ())]:
+        if len(found):
+            raise InputError(
+                f"{grid.label}: cells overlap. {_pair(grid, found[0], others[0], 'lies on')}, so "
+                "that ground would count twice. Remove the doubled cells; in Gmsh, cut the "
+                "overlapping parts with BooleanFragments and mesh them again."
+            )
+    faces, beyond = faces[~is_slit], beyond[~is_slit]
+    raise InputError(
+        f"{grid.label} has hanging nodes. {_pair(grid, faces[0], beyond[0], 'touches')} without "
+        f"sharing a whole face, and no water could cross {len(np.unique(faces)):,} such faces. "
+        "Mesh it so that cells meet corner to corner; in Gmsh, join the parts with "
+        "BooleanFragments and grade the size of the cells."
+    )
+
+
+def _pair(grid: Grid, face: int, other: int, verb: str) -> str:
+    own = grid.describe_cell(grid.outer.cells[face])
+    return f"{own[0].upper()}{own[1:]} {verb} {grid.describe_cell(other)}"
+
+
+def _fills_its_box(grid: Grid) -> bool:
+    """Then no face lies within, and a second layer of cells would double the volume."""
+    lower, upper = grid.points.min(axis=0), grid.points.max(axis=0)
+    middles, slack = grid.outer.midpoints, 8 * np.spacing(np.abs(grid.points).max(axis=0))
+    on_side = (np.minimum(middles - lower, upper - middles) <= slack).any(axis=1)
+    return bool(on_side.all() and grid.volumes.sum() < 1.5 * np.prod(upper - lower))
+
+
+def _unjoined(grid: Grid, faces: Ints, beyond: Ints) -> list[str]:
+    """A slit that cuts the mesh in two is more likely a seam that was never joined."""
+    if len(faces) == 0:
+        return []
+    parts = shapes.connected_parts(grid.n_cells, *grid.inner.cells.T)
+    apart = np.flatnonzero(parts[grid.outer.cells[faces]] != parts[beyond])
+    return [
+        f"{grid.label} has parts that are not joined. "
+        f"{_pair(grid, faces[first], beyond[first], 'touches')}, but each has its own nodes, so no "
+        "water crosses there. If it should, merge the nodes."
+        for first in apart[:1]
+    ]
+
+
+class _Probes:
+    """Points near boundary faces, and the cells that hold them."""
+
+    def __init__(self, grid: Grid) -> None:
+        outer = grid.outer
+        self._grid, self._normals = grid, grid.outward_normals()
+        depths = grid.volumes[outer.cells] / outer.areas
+        self._widths = outer.areas ** (1 / (grid.dim - 1)) if grid.dim > 1 else depths
+        self._sizes = np.minimum(depths, self._widths)
+        self._rounding = 8 * np.spacing(np.abs(grid.points).max())
+        self._tree = dolfinx.geometry.bb_tree(grid.mesh, grid.dim, padding=self._rounding)
+        self.spots = [None, *range(outer.vertices.shape[1] if grid.dim > 1 else 0)]
+
+    def hits(
+        self, faces: Ints, height: float, corner: int | None = None, strangers: bool = False
+    ) -> tuple[Ints, Ints]:
+        """Pairs of a face and another cell at a height above its midpoint, or near a corner.
+
+        `strangers` passes over the cells that share a node with the face's own, which are many.
+        """
+        found = [np.empty((0, 2), np.int64)]
+        for rows in blocks(len(faces), 20_000):
+            found.append(self._local_hits(faces[rows], height, corner, strangers))
+        pairs = np.unique(gather_rows(self._grid.mesh.comm, np.concatenate(found)), axis=0)
+        return pairs[:, 0], pairs[:, 1]
+
+    def matched(self, faces: Ints, cells: Ints) -> Bools:
+        """Whether each cell has a face with the same corners."""
+        grid = self._grid
+        own = grid.points[grid.outer.vertices[faces]]
+        matched = np.zeros(len(faces), dtype=bool)
+        for corners in shapes.face_corners(grid.cell_type):
+            other = grid.points[grid.vertices[cells][:, corners]]
+            gaps = np.linalg.norm(own[:, :, None] - other[:, None], axis=3).min(axis=2)
+            matched |= gaps.max(axis=1) <= _MATCH * self._widths[faces]
+        return matched
+
+    def _local_hits(self, faces: Ints, height: float, corner: int | None, strangers: bool) -> Ints:
+        grid, outer = self._grid, self._grid.outer
+        points = outer.midpoints[faces]
+        if corner is not None:
+            points += _TO_CORNER * (grid.points[outer.vertices[faces, corner]] - points)
+        points += height * self._sizes[faces, None] * self._normals[faces]
+        boxes = dolfinx.geometry.compute_collisions_points(
+            self._tree,
+            np.pad(points, ((0, 0), (0, 3 - grid.dim))).astype(grid.mesh.geometry.x.dtype),
+        )
+        rows = np.repeat(np.arange(len(faces)), np.diff(boxes.offsets))
+        own, cells = outer.cells[faces], grid.local_cells[boxes.array]
+        kept = cells != own[rows]
+        rows, cells = rows[kept], cells[kept]
+        if strangers:
+            shared = grid.vertices[cells][:, :, None] == grid.vertices[own[rows]][:, None]
+            kept = ~shared.any(axis=(1, 2))
+            rows, cells = rows[kept], cells[kept]
+        # Most of the cells left lie wholly to one side of the point, which is quick to see.
+        corners = grid.points[grid.vertices[cells]] - points[rows, None]
+        heights = np.einsum("ncd,nd->nc", corners, self._normals[faces[rows]])
+        kept = (heights.min(axis=1) <= 0) & (heights.max(axis=1) >= 0)
+        kept[kept] = self._holds(corners[kept])
+        rows, cells = rows[kept], cells[kept]
+        if height < 0:  # Near a sharp corner the point may have left its own cell.
+            corners = grid.points[grid.vertices[own[rows]]] - points[rows, None]
+            kept = self._holds(corners)
+            rows, cells = rows[kept], cells[kept]
+        return np.column_stack([faces[rows], cells])
+
+    def _holds(self, corners: Floats) -> Bools:
+        if len(corners) == 0:
+            return np.zeros(0, dtype=bool)
+        return shapes.distance_outside(corners) <= self._rounding

@@ -48,7 +48,7 @@ class Frame:
 
     @property
     def is_tilted(self) -> bool:
-        return np.count_nonzero(self.basis) > len(self.axes)
+        return int(np.count_nonzero(self.basis)) > len(self.axes)
 
     @property
     def is_plain(self) -> bool:

@@ -134,11 +134,7 @@ class _Probes:
             shared = grid.vertices[cells][:, :, None] == grid.vertices[own[rows]][:, None]
             kept = ~shared.any(axis=(1, 2))
             rows, cells = rows[kept], cells[kept]
-        # Most of the cells left lie wholly to one side of the point, which is quick to see.
-        corners = grid.points[grid.vertices[cells]] - points[rows, None]
-        heights = np.einsum("ncd,nd->nc", corners, self._normals[faces[rows]])
-        kept = (heights.min(axis=1) <= 0) & (heights.max(axis=1) >= 0)
-        kept[kept] = self._holds(corners[kept])
+        kept = self._holds(grid.points[grid.vertices[cells]] - points[rows, None])
         rows, cells = rows[kept], cells[kept]
         if height < 0:  # Near a sharp corner the point may have left its own cell.
             corners = grid.points[grid.vertices[own[rows]]] - points[rows, None]
@@ -147,6 +143,13 @@ class _Probes:
         return np.column_stack([faces[rows], cells])
 
     def _holds(self, corners: Floats) -> Bools:
-        if len(corners) == 0:
-            return np.zeros(0, dtype=bool)
-        return shapes.distance_outside(corners) <= self._rounding
+        """Whether the origin lies in each cell."""
+        # Most lie wholly to one side of it along some face's normal, which is quicker to see.
+        held = np.ones(len(corners), dtype=bool)
+        for _, area in shapes.outward_areas(corners, np.ones(len(corners))):
+            heights = np.einsum("ncd,nd->cn", corners, area)
+            slack = self._rounding * np.linalg.norm(area, axis=1)
+            held &= (heights.min(axis=0) <= slack) & (heights.max(axis=0) >= -slack)
+        if held.any():
+            held[held] = shapes.distance_outside(corners[held]) <= self._rounding
+        return held

@@ -37,7 +37,7 @@ class VtkFile:
             self._is_raw = b"raw" in start[1]
             content = content[: start.end(1)] + content[end:]
         self.root = ElementTree.fromstring(content.lstrip())
-        self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self._is_big = self.root.get("byte_order") == "BigEndian"
         self._header = self._dtype(self.root.get("header_type", "UInt32"))
         self._compressor = self.root.get("compressor")
 
@@ -56,7 +56,7 @@ class VtkFile:
     def _dtype(self, name: str) -> np.dtype:
         if not _NUMBER_TYPE.fullmatch(name):
             raise self._unsupported(f"numbers of the type {name}")
-        return np.dtype(name.lower()).newbyteorder(self._order)
+        return np.dtype(name.lower()).newbyteorder(">" if self._is_big else "<")
 
     def _unpack(self, source: "_Source") -> bytes:
         def header(count: int) -> list[int]:

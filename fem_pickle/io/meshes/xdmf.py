@@ -116,7 +116,7 @@ def _name(number: int, size: int) -> str:
 
 def _walk(file: XdmfFile, stream: Ints) -> Ints:
     """The start, the number of nodes and the type of each element of a mixed topology."""
-    numbers, place, found = stream.tolist(), 0, []
+    numbers, place, found = stream.tolist(), 0, list[tuple[int, int, int]]()
     while place < len(numbers):
         if (number := numbers[place]) not in _MIXED:
             raise InputError(

@@ -1,5 +1,7 @@
 """Conditions on lines and surfaces within the mesh."""
 
+from mpi4py import MPI
+
 import dolfinx
 import meshio
 import numpy as np
@@ -40,7 +42,7 @@ def test_a_held_line_is_exact(counts, stated):
 
 
 def test_a_held_line_among_triangles():
-    mesh = dolfinx.mesh.create_unit_square(box(1).comm, 4, 4)
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
     problem = with_line(mesh, [fp.Dirichlet(7, 2.0)])
     np.testing.assert_allclose(solved(problem)[0], tent(problem, 2), atol=2e-3)
 

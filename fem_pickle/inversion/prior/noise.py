@@ -49,6 +49,11 @@ class Noise:
         )
         return replace(problem, log_k=log_k, readings=readings, fits_errors=False)
 
+    def outliers_alone(self) -> "Noise":
+        """Without the errors that all data have."""
+        samples, readings = self.sample_misses, self.reading_misses
+        return Noise(0.0, 0.0, 0.0, samples**2, readings**2, samples, readings, self.at_centres)
+
     def record(self) -> Record:
         return {f"noise {name}": value for name, value in asdict(self).items()}
 

@@ -44,13 +44,31 @@ def search_evidence(start: Start, context: RunContext, joint: bool = False) -> J
         if not (problem.fits_errors and fit.scatter.any()):
             return fit
     fit = fit_with_errors(start, context)
-    if not fit.noise.at_centres:
+    # Data that could be exact may be so, once their outliers are discounted.
+    slips = fit.noise.outliers_alone()
+    rest = replace(slips.added_to(problem), fits_errors=True)
+    has_changed = slips.at_centres or slips.of_samples.any() or slips.of_readings.any()
+    if not has_changed or rest.reads_within_cells:
         return fit
-    again = Start(problem.at_centres(), start.kernel, start.mean, start.link, start.doubts_samples)
-    better = search_evidence(again, replace(context, store=Store()), joint)
-    if better is None:
-        return replace(fit, noise=Noise(at_centres=True))
-    return replace(better, noise=replace(better.noise, at_centres=True))
+    again, aside = (
+        Start(rest, start.kernel, start.mean, start.link, start.doubts_samples),
+        replace(context, store=Store()),
+    )
+    if (found := _stated_errors(again, aside)) is not None:
+        exact = (
+            fit_jointly(again, aside, found.get("multipliers"), found.get("done", 0))
+            if joint
+            else fit
+        )
+        if not exact.scatter.any():
+            return replace(exact, noise=slips)
+    if not slips.at_centres:
+        return fit
+    centred = Start(
+        problem.at_centres(), start.kernel, start.mean, start.link, start.doubts_samples
+    )
+    fit = fit_with_errors(centred, aside)
+    return replace(fit, noise=replace(fit.noise, at_centres=True))
 
 
 def errors_of_readings(problem: InverseProblem, context: RunContext, record: Record) -> Noise:

@@ -11,6 +11,7 @@ import numpy as np
 from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.base.errors import InputError, list_names, suggest_name
 from fem_pickle.base.units import Units
+from fem_pickle.grid.frame import Frame
 from fem_pickle.io.case.conversion import Converter, column_place
 from fem_pickle.io.case.repeats import note_summed_rows, steady_rows
 from fem_pickle.io.case.samples import refuse_depths, samples_of, scale_in
@@ -24,7 +25,6 @@ from fem_pickle.io.case.schema import (
     UncertainKeys,
     has_value,
 )
-from fem_pickle.io.results.files import AXES
 from fem_pickle.io.tables.numbers import describe_code, find_no_data_code
 from fem_pickle.io.tables.reader import RowLabels, Table, read_table
 from fem_pickle.io.tables.units import unit_in
@@ -50,16 +50,17 @@ _APART = {"head": 0.5, "k": 0.5, "robin conductance": np.inf, "leakage conductan
 class CaseTables:
     """Reads tables relative to a case file, and collects what it had to assume."""
 
-    def __init__(self, case: Path, dim: int, units: Units | None = None) -> None:
-        self.case, self.axes = case, AXES[:dim]
+    def __init__(self, case: Path, frame: Frame, units: Units | None = None) -> None:
+        self.case, self.frame, self.axes = case, frame, frame.axes
         self.notes: list[str] = []
-        self.converter = Converter(units, dim, self.notes)
+        self.converter = Converter(units, len(frame.basis), self.notes)
 
     def read(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> tuple[Table, Floats]:
         """A table, and its points."""
+        options["optional_numbers"] = [*options.get("optional_numbers", ()), *self.frame.optional]
         table = read_table(
             self.case.parent / str(keys.file),
-            numbers=[*self.axes, *numbers],
+            numbers=[*self.frame.required, *numbers],
             columns=keys.columns,
             sheet=keys.sheet,
             decimal=keys.decimal,
@@ -76,11 +77,12 @@ class CaseTables:
             words = [f"{n:,} × {word!r}" for word, n in table.statuses.items()]
             among = f" ({list_names(words, 5)})" if words else ""
             self.notes.append(f"{table.path}: {rows} left out{among}.")
-        axes = [
-            table.numbers[axis] * self.converter.factors(table, axis, "coordinate")
-            for axis in self.axes
-        ]
-        return table, np.column_stack(axes)
+        columns = {
+            axis: table.numbers[axis] * self.converter.factors(table, axis, "coordinate")
+            for axis in "xyz"
+            if axis in table.numbers
+        }
+        return table, self.frame.from_columns(columns, str(table.path))
 
     def _amounts(self, table: Table, name: str, role: str, rows: Bools | None = None) -> Floats:
         """A column, or some rows of it, free of no-data codes and in the units of the case."""
@@ -194,7 +196,8 @@ class CaseTables:
         wanted = [name for name, amount in stated.items() if not has_value(amount)]
         if keys.kind == "well" and (len(self.axes) == 2 or keys.radius is not None):
             stated["radius"] = keys.radius
-        place: Any = keys.where if keys.at is None else [keys.at]
+        at = keys.at and self.frame.from_key(list(keys.at), f"{self.case}: {key}")
+        place: Any = keys.where if at is None else [at]
         origin: dict[str, Any] = {"name": keys.name, "key": key, "label": f"{self.case}: {key}"}
         columns: Mapping[str, Floats] = {}
         if keys.file is not None:

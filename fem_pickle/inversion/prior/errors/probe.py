@@ -27,6 +27,8 @@ from fem_pickle.inversion.store import Record
 _READINGS_PRICE, _SAMPLES_PRICE, _OUTLIER_PRICE = 2 * PRICE, 5 * PRICE, 4 * PRICE
 # The shares of the readings' scales between which an estimate's fit is put to the test.
 _LOOSEST, _TIGHTEST = 0.05, 2e-4
+# Beside sharp edges, a soft link misses exact readings by so many times its usual error.
+_BLUR = 10
 
 
 def probe(start: Start, context: RunContext) -> Record:
@@ -57,7 +59,9 @@ def probe(start: Start, context: RunContext) -> Record:
         if problem.comm.bcast(floor > _LOOSEST):
             continue
         evidence = start.evidence(result.point, result.point.variation())
-        allowed = Range(least, max(least, math.log(max(floor / 2, EXACT))))
+        allowed = Range(
+            least, max(least, math.log(max(floor / 2, _BLUR * prior.link.model_error, EXACT)))
+        )
         stated = evidence.maximise(stated, ranges | {MODEL_ERROR: allowed})
         exact = stated.with_values(**{MODEL_ERROR: least})
         hangs_on_floor = evidence.score(stated) > evidence.score(exact) + PRICE

@@ -212,3 +212,23 @@ def solve_many(plan: Plan, factor: Floats, sides: Floats, out: Floats, x: Floats
         into_lanes(sides[start : start + width], plan.position, x)
         substitute(plan, factor, x)
         out_of_lanes(x, plan.position, out[start : start + width])
+
+
+@compiled((PLAN, TABLE, TABLE, WIDE, TABLE, TABLE), (PLAN, TABLE, TABLE, WIDE, WIDE, WIDE))
+def solve_each(
+    plan: Plan, diagonals: Floats, couplings: Floats, sides: Floats, factor: Floats, room: Floats
+) -> None:
+    """Factor a matrix for each row of `diagonals`, and solve its `sides` in place.
+
+    `sides` has shape (matrices, sides, cells), and `room` 2 × cells + links rows.
+    """
+    size, width = len(plan.position), room.size // len(room)
+    x, diagonal, coupling = room[:size], room[size : 2 * size], room[2 * size :]
+    for start in range(0, len(diagonals), width):
+        into_lanes(diagonals[start : start + width], np.arange(size), diagonal)
+        into_lanes(couplings[start : start + width], np.arange(len(coupling)), coupling)
+        factorise_lanes(plan, diagonal, coupling, factor)
+        for side in range(sides.shape[1]):
+            into_lanes(sides[start : start + width, side], plan.position, x)
+            substitute(plan, factor, x)
+            out_of_lanes(x, plan.position, sides[start : start + width, side])

@@ -1,0 +1,1 @@
+"""What all models on Lagrange elements share: their readings, adjoints and residuals."""

@@ -27,6 +27,7 @@ __all__ = [  # noqa: F405
     "Cokriging",
     "Diffusion",
     "Dirichlet",
+    "Equation",
     "Estimate",
     "Experiment",
     "Fixed",

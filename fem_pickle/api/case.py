@@ -12,19 +12,18 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
-
 from fem_pickle.api.estimate import Estimate
+from fem_pickle.api.posing import members_of, pose
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Settings
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators.pickle import preparation
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
+from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.inversion.journal import Journal, Progress
 from fem_pickle.inversion.pipeline import run_inversion
 from fem_pickle.inversion.plan import RunPlan, check_plan
-from fem_pickle.inversion.posterior.predictions import Questions
 from fem_pickle.inversion.prior.selection import resolve_prior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Store
@@ -34,11 +33,11 @@ from fem_pickle.io.checkpoints.records import stored_format
 from fem_pickle.io.checkpoints.stores import CHECKPOINT_FOLDER, Checkpoints, Prepared, Preparing
 from fem_pickle.io.results.outcome import Reference
 from fem_pickle.io.results.summary import describe_mesh, mesh_warnings, outcome_of
-from fem_pickle.models.flow.diffusion import Diffusion, Field
-from fem_pickle.models.flow.model import FlowModel
-from fem_pickle.models.flow.placing import bind
-from fem_pickle.models.flow.predictions import Prediction, flow_candidates, predictor
+from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.flow.predictions import Prediction
+from fem_pickle.models.forms.equation import Equation
 from fem_pickle.models.observations import Observations
+from fem_pickle.models.on_mesh import Field, MeshProblem
 from fem_pickle.numerics.cores import serial_blas, using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 
@@ -52,7 +51,7 @@ _SMALL = 3e5
 class Case:
     """All that an estimate depends on. `warnings` say what reading it had to assume."""
 
-    problem: Diffusion
+    problem: Diffusion | Equation
     data: Observations
     method: Settings
     prior: Prior
@@ -84,8 +83,20 @@ class Case:
         stored = [Path(prepared)] if prepared is not None else []
         stored += [folder / CHECKPOINT_FOLDER] if folder is not None and resume else []
         as_format_1 = on_root(self.problem.comm, lambda: 1 in map(stored_format, stored))
+        case = self
+        if isinstance(self.problem, Diffusion) and (
+            as_format_1 or ensemble is not None or isinstance(self.method, Pinn)
+        ):
+            who = (
+                "Work of format 1"
+                if as_format_1
+                else "pinn"
+                if ensemble is None
+                else "A given ensemble"
+            )
+            case = replace(self, problem=self.problem.with_cell_values(who))
         with (
-            set_up(self, progress, ensemble, as_format_1) as (problem, context, plan),
+            set_up(case, progress, ensemble, as_format_1) as (problem, context, plan),
             ExitStack() as stack,
         ):
             partition, journal = problem.cells.partition, context.journal
@@ -109,14 +120,14 @@ class Case:
             stack.enter_context(
                 serial_blas(partition.size * max(len(problem.readings), 100) < _SMALL)
             )
-            mesh = check_mesh(self.problem, journal)
+            mesh = check_mesh(case.problem, journal)
             inversion = run_inversion(
                 problem, replace(context, store=reader.before(store) if reader else store), plan
             )
             reference = (
                 None if self.reference is None else Reference(self.reference, self.reference_u)
             )
-            outcome = outcome_of(self.problem, inversion, mesh, reference)
+            outcome = outcome_of(case.problem, inversion, mesh, reference)
         inversion.context = context  # what is asked later is not stored
         outcome.summary["prepared"] = prepared is not None
         outcome.summary["resumed"] = checkpoints.reused if checkpoints else []
@@ -178,10 +189,11 @@ def set_up(
     """
     comm, journal = case.problem.comm, Journal(progress)
     with ending_all_ranks(comm), using_cores(comm):
-        members = None if ensemble is None else _members(case.problem, ensemble)
+        members = None if ensemble is None else members_of(case.problem, ensemble)
         with journal.stage("set-up"):
-            model, log_k, readings, notes = bind(case.problem, case.data, in_cells=as_format_1)
-            questions = _questions(model, case.predictions) if case.predictions else None
+            model, log_k, readings, notes, questions = pose(
+                case.problem, case.data, case.predictions, as_format_1
+            )
         journal.warn(*case.warnings, *notes)
         problem = InverseProblem(
             model,
@@ -199,23 +211,12 @@ def set_up(
         yield check_plan(problem, context, plan), context, plan
 
 
-def check_mesh(problem: Diffusion, journal: Journal) -> dict[str, Any]:
+def check_mesh(problem: MeshProblem, journal: Journal) -> dict[str, Any]:
     """The mesh's part of the summary, with its warnings noted."""
     with journal.stage("set-up"):
         mesh = describe_mesh(problem)
-    journal.warn(*mesh_warnings(problem, mesh["patch_test"]))
+    journal.warn(*mesh_warnings(problem))
     return mesh
-
-
-def _questions(model: FlowModel, predictions: Sequence[Prediction]) -> Questions:
-    levels = np.array([each.u is not None and not each.change for each in predictions])
-    return Questions(
-        predictor(model, predictions),
-        [each.name for each in predictions],
-        levels,
-        np.array([each.change for each in predictions]),
-        flow_candidates(model),
-    )
 
 
 @contextmanager
@@ -238,18 +239,3 @@ def _new_folder(directory: Path, comm: MPI.Intracomm) -> Iterator[Path]:
     finally:
         if comm.rank == 0:
             shutil.rmtree(staging, ignore_errors=True)
-
-
-def _members(problem: Diffusion, ensemble: Floats | Sequence[Field]) -> Floats:
-    is_array = isinstance(ensemble, np.ndarray)
-    members = np.asarray(
-        ensemble if is_array else [problem.values(each) for each in ensemble], float
-    )
-    members = members[:, None] if members.ndim == 2 else members
-    shape = problem.network.inflows.shape
-    if members.shape[1:] != shape or len(members) < 2 or not np.isfinite(members).all():
-        raise InputError(
-            f"The ensemble has shape {members.shape}. It needs two or more members, each with "
-            f"finite values for {shape[0]} state(s) and {shape[1]} cells."
-        )
-    return members

@@ -28,6 +28,7 @@ from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 class Estimate:
     """Fields as DG0 functions on the caller's mesh, and how they came about.
 
+    For an `Equation`, `u` and `u_std` are in its own space.
     `problem.values(function)` gives any of them as an array. The fields and the methods are
     collective.
     """
@@ -75,8 +76,8 @@ class Estimate:
 
     @cached_property
     def u_std(self) -> dolfinx.fem.Function | None:
-        std = self._outcome.u_std
-        return self._function(None if std is None else std[0], "u_std")
+        std = self._inversion.fit.u_std
+        return None if std is None else self.problem.state_function(std[0], "u_std")
 
     @cached_property
     def probability(self) -> dolfinx.fem.Function | None:
@@ -91,7 +92,9 @@ class Estimate:
 
     def state(self, experiment: str | None) -> dolfinx.fem.Function:
         """u in an experiment."""
-        return self._function(self._outcome.u[self.problem.state_of(experiment)], "u")
+        return self.problem.state_function(
+            self._inversion.states[self.problem.state_of(experiment)], "u"
+        )
 
     def realisations(self, count: int) -> Floats:
         """Posterior draws of log_k, of shape (count, cells), by randomise-then-optimise."""
@@ -134,15 +137,36 @@ class Estimate:
                 points = locate.as_points(candidates, grid, "The candidates")
                 labels = given or [f"candidate {i + 1}" for i in range(len(points))]
                 allowed = locate.locate_cells(grid, points, labels)
+            cells, places, nodes = allowed, allowed, problem.nodes if quantity == "u" else None
+            if nodes is not None:  # any component at the nearest node
+                first = (
+                    nodes.nearest(allowed, points)
+                    if candidates is not None
+                    else np.arange(0, len(nodes), nodes.components)
+                )
+                places = first[:, None] + np.arange(nodes.components)
+                if candidates is None:
+                    points, cells = nodes.points, nodes.cells_of_entries[first]
             posterior, state = self._inversion.posterior, problem.state_of(experiment)
             with self._inversion.context.journal.stage("suggestions"):
                 target = None if prediction is None else self._inversion.gradient(prediction)
-                cells, reductions, worth = choose_places(
-                    posterior, self._inversion.context, quantity, count, allowed, std, state, target
+                found, reductions, worth = choose_places(
+                    posterior,
+                    self._inversion.context,
+                    quantity,
+                    count,
+                    places.ravel(),
+                    std,
+                    state,
+                    target,
                 )
-        rows = [int(np.argmax(allowed == cell)) for cell in cells]
+        rows = [int(np.argwhere(places == each)[0, 0]) for each in found]
+        if nodes is not None:
+            worth = worth.reshape(-1, nodes.components).max(axis=1)[nodes.of_cells].max(axis=1)
         chosen = [given[row] if given else "" for row in rows]
-        return Suggestions(quantity, points[rows], cells, chosen, reductions, worth, prediction)
+        return Suggestions(
+            quantity, points[rows], cells[rows], chosen, reductions, worth, prediction
+        )
 
     def save(self, directory: str | PathLike[str], *, report: bool = True) -> None:
         """Write the results, replacing earlier ones in the folder all at once."""

@@ -9,13 +9,15 @@ from fem_pickle.base.settings import Settings
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.journal import Progress
-from fem_pickle.models.flow.diffusion import Diffusion, Field
+from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.predictions import Prediction
+from fem_pickle.models.forms.equation import Equation
 from fem_pickle.models.observations import Observations
+from fem_pickle.models.on_mesh import Field
 
 
 def invert(
-    problem: Diffusion,
+    problem: Diffusion | Equation,
     data: Observations,
     method: Settings | None = None,
     prior: Prior | None = None,
@@ -76,7 +78,7 @@ def invert(
 
 
 def prepare(
-    problem: Diffusion,
+    problem: Diffusion | Equation,
     data: Observations,
     directory: PathName,
     method: Pickle | None = None,

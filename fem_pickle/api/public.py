@@ -27,4 +27,5 @@ from fem_pickle.models.flow.conditions import (
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.flow.solvers.choice import SolverSettings
+from fem_pickle.models.forms.equation import Equation
 from fem_pickle.models.observations import Flow, Observations, Samples

@@ -59,11 +59,11 @@ def init(directory: Path) -> int:
 
 
 def check(case: Path, method: str | None, overrides: Words) -> int:
-    loaded = case_of(_read(case, overrides, method))
+    loaded = case_of(inputs := _read(case, overrides, method))
     with set_up(loaded) as (problem, context, plan):
         _say(
             text.describe_case(
-                loaded.problem,
+                inputs.problem,
                 problem,
                 plan,
                 check_mesh(loaded.problem, context.journal),

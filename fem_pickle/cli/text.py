@@ -43,7 +43,9 @@ def describe_case(
     lines = [
         f"Mesh: {grid.n_cells:,} cells ({grid.cell_type}) of size {_range(grid.sizes, 3)}, "
         f"from {describe_point(mesh['lower'])} to {describe_point(mesh['upper'])}",
-        f"Patch test: a linear u is missed by {mesh['patch_test']:.2%} of its spread",
+        f"Patch test: two-point fluxes miss a linear u by {mesh['patch_test']:.2%} of its spread, "
+        f"and its flow by {mesh['flow_error']:.1%}",
+        f"Scheme: {mesh['scheme']}",
     ]
     for title, groups in (("Boundary", grid.face_groups), ("Region", grid.cell_groups)):
         if names := [name for name in groups if isinstance(name, str)] or list(map(str, groups)):

@@ -24,6 +24,7 @@ def run_inversion(problem: InverseProblem, context: RunContext, plan: RunPlan) -
     if plan.realisations:
         inversion.realisations = inversion.draw(plan.realisations)
     inversion.predict()
+    context.journal.warn(*problem.model.notes())
     return inversion
 
 

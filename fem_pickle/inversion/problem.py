@@ -73,16 +73,25 @@ class InverseProblem:
 
     @property
     def reads_within_cells(self) -> bool:
-        """Whether most readings are taken elsewhere than where the states have their entries."""
-        readings, states = self.readings.where(self.readings.places >= 0), self.states
-        offsets = np.linalg.norm(readings.points - states.points[readings.places], axis=1)
-        sizes = states.weights[readings.places] ** (1 / states.points.shape[1])
-        return len(readings) > 0 and float(np.median(offsets / sizes)) > 0.01
+        """Whether the readings surely have errors that were not stated, as wells in real ground do.
+
+        Readings at centroids could come from the model itself. So could others, if they state an
+        error and the samples of log_k lie at centroids.
+        """
+        readings = self.readings.where(self.readings.places >= 0)
+        could_be_exact = (
+            len(self.log_k) and self.cells.are_centroids(self.log_k.points) and readings.std.all()
+        )
+        return (
+            len(readings) > 0
+            and not could_be_exact
+            and not self.cells.are_centroids(readings.points)
+        )
 
     def at_centres(self) -> "InverseProblem":
         """With each reading at a point taken as the value of its whole cell."""
         places, points = self.readings.places, self.readings.points
-        points = np.where(places[:, None] >= 0, self.states.points[places], points)
+        points = np.where(places[:, None] >= 0, self.cells.centroids[places], points)
         return replace(
             self,
             model=self.model.at_centres() or self.model,

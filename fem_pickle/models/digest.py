@@ -17,7 +17,7 @@ def digest(arrays: Iterable[np.ndarray]) -> str:
     return hashed.hexdigest()
 
 
-def contents(value: Any) -> Iterator[np.ndarray]:
+def contents(value: Any, precision: type = np.float32) -> Iterator[np.ndarray]:
     """All that nested dataclasses and lists hold, so that no input can be forgotten.
 
     Fields that are None or take no part in comparisons are left out. Single precision hides the
@@ -25,10 +25,10 @@ def contents(value: Any) -> Iterator[np.ndarray]:
     """
     if is_dataclass(value):
         for each in fields(value):
-            yield from contents(getattr(value, each.name)) if each.compare else ()
+            yield from contents(getattr(value, each.name), precision) if each.compare else ()
     elif isinstance(value, list | tuple):
         for each in value:
-            yield from contents(each)
+            yield from contents(each, precision)
     elif value is not None:
         array = np.asarray(value)
-        yield array.astype(np.float32) if array.dtype.kind == "f" else array
+        yield array.astype(precision) if array.dtype.kind == "f" else array

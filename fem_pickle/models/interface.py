@@ -68,6 +68,10 @@ class ForwardModel(Protocol):
         """The same model, reading each point as its whole cell, if that is another thing."""
         return None
 
+    def notes(self) -> list[str]:
+        """Warnings about its solves so far."""
+        return []
+
     def freed(self) -> "ForwardModel | None":
         """The same model and readings, with each number that is certain here as a further one.
 
@@ -104,6 +108,10 @@ class HasEnsemble(Protocol):
     @property
     def thread_safe(self) -> bool:
         """Whether `ensemble` involves no other rank, and may run on several threads."""
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a member takes so long that a few hundred must do."""
 
     def ensemble(self, members: Floats, states: Ints, out: Floats | None = None) -> Floats:
         """Some states, (members, states, entries), for this rank's whole vectors of parameters."""

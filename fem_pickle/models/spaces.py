@@ -49,6 +49,14 @@ class Cells:
         """The diagonal of the box around the domain."""
         return float(np.linalg.norm(np.ptp(self.outline, axis=0)))
 
+    def are_centroids(self, points: Floats) -> bool:
+        """Whether most of some points are, judged by a few."""
+        shares = []
+        for point in points[:: max(1, len(points) // 15)]:
+            distances = np.linalg.norm(self.centroids - point, axis=1)
+            shares.append(distances.min() / self.volumes[distances.argmin()] ** (1 / self.dim))
+        return bool(np.median(shares) < 0.01)
+
     @cached_property
     def partition(self) -> Partition:
         return Partition(self.comm, self.centroids)

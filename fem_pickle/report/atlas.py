@@ -10,7 +10,7 @@ from matplotlib.colors import ListedColormap, Normalize
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.on_mesh import MeshProblem
 from fem_pickle.report import panels
 from fem_pickle.report.lettering import round_ticks, span, width_of
 from fem_pickle.report.marks import Marks, draw_marks
@@ -71,7 +71,7 @@ class Layer:
 class Atlas:
     """The views of a mesh. Slices pass through the centroid nearest to `through`."""
 
-    def __init__(self, problem: Diffusion, through: Floats) -> None:
+    def __init__(self, problem: MeshProblem, through: Floats) -> None:
         grid = problem.grid
         self._unit = f" ({problem.units.length})" if problem.units else ""
         self._level_faces = np.zeros(len(grid.outer.cells), dtype=bool)

@@ -30,7 +30,7 @@ READ = np.random.default_rng(0).permutation(132)[:70]
 class RaysWithResidual(Rays):
     """The times solve M t = M × (their integrals), for a matrix M that is not symmetric."""
 
-    thread_safe = True
+    thread_safe, is_costly = True, False
     mixing = np.eye(132) + 0.6 * np.eye(132, k=1)
 
     def ensemble(self, members, states, out=None):

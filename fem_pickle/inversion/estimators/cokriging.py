@@ -33,8 +33,8 @@ class Cokriging(Settings):
 
 def members_for(problem: InverseProblem, settings: Cokriging) -> int:
     """The ensemble's size. Refuses too small a one."""
-    require(problem.model, HasEnsemble, "cokriging")
-    default = choose_sizes(len(problem.cells), len(problem.readings), Pickle()).members
+    is_costly = require(problem.model, HasEnsemble, "cokriging").is_costly
+    default = choose_sizes(len(problem.cells), len(problem.readings), Pickle(), is_costly).members
     require_members(settings.ensemble or default, len(problem.readings), "cokriging.ensemble")
     return settings.ensemble or default
 

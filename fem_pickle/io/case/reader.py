@@ -72,7 +72,13 @@ def read_case(
     else:
         grid = _grid_of_file(file, str(path.parent / keys.mesh.file), comm)
     problem = Diffusion(
-        grid, boundaries, sources, experiments, solver=keys.solver, units=keys.units
+        grid,
+        boundaries,
+        sources,
+        experiments,
+        solver=keys.solver,
+        units=keys.units,
+        scheme=keys.mesh.scheme,
     )
     reference = None
     if keys.reference is not None:

@@ -67,6 +67,7 @@ def _listed(value: Any) -> Any:
 
 
 class MeshKeys(Settings):
+    scheme: Literal["auto", "two-point", "elements"] = "auto"
     file: str | None = None
     box: (
         tuple[

@@ -28,7 +28,7 @@ def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
     main = {"log_k": outcome.log_k, "u": outcome.u[0]}
     if outcome.log_k_std is not None and outcome.u_std is not None:
         main |= {"log_k_std": outcome.log_k_std, "u_std": outcome.u_std[0]}
-    tables = {"cells.csv": main}
+    tables = {"cells.csv": main | outcome.components}
     for state, name in enumerate(outcome.problem.experiments, 1):
         columns = tables.setdefault("experiments.csv", {})
         columns[f"u:{name}"] = outcome.u[state]

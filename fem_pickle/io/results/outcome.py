@@ -1,11 +1,11 @@
 """Everything that a run found, as plain arrays and a summary, for files and figures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.posterior.validation import WellFit
-from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.on_mesh import MeshProblem
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Reference:
 class Outcome:
     """The same on every rank. u and its std have shape (states, cells), the problem's first."""
 
-    problem: Diffusion
+    problem: MeshProblem
     log_k: Floats
     u: Floats
     summary: dict[str, Any]
@@ -33,3 +33,4 @@ class Outcome:
     reference: Reference | None = None
     unrefined: "Outcome | None" = None
     realisations: Floats | None = None  # (count, cells)
+    components: dict[str, Floats] = field(default_factory=dict)  # of a vector, whose length is `u`

@@ -19,7 +19,8 @@ from fem_pickle.inversion.posterior.validation import WellFit, rms
 from fem_pickle.inversion.result import Inversion
 from fem_pickle.io.results.outcome import Outcome, Reference
 from fem_pickle.io.results.verdict import verdict
-from fem_pickle.models.flow.diffusion import Diffusion
+from fem_pickle.models.flow.diffusion import MOST_FLOW_ERROR, Diffusion
+from fem_pickle.models.on_mesh import MeshProblem
 from fem_pickle.numerics.cores import threads
 
 SUMMARY_FORMAT = 1
@@ -28,30 +29,33 @@ _PATCH_LIMIT = 0.01
 
 
 def outcome_of(
-    problem: Diffusion, inversion: Inversion, mesh: dict[str, Any], reference: Reference | None
+    problem: MeshProblem, inversion: Inversion, mesh: dict[str, Any], reference: Reference | None
 ) -> Outcome:
     """The reference is met only here, once the estimate stands. Collective."""
     data, context, plan, fit = inversion.problem, inversion.context, inversion.plan, inversion.fit
     journal, u, wells, how = (
         context.journal,
-        inversion.states,
-        _by_quantity(inversion.wells),
+        _in_cells(problem, inversion.states),
+        _by_quantity(problem, inversion.wells),
         inversion.validated_by,
     )
-    unrefined = None
+    unrefined, u_std = None, None if fit.u_std is None else np.abs(_in_cells(problem, fit.u_std))
     if fit.unrefined is not None:
         first_u, first_wells = inversion.simulate(fit.unrefined)
         first_wells = _by_quantity(
+            problem,
             {
                 name: replace(
                     well, flagged=inversion.wells[name].flagged, used=inversion.wells[name].used
                 )
                 for name, well in first_wells.items()
-            }
+            },
         )
         misfit = {name: well.misfit() for name, well in first_wells.items()}
         figures = {**fit.unrefined.cost, "converged": fit.unrefined.converged, "misfit": misfit}
-        unrefined = Outcome(problem, fit.unrefined.log_k, first_u, figures, wells=first_wells)
+        unrefined = Outcome(
+            problem, fit.unrefined.log_k, _in_cells(problem, first_u), figures, wells=first_wells
+        )
     drawn = (
         None if inversion.realisations is None else data.parameters.split(inversion.realisations)[0]
     )
@@ -67,7 +71,7 @@ def outcome_of(
         "seed": context.seed,
         "prior": dict(inversion.prior.resolved) if inversion.method.uses_prior else None,
         inversion.method.name: _resolved(inversion),
-        "solver": problem.solver_settings.model_dump() | {"kind": problem.solver.name},
+        "solver": problem.describe_solver(),
         "uncertainty": {"std": context.uncertainty, "realisations": plan.realisations},
         "observations": {
             "errors": "auto" if inversion.stated.fits_errors else "given",
@@ -103,14 +107,16 @@ def outcome_of(
         kriged = inversion.kriged()
         summary["errors"] = errors(fit.log_k, u[0], reference)
         summary["errors"]["kriging"] = errors(
-            kriged.log_k, data.simulate(kriged.values).states[0], reference
+            kriged.log_k, _in_cells(problem, data.simulate(kriged.values).states)[0], reference
         )
         if fit.log_k_std is not None and len(unsampled):
             inside = np.abs(fit.log_k - reference.log_k) <= 1.96 * fit.log_k_std
             summary["errors"]["log_k"]["coverage_95"] = float(inside[unsampled].mean())
-        if fit.u_std is not None and reference.u is not None:
-            inside = np.abs(u[0] - reference.u) <= 1.96 * fit.u_std[0]
-            summary["errors"]["u"]["coverage_95"] = float(inside[~problem.fixed].mean())
+        if u_std is not None and reference.u is not None:
+            inside = np.abs(u[0] - reference.u) <= 1.96 * u_std[0]
+            summary["errors"]["u"]["coverage_95"] = float(
+                inside[u_std[0] > 1e-9 * u_std[0].max()].mean()
+            )
         if fit.starts is not None and reference.log_k.any():
             each = [errors(y, u[0], reference)["log_k"]["relative_l2"] for y in fit.starts]
             summary["errors"]["starts"] = {"mean": float(np.mean(each)), "std": float(np.std(each))}
@@ -123,12 +129,13 @@ def outcome_of(
         u,
         summary,
         fit.log_k_std,
-        fit.u_std,
+        u_std,
         fit.probability,
         wells,
         reference,
         unrefined,
         drawn,
+        _components(problem, {"u": inversion.states, "u_std": fit.u_std}),
     )
 
 
@@ -142,12 +149,10 @@ def solve_forward(
     mesh = describe_mesh(problem)
     summary = header(problem, "forward") | {
         "converged": True,
-        "warnings": [*notes, *mesh_warnings(problem, mesh["patch_test"])],
+        "warnings": [*notes, *mesh_warnings(problem)],
         "seconds": {"total": time.perf_counter() - started},
         "mesh": mesh,
-        "settings": {
-            "solver": problem.solver_settings.model_dump() | {"kind": problem.solver.name}
-        },
+        "settings": {"solver": problem.describe_solver()},
         "budget": budgets[0],
         "experiment_budgets": dict(zip(problem.experiments, budgets[1:], strict=True)),
     }
@@ -172,7 +177,7 @@ def errors(log_k: Floats, u: Floats, reference: Reference) -> dict[str, Any]:
     return found if reference.u is None else found | {"u": norms(u, reference.u)}
 
 
-def header(problem: Diffusion, method: str) -> dict[str, Any]:
+def header(problem: MeshProblem, method: str) -> dict[str, Any]:
     """What every summary starts with."""
     libraries = ("dolfinx", "mpi4py", "numpy", "scipy", "numba", "GPy", "jax")
     versions = {name: sys.modules[name].__version__ for name in libraries if name in sys.modules}
@@ -193,26 +198,41 @@ def header(problem: Diffusion, method: str) -> dict[str, Any]:
     }
 
 
-def describe_mesh(problem: Diffusion) -> dict[str, Any]:
+def describe_mesh(problem: MeshProblem) -> dict[str, Any]:
     """Collective."""
-    grid = problem.grid
+    grid, scheme = problem.grid, dict[str, Any](scheme="form", patch_test=None, flow_error=None)
+    if isinstance(problem, Diffusion):
+        skew = problem.skew
+        scheme = {
+            "scheme": problem.scheme,
+            "patch_test": skew.head_error,
+            "flow_error": skew.flow_error,
+        }
     return {
         "cells": grid.n_cells,
         "cell_type": grid.cell_type,
         "lower": grid.points.min(axis=0).tolist(),
         "upper": grid.points.max(axis=0).tolist(),
-        "patch_test": problem.patch_test(),
+        **scheme,
     }
 
 
-def mesh_warnings(problem: Diffusion, patch_error: float) -> list[str]:
+def mesh_warnings(problem: MeshProblem) -> list[str]:
     """What the user should know of the mesh and the conditions on it."""
     notes = list(problem.notes)
-    if patch_error > _PATCH_LIMIT:
+    if not isinstance(problem, Diffusion):
+        return notes
+    skew = problem.skew
+    off = f"The cells are skewed: two-point fluxes miss the flow by {skew.flow_error:.0%}"
+    if problem.scheme == "elements" and problem.scheme_asked == "auto":
+        notes.append(f"{off}, so linear elements are used. Set mesh.scheme to choose for yourself.")
+    elif problem.scheme == "two-point" and (
+        skew.head_error > _PATCH_LIMIT or skew.flow_error > MOST_FLOW_ERROR
+    ):
         notes.append(
-            f"The cells are skewed: two-point fluxes miss a linear u by {patch_error:.1%} of its "
-            "spread, and refining does not cure that. Use rectangles, bricks or Delaunay "
-            "triangles, or give the samples of u a std of at least that size."
+            f"{off} and a linear u by {skew.head_error:.1%} of its spread, and refining does not "
+            'cure that. Set mesh.scheme = "elements", or use rectangles, bricks or Delaunay '
+            "triangles."
         )
     for term in [*problem.terms, *(term for terms in problem.experiment_terms for term in terms)]:
         if term.kind == "well" and problem.fixed[term.cells].any():
@@ -226,9 +246,26 @@ def _resolved(inversion: Inversion) -> dict[str, Any]:
     return (settings.model_dump(mode="json") if is_used else {}) | inversion.fit.details
 
 
-def _by_quantity(wells: dict[str, WellFit]) -> dict[str, WellFit]:
-    """The readings at no point are flows."""
-    is_flow = wells["u"].samples.places < 0
+def _in_cells(problem: MeshProblem, states: Floats) -> Floats:
+    """Of shape (states, cells). A vector gives its length."""
+    found = problem.in_cells(states)
+    return found if len(found) == len(states) else np.linalg.norm(found, axis=0)[None]
+
+
+def _components(problem: MeshProblem, states: dict[str, Floats | None]) -> dict[str, Floats]:
+    if problem.nodes is None or problem.nodes.components == 1:
+        return {}
+    given = {name: problem.in_cells(each) for name, each in states.items() if each is not None}
+    return {f"{name}_{n}": row for name, rows in given.items() for n, row in enumerate(rows)}
+
+
+def _by_quantity(problem: MeshProblem, wells: dict[str, WellFit]) -> dict[str, WellFit]:
+    """The readings at no point are flows. The others get a cell as their place."""
+    samples = wells["u"].samples
+    is_flow = samples.places < 0
+    if problem.nodes is not None:
+        cells = np.where(is_flow, -1, problem.nodes.cells_of_entries[samples.places])
+        wells = wells | {"u": replace(wells["u"], samples=replace(samples, places=cells))}
     flows = {"flow": wells["u"].where(is_flow)} if is_flow.any() else {}
     return wells | {"u": wells["u"].where(~is_flow)} | flows
 

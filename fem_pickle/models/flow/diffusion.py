@@ -2,35 +2,40 @@
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
+from typing import Any, Literal
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-from numpy.typing import ArrayLike
 
-from fem_pickle.base.arrays import Bools, Floats
-from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.base.errors import InputError
 from fem_pickle.base.units import Units
 from fem_pickle.grid import locate, sides
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.grid.joints import check_joints
+from fem_pickle.grid.nodes import Nodes
 from fem_pickle.models.digest import contents, digest
 from fem_pickle.models.flow import conditions, terms
-from fem_pickle.models.flow.conditions import Boundary, Certain, Experiment, Source
+from fem_pickle.models.flow.conditions import Boundary, Experiment, Source
+from fem_pickle.models.flow.elements.stiffness import Stiffness
+from fem_pickle.models.flow.elements.system import ElementSystem
+from fem_pickle.models.flow.skew import Skew, measure_skew
 from fem_pickle.models.flow.solvers.choice import SolverSettings, choose_solver
 from fem_pickle.models.flow.solvers.interface import Solver
 from fem_pickle.models.flow.wiring import connect
+from fem_pickle.models.on_mesh import Field, MeshProblem
 from fem_pickle.models.spaces import Number
 from fem_pickle.numerics.cores import using_cores
 
-type Field = dolfinx.fem.Function | Certain
+# Beyond this error of two-point flows, "auto" takes elements.
+MOST_FLOW_ERROR = 0.05
 
 
-class Diffusion:
-    """Steady diffusion on a mesh, by cell-centred two-point fluxes. All calls are collective.
+class Diffusion(MeshProblem):
+    """Steady diffusion on a mesh, by two-point fluxes or linear elements. All calls are collective.
 
     Args:
         mesh: A DOLFINx mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
@@ -42,6 +47,7 @@ class Diffusion:
         comm: The ranks that share the work; by default the mesh's. If the mesh is not
             distributed, each of them needs a copy.
         solver: Overrides the choice of linear solver.
+        scheme: "auto" takes "elements" where the cells are too skewed for "two-point".
     """
 
     def __init__(
@@ -56,12 +62,14 @@ class Diffusion:
         comm: MPI.Intracomm | None = None,
         solver: SolverSettings | None = None,
         units: Units | None = None,
+        scheme: Literal["auto", "two-point", "elements"] = "auto",
     ) -> None:
-        self.units = units  # for labels: no number is converted here
         grid = (mesh.whole or mesh) if isinstance(mesh, Grid) else Grid(mesh)
-        self.notes = check_joints(grid)
-        self.mesh = grid.mesh
-        self.comm: MPI.Intracomm = comm or grid.mesh.comm
+        super().__init__(grid, comm or grid.mesh.comm)
+        if scheme not in ("auto", "two-point", "elements"):
+            raise InputError(f"scheme is {scheme!r}. Give 'auto', 'two-point' or 'elements'.")
+        self.scheme_asked = scheme
+        self.units, self.notes = units, check_joints(grid)
         self.solver_settings = solver or SolverSettings()
         if facet_tags is not None:
             grid.face_groups |= locate.tagged_groups(grid, facet_tags, grid.dim - 1)
@@ -86,6 +94,49 @@ class Diffusion:
         ]
         self.network, self.wiring = connect(grid, self.terms, self.experiment_terms)
 
+    @cached_property
+    def scheme(self) -> str:
+        """The one that is used."""
+        if self.scheme_asked != "auto":
+            return self.scheme_asked
+        return "elements" if self.skew.flow_error > MOST_FLOW_ERROR else "two-point"
+
+    @cached_property
+    def skew(self) -> Skew:
+        """What two-point fluxes miss on this mesh."""
+        drops_links = self.fixed.any() or len(self.grid.cut)
+        solver = None if drops_links else lambda: self.solver
+        return measure_skew(self.grid.whole or self.grid, self.comm, self.solver_settings, solver)
+
+    @cached_property
+    def elements(self) -> ElementSystem:
+        """The equations on continuous linear elements."""
+        return ElementSystem(
+            Stiffness(self.grid),
+            self.wiring,
+            self.network.n_states,
+            self.numbers,
+            self.solver_settings,
+        )
+
+    @property
+    def nodes(self) -> Nodes | None:
+        return self.elements.nodes if self.scheme == "elements" else None
+
+    def with_cell_values(self, who: str) -> "Diffusion":
+        """The same problem by two-point fluxes, for one `who` needs a u in each cell."""
+        if self.scheme_asked == "elements":
+            raise InputError(f'{who} needs two-point fluxes. Set the scheme to "two-point".')
+        if self.scheme == "two-point":
+            return self
+        other = copy(self)
+        other.scheme = "two-point"
+        return other
+
+    def describe_solver(self) -> dict[str, Any]:
+        solver = self.elements.solver if self.scheme == "elements" else self.solver
+        return self.solver_settings.model_dump() | {"kind": solver.name}
+
     @property
     def fixed(self) -> Bools:
         """The cells whose u is given."""
@@ -96,14 +147,9 @@ class Diffusion:
         """What is uncertain. `network` and `solve` take the central values."""
         return tuple(number for term in self.wiring.terms for number in term.numbers)
 
-    @property
-    def centroids(self) -> Floats:
-        """The cells' centroids, of shape (cells, dim), in the order of every array of cells."""
-        return self.grid.centroids
-
     @cached_property
     def solver(self) -> Solver:
-        return choose_solver(self.network, self.grid, self.comm, self.solver_settings)
+        return choose_solver(self.network, self.grid.centroids, self.comm, self.solver_settings)
 
     def alone(self) -> "Diffusion":
         """The same problem, for this rank to solve by itself."""
@@ -117,11 +163,19 @@ class Diffusion:
 
     def extended(self, added: list[terms.Term], experiments: list[list[terms.Term]]) -> "Diffusion":
         """With further sources in all states, and other experiments, which have no names."""
-        other = copy(self)
+        scheme, other = self.scheme, copy(self)
         other.terms, other.experiment_terms = self.terms + added, experiments
         other.experiments = [""] * len(experiments)
         other.network, other.wiring = connect(self.grid, other.terms, experiments)
         vars(other).pop("solver", None)
+        if scheme == "elements":
+            other.elements = ElementSystem(
+                self.elements.stiffness,
+                other.wiring,
+                other.network.n_states,
+                self.numbers,
+                self.solver_settings,
+            )
         if np.array_equal(other.fixed, self.fixed):  # the matrix keeps its pattern
             other.solver = self.solver
         return other
@@ -143,6 +197,9 @@ class Diffusion:
                 ]
             ),
             "the details of the conditions": digest(contents(every)),
+            "the scheme": self.scheme
+            if self.nodes is None
+            else digest(contents([term.points for term in every])),
         }
 
     def solve(self, log_k: Field, experiment: str | None = None) -> dolfinx.fem.Function:
@@ -151,47 +208,20 @@ class Diffusion:
         with using_cores(self.comm):
             return self.grid.function(self.solve_states(self.values(log_k))[state], "u")
 
-    def values(self, field: Field) -> Floats:
-        """A field's value in every cell, on every rank, in the order of `centroids`."""
-        given: ArrayLike
-        if isinstance(field, dolfinx.fem.Function):
-            given = self.grid.values(field)
-        else:
-            given = field(locate.padded(self.centroids).T) if callable(field) else field
-        array = np.asarray(given, dtype=float)
-        if array.shape not in ((), (self.grid.n_cells,)) or not np.isfinite(array).all():
-            raise InputError(
-                f"A field needs a finite value for each of the {self.grid.n_cells} cells; this "
-                f"one has shape {array.shape} and {np.sum(~np.isfinite(array))} that are not."
-            )
-        return np.broadcast_to(array, self.grid.n_cells).copy()
-
-    def state_of(self, experiment: str | None) -> int:
-        """The number of an experiment's state; the problem's own is 0."""
-        if experiment is not None and experiment not in self.experiments:
-            raise InputError(
-                f"The problem has no experiment '{experiment}'. "
-                + suggest_name(experiment, self.experiments)
-            )
-        return 0 if experiment is None else self.experiments.index(experiment) + 1
-
     def solve_states(self, log_k: Floats) -> Floats:
         """u of shape (states, cells), with one step of iterative refinement."""
+        if self.scheme == "elements":
+            return self.in_cells(self.elements.solve(np.pad(log_k, (0, len(self.numbers))))[0])
         u, solve = self.solver.solve_state(self.network, log_k)
         return u - solve(self.network.residual(u, log_k))
 
     def budget(self, u: Floats, log_k: Floats, state: int = 0) -> dict[str, object]:
         """Inflow and outflow by kind of condition, and their imbalance as a share of inflow."""
-        network, wiring = self.network, self.wiring
-        anchored = -(network.drops(u)[state] * network.conductances(log_k))[network.n_inner :]
-        kinds = np.array([term.kind for term in wiring.terms])[wiring.terms_of(wiring.anchor_rows)]
-        if self.grid.whole is not None:
-            anchored = self._net_of_banks(anchored)
-        flows = {kind: anchored[kinds == kind] for kind in dict.fromkeys(kinds.tolist())}
-        for term in [*self.terms, *(self.experiment_terms[state - 1] if state else ())]:
-            if term.kind in terms.INFLOWS:
-                active = term.values[~self.fixed[term.cells]]
-                flows[term.kind] = np.concatenate([flows.get(term.kind, []), active])
+        flows = (
+            self._element_flows(log_k, state)
+            if self.scheme == "elements"
+            else self._flows(u, log_k, state)
+        )
         inflow = {kind: float(flow[flow > 0].sum()) for kind, flow in flows.items()}
         outflow = {kind: abs(float(flow[flow < 0].sum())) for kind, flow in flows.items()}
         total_in, total_out = sum(inflow.values()), sum(outflow.values())
@@ -203,48 +233,46 @@ class Diffusion:
             "imbalance": abs(total_in - total_out) / max(total_in, total_out, 1e-300),
         }
 
-    def _net_of_banks(self, anchored: Floats) -> Floats:
+    def _element_flows(self, log_k: Floats, state: int) -> dict[str, Floats]:
+        """The inflow at each place, by kind of condition."""
+        flows: dict[str, Floats] = {}
+        for n, each in self.elements.flows(log_k, state).items():
+            term = self.wiring.terms[n]
+            flows[term.kind] = np.r_[
+                flows.get(term.kind, []), self._net_of_banks(each, self.wiring.rows(n))
+            ]
+        return flows
+
+    def _flows(self, u: Floats, log_k: Floats, state: int) -> dict[str, Floats]:
+        """Likewise by two-point fluxes."""
+        network, wiring = self.network, self.wiring
+        anchored = -(network.drops(u)[state] * network.conductances(log_k))[network.n_inner :]
+        kinds = np.array([term.kind for term in wiring.terms])[wiring.terms_of(wiring.anchor_rows)]
+        anchored = self._net_of_banks(anchored, wiring.anchor_rows)
+        flows = {kind: anchored[kinds == kind] for kind in dict.fromkeys(kinds.tolist())}
+        for term in [*self.terms, *(self.experiment_terms[state - 1] if state else ())]:
+            if term.kind in terms.INFLOWS:
+                active = term.values[~self.fixed[term.cells]]
+                flows[term.kind] = np.concatenate([flows.get(term.kind, []), active])
+        return flows
+
+    def _net_of_banks(self, flows: Floats, rows: Ints) -> Floats:
         """Water that enters a line by one bank and leaves by the other has only crossed it."""
+        if self.grid.whole is None:
+            return flows
         facets = self.grid.outer.facets
         of_rows = [
             facets[term.places] if term.kind in terms.ON_FACES else np.full(len(term.places), -1)
-            for term in self.terms
+            for term in self.wiring.terms
         ]
-        faces = np.concatenate(of_rows)[self.wiring.anchor_rows]
+        faces = np.concatenate(of_rows)[rows]
         faces = np.where(faces < 0, ~np.arange(len(faces)), faces)
         _, firsts, face_of = np.unique(faces, return_index=True, return_inverse=True)
-        return np.bincount(firsts[face_of], anchored, len(anchored))
+        return np.bincount(firsts[face_of], flows, len(flows))
 
     def patch_test(self) -> float:
-        """The scheme's RMS error for a linear u, as a share of u's standard deviation.
-
-        k is uniform and u is given on the whole boundary; the worst of the axes counts. The error
-        is round-off where each face is normal to the line between its cells' centres.
-        """
-        grid = self.grid.whole or self.grid
-        outer = grid.outer
-        # This network needs a solver of its own only if fixed cells or lines have dropped links.
-        term = terms.Term(
-            "dirichlet", "", np.arange(len(outer.cells)), outer.cells, outer.areas * 0
-        )
-        network, _ = connect(grid, [term], [])
-        solver = self.solver
-        if self.fixed.any() or len(self.grid.cut):
-            solver = choose_solver(network, grid, self.comm, self.solver_settings)
-        middle, log_k = grid.centroids.mean(axis=0), np.zeros(grid.n_cells)
-        exact = (grid.centres - middle).T
-        defects = [
-            replace(network, levels=levels).residual(linear[None], log_k)[0]
-            for linear, levels in zip(exact, (outer.midpoints - middle).T, strict=True)
-        ]
-        conductances = network.conductances(log_k)
-        diagonal = network.diagonal(conductances)
-        spread = np.ptp(grid.points, axis=0) / np.sqrt(12)
-        rounding = 100 * np.spacing(np.abs(grid.points).max())
-        if np.abs(np.array(defects) / diagonal).max() < rounding:
-            return 0.0
-        errors = solver.factor(diagonal, conductances[: network.n_inner])(np.array(defects))
-        return float(np.max(np.sqrt(errors**2 @ grid.volumes / grid.volumes.sum()) / spread))
+        """The RMS error of two-point fluxes for a linear u, over u's standard deviation."""
+        return self.skew.head_error
 
 
 def _side_notes(grid: Grid, placed: Sequence[terms.Term]) -> list[str]:

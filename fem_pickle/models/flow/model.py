@@ -33,6 +33,8 @@ class Observed:
 class FlowModel(ForwardModel):
     """A problem with what is read of it. Each of `numbers` stands for the amounts of its name."""
 
+    is_costly = False
+
     def __init__(
         self,
         problem: Diffusion,

@@ -11,9 +11,11 @@ from fem_pickle.grid import locate
 from fem_pickle.models import merging
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.model import FlowModel, Observed
+from fem_pickle.models.flow.nodal_model import ElementModel
 from fem_pickle.models.flow.probes import Probes, aim, key_of, state_of
 from fem_pickle.models.flow.terms import INFLOWS
 from fem_pickle.models.observations import Flow, Observations, Readings, Samples
+from fem_pickle.models.on_mesh import MeshProblem
 
 # No medium has a conductivity beyond exp(±this) in any units.
 _LARGEST_LOG_K = 100.0
@@ -23,7 +25,7 @@ type _Placed = tuple[Readings, Ints, Floats]  # with the cell and the point that
 
 def bind(
     problem: Diffusion, data: Observations, in_cells: bool = False
-) -> tuple[FlowModel, Readings, Readings, list[str]]:
+) -> tuple[FlowModel | ElementModel, Readings, Readings, list[str]]:
     """The model, the samples of log_k, its readings, and notes on what was combined or left out.
 
     `in_cells` reads u as runs of format 1 did: one value for each cell. Collective.
@@ -31,12 +33,12 @@ def bind(
     notes: list[str] = []
 
     def placed(samples: Samples | None, what: str, state: int, by_cell: bool) -> _Placed:
-        found = _bearable(_place(problem, samples, what, state), notes).numbered()
+        found = place_samples(problem, samples, what, state, notes)
         cells, spots = found.places, problem.centroids[found.places]
         if not by_cell:
             cells, spots = aim(problem, state, cells, found.points)
         shared = f"Samples of {what} that share a {'cell' if by_cell else 'point'}"
-        found = _combine(found, np.column_stack([cells, spots]), shared, notes, not by_cell)
+        found = combine(found, np.column_stack([cells, spots]), shared, notes, not by_cell)
         return found, cells[found.rows], spots[found.rows]
 
     log_k = placed(data.log_k, "log_k", 0, True)[0]
@@ -55,7 +57,10 @@ def bind(
         dict(enumerate(keys, int(kept.sum()))),
     )
     observed = Observed(readings.values, float(log_k.values.mean()) if len(log_k) else 0.0)
-    return FlowModel(problem, probes, problem.numbers, observed), log_k, readings, notes
+    if problem.scheme == "two-point":
+        return FlowModel(problem, probes, problem.numbers, observed), log_k, readings, notes
+    model = ElementModel(problem, probes, problem.numbers, observed)
+    return model, log_k, replace(readings, places=model.places()), notes
 
 
 def _informative(problem: Diffusion, u: Readings, notes: list[str]) -> Bools:
@@ -113,7 +118,7 @@ def _place_flows(
         np.arange(count),
     )
     placed = _bearable(placed, notes)
-    placed = _combine(placed, table[placed.rows, :2], "Flows through one boundary or source", notes)
+    placed = combine(placed, table[placed.rows, :2], "Flows through one boundary or source", notes)
     return placed, [keys[row] for row in placed.rows]
 
 
@@ -122,7 +127,10 @@ def _bearable(samples: Readings, notes: list[str]) -> Readings:
     return replace(samples, std=std).where(kept)
 
 
-def _place(problem: Diffusion, samples: Samples | None, what: str, state: int) -> Readings:
+def place_samples(
+    problem: MeshProblem, samples: Samples | None, what: str, state: int, notes: list[str]
+) -> Readings:
+    """Checked, and each in its cell. Collective."""
     samples = samples or Samples([], [])
     points = locate.as_points(samples.points, problem.grid, f"Samples of {what}")
     count = len(points)
@@ -144,12 +152,13 @@ def _place(problem: Diffusion, samples: Samples | None, what: str, state: int) -
         )
     cells = locate.locate_cells(problem.grid, points, labels) if count else np.empty(0, dtype=int)
     named = np.array([name or label for name, label in zip(names, labels, strict=True)], object)
-    return Readings(
+    found = Readings(
         cells, np.full(count, state), points, values, np.nan_to_num(std), named, np.arange(count)
     )
+    return _bearable(found, notes).numbered()
 
 
-def _combine(
+def combine(
     samples: Readings, spots: Floats, what: str, notes: list[str], in_time: bool = True
 ) -> Readings:
     """One sample for each spot. With `in_time`, many at one spot are a series."""

@@ -16,8 +16,11 @@ from fem_pickle.models.flow.conditions import Source
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.gauges import variation_of
 from fem_pickle.models.flow.model import FlowModel
+from fem_pickle.models.flow.nodal_model import ElementModel
 from fem_pickle.models.flow.probes import Probes, aim, key_of, state_of
 from fem_pickle.models.interface import ForwardModel
+
+type AnyFlowModel = FlowModel | ElementModel
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,10 @@ class Prediction:
     """u at a point, or the net inflow through a boundary or source.
 
     Attributes:
-        flow: As `Flow.of`. It may name one of `sources`.
+        flow: As `Flow.of`. It may name one of `sources`, or an equation's functional.
         sources: A scenario, which is added to the problem's own sources and the experiment's.
         change: Report the difference that the scenario makes.
+        component: Of a vector u.
     """
 
     name: str
@@ -37,16 +41,17 @@ class Prediction:
     sources: Sequence[Source] = ()
     change: bool = False
     experiment: str | None = None
+    component: int = 0
     label: str | None = field(default=None, repr=False)
 
 
-def predictor(model: FlowModel, predictions: Sequence[Prediction]) -> "Predictor":
+def predictor(model: AnyFlowModel, predictions: Sequence[Prediction]) -> "Predictor":
     """A model with the same parameters, and a reading for each prediction. Collective."""
     problem, names = model.problem, [each.name for each in predictions]
     labels = [each.label or f"Prediction '{each.name}'" for each in predictions]
     states, scenarios = [], []
     for number, (each, label) in enumerate(zip(predictions, labels, strict=True)):
-        _check(each, label, names[:number])
+        check_prediction(each, label, names[:number])
         states.append(state_of(problem, each.experiment, label))
         scenarios.append(_scenario(problem, each, f"prediction.{number}", label))
 
@@ -75,7 +80,7 @@ def predictor(model: FlowModel, predictions: Sequence[Prediction]) -> "Predictor
     return Predictor(model, [part.built(model, len(predictions)) for part in parts])
 
 
-def flow_candidates(model: FlowModel) -> tuple["Predictor", list[str]]:
+def flow_candidates(model: AnyFlowModel) -> tuple["Predictor", list[str]]:
     """The net inflow through each boundary or source that holds a level, and their names."""
     holding = (term for term in model.problem.terms if term.kind not in terms.INFLOWS)
     names = list(dict.fromkeys(term.name or term.key for term in holding))
@@ -85,7 +90,9 @@ def flow_candidates(model: FlowModel) -> tuple["Predictor", list[str]]:
 class Predictor(ForwardModel):
     """Sums of the readings of some flow models. The first also has the states of `model`."""
 
-    def __init__(self, model: FlowModel, parts: list[tuple[FlowModel, sparse.csr_array]]) -> None:
+    def __init__(
+        self, model: AnyFlowModel, parts: list[tuple[AnyFlowModel, sparse.csr_array]]
+    ) -> None:
         self.parameters, self.states, self.parts = model.parameters, model.states, parts
 
     def linearise(self, values: Floats) -> "PredictorSolution":
@@ -148,15 +155,15 @@ class _Part:
         self._entries.append((prediction, sign, state, cell))
         self._points.append(point)
 
-    def built(self, model: FlowModel, count: int) -> tuple[FlowModel, sparse.csr_array]:
+    def built(self, model: AnyFlowModel, count: int) -> tuple[AnyFlowModel, sparse.csr_array]:
         rows, signs, states, cells = np.array(self._entries, dtype=int).reshape(-1, 4).T
         points = np.reshape(self._points, (-1, self.problem.grid.dim))
         probes = Probes(states, cells, points, self._keys)
         mix = sparse.csr_array((1.0 * signs, (rows, np.arange(len(rows)))), (count, len(rows)))
-        return FlowModel(self.problem, probes, model.parameters.numbers), mix
+        return type(model)(self.problem, probes, model.parameters.numbers), mix
 
 
-def _check(prediction: Prediction, label: str, earlier: Sequence[str]) -> None:
+def check_prediction(prediction: Prediction, label: str, earlier: Sequence[str]) -> None:
     if not isinstance(prediction.name, str) or not prediction.name.strip():
         raise InputError(f"{label}: a prediction needs a name. Give it one.")
     if prediction.name in earlier:

@@ -34,6 +34,7 @@ class Term:
     key: str = field(default="", compare=False)  # shared by the kinds of one table of faces
     name: str | None = field(default=None, compare=False)
     where: str | None = field(default=None, compare=False)
+    points: Floats | None = field(default=None, compare=False)  # of wells, for elements
 
 
 def with_lines(grid: Grid, stated: Sequence[Boundary | Source]) -> Grid:
@@ -154,6 +155,7 @@ def place(grid: Grid, condition: Boundary | Source, fallback_label: str, key: st
         key,
         condition.name,
         str(where) if isinstance(where, str | int | np.integer) else None,
+        (positions if points is None else points) if kind == "well" else None,
     )
 
 

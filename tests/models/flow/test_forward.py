@@ -166,4 +166,4 @@ def test_an_island_needs_its_own_level():
 def test_top_in_three_dimensions_gets_a_warning():
     for side, warned in (("top", True), ("y-max", False)):
         problem = fp.Diffusion(box(2, 2, 2), [fp.Dirichlet(side, 1.0)])
-        assert any("z-max" in note for note in mesh_warnings(problem, 0.0)) == warned
+        assert any("z-max" in note for note in mesh_warnings(problem)) == warned

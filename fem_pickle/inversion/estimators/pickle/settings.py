@@ -59,10 +59,10 @@ class Sizes:
     spare_members: int
 
 
-def choose_sizes(cells: int, wells: int, settings: Pickle) -> Sizes:
+def choose_sizes(cells: int, wells: int, settings: Pickle, is_costly: bool = False) -> Sizes:
     """Defaults that keep the cost near linear in the cells."""
     most_xi = int(np.clip(500 * (2500 / cells) ** 0.25, 100, 500))
-    most_eta = min(most_xi, 300)
+    most_eta = min(most_xi, 150 if is_costly else 300)
 
     def truncation(count: int | None, most: int) -> Truncation:
         if count is not None:
@@ -74,20 +74,22 @@ def choose_sizes(cells: int, wells: int, settings: Pickle) -> Sizes:
     needed = 2 * (wells + min(settings.n_eta or most_eta, cells))
     # Beyond the dense path the members are kept, and their cross product costs their square.
     usual = 5000 if cells <= DENSE_CELLS else int(min(2000, 5e7 / cells))
-    members = settings.ensemble or max(needed, usual)
+    members = settings.ensemble or max(needed, 0 if is_costly else usual)
     return Sizes(
         truncation(settings.n_xi, most_xi),
         truncation(settings.n_eta, most_eta),
         members,
-        int(np.clip(4e6 / cells, 64, 256)),  # γ is a mean over cells too, so few will do
+        int(
+            np.clip(4e6 / cells, 64, 64 if is_costly else 256)
+        ),  # γ is a mean over cells too, so few will do
     )
 
 
 def sizes_for(problem: InverseProblem, settings: Pickle, store: Store | None = None) -> Sizes:
     """The sizes for a problem. Refuses too small an ensemble."""
-    require(problem.model, HasResidual, "pickle")
+    is_costly = require(problem.model, HasResidual, "pickle").is_costly
     sizes, key = (
-        choose_sizes(len(problem.cells), len(problem.readings), settings),
+        choose_sizes(len(problem.cells), len(problem.readings), settings, is_costly),
         "pickle.ensemble",
     )
     if saved := store and store.load(

@@ -24,7 +24,7 @@ from fem_pickle.inversion.prior.start import Start
 # A first pass takes suspects too, since several outliers hide each other by swelling the errors.
 _SUSPECT = 3.0
 # An outlier misses by this share of its scale at least, and by so many times the link's own error.
-_SMALLEST_MISS, _TIMES_LINK = 0.01, 30
+_SMALLEST_MISS, _TIMES_LINK = 0.01, 100
 
 
 def error_ranges(start: Start) -> dict[str, Range]:
@@ -34,10 +34,15 @@ def error_ranges(start: Start) -> dict[str, Range]:
     def log_normal(lower: float, usual: float, upper: float, width: float) -> Range:
         return Range(math.log(lower), math.log(upper), math.log(usual), width)
 
-    return ranges_for(start.problem) | {
+    problem = start.problem
+    # A sample at a centroid is likely to be its cell's mean.
+    of_cells = len(problem.log_k) > 0 and problem.cells.are_centroids(problem.log_k.points)
+    return ranges_for(problem) | {
         MODEL_ERROR: log_normal(least, 3e-3, 1e4, 2.0),
         WITHIN_CELL: log_normal(1e-4, 0.1 * std, 3.0, 0.7),
-        SAMPLE_ERROR: log_normal(1e-4, 0.15 * std, 2 * std, 0.4),
+        SAMPLE_ERROR: log_normal(1e-4, 0.05 * std, 2 * std, 1.5)
+        if of_cells
+        else log_normal(1e-4, 0.15 * std, 2 * std, 0.4),
     }
 
 

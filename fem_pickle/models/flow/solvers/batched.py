@@ -87,6 +87,21 @@ class BatchedSolver(Solver):
         require_finite(u, log_k)
         return u
 
+    def solve_each(self, diagonals: Floats, couplings: Floats, sides: Floats) -> None:
+        rows = self.entries + 2 * diagonals.shape[1] + couplings.shape[1]
+
+        def work(part: slice) -> None:
+            room = aligned(rows, self.entries <= _MOST_WIDE_ENTRIES)
+            matrices = (np.ascontiguousarray(each[part]) for each in (diagonals, couplings))
+            cholesky.solve_each(
+                self.plan, *matrices, sides[part], room[: self.entries], room[self.entries :]
+            )
+
+        if couplings.shape[1] == 0:
+            sides /= diagonals[:, None]
+        else:
+            thread_map(work, self._shares(len(sides)))
+
     def _shares(self, count: int) -> list[slice]:
         # Starting threads costs more than a little work saves.
         parts = threads() if count * self.entries > 2e6 else 1

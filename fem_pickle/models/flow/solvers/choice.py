@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 from pydantic import PositiveInt
 
+from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Auto, Settings
-from fem_pickle.grid.geometry import Grid
 from fem_pickle.models.flow.network import Network
 from fem_pickle.models.flow.solvers.batched import BatchedSolver
 from fem_pickle.models.flow.solvers.interface import Solver
@@ -67,19 +67,20 @@ def flow_bytes(dim: int, settings: SolverSettings, n_cells: int, ranks: int) -> 
 
 
 def choose_solver(
-    network: Network, grid: Grid, comm: MPI.Intracomm, settings: SolverSettings
+    network: Network, points: Floats, comm: MPI.Intracomm, settings: SolverSettings
 ) -> Solver:
-    """The solver for a network on this grid. Collective."""
-    kind = solver_kind(grid.n_cells, grid.dim, settings)
+    """The solver for a network whose cells lie at these points. Collective."""
+    count, dim = points.shape
+    kind = solver_kind(count, dim, settings)
     if kind == "batched":
         limit = 2 * BATCHED_ENTRIES if settings.kind == "auto" else math.inf
-        plan = analyse(grid.n_cells, network.cells[:, : network.n_inner], limit)
+        plan = analyse(count, network.cells[:, : network.n_inner], limit)
         if plan is not None:
             return BatchedSolver(plan)
         kind = "direct"
     size = settings.ranks_per_solve
     if size == "auto":
-        share = solver_bytes(grid.n_cells, grid.dim, kind) / (0.25 * memory_per_rank(comm))
+        share = solver_bytes(count, dim, kind) / (0.25 * memory_per_rank(comm))
         fitting = (n for n in range(1, comm.size) if comm.size % n == 0 and n >= share)
         size = next(fitting, comm.size)
     if comm.size > size and comm.size % size:
@@ -89,6 +90,6 @@ def choose_solver(
         )
     group = comm.Split(comm.rank // size) if size > 1 else MPI.COMM_SELF
     # A member has few right-hand sides to repay a three-dimensional factorisation.
-    for_members = "multigrid" if settings.kind == "auto" and grid.dim == 3 else kind
-    shared = Partition(group, grid.centroids)  # type: ignore[arg-type]
+    for_members = "multigrid" if settings.kind == "auto" and dim == 3 else kind
+    shared = Partition(group, points)  # type: ignore[arg-type]
     return PetscSolver(network, kind, for_members, shared)

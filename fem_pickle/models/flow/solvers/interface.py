@@ -36,6 +36,11 @@ class Solver(ABC):
         `out` must be contiguous, and apart from `values`.
         """
 
+    def solve_each(self, diagonals: Floats, couplings: Floats, sides: Floats) -> None:
+        """Solve `sides` (matrices, sides, cells) in place, each with its matrix, on one rank."""
+        for diagonal, coupling, own in zip(diagonals, couplings, sides, strict=True):
+            own[:] = self.factor(diagonal, coupling)(own)
+
     @abstractmethod
     def rest(self) -> None:
         """Free what was kept from one call of `solve_members` for the next."""

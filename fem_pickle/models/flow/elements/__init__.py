@@ -1,0 +1,1 @@
+"""Groundwater flow on continuous linear elements, for cells too skewed for two-point fluxes."""

@@ -1,0 +1,153 @@
+"""A copy of a distributed mesh on each rank, on which the user's forms can be assembled alone.
+
+Compiled kernels do not depend on a mesh. So the ranks solve different members at once, and number
+everything alike whatever their count.
+"""
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.forms import get_integration_domains
+
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.errors import InputError
+from fem_pickle.grid.geometry import Grid, gather_rows
+
+_INTEGRALS = {
+    "cell": fem.IntegralType.cell,
+    "exterior_facet": fem.IntegralType.exterior_facet,
+    "interior_facet": fem.IntegralType.interior_facet,
+    "vertex": fem.IntegralType.vertex,
+}
+
+
+class Replica:
+    """Every method is collective on the mesh's communicator."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, width = grid, grid.mesh.geometry.dim
+        element = basix.ufl.element("Lagrange", grid.cell_type, 1, shape=(width,))
+        points = np.pad(grid.points, ((0, 0), (0, width - grid.dim)))
+        points[:, grid.dim :] = np.concatenate(grid.mesh.comm.allgather(grid.mesh.geometry.x[:1]))[
+            0, grid.dim : width
+        ]
+        self.mesh = dolfinx.mesh.create_mesh(
+            MPI.COMM_SELF, grid.vertices.astype(np.int64), element, points
+        )
+        self.cells = np.argsort(self.mesh.topology.original_cell_index)  # for each of the grid's
+        self._owned = grid.mesh.topology.index_map(grid.dim).size_local
+        self.tagged: list[Ints] = []  # all that the forms' measures have marked
+        self._twins: dict[fem.Function, fem.Function] = {}
+
+    def twin(self, function: fem.Function) -> fem.Function:
+        """The copy of a function, with its values as they were when it was first asked for."""
+        if function not in self._twins:
+            space = getattr(function, "function_space", None)
+            if (
+                space is None
+                or space.mesh is not self.grid.mesh
+                or space.element.needs_dof_transformations
+            ):
+                raise InputError(
+                    f"The form's coefficient {getattr(function, 'name', function)} must be a "
+                    "function of a Lagrange or DG space on the mesh of u. Interpolate it into one."
+                )
+            self._twins[function] = fem.Function(fem.functionspace(self.mesh, space.ufl_element()))
+            self._twins[function].x.array[:] = self.gathered(function)
+        return self._twins[function]
+
+    def refresh(self) -> None:
+        """Copy every function's present values."""
+        for function, twin in self._twins.items():
+            twin.x.array[:] = self.gathered(function)
+
+    def entries(self, function: fem.Function) -> Ints:
+        """The twin's entries in each of the grid's cells."""
+        return _entries(self._twins[function].function_space)[self.cells]
+
+    def gathered(self, function: fem.Function, like: fem.Function | None = None) -> Floats:
+        """A function's values in the order of its twin, or of that of `like`."""
+        like, comm = function if like is None else like, self.grid.mesh.comm
+        whole, cells = (
+            np.zeros(len(self._twins[like].x.array)),
+            gather_rows(comm, self.grid.local_cells[: self._owned]),
+        )
+        own = function.x.array[_entries(function.function_space)[: self._owned]]
+        whole[self.entries(like)[cells]] = gather_rows(comm, own)
+        return whole
+
+    def scattered(self, whole: Floats, like: fem.Function, name: str) -> fem.Function:
+        """The reverse: a new function in the space of `like`."""
+        function = fem.Function(like.function_space, name=name)
+        function.x.array[_entries(like.function_space)] = whole[
+            self.entries(like)[self.grid.local_cells]
+        ]
+        return function
+
+    def form(self, form: ufl.Form, spaces: list[fem.FunctionSpace]) -> fem.Form:
+        """Compiled for the copy, with the arguments in these spaces."""
+        (tagged,), subdomains = form.subdomain_data().values(), {}
+        for kind, data in tagged.items():
+            if kind not in _INTEGRALS:
+                raise InputError(f"The form has an integral over '{kind}'. Use dx, ds, dS and dP.")
+            every = {
+                n
+                for each in form.integrals_by_type(kind)
+                for n in np.ravel(each.subdomain_id()).tolist()
+            }
+            ids = sorted(n for n in every if isinstance(n, int))
+            tags = {id(each): each for each in data if each is not None}
+            if ids and (len(tags) != 1 or not all(hasattr(each, "find") for each in tags.values())):
+                raise InputError(
+                    f"The form integrates over the tag {ids[0]}. Give all its {kind} measures the "
+                    "same MeshTags as subdomain_data."
+                )
+            if ids:
+                copied = self._tags(*tags.values())
+                for missing in np.setdiff1d(ids, copied.values):
+                    raise InputError(
+                        f"The form integrates over the tag {missing}, which marks nothing. Correct "
+                        "it."
+                    )
+                subdomains[_INTEGRALS[kind]] = get_integration_domains(
+                    _INTEGRALS[kind], copied, ids
+                )
+        compiled = fem.compile_form(self.grid.mesh.comm, form)
+        twins, constants = (
+            {each: self.twin(each) for each in form.coefficients()},
+            {each: each for each in form.constants()},
+        )
+        return fem.create_form(compiled, spaces, self.mesh, subdomains, twins, constants)
+
+    def _tags(self, tags: dolfinx.mesh.MeshTags) -> dolfinx.mesh.MeshTags:
+        """An entity is known by a cell that has it, and its number within that cell."""
+        dim, comm = self.grid.dim, self.grid.mesh.comm
+        of_cells = []
+        for mesh in (self.grid.mesh, self.mesh):
+            mesh.topology.create_connectivity(dim, tags.dim)
+            links = mesh.topology.connectivity(dim, tags.dim)
+            of_cells.append(
+                links.array.reshape(
+                    links.num_nodes, len(basix.topology(mesh.basix_cell())[tags.dim])
+                )
+            )
+        order = np.argsort(tags.indices)
+        cells, local = np.nonzero(np.isin(of_cells[0], tags.indices))
+        values = tags.values[
+            order[np.searchsorted(tags.indices, of_cells[0][cells, local], sorter=order)]
+        ]
+        cells, local, values = (
+            gather_rows(comm, each) for each in (self.grid.local_cells[cells], local, values)
+        )
+        entities, firsts = np.unique(of_cells[1][self.cells[cells], local], return_index=True)
+        self.tagged += [entities, values[firsts]]
+        return dolfinx.mesh.meshtags(self.mesh, tags.dim, entities, values[firsts].astype(np.int32))
+
+
+def _entries(space: fem.FunctionSpace) -> Ints:
+    dofs, size = space.dofmap.list, space.dofmap.bs
+    return (dofs[:, :, None] * size + np.arange(size)).reshape(len(dofs), dofs.shape[1] * size)

@@ -19,6 +19,15 @@ def test_the_python_example_runs(tmp_path, monkeypatch):
     assert read_summary(tmp_path / "out")["converged"]
 
 
+def test_the_equation_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/equations.md").read_text(), re.S)[1], {})
+    summary = read_summary(tmp_path / "out")
+    assert summary["converged"]
+    errors = summary["errors"]
+    assert errors["log_k"]["rmse"] < 0.7 * errors["kriging"]["log_k"]["rmse"]
+
+
 def test_every_case_key_is_documented():
     def keys(model):
         for name, field in model.model_fields.items():

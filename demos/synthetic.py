@@ -11,10 +11,13 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from scipy.spatial.distance import cdist
 
 import fem_pickle as fp
+
+type Problem = fp.Diffusion | fp.Equation
 
 WORLD = MPI.COMM_WORLD
 CORRELATIONS = {
@@ -45,7 +48,7 @@ def paper_problem(cells: int) -> fp.Diffusion:
 
 
 def draw_field(
-    problem: fp.Diffusion, kernel: str, length: float | Sequence[float], seed: int
+    problem: Problem, kernel: str, length: float | Sequence[float], seed: int
 ) -> np.ndarray:
     """A Gaussian field of mean 0 and std 1."""
     points = problem.centroids / np.array(length)
@@ -123,7 +126,7 @@ def write_table(path: Path, header: Sequence[str], rows: Sequence[Sequence[str]]
 
 def show_field(
     axes: Axes,
-    problem: fp.Diffusion,
+    problem: Problem,
     field: np.ndarray,
     title: str,
     scale: np.ndarray,
@@ -140,3 +143,43 @@ def show_field(
         )
     axes.set(title=title, xticks=[0, 1], yticks=[0, 1])
     return drawn
+
+
+def show_estimate(
+    path: Path,
+    problem: Problem,
+    truth: np.ndarray,
+    estimate: fp.Estimate,
+    read: fp.Samples,
+    name: str,
+) -> None:
+    """Save the results in a folder, and a figure of the same name beside it. Collective."""
+    estimate.save(path)
+    assert estimate.log_k_std is not None
+    found, std = problem.values(estimate.log_k), problem.values(estimate.log_k_std)
+    if WORLD.rank != 0:
+        return
+    figure = Figure((11, 3.3), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    show_field(left, problem, truth, f"True {name}", truth)
+    drawn = show_field(middle, problem, found, "Estimate, and where u was read", truth, read)
+    figure.colorbar(drawn, ax=middle)
+    figure.colorbar(show_field(right, problem, std, "Standard deviation", std), ax=right)
+    figure.savefig(path.with_suffix(".png"), dpi=130)
+
+
+def write_scores(path: Path, estimate: fp.Estimate, truths: dict[str, float]) -> None:
+    """One row: the field's errors, then each number or prediction that `truths` names."""
+    errors, numbers = estimate.summary["errors"], estimate.parameters | estimate.predictions
+    columns = {
+        "RMSE of the field": errors["log_k"]["rmse"],
+        "Kriging": errors["kriging"]["log_k"]["rmse"],
+        "Share within the 95% bands": errors["log_k"]["coverage_95"],
+    }
+    for name, truth in truths.items():
+        found = numbers[name]
+        columns |= {f"True {name}": truth, f"Estimated {name}": found.value}
+        columns[f"Std of {name}"] = found.std
+    if WORLD.rank == 0:
+        row = [f"{value:.4g}" for value in columns.values()]
+        write_table(path.with_suffix(".md"), list(columns), [row])

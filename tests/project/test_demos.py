@@ -52,6 +52,25 @@ def test_three_dimensions(tmp_path):
     assert (tmp_path / "layered-3d/report.html").exists()
 
 
+@pytest.mark.parametrize(
+    ("name", "ranks", "share"),
+    [("nonlinear_diffusion", 2, 0.1), ("elastic_plate", 2, 0.1), ("advection_source", None, 0.01)],
+)
+def test_other_equations(tmp_path, name, ranks, share):
+    """Each has a constant or a prediction, which must be known to this share, and be right."""
+    error, kriging, coverage, truth, found, std = table(name, tmp_path, ranks=ranks)[0]
+    assert error < 0.5 * kriging
+    assert coverage > 0.9
+    assert abs(found - truth) < 3 * std < 3 * share * truth
+    folder = tmp_path / name.replace("_", "-")
+    assert folder.with_suffix(".png").exists()
+    page = (folder / "report.html").read_text()
+    words = re.sub(r"<[^>]*>", " ", page)
+    assert not re.search(r"\b(heads?|wells?|water|inflows?|conductivity)\b", words)
+    for title in ("u_1", "Misfit of u_1"):
+        assert (f'alt="{title}"' in page) == (name == "elastic_plate")
+
+
 def test_suggested_wells_beat_random_ones(tmp_path):
     for before, by_chance, suggested in table("next_wells", tmp_path):
         assert suggested < by_chance < before

@@ -1,11 +1,12 @@
 """The figures that an outcome has the data for, in the order of the page."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.io.results.verdict import is_of_form
 from fem_pickle.report import charts, findings, intervals, units
 from fem_pickle.report.atlas import Atlas, Layer, Scale
 from fem_pickle.report.lettering import drawable
@@ -55,9 +56,11 @@ def _intervals(outcome: Outcome) -> Iterator[Sheet]:
             caption += f" The first {len(drawn)} are drawn."
         return Sheet(name, heading, caption, drawn, 2 if len(drawn) in (1, 2, 4) else 3)
 
-    found = outcome.summary.get("predictions", [])
-    caption = (
+    found, of_form = outcome.summary.get("predictions", []), is_of_form(outcome.summary)
+    signs = (
         "A flow is a net inflow to the model, and a change is with the scenario less without it. "
+    )
+    caption = ("" if of_form else signs) + (
         "Grey is the spread that there would be without the data, centred on the same value; "
         "the table says how much of it is left."
     )
@@ -65,21 +68,23 @@ def _intervals(outcome: Outcome) -> Iterator[Sheet]:
         "predictions", "Predictions", caption, intervals.draw_predictions(found), len(found)
     )
     found = outcome.summary.get("parameters", [])
+    naming = "" if of_form else ", and is named by its key in the case"
     caption = (
-        "Each was estimated with the field, and is named by its key in the case. Where the "
+        f"Each was estimated with the field{naming}. Where the "
         "interval has hardly narrowed, the data say little about the number."
     )
     drawn = intervals.draw_parameters(found)
     yield sheet("parameters", "Uncertain numbers", caption, drawn, len(found))
     if flows := (outcome.wells or {}).get("flow"):
-        caption = (
-            "Net inflows, so water that leaves is negative. The bar is the measurement's 95% "
-            "interval. A held-out value is predicted without that measurement."
+        caption = ("" if of_form else "Net inflows, so water that leaves is negative. ") + (
+            "The bar is the measurement's 95% interval. A held-out value is predicted without "
+            "that measurement."
         )
         drawn = intervals.draw_flows(flows)
         yield sheet(
             "flows",
-            "Measured flows" + units.in_brackets(outcome.summary, "flow"),
+            f"Measured {'functionals' if of_form else 'flows'}"
+            + units.in_brackets(outcome.summary, "flow"),
             caption,
             drawn,
             len(flows.samples),
@@ -105,6 +110,18 @@ def _state(outcome: Outcome, state: int, title: str) -> Layer:
     return Layer(title, u, Scale.around(u, colours=_U_COLOURS), marks, boundaries=True, std=std)
 
 
+def _vector(outcome: Outcome) -> Iterator[Layer]:
+    """Each component with the places where it was read, and its std."""
+    fields, nodes = outcome.components, outcome.problem.nodes
+    for n in range(nodes.components if nodes else 0):
+        u, std = fields[f"u_{n}"], fields.get(f"u_std_{n}")
+        marks = reading_marks(outcome, "u", component=n)
+        yield Layer(f"u_{n}", u, Scale.around(u, colours=_U_COLOURS), marks, std=std)
+        if std is not None:
+            places = [replace(each, values=None) for each in marks[:1]]
+            yield Layer(f"Standard deviation of u_{n}", std, Scale.from_zero(std), places)
+
+
 def _estimate(outcome: Outcome, atlas: Atlas) -> Sheet:
     marks, std = reading_marks(outcome, "log_k"), outcome.log_k_std
     of_k, of_u = (units.in_brackets(outcome.summary, name) for name in ("log_k", "u"))
@@ -112,11 +129,17 @@ def _estimate(outcome: Outcome, atlas: Atlas) -> Sheet:
     if std is not None:
         marks = well_marks(outcome)
         layers.append(Layer("Standard deviation of log_k", std, Scale.from_zero(std), marks))
-    layers.append(_state(outcome, 0, "u"))
-    if outcome.u_std is not None:
+    layers += _vector(outcome) if outcome.components else [_state(outcome, 0, "u")]
+    if outcome.u_std is not None and not outcome.components:
         std, marks = outcome.u_std[0], well_marks(outcome)[:1]
         layers.append(Layer(f"Standard deviation of u{of_u}", std, Scale.from_zero(std), marks))
     caption = "log_k is the natural logarithm of the conductivity, and u the head or state."
+    if is_of_form(outcome.summary):
+        caption = "log_k is the unknown field of the equation, and u its solution."
+    if outcome.components:
+        caption += " u is a vector, whose components are counted from 0."
+    if outcome.problem.nodes is not None:
+        caption += " Each cell shows u at its centroid."
     if outcome.log_k_std is not None:
         caption += " If the prior is right, 95% of true values lie within two standard deviations."
     if outcome.problem.grid.dim == 3:
@@ -209,12 +232,13 @@ def _wells(outcome: Outcome) -> Sheet | None:
             if well.held_out is not None:
                 drawn.append(charts.draw_held_out(name, well))
     caption = "Points on the diagonal agree. Simulated u is a forward solve with the estimate."
+    of_form = is_of_form(outcome.summary)
     if validation := outcome.summary["validation"]:
         caption += (
             f" A held-out prediction is made without its sample ({validation['method']}), so it "
-            "shows what to expect at a new well."
+            f"shows what to expect at a new {'place' if of_form else 'well'}."
         )
-    return Sheet("wells", "Fit at the wells", caption, drawn)
+    return Sheet("wells", f"Fit at the {'samples' if of_form else 'wells'}", caption, drawn)
 
 
 def _diagnostics(outcome: Outcome) -> Iterator[Sheet]:

@@ -51,12 +51,16 @@ def well_marks(outcome: Outcome) -> list[Marks]:
     return [_sampled(quantity, wells[quantity].samples) for quantity in ("u", "log_k") if wells]
 
 
-def reading_marks(outcome: Outcome, quantity: str, state: int = 0) -> list[Marks]:
+def reading_marks(
+    outcome: Outcome, quantity: str, state: int = 0, component: int | None = None
+) -> list[Marks]:
     """The samples of a quantity in one state, then named rings around those that are flagged."""
     if outcome.wells is None:
         return []
     well = outcome.wells[quantity]
     in_state = well.samples.states == state
+    if component is not None:
+        in_state &= outcome.read_components == component
     shown, flagged = well.samples.where(in_state), well.samples.where(in_state & well.flagged)
     names = short_names(flagged.names)
     return [

@@ -29,14 +29,19 @@ class Misfits:
 
 
 def draw_misfits(outcome: Outcome, atlas: Atlas) -> list[Panel]:
-    """For u in each state that has readings, then for log_k."""
-    layers, names = [], ["", *(f" in {drawable(n, 14)}" for n in outcome.problem.experiments)]
+    """For u in each state or component that has readings, then for log_k."""
+    layers, states = [], ["", *(f" in {drawable(n, 14)}" for n in outcome.problem.experiments)]
     blank = np.zeros(outcome.problem.grid.n_cells)
     for quantity in ("u", "log_k") if outcome.wells else ():
         whole = (outcome.wells or {})[quantity]
-        for state in np.unique(whole.samples.states)[:_MOST_STATES]:
-            well = whole.where(whole.samples.states == state)
-            for each in misfits_of(well, quantity + names[state]):
+        groups, names = whole.samples.states, states
+        if quantity == "u" and outcome.read_components is not None:
+            # Components share their points, so on one map they would hide each other.
+            groups = outcome.read_components
+            names = [f"_{n}" for n in range(groups.max(initial=0) + 1)]
+        for group in np.unique(groups)[:_MOST_STATES]:
+            well = whole.where(groups == group)
+            for each in misfits_of(well, quantity + names[group]):
                 marks = _marks(well, each.values)
                 layers.append(Layer(each.title, blank, each.scale, marks, each.unit, blank=True))
     return atlas.draw(*layers)
@@ -53,7 +58,7 @@ def misfits_of(well: WellFit, quantity: str) -> list[Misfits]:
             errors = np.where(well.flagged, np.median(errors[~well.flagged]), errors)
         unit = "observed − simulated, in errors used"
         found.append(Misfits(title, unit, misfit / errors, _ERRORS))
-    elif np.abs(misfit).max() > 1e-9 * np.abs(observed).max():
+    elif np.abs(misfit).max() > max(1e-9 * np.abs(observed).max(), 1e-6 * np.ptp(observed)):
         found.append(_in_own_units(title, "observed − simulated", misfit, well))
     if well.held_out is not None:
         title, unit = f"Held-out misfit of {quantity}", "observed − predicted without the sample"

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.inversion.posterior.validation import WellFit
 from fem_pickle.models.on_mesh import MeshProblem
 
@@ -34,3 +34,4 @@ class Outcome:
     unrefined: "Outcome | None" = None
     realisations: Floats | None = None  # (count, cells)
     components: dict[str, Floats] = field(default_factory=dict)  # of a vector, whose length is `u`
+    read_components: Ints | None = None  # of a vector, for each of wells["u"]

@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.version import __version__
 from fem_pickle.inversion.posterior.predictions import estimate_numbers
 from fem_pickle.inversion.posterior.validation import WellFit, rms
@@ -136,6 +136,7 @@ def outcome_of(
         unrefined,
         drawn,
         _components(problem, {"u": inversion.states, "u_std": fit.u_std}),
+        _read_components(problem, inversion.wells["u"].samples.places),
     )
 
 
@@ -257,6 +258,12 @@ def _components(problem: MeshProblem, states: dict[str, Floats | None]) -> dict[
         return {}
     given = {name: problem.in_cells(each) for name, each in states.items() if each is not None}
     return {f"{name}_{n}": row for name, rows in given.items() for n, row in enumerate(rows)}
+
+
+def _read_components(problem: MeshProblem, places: Ints) -> Ints | None:
+    if problem.nodes is None or problem.nodes.components == 1:
+        return None
+    return places[places >= 0] % problem.nodes.components
 
 
 def _by_quantity(problem: MeshProblem, wells: dict[str, WellFit]) -> dict[str, WellFit]:

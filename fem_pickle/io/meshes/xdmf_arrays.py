@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_pickle.base.errors import InputError
+from fem_pickle.io.meshes.hdf import load_h5py
 
 _NUMBER_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 _MOST_REFERENCES = 20
@@ -89,8 +90,7 @@ class XdmfFile:
         return data
 
     def _read_hdf(self, file: Path, name: str) -> NDArray:
-        import h5py
-
+        h5py = load_h5py()
         with h5py.File(file, "r") as data:
             settings = data[name].id.get_create_plist()
             for number in range(settings.get_nfilters()):

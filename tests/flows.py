@@ -38,7 +38,7 @@ PREDICTIONS = [
 ]
 
 
-def problem_of(values, comm=MPI.COMM_WORLD, added=(), **solver):
+def problem_of(values, comm=MPI.COMM_WORLD, added=(), scheme="two-point", **solver):
     west, level, film, flux, recharge, stage, bed, lake, rates, pumping = values.values()
     return fp.Diffusion(
         box(8, 7, warp=skew, comm=comm),
@@ -52,6 +52,7 @@ def problem_of(values, comm=MPI.COMM_WORLD, added=(), **solver):
         ],
         [fp.Experiment("pump", [fp.Well(PUMP, pumping, 0.001, name="bore")])],
         solver=fp.SolverSettings(**solver),
+        scheme=scheme,
     )
 
 

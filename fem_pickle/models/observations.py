@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.base.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,12 @@ class Flow:
     std: float | None = None
     experiment: str | None = None
     label: str | None = field(default=None, kw_only=True, repr=False)
+
+
+def check_size(flow: Flow, label: str) -> None:
+    """A flow's misfit is measured against its value or its std, so it needs one of them."""
+    if flow.value == 0 and not (flow.std or 0) > 0:
+        raise InputError(f"{label}: a flow of 0 needs a std. Give the least flow you would notice.")
 
 
 @dataclass(frozen=True)

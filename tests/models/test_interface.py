@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from equations import bound, plate
 from finer import fine_site
 from flows import VARIANTS
 from helpers import KNOWN, TESTS, draw_field, launch, order
@@ -76,6 +77,7 @@ MODELS = {
     "an offset": suspect(0),
     "a factor": suspect(1),
     "a freed level": suspect(2),
+    "elasticity": lambda: bound(plate()),
     "rays": lambda: (RaysWithResidual(READ), np.zeros(len(READ), int)),
 }
 

@@ -52,10 +52,12 @@ class DataCovariance:
 
     def root(self, variances: Floats) -> Floats:
         """The lower Cholesky factor of the samples' covariance."""
+        sizes, at_points = self.among.diagonal(), self.point.problem.readings.places >= 0
+        # Readings at points share a unit, while each flow has its own.
+        sizes = np.where(at_points, sizes[at_points].max(initial=0), sizes)
         for share in (1e-14, 1e-11, 1e-8):
             try:
-                extra = share * self.among.diagonal().max(initial=0)
-                return np.linalg.cholesky(self.among + np.diag(variances + extra))
+                return np.linalg.cholesky(self.among + np.diag(variances + share * sizes))
             except np.linalg.LinAlgError:
                 continue
         raise InputError("The samples of u have a singular covariance. Give them a std.")

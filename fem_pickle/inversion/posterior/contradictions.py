@@ -149,7 +149,13 @@ def _screen(laplace: Laplace) -> list[WithSuspect]:
         scores.append(abs(column @ weighed(data)) / np.sqrt(1 + column @ weighed(column)))
     problem.count_solves((len(solved) + len(suspects)) * problem.states.count)
     scores = problem.comm.bcast(scores)
-    return [suspects[i] for i in np.argsort(scores)[::-1][:_MOST_TRIED] if scores[i] > _SUSPICIOUS]
+    tried = [suspects[i] for i in np.argsort(scores)[::-1][:_MOST_TRIED] if scores[i] > _SUSPICIOUS]
+    # A wrong unit or datum makes every number look wrong, so those two are always tried beside them.
+    return [
+        each
+        for each in suspects
+        if each in tried or (tried and each.suspect.name in (OFFSET, FACTOR))
+    ]
 
 
 def _refit(

@@ -158,7 +158,10 @@ def as_stated(
                 f"All other data disagree with, and so discount, these samples of {quantity}: "
                 f"{names}. Check their values and places."
             )
-        found[quantity] = replace(well, samples=stated, flagged=misses != 0, used=well.samples.std)
+        flagged = misses != 0
+        if quantity == "u":  # a flow is never discounted, so it keeps its own flag
+            flagged = flagged | (well.flagged & (problem.readings.places < 0))
+        found[quantity] = replace(well, samples=stated, flagged=flagged, used=well.samples.std)
     return found
 
 

@@ -51,6 +51,8 @@ def width_fault(std: object, factor: object) -> str | None:
         return f"std is {std}. Give one above 0, or a plain number if it is certain"
     if factor is not None and not _is_above(factor, 1):
         return f"factor is {factor}. Give one above 1, such as 2 for half to double"
+    if _is_above(factor, 1e6) or _is_above(std, 1e30):
+        return "its width is beyond any use. Give a factor up to 1e6, or a std of a plausible size"
     return None
 
 

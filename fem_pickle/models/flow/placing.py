@@ -14,7 +14,7 @@ from fem_pickle.models.flow.model import FlowModel, Observed
 from fem_pickle.models.flow.nodal_model import ElementModel
 from fem_pickle.models.flow.probes import Probes, aim, key_of, state_of
 from fem_pickle.models.flow.terms import INFLOWS
-from fem_pickle.models.observations import Flow, Observations, Readings, Samples
+from fem_pickle.models.observations import Flow, Observations, Readings, Samples, check_size
 from fem_pickle.models.on_mesh import MeshProblem
 
 # No medium has a conductivity beyond exp(±this) in any units.
@@ -96,6 +96,7 @@ def _place_flows(
         name = f"flow of {flow.of}" + (f" in {flow.experiment}" if state else "")
         std = np.nan if flow.std is None else flow.std
         merging.check_readings(np.array([flow.value], float), np.array([std], float), [label])
+        check_size(flow, label)
         found = wiring.with_key(key, state)
         through = [wiring.terms[n] for n in found]
         if np.isnan(std) and all(term.kind in INFLOWS and not term.numbers for term in through):

@@ -112,9 +112,22 @@ class Assembly:
             return np.zeros(shape)
         if len(shape) < 2:
             return fem.assemble_vector(form).array if shape else float(fem.assemble_scalar(form))
+        if len({space.dofmap.index_map_bs for space in form.function_spaces}) > 1:
+            return _with_unequal_blocks(form, shape)
         if id(form) not in self._matrices:
             self._matrices[id(form)] = fem.create_matrix(form, dolfinx.la.BlockMode.expanded)
         matrix = self._matrices[id(form)]
         matrix.set_value(0.0)
         fem.assemble_matrix(matrix, form)
         return sparse.csr_array((matrix.data.copy(), matrix.indices, matrix.indptr), tuple(shape))
+
+
+def _with_unequal_blocks(form: fem.Form, shape: list[int]) -> sparse.csr_array:
+    """DOLFINx's own matrices cannot hold a vector's rows against a scalar's columns."""
+    from dolfinx.fem import petsc
+
+    matrix = petsc.assemble_matrix(form, kind="aij")
+    matrix.assemble()
+    starts, columns, values = matrix.getValuesCSR()
+    matrix.destroy()
+    return sparse.csr_array((values, columns, starts), tuple(shape))

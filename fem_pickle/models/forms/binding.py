@@ -13,7 +13,7 @@ from fem_pickle.models.flow.predictions import Prediction, check_prediction
 from fem_pickle.models.forms.equation import Equation
 from fem_pickle.models.merging import check_readings
 from fem_pickle.models.nodal.model import NodalModel, Sensors
-from fem_pickle.models.observations import Flow, Observations, Readings, Samples
+from fem_pickle.models.observations import Flow, Observations, Readings, Samples, check_size
 from fem_pickle.models.on_mesh import cells_of
 
 
@@ -144,6 +144,7 @@ def _total(problem: Equation, flow: Flow) -> Readings:
     problem.state_of(flow.experiment)
     value, std = np.array([[flow.value], [np.nan if flow.std is None else flow.std]], float)
     check_readings(value, std, [name])
+    check_size(flow, name)
     nowhere, first = np.full((1, problem.grid.dim), np.nan), np.zeros(1, int)
     return Readings(
         first - 1, first, nowhere, value, np.nan_to_num(std), np.array([name], object), first

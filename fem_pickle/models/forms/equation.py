@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
@@ -224,7 +225,7 @@ def _checked(function: Callable[..., ufl.Form], label: str, rank: int, *argument
             "as ufl.dx, and write a − L, not a == L."
         )
     try:
-        for integral in expand_derivatives(form).integrals():
+        for integral in remove_complex_nodes(expand_derivatives(form)).integrals():
             check_integrand_arity(integral.integrand(), tuple(arguments[2:]))
     except (ArityMismatch, ValueError):
         need = (

@@ -23,12 +23,13 @@ def test_the_unit_of_a_flow_does_not_matter():
     def estimate(shift):
         site, scale = fine_site(), np.exp(shift)
         flow, samples = scale * site.true_predictions["outflow"], site.data.log_k
+        problem = problem_of(recharge=scale * RECHARGE)
         found = inverted(
-            problem_of(recharge=scale * RECHARGE),
+            problem,
             log_k=replace(samples, values=samples.values + shift),
             flows=[fp.Flow("right", flow, abs(flow) / 20)],
         )
-        return problem_of().values(found.log_k) - shift
+        return problem.values(found.log_k) - shift
 
     np.testing.assert_allclose(estimate(16), estimate(0), atol=1e-3)
 

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fem_pickle as fp
+from fem_pickle.grid.frame import Frame
 from fem_pickle.io.case import schema
 from fem_pickle.io.case.tables import CaseTables
 from fem_pickle.io.tables.dates import is_date
@@ -23,7 +24,7 @@ quickly = settings(max_examples=40, derandomize=True, deadline=None, database=No
 
 class Reader(CaseTables):
     def __init__(self, folder, units=None, dim=2):
-        super().__init__(folder / "case.toml", dim, units)
+        super().__init__(folder / "case.toml", Frame.plain(dim), units)
 
     def put(self, text):
         (self.case.parent / "t.csv").write_text(text, "utf-8")

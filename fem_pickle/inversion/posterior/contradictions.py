@@ -150,7 +150,7 @@ def _screen(laplace: Laplace) -> list[WithSuspect]:
     problem.count_solves((len(solved) + len(suspects)) * problem.states.count)
     scores = problem.comm.bcast(scores)
     tried = [suspects[i] for i in np.argsort(scores)[::-1][:_MOST_TRIED] if scores[i] > _SUSPICIOUS]
-    # A wrong unit or datum makes every number look wrong, so those two are always tried beside them.
+    # A wrong unit or datum makes every number look wrong, so those two are tried as well.
     return [
         each
         for each in suspects

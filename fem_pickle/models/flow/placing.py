@@ -96,7 +96,6 @@ def _place_flows(
         name = f"flow of {flow.of}" + (f" in {flow.experiment}" if state else "")
         std = np.nan if flow.std is None else flow.std
         merging.check_readings(np.array([flow.value], float), np.array([std], float), [label])
-        check_size(flow, label)
         found = wiring.with_key(key, state)
         through = [wiring.terms[n] for n in found]
         if np.isnan(std) and all(term.kind in INFLOWS and not term.numbers for term in through):
@@ -105,6 +104,7 @@ def _place_flows(
                 "rate uncertain if it is to be estimated."
             )
             continue
+        check_size(flow, label)
         rows.append((state, found[0], flow.value, np.nan_to_num(std)))
         keys.append(key)
         names.append(name)

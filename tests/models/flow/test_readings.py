@@ -63,7 +63,8 @@ def order_on(cells, error):
             return np.exp(x.sum(axis=0)) * smooth(x[:dim]) * (4 * dim - slopes)
 
         edge = fp.Dirichlet(everywhere, lambda x, dim=dim: smooth(x[:dim]))
-        problem, points = fp.Diffusion(mesh, [edge], [fp.Recharge(source)]), scattered(dim)
+        problem = fp.Diffusion(mesh, [edge], [fp.Recharge(source)], scheme="two-point")
+        points = scattered(dim)
         misses = error(problem, at(problem, points)) - smooth(points.T)
         found.append([problem.grid.n_cells ** (-1 / dim), np.linalg.norm(misses)])
     return np.polyfit(*np.log(found).T, 1)[0]

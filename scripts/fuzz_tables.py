@@ -18,6 +18,7 @@ with atheris.instrument_imports(include=["fem_pickle.io.tables"]):
 
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.units import Units
+from fem_pickle.grid.frame import Frame
 from fem_pickle.io.case import schema
 from fem_pickle.io.case.tables import CaseTables
 
@@ -35,7 +36,7 @@ TABLE = Path(FOLDER.name, "table.csv")
 def read_every_way(content: bytes) -> None:
     TABLE.write_bytes(content)
     units = Units(length="m", time="d") if len(content) % 2 else None
-    tables = CaseTables(TABLE.with_name("case.toml"), 2, units)
+    tables = CaseTables(TABLE.with_name("case.toml"), Frame.plain(2), units)
     for keys in (
         schema.HeadTable(file=TABLE.name),
         schema.ConductivityTable(file=TABLE.name, scale="linear", std=0.1),

@@ -72,6 +72,12 @@ class InverseProblem:
         return self.prior.mean or float(np.mean(self.prior.facies or 0))
 
     @property
+    def reads_off_centre(self) -> bool:
+        """Whether most readings at points lie elsewhere than at centroids."""
+        points = self.readings.points[self.readings.places >= 0]
+        return len(points) > 0 and not self.cells.are_centroids(points)
+
+    @property
     def reads_within_cells(self) -> bool:
         """Whether the readings surely have errors that were not stated, as wells in real ground do.
 
@@ -82,11 +88,7 @@ class InverseProblem:
         could_be_exact = (
             len(self.log_k) and self.cells.are_centroids(self.log_k.points) and readings.std.all()
         )
-        return (
-            len(readings) > 0
-            and not could_be_exact
-            and not self.cells.are_centroids(readings.points)
-        )
+        return self.reads_off_centre and not could_be_exact
 
     def at_centres(self) -> "InverseProblem":
         """With each reading at a point taken as the value of its whole cell."""

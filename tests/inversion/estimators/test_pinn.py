@@ -87,7 +87,8 @@ def test_residuals_vanish_at_an_analytic_solution(monkeypatch):
     # With k = 5 exp(x) and u = 3 exp(-2x), the flux is 30 exp(-x) and the recharge -30 exp(-x).
     mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [3, 0.5]], [600, 1])
     boundaries = [fp.Flux("left", 30.0), fp.Dirichlet("right", 3 * np.exp(-6))]
-    problem = fp.Diffusion(mesh, boundaries, [fp.Recharge(lambda x: -30 * np.exp(-x[0]))])
+    recharge = fp.Recharge(lambda x: -30 * np.exp(-x[0]))
+    problem = fp.Diffusion(mesh, boundaries, [recharge], scheme="two-point")
     data = fp.Observations(fp.Samples([[1, 0.2]], [2.6]), fp.Samples([[1, 0.2]], [0.4]))
     task = posed(problem, data)[0]
     units = choose_units(task)
@@ -111,7 +112,7 @@ def test_residuals_vanish_at_an_analytic_solution(monkeypatch):
     "cell_type", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 )
 def test_normals_point_outward_and_points_fill_the_domain(cell_type):
-    problem = fp.Diffusion(unit_mesh(cell_type, 3), SIDES)
+    problem = fp.Diffusion(unit_mesh(cell_type, 3), SIDES, scheme="two-point")
     grid = problem.grid
     normals = outward_normals(grid, np.arange(len(grid.outer.cells)))
     np.testing.assert_allclose(normals, np.trunc(2.001 * (grid.outer.midpoints - 0.5)), atol=1e-12)

@@ -120,7 +120,7 @@ def test_dolfinx_tags_and_functions_select_faces_and_cells():
 def test_the_patch_test_equals_a_solve_with_linear_boundary_values():
     mesh = box(12, 12, warp=skew)
     linear = fp.Dirichlet(lambda x: np.full(x.shape[1], True), lambda x: x[0])
-    problem = fp.Diffusion(mesh, [linear])
+    problem = fp.Diffusion(mesh, [linear], scheme="two-point")
     errors = solved(problem) - problem.centroids[:, 0]
     expected = np.sqrt(errors**2 @ problem.grid.volumes) * np.sqrt(12)
     assert expected > 0.01

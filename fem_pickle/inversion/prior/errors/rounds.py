@@ -110,7 +110,7 @@ def _reads_centres(
     start: Start, point: Linearisation, best: Candidate, ranges: dict[str, Range]
 ) -> bool:
     """Whether the readings are clearly values of whole cells, as a model's output would be."""
-    if not start.problem.reads_within_cells or start.problem.model.at_centres() is None:
+    if not start.problem.reads_off_centre or start.problem.model.at_centres() is None:
         return False
     rival = Linearisation(start.problem.at_centres(), point.link, point.latent)
     evidence, to_beat = start.evidence(rival, rival.variation()), best.score + 2 * PRICE

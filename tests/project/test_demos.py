@@ -68,7 +68,7 @@ def test_other_equations(tmp_path, name, ranks, share):
     words = re.sub(r"<[^>]*>", " ", page)
     assert not re.search(r"\b(heads?|wells?|water|inflows?|conductivity)\b", words)
     for title in ("u_1", "Misfit of u_1"):
-        assert (f'alt="{title}"' in page) == (name == "elastic_plate")
+        assert (f'alt="{title}' in page) == (name == "elastic_plate")
 
 
 def test_suggested_wells_beat_random_ones(tmp_path):

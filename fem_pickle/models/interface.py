@@ -68,6 +68,14 @@ class ForwardModel(Protocol):
         """The same model, reading each point as its whole cell, if that is another thing."""
         return None
 
+    def unrolled(self) -> "ForwardModel":
+        """The same parameters and readings, with all that a solve goes through as the states.
+
+        A model in time keeps only a few moments as its states. Its residual and its ensemble are
+        those of this one, whose states may be far larger.
+        """
+        return self
+
     def notes(self) -> list[str]:
         """Warnings about its solves so far."""
         return []

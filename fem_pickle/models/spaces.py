@@ -66,14 +66,15 @@ class Cells:
 class Number:
     """An uncertain number: normal about `centre`, or log-normal if it has a `factor`.
 
-    One that shifts or scales the values of a table is centred on 0 or 1.
+    One that shifts or scales the values of a table is centred on 0 or 1. A "mode" is one of many
+    that make a field of factors together, and means nothing alone.
     """
 
     name: str
     centre: float
     std: float = 0.0
     factor: float = 1.0
-    meaning: Literal["value", "offset", "factor"] = "value"
+    meaning: Literal["value", "offset", "factor", "mode"] = "value"
 
     def at(self, score: float) -> float:
         """Its value so many standard deviations from the centre."""
@@ -129,6 +130,15 @@ class States:
     @property
     def shape(self) -> tuple[int, int]:
         return self.count, len(self.points)
+
+    def repeated(self, times: int, entries: Ints | None = None) -> "States":
+        """With all entries, or some, so many times over: once for each moment."""
+        each = np.tile(np.arange(len(self.points)) if entries is None else entries, times)
+        points = self.points[each]
+        partition = Partition(self.partition.comm, points)
+        return States(
+            self.count, points, self.weights[each], partition, self.held[each], self.levels
+        )
 
     def scale(self, states: Floats) -> Floats:
         """The standard deviation of each state over the domain: a unit for it, above zero."""

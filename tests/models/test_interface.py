@@ -13,6 +13,7 @@ from flows import VARIANTS
 from helpers import KNOWN, TESTS, draw_field, launch, order
 from rays import Rays
 from scipy.sparse import csr_array
+from strips import strip, unrolled
 
 import fem_pickle as fp
 from fem_pickle.api.case import set_up
@@ -78,6 +79,8 @@ MODELS = {
     "a factor": suspect(1),
     "a freed level": suspect(2),
     "elasticity": lambda: bound(plate()),
+    "laws in time": strip,
+    "laws in time, unrolled": unrolled(strip),
     "rays": lambda: (RaysWithResidual(READ), np.zeros(len(READ), int)),
 }
 

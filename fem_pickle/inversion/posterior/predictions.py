@@ -51,6 +51,8 @@ def estimate_numbers(numbers: Sequence[Number], scores: Floats, stds: Floats) ->
     """From the standard scores of the uncertain numbers, and their stds."""
     found = []
     for number, score, std in zip(numbers, scores.tolist(), stds.tolist(), strict=True):
+        if number.meaning == "mode":
+            continue
         low, high = sorted(number.at(score + side * _REACH * std) for side in (-1, 1))
         slope = abs(number.slope(score))
         found.append(Estimated(number.name, number.at(score), slope * std, low, high, slope))

@@ -1,0 +1,1 @@
+"""Balances of nonlinear flows, solved step by step in time, with their exact derivatives."""

@@ -19,6 +19,7 @@ class Samples:
         points: Of shape (samples, dim).
         std: The error of all values or of each, above zero. None, or NaN for one, means exact.
         names: Used in warnings and results.
+        times: When each was read, for a problem in time.
         labels: Where each sample came from, for messages.
     """
 
@@ -26,6 +27,7 @@ class Samples:
     values: ArrayLike
     std: ArrayLike | None = None
     names: Sequence[str] | None = None
+    times: ArrayLike | None = field(default=None, kw_only=True)
     labels: Sequence[str] | None = field(default=None, kw_only=True, repr=False)
 
 
@@ -42,6 +44,7 @@ class Flow:
     value: float
     std: float | None = None
     experiment: str | None = None
+    time: float | None = field(default=None, kw_only=True)
     label: str | None = field(default=None, kw_only=True, repr=False)
 
 
@@ -56,6 +59,7 @@ class Observations:
     """Samples of the natural log of k, of u, and of u in named experiments; and measured flows.
 
     Attributes:
+        drawdown: For named experiments, the fall of u since they began.
         errors: "auto" fits what the model cannot match, on top of any std, and discounts outliers.
             "given" holds the errors as stated.
     """
@@ -63,8 +67,18 @@ class Observations:
     log_k: Samples | None = None
     u: Samples | None = None
     experiments: Mapping[str, Samples] = field(default_factory=dict)
+    drawdown: Mapping[str, Samples] = field(default_factory=dict, kw_only=True)
     flows: Sequence[Flow] = field(default=(), kw_only=True)
     errors: Literal["auto", "given"] = field(default="auto", kw_only=True)
+
+
+def refuse_times(data: Observations, remedy: str) -> None:
+    """For a steady problem."""
+    every = data.u, *data.experiments.values(), *data.drawdown.values()
+    if any(each and each.times is not None for each in every) or any(
+        flow.time is not None for flow in data.flows
+    ):
+        raise InputError(f"The readings have times, but the problem is steady. {remedy}")
 
 
 @dataclass(frozen=True)
@@ -79,6 +93,14 @@ class Readings:
     std: Floats  # zero where exact
     names: np.ndarray
     rows: Ints  # in what the model predicts
+    times: Floats = field(default_factory=lambda: np.full(1, np.nan))
+    # Equal for the readings of one thing at several times, and otherwise -1.
+    series: Ints = field(default_factory=lambda: np.full(1, -1))
+    are_drawdowns: Bools = field(default_factory=lambda: np.zeros(1, bool))
+
+    def __post_init__(self) -> None:
+        for name in ("times", "series", "are_drawdowns"):
+            object.__setattr__(self, name, np.broadcast_to(getattr(self, name), len(self)))
 
     def __len__(self) -> int:
         return len(self.places)

@@ -142,7 +142,8 @@ def test_the_residual_and_the_readings_pass_the_taylor_test_off_the_solution(at)
         return np.r_[residual.value(*there).ravel(), at.model.read(*there).predicted]
 
     assert order(lambda h: both(h) - both(0) - h * np.r_[slopes.ravel(), seen]) > 1.95
-    inverse, by_state = at.model.inverse(at.values), jacobians[0][1]
+    inverse = at.model.inverse(at.values)
+    by_state = residual.jacobians(at.point.states, at.values)[0][1]
     np.testing.assert_allclose(inverse.apply((by_state @ shift.T).T), shift, atol=1e-9)
     np.testing.assert_allclose(inverse.transposed(shift @ by_state), shift, atol=1e-9)
 

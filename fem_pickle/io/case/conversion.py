@@ -28,8 +28,10 @@ def dimension_of(role: str, dim: int) -> tuple[int, int]:
         "flux": 4 - dim,
         "robin conductance": 3 - dim,
         "leakage conductance": 2,
+        "drain conductance": 2,
     }
-    return (lengths[role], -1) if role in lengths else (1, 0)
+    others = {"time": (0, 1), "aquitard resistance": (dim - 2, 1), "storage": (2 - dim, 0)}
+    return (lengths[role], -1) if role in lengths else others.get(role, (1, 0))
 
 
 def column_place(table: Table, name: str) -> str:
@@ -46,7 +48,7 @@ class Converter:
     def fits(self, unit: Unit, role: str) -> bool:
         """A section or a column may give its k and its rates per unit width or area."""
         (length, time), given = dimension_of(role, self.dim), unit.dimension
-        least = length - (3 - self.dim if time else 0)
+        least = length - (3 - self.dim if time < 0 else 0)
         return given is not None and given[1] == time and least <= given[0] <= length
 
     def stated(self, table: Table, name: str, role: str) -> list[tuple[Unit, Bools]]:

@@ -1,8 +1,14 @@
-"""Which columns of a table say when a row was taken."""
+"""Which columns of a table say when a row was taken, and what their dates mean."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from datetime import date
+from functools import cache
 
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError
 from fem_pickle.io.tables.text import Row
 
 _WORDS = re.compile(
@@ -19,6 +25,75 @@ _DATE = re.compile(
     r"(?:[t ]+\d\d?:\d\d.*)?|\d\d?:\d\d(?::\d\d)?",
     re.IGNORECASE,
 )
+_CLOCK = re.compile(
+    r"(?:^|[t ,]+)(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?([ap]m)?"
+    r" ?(?:z|utc|gmt)?(?:([-+]\d\d):?(\d\d)?)?$"
+)
+_NUMERIC = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d\d|\d{4})")
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+DAY = 86_400.0
+
+
+def is_clock(cell: str) -> bool:
+    """Whether a cell is hours and minutes with no date."""
+    found = _CLOCK.search(cell.strip().lower()[:60])
+    return bool(found and found.start() == 0)
+
+
+def seconds_of(cells: Sequence[str], labels: Sequence[str], day_first: bool | None) -> Floats:
+    """Each date as seconds since 1970, or each clock time with no date as seconds since 0:00."""
+    seconds, days = np.zeros(len(cells)), []
+    for row, cell in enumerate(cells):
+        text = cell.strip().lower()[:60]
+        if clock := _CLOCK.search(text):
+            hours, minutes, rest, half, zone, zone_minutes = clock.groups()
+            hour = int(hours) % 12 + 12 * (half == "pm") if half else int(hours)
+            seconds[row] = 3600 * hour + 60 * int(minutes) + float((rest or "0").replace(",", "."))
+            if zone:
+                seconds[row] -= 3600 * int(zone) + 60 * int(zone[0] + (zone_minutes or "0"))
+        days.append(text[: clock.start()] if clock else text or "?")
+    if not any(days):
+        return seconds
+    if day_first is None:
+        day_first = _is_day_first(days, labels)
+    for row, text in enumerate(days):
+        try:
+            seconds[row] += DAY * _day_of(text, day_first)
+        except (ValueError, StopIteration):
+            raise InputError(
+                f"{labels[row]}: '{cells[row][:40]}' is not a date. Write one such as 2024-03-31 "
+                "or 2024-03-31 14:30."
+            ) from None
+    return seconds
+
+
+def _is_day_first(days: list[str], labels: Sequence[str]) -> bool:
+    found = [match for text in dict.fromkeys(days) if (match := _NUMERIC.fullmatch(text))]
+    if any(int(match[1]) > 12 or match[2] == "." for match in found):
+        return True
+    doubtful = [match for match in found if int(match[1]) != int(match[3])]
+    if doubtful and all(int(match[3]) <= 12 for match in found):
+        raise InputError(
+            f"{labels[days.index(doubtful[0][0])]}: '{doubtful[0][0]}' may have its day or its "
+            "month first. Set day_first = true or false under [time], or write the year first."
+        )
+    return False
+
+
+@cache
+def _day_of(text: str, day_first: bool) -> int:
+    numbers = re.findall(r"\d+", text)
+    if word := re.search(_MONTH, text):
+        month = _MONTHS.index(word[0][:3]) + 1
+        day, year = numbers[::-1] if len(numbers[0] if numbers else "") == 4 else numbers
+    elif re.fullmatch(r"\d{4}([-/.])\d\d?\1\d\d?", text):
+        year, month, day = numbers[0], int(numbers[1]), numbers[2]
+    elif _NUMERIC.fullmatch(text):
+        day, month, year = numbers[not day_first], int(numbers[day_first]), numbers[2]
+    else:
+        raise ValueError(text)
+    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    return (date(century + int(year), month, int(day)) - date(1970, 1, 1)).days
 
 
 def is_date(cell: str) -> bool:

@@ -35,9 +35,12 @@ _ALIASES = {
     "conductance": ("", "cond"),
     "log_k": ("lnk", ""),
     "u": (_HEADS, ""),
+    "time": ("elapsedtime elapsed", "t"),
 }
 _VALUE_ALIASES = {
     "u": (_HEADS, "level wl"),
+    "drawdown": ("drawdown drawdowns", "s dd"),
+    "series": ("rate level stage head recharge flux flow inflow", "q"),
     "log_k": (" ".join(_CONDUCTIVITIES + _LOGARITHMS), "t"),
 }
 

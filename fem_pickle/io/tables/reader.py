@@ -32,6 +32,8 @@ class Table:
         warnings: What was assumed in reading the file.
         statuses: The words, such as "dry", in the rows that were left out, with their counts.
         dates: When each record was taken, as written, if that was asked for and the table says.
+        when: The same by column, under each one's header. One that is named `time` comes first.
+        mark: The decimal mark, if it is clear.
     """
 
     path: Path
@@ -43,6 +45,8 @@ class Table:
     warnings: tuple[str, ...] = ()
     statuses: Mapping[str, int] = field(default_factory=dict)
     dates: list[str] | None = None
+    when: Mapping[str, list[str]] = field(default_factory=dict)
+    mark: str | None = None
 
 
 class RowLabels(Sequence[str]):
@@ -85,7 +89,7 @@ def read_table(
         asides: Optional text columns that never make a table faulty.
         dated: Whether to look for dates.
         reading: The numeric column whose blank cell or status means that a row has no reading.
-        quantity: "u" or "log_k", which selects the usual headers for `value`.
+        quantity: "u", "drawdown", "series" or "log_k", which selects the usual headers for `value`.
         columns: The user's header for a canonical name.
         sheet: The workbook's sheet, by default the only one with these columns.
         decimal: "." or ",", by default what the numbers show.
@@ -118,17 +122,19 @@ def read_table(
         )
         row_blocks: list[Ints] = []
         when: list[int] = []
-        dates: list[str] = []
+        dates: dict[int, list[str]] = {}
         for block in records:
             if dated and not row_blocks:
                 when = date_columns(layout.header, block.cells[0], indices.values())
+                when = [indices["time"], *when] if "time" in words else when
             row_blocks.append(block.rows)
             cells = list(zip(*block.cells, strict=True))
             for name, parser in parsers.items():
                 parser.extend(cells[indices[name]], block.rows)
             for name, column in words.items():
                 column += map(_tidy_text, cells[indices[name]])
-            dates += map(" ".join, zip(*(cells[index] for index in when), strict=True))
+            for index in when:
+                dates.setdefault(index, []).extend(cells[index])
     for name in parsers:
         if unit := records.units.get(indices[name]):
             headers[name] += f" ({unit})"
@@ -153,8 +159,23 @@ def read_table(
             source, {n: w for n, w in words.items() if n not in asides}, rows
         )
     statuses = dict(records.statuses.most_common())
+    joined = list(map(" ".join, zip(*dates.values(), strict=True))) or None
+    by_header = {
+        layout.header[n].strip() + (f" ({records.units[n]})" if records.units.get(n) else ""): cells
+        for n, cells in dates.items()
+    }
     return Table(
-        path, values, words, rows, records.skipped, headers, warnings, statuses, dates or None
+        path,
+        values,
+        words,
+        rows,
+        records.skipped,
+        headers,
+        warnings,
+        statuses,
+        joined,
+        by_header,
+        decimal or mark,
     )
 
 

@@ -12,7 +12,8 @@ from fem_pickle.base.errors import InputError
 from fem_pickle.models.flow.conditions import Uncertain
 from fem_pickle.models.spaces import Number
 
-type Role = Literal["level", "rate", "conductance"]
+type Role = Literal["level", "rate", "conductance", "resistance", "skin", "casing"]
+POSITIVE = ("conductance", "resistance", "casing")
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Amount:
     role: Role
     given: Floats
     sizes: Floats  # turn what is given into a total for each place
-    is_single: bool  # one number, as opposed to a column or a function
+    is_single: bool  # one number, as opposed to a column, a function or a series
 
     @property
     def totals(self) -> Floats:
@@ -59,17 +60,19 @@ def width_fault(std: object, factor: object) -> str | None:
 def uncertain_number(amount: Amount, stated: Uncertain, label: str) -> Number:
     if fault := width_fault(stated.std, stated.factor):
         raise InputError(f"{label}: {fault}.")
-    if not amount.given.any() and amount.role == "conductance":
-        raise InputError(f"{label}: an uncertain conductance cannot be 0. Give a typical value.")
+    if stated.each is not None:
+        raise InputError(f"{label}: only storage may differ for each cell. Remove each.")
+    if not amount.given.any() and amount.role in POSITIVE:
+        raise InputError(f"{label}: an uncertain {amount.role} cannot be 0. Give a typical value.")
     if stated.std is None:
         if not amount.given.any():
             raise InputError(f"{label}: a factor cannot change 0. Give a typical value, or std.")
         return amount.number(factor=float(stated.factor or 1), scales=True)
-    if amount.role != "conductance":
+    if amount.role not in POSITIVE:
         return amount.number(std=float(stated.std))
     if not amount.is_single:
         raise InputError(
-            f"{label}: an offset could turn these conductances negative. Give factor, not std."
+            f"{label}: an offset could turn these {amount.role}s negative. Give factor, not std."
         )
     # The log-normal with this ratio of std to mean, which stays positive.
     spread = math.sqrt(math.log1p((stated.std / amount.given[0]) ** 2))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from mpi4py import MPI
 
@@ -25,7 +25,7 @@ from fem_pickle.models.flow.elements.system import ElementSystem
 from fem_pickle.models.flow.skew import Skew, measure_skew
 from fem_pickle.models.flow.solvers.choice import SolverSettings, choose_solver
 from fem_pickle.models.flow.solvers.interface import Solver
-from fem_pickle.models.flow.wiring import connect
+from fem_pickle.models.flow.wiring import connect, refuse_floating
 from fem_pickle.models.on_mesh import Field, MeshProblem
 from fem_pickle.models.spaces import Number
 from fem_pickle.numerics.cores import using_cores
@@ -93,6 +93,17 @@ class Diffusion(MeshProblem):
             for e, each in enumerate(experiments)
         ]
         self.network, self.wiring = connect(grid, self.terms, self.experiment_terms)
+        self._check_conditions()
+
+    def _check_conditions(self) -> None:
+        for term in self.wiring.terms:
+            extras = term.changes, term.bottoms, term.well_details
+            if term.kind in ("drain", "aquitard") or any(each is not None for each in extras):
+                raise InputError(
+                    f"{term.label}: Diffusion takes no series, drain, aquitard, river bottom, "
+                    "skin or casing. State the problem as fem_pickle.Groundwater."
+                )
+        refuse_floating(self.grid, self.network)
 
     @cached_property
     def scheme(self) -> str:
@@ -161,12 +172,13 @@ class Diffusion(MeshProblem):
             del single.solver
         return single
 
-    def extended(self, added: list[terms.Term], experiments: list[list[terms.Term]]) -> "Diffusion":
+    def extended(self, added: list[terms.Term], experiments: list[list[terms.Term]]) -> Self:
         """With further sources in all states, and other experiments, which have no names."""
         scheme, other = self.scheme, copy(self)
         other.terms, other.experiment_terms = self.terms + added, experiments
         other.experiments = [""] * len(experiments)
         other.network, other.wiring = connect(self.grid, other.terms, experiments)
+        other._check_conditions()
         vars(other).pop("solver", None)
         if scheme == "elements":
             other.elements = ElementSystem(

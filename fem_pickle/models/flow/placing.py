@@ -14,7 +14,14 @@ from fem_pickle.models.flow.model import FlowModel, Observed
 from fem_pickle.models.flow.nodal_model import ElementModel
 from fem_pickle.models.flow.probes import Probes, aim, key_of, state_of
 from fem_pickle.models.flow.terms import INFLOWS
-from fem_pickle.models.observations import Flow, Observations, Readings, Samples, check_size
+from fem_pickle.models.observations import (
+    Flow,
+    Observations,
+    Readings,
+    Samples,
+    check_size,
+    refuse_times,
+)
 from fem_pickle.models.on_mesh import MeshProblem
 
 # No medium has a conductivity beyond exp(±this) in any units.
@@ -31,6 +38,9 @@ def bind(
     `in_cells` reads u as runs of format 1 did: one value for each cell. Collective.
     """
     notes: list[str] = []
+    refuse_times(data, "State it as fem_pickle.Groundwater, with time=fem_pickle.Time().")
+    if data.drawdown:
+        raise InputError("Drawdowns need a fem_pickle.Groundwater problem. State it as one.")
 
     def placed(samples: Samples | None, what: str, state: int, by_cell: bool) -> _Placed:
         found = place_samples(problem, samples, what, state, notes)

@@ -1,8 +1,8 @@
 """Heads and flows to predict, perhaps under a scenario, as the readings of a model."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,9 +25,10 @@ type AnyFlowModel = FlowModel | ElementModel
 
 @dataclass(frozen=True)
 class Prediction:
-    """u at a point, or the net inflow through a boundary or source.
+    """u or its drawdown at a point, or the net inflow through a boundary or source.
 
     Attributes:
+        drawdown: A point, for the fall of u since the experiment or the scenario began.
         flow: As `Flow.of`. It may name one of `sources`, or an equation's functional.
         sources: A scenario, which is added to the problem's own sources and the experiment's.
         change: Report the difference that the scenario makes.
@@ -37,7 +38,9 @@ class Prediction:
     name: str
     _: KW_ONLY
     u: ArrayLike | None = None
+    drawdown: ArrayLike | None = None
     flow: str | int | None = None
+    time: float | None = None
     sources: Sequence[Source] = ()
     change: bool = False
     experiment: str | None = None
@@ -53,7 +56,7 @@ def predictor(model: AnyFlowModel, predictions: Sequence[Prediction]) -> "Predic
     for number, (each, label) in enumerate(zip(predictions, labels, strict=True)):
         check_prediction(each, label, names[:number])
         states.append(state_of(problem, each.experiment, label))
-        scenarios.append(_scenario(problem, each, f"prediction.{number}", label))
+        scenarios.append(place_scenario(problem, each, f"prediction.{number}", label))
 
     # Wells and recharge make further states of the same matrix. Other sources change the matrix.
     extras = [[], *problem.experiment_terms]
@@ -70,10 +73,7 @@ def predictor(model: AnyFlowModel, predictions: Sequence[Prediction]) -> "Predic
         if each.flow is not None:
             target = key_of(part.problem, state, each.flow, label)
         else:
-            point = locate.as_points(np.atleast_1d(each.u), problem.grid, label)  # type: ignore[arg-type]
-            if len(point) != 1:
-                raise InputError(f"{label}: u is one point, not {len(point)}. Give each its own.")
-            target = locate.locate_cells(problem.grid, point, [label]), point
+            target = place_point(problem, each, label)
         part.add(n, 1.0, state, target)
         if each.change:
             parts[0].add(n, -1.0, states[n], target)
@@ -163,14 +163,18 @@ class _Part:
         return type(model)(self.problem, probes, model.parameters.numbers), mix
 
 
-def check_prediction(prediction: Prediction, label: str, earlier: Sequence[str]) -> None:
+def check_prediction(
+    prediction: Prediction, label: str, earlier: Container[str], is_groundwater: bool = False
+) -> None:
+    if not is_groundwater and (prediction.time is not None or prediction.drawdown is not None):
+        raise InputError(f"{label}: a time or a drawdown needs a fem_pickle.Groundwater problem.")
     if not isinstance(prediction.name, str) or not prediction.name.strip():
         raise InputError(f"{label}: a prediction needs a name. Give it one.")
     if prediction.name in earlier:
         raise InputError(f"{label}: two predictions are named '{prediction.name}'. Rename one.")
-    if (prediction.u is None) == (prediction.flow is None):
+    if sum(each is not None for each in (prediction.u, prediction.drawdown, prediction.flow)) != 1:
         raise InputError(
-            f"{label}: give either u, a point, or flow, a boundary's or source's name."
+            f"{label}: give either u, a point, or flow, a boundary's or source's name, or drawdown."
         )
     if prediction.change and not prediction.sources:
         raise InputError(
@@ -178,7 +182,9 @@ def check_prediction(prediction: Prediction, label: str, earlier: Sequence[str])
         )
 
 
-def _scenario(problem: Diffusion, prediction: Prediction, key: str, label: str) -> list[terms.Term]:
+def place_scenario(
+    problem: Diffusion, prediction: Prediction, key: str, label: str
+) -> list[terms.Term]:
     placed = []
     for number, source in enumerate(prediction.sources):
         term = terms.place(problem.grid, source, label, f"{key}.source.{number}")
@@ -191,3 +197,12 @@ def _scenario(problem: Diffusion, prediction: Prediction, key: str, label: str) 
             )
         placed.append(term)
     return placed
+
+
+def place_point(problem: Diffusion, prediction: Prediction, label: str) -> tuple[Ints, Floats]:
+    """Its cell and its point, each in an array of one."""
+    given: Any = prediction.drawdown if prediction.u is None else prediction.u
+    point = locate.as_points(np.atleast_1d(given), problem.grid, label)
+    if len(point) != 1:
+        raise InputError(f"{label}: u is one point, not {len(point)}. Give each its own.")
+    return locate.locate_cells(problem.grid, point, [label]), point

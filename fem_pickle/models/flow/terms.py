@@ -10,12 +10,14 @@ from fem_pickle.base.errors import InputError
 from fem_pickle.grid import lines, locate
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.models.flow import conditions
-from fem_pickle.models.flow.amounts import Amount, Role, uncertain_number
-from fem_pickle.models.flow.conditions import Boundary, Certain, Source, Uncertain, Value
+from fem_pickle.models.flow.amounts import POSITIVE, Amount, Role, uncertain_number
+from fem_pickle.models.flow.changes import Changes, changes_of
+from fem_pickle.models.flow.conditions import Boundary, Certain, Series, Source, Uncertain, Value
 from fem_pickle.models.spaces import Number
 
 ON_FACES = ("dirichlet", "flux", "robin")
 INFLOWS = ("flux", "recharge", "well")
+ANCHORS = ("dirichlet", "robin", "leakage", "drain", "aquitard")
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,12 @@ class Term:
     name: str | None = field(default=None, compare=False)
     where: str | None = field(default=None, compare=False)
     points: Floats | None = field(default=None, compare=False)  # of wells, for elements
+    changes: Changes | None = None  # of a factor on `values`
+    bottoms: Floats | None = None  # of a river's bed
+    well_details: tuple[Floats, ...] | None = None  # any skins and casings, for the fingerprint
+
+    def amount(self, *roles: Role) -> Amount | None:
+        return next((each for each in self.amounts if each.role in roles), None)
 
 
 def with_lines(grid: Grid, stated: Sequence[Boundary | Source]) -> Grid:
@@ -95,15 +103,20 @@ def place(grid: Grid, condition: Boundary | Source, fallback_label: str, key: st
             raise InputError(f"{at}: {name} is {values[row]:g}. It must be {need}.")
         return values
 
-    amounts, numbers = [], []
+    amounts, numbers, changes = [], [], None
 
     def totals(stated: Value, name: str, role: Role, per: Floats | float = 1.0) -> Floats:
+        nonlocal changes
         value = stated.value if isinstance(stated, Uncertain) else stated
+        if isinstance(value, Series):
+            if role not in ("level", "rate"):
+                raise InputError(f"{label}: {name} cannot change in time. Give a number.")
+            changes, value = changes_of(value, role == "level", label), np.ones(len(places))
         if value is None or isinstance(value, Uncertain):
             raise InputError(
                 f"{label}: {name} has no value. Give a number, an array or a function."
             )
-        given = evaluate(value, name, 0 if role == "conductance" else -np.inf)
+        given = evaluate(value, name, 0 if role in POSITIVE else -np.inf)
         part = name if kind not in ON_FACES else f"robin.{name}" if kind == "robin" else kind
         is_single = not callable(value) and np.ndim(value) == 0 and len(places) > 0
         amount = Amount(f"{key}.{part}", role, given, np.broadcast_to(per, given.shape), is_single)
@@ -112,15 +125,31 @@ def place(grid: Grid, condition: Boundary | Source, fallback_label: str, key: st
             numbers.append(uncertain_number(amount, stated, f"{label}: {part}"))
         return amount.totals
 
-    conductances, bores = None, None
+    conductances, bores, bottoms, details = None, None, None, None
     match condition:
-        case conditions.Robin() | conditions.Leakage():
+        case conditions.Robin() | conditions.Leakage() | conditions.Drain():
             values = totals(condition.level, "level", "level")
             per = sizes if on_faces else 1.0
             if on_line:  # Leakage is given for each face, and a face's banks share it.
                 face_of = np.unique(grid.outer.facets[places], return_inverse=True)[1]
                 per = sizes / np.bincount(face_of, sizes)[face_of]
             conductances = totals(condition.conductance, "conductance", "conductance", per)
+            if (bottom := getattr(condition, "bottom", None)) is not None:
+                bottoms = evaluate(bottom, "bottom")
+                lowest = values * (1 if changes is None else changes.values.min())
+                for row in np.flatnonzero(bottoms > lowest).tolist():
+                    raise InputError(
+                        f"{condition.point_labels[row] if condition.point_labels else label}: the "
+                        f"bottom, {bottoms[row]:g}, lies above the level, {lowest[row]:g}. "
+                        "Correct one of them."
+                    )
+        case conditions.Aquitard():
+            values = totals(condition.level, "level", "level")
+            shares = np.bincount(places)[places] / sizes
+            resistances = totals(condition.resistance, "resistance", "resistance", shares)
+            if not resistances.all():
+                raise InputError(f"{label}: resistance is 0. Give one above 0, or fix u there.")
+            conductances = 1 / resistances
         case conditions.Recharge():
             # Points that share a cell share its size.
             values = totals(condition.rate, "rate", "rate", sizes / np.bincount(places)[places])
@@ -133,6 +162,10 @@ def place(grid: Grid, condition: Boundary | Source, fallback_label: str, key: st
                 _check_radii(grid, radii, condition.point_labels or [label] * len(radii))
                 if not np.isnan(radii).all():
                     bores = positions if points is None else points, np.nan_to_num(radii)
+            stated: dict[Role, Value | None] = {"skin": condition.skin, "casing": condition.casing}
+            details = tuple(totals(v, k, k) for k, v in stated.items() if v is not None) or None
+            if details and bores is None:
+                raise InputError(f"{label}: a skin or a casing needs the well's radius. Give it.")
         case conditions.Flux():
             values = totals(condition.value, "value", "rate", sizes)
         case _:
@@ -156,6 +189,9 @@ def place(grid: Grid, condition: Boundary | Source, fallback_label: str, key: st
         condition.name,
         str(where) if isinstance(where, str | int | np.integer) else None,
         (positions if points is None else points) if kind == "well" else None,
+        changes,
+        bottoms,
+        details,
     )
 
 

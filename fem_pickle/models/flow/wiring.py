@@ -9,7 +9,7 @@ from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.models.flow.network import Network
-from fem_pickle.models.flow.terms import INFLOWS, ON_FACES, Term, fixed_levels
+from fem_pickle.models.flow.terms import ANCHORS, INFLOWS, ON_FACES, Term, fixed_levels
 from fem_pickle.numerics.cholesky.symbolic import label_parts
 
 
@@ -80,7 +80,7 @@ def connect(
     held = np.flatnonzero(fixed)
     anchor(held, held, fixing_rows[held], grid.sizes[held] ** (2 - grid.dim), 0, 0)
     for term, start in zip(terms, starts, strict=False):
-        if term.kind in ("dirichlet", "robin", "leakage"):
+        if term.kind in ANCHORS:
             outside = np.inf if term.conductances is None else term.conductances
             conductances = np.broadcast_to(outside, term.cells.shape)
             active = np.flatnonzero(~fixed[term.cells] & (conductances > 0))
@@ -97,7 +97,6 @@ def connect(
         values[rows],
         np.array([base, *(base + _inflow(extra, fixed) for extra in experiments)]),
     )
-    _refuse_floating(grid, network)
     added_in = np.repeat(np.arange(network.n_states), [len(terms), *map(len, experiments)])
     return network, Wiring(every, added_in, starts, values, rows, face_links, face_rows, fixed)
 
@@ -132,7 +131,8 @@ def _refuse_namesakes(terms: Sequence[Term]) -> None:
             )
 
 
-def _refuse_floating(grid: Grid, network: Network) -> None:
+def refuse_floating(grid: Grid, network: Network) -> None:
+    """A steady state needs a level in each part of the mesh."""
     remedy = "a dirichlet or robin boundary, or a source of kind fixed or leakage"
     if len(network.levels) == 0:
         raise InputError(f"Nothing fixes the level of u. Add {remedy}.")

@@ -13,7 +13,14 @@ from fem_pickle.models.flow.predictions import Prediction, check_prediction
 from fem_pickle.models.forms.equation import Equation
 from fem_pickle.models.merging import check_readings
 from fem_pickle.models.nodal.model import NodalModel, Sensors
-from fem_pickle.models.observations import Flow, Observations, Readings, Samples, check_size
+from fem_pickle.models.observations import (
+    Flow,
+    Observations,
+    Readings,
+    Samples,
+    check_size,
+    refuse_times,
+)
 from fem_pickle.models.on_mesh import cells_of
 
 
@@ -22,7 +29,8 @@ def bind_equation(
 ) -> tuple[NodalModel, Readings, Readings, list[str]]:
     """The model, the samples of log_k, its readings, and notes on what was combined. Collective."""
     notes: list[str] = []
-    for name in data.experiments:
+    refuse_times(data, "An Equation has no time: leave them out.")
+    for name in (*data.experiments, *data.drawdown):
         problem.state_of(name)
     log_k = place_samples(problem, data.log_k, "log_k", 0, notes)
     log_k = combine(

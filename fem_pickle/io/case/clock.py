@@ -1,0 +1,101 @@
+"""Times and dates of a case, as numbers since its start in its unit of time."""
+
+import re
+from datetime import date
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError
+from fem_pickle.base.units import Unit
+from fem_pickle.io.case.conversion import Converter
+from fem_pickle.io.tables.dates import is_clock, is_date, seconds_of
+from fem_pickle.io.tables.numbers import SURE_CODES, NumberColumn
+from fem_pickle.io.tables.reader import RowLabels, Table
+from fem_pickle.io.tables.units import unit_in
+
+type When = float | str | date
+
+# Numbers under these headers count in a calendar, and not from the start.
+_CALENDAR = re.compile(r"(date|month|quarter|season|year|yr|period|kper|week|timestamp)s?\b.*")
+
+
+class Clock:
+    """With no `origin`, a date is refused, unless it is only being `noted`."""
+
+    def __init__(
+        self, converter: Converter, origin: When | None = None, day_first: bool | None = None
+    ) -> None:
+        self._converter, self._day_first = converter, day_first
+        self.origin = None if origin is None else self.instant(origin, "origin")
+        self.noted: list[float] | None = None  # the first instant of each table with dates
+
+    def instant(self, when: When, label: str) -> float:
+        return float(seconds_of([str(when)], [label], self._day_first)[0])
+
+    def of_key(self, when: When, label: str) -> float:
+        if isinstance(when, int | float):
+            return float(when)
+        return float(self._since_origin(np.array([self.instant(when, label)]), label)[0])
+
+    def of_table(self, table: Table) -> Floats | None:
+        """The time of each row, or None if no column says."""
+        labels, columns = RowLabels(table), table.when
+        numeric = [h for h, cells in columns.items() if not is_date(_first(cells))]
+        dated = [h for h in columns if h not in numeric and not is_clock(_first(columns[h]))]
+        clocks = [h for h in columns if h not in numeric and h not in dated]
+        numeric = [h for h in numeric if not _CALENDAR.fullmatch(h.lower())]
+        if numeric and (not dated or table.headers.get("time", "\0") in numeric[0]):
+            if not is_clock(_first(columns[numeric[0]])):
+                return self._numbers(table, numeric[0])
+            clocks = numeric
+        if dated:
+            cells = columns[dated[0]]
+            if clocks and ":" not in _first(cells):
+                cells = [
+                    f"{day.strip()} {clock}"
+                    for day, clock in zip(cells, columns[clocks[0]], strict=True)
+                ]
+            return self._since_origin(seconds_of(cells, labels, self._day_first), labels[0])
+        if clocks and (seconds := seconds_of(columns[clocks[0]], labels, None)).min() < 3600:
+            return seconds * self._second(labels[0])
+        for header, cells in columns.items():
+            raise InputError(
+                f"{labels[0]}, column '{header}': '{cells[0][:40]}' is neither a time since the "
+                "start nor a whole date. Give a column 'time' of either kind."
+            )
+        return None
+
+    def _numbers(self, table: Table, header: str) -> Floats:
+        column = NumberColumn(str(table.path), header, table.mark, required=True)
+        column.extend(table.when[header], table.rows)
+        times = column.finish(table.mark)
+        for row in np.flatnonzero(np.isin(times, SURE_CODES) & (times < 0)):
+            raise column.error(table.rows[row], "this is a code for no data. Give the time.")
+        if (unit := unit_in(header)) is None:
+            return times
+        return times * self._converter.factor(f"{table.path}, column '{header}'", unit, "time")
+
+    def _since_origin(self, seconds: Floats, label: str) -> Floats:
+        second = self._second(label)
+        if self.origin is None and self.noted is not None:
+            self.noted.append(float(seconds.min()))
+            return (seconds - seconds.min()) * second
+        if self.origin is None:
+            raise InputError(
+                f"{label} has a date, but nothing says on which date time 0 falls. Give it as "
+                "origin = 2024-03-31T14:30:00 under [time], or in the [[experiment]]."
+            )
+        return (seconds - self.origin) * second
+
+    def _second(self, label: str) -> float:
+        if (units := self._converter.units) is None:
+            raise InputError(
+                f"{label} has a date or a clock time, so the case needs a unit of time. Add "
+                '[units] with length and time, such as "m" and "d".'
+            )
+        return Unit.of({"s": 1}).factor_to(units.unit(0, 1))
+
+
+def _first(cells: list[str]) -> str:
+    return next((cell for cell in cells if cell.strip()), "")

@@ -6,7 +6,7 @@ READY := .venv/ready
 setup: $(READY)
 
 $(READY): pyproject.toml constraints.txt
-	PYTHON="$(PYTHON)" sh scripts/setup.sh .venv --editable ".[binary,pinn,dev]"
+	PYTHON="$(PYTHON)" sh scripts/setup.sh .venv --editable ".[binary,pinn,modflow,dev]"
 	touch $@
 
 demo: $(READY)

@@ -14,7 +14,10 @@ from fem_pickle.inversion.estimators.pilot_points import PilotPoints
 from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.models.flow.conditions import (
+    Aquitard,
     Dirichlet,
+    Drain,
+    Series,
     Experiment,
     Fixed,
     Flux,
@@ -29,3 +32,5 @@ from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.flow.solvers.choice import SolverSettings
 from fem_pickle.models.forms.equation import Equation
 from fem_pickle.models.observations import Flow, Observations, Samples
+from fem_pickle.models.groundwater.aquifer import Aquifer, Time
+from fem_pickle.models.groundwater.problem import Groundwater

@@ -36,6 +36,7 @@ class Cells:
     outline: Floats  # points whose hull holds the domain
     comm: MPI.Intracomm
     neighbours: Neighbours | None = None
+    follow_wells: bool = False  # were made around the wells, which therefore lie at centroids
 
     def __len__(self) -> int:
         return len(self.centroids)
@@ -51,6 +52,8 @@ class Cells:
 
     def are_centroids(self, points: Floats) -> bool:
         """Whether most of some points are, judged by a few."""
+        if self.follow_wells:
+            return False
         shares = []
         for point in points[:: max(1, len(points) // 15)]:
             distances = np.linalg.norm(self.centroids - point, axis=1)
@@ -126,6 +129,7 @@ class States:
     partition: Partition
     held: Bools  # entries that are given, and so have no equation
     levels: Floats = field(default_factory=lambda: np.empty(0))  # values that the model is given
+    moments: Floats | None = None  # in time, those whose entries follow one another
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from aquifers import busy_model
 from equations import bound, plate
 from finer import fine_site
 from flows import VARIANTS
@@ -81,6 +82,11 @@ MODELS = {
     "elasticity": lambda: bound(plate()),
     "laws in time": strip,
     "laws in time, unrolled": unrolled(strip),
+    "confined in time": busy_model,
+    "confined from a start, unrolled": unrolled(lambda: busy_model(start=2.3, by_cell="cell")),
+    "confined from rest, unrolled": unrolled(busy_model),
+    "a water table in time": lambda: busy_model(bottom=0.0, by_cell="cell"),
+    "a water table from a start, unrolled": unrolled(lambda: busy_model(bottom=0.0, start=2.3)),
     "rays": lambda: (RaysWithResidual(READ), np.zeros(len(READ), int)),
 }
 

@@ -84,7 +84,8 @@ class FlowModel(ForwardModel):
     def freed(self) -> Self | None:
         """Collective. Of too many numbers it keeps those that move the readings most."""
         taken, heads = self.parameters.numbers, self.gauges.stencils.heads
-        further = certain_numbers(self.problem, self._observed.values[heads], taken)
+        levels = np.r_[self.problem.network.levels, self._observed.values[heads]]
+        further = certain_numbers(self.problem.wiring, levels, taken)
         if len(further) > MOST_FREED:
             effects = self._with_numbers((*taken, *further))._effects()[len(taken) :]
             kept = self.problem.comm.bcast(np.argsort(-effects, kind="stable")[:MOST_FREED])

@@ -139,9 +139,9 @@ def _bearable(samples: Readings, notes: list[str]) -> Readings:
 
 
 def place_samples(
-    problem: MeshProblem, samples: Samples | None, what: str, state: int, notes: list[str]
+    problem: MeshProblem, samples: Samples | None, what: str, state: int, notes: list[str], renumber: bool = True
 ) -> Readings:
-    """Checked, and each in its cell. Collective."""
+    """Checked, and each in its cell. Unless they are renumbered, rows are as given. Collective."""
     samples = samples or Samples([], [])
     points = locate.as_points(samples.points, problem.grid, f"Samples of {what}")
     count = len(points)
@@ -161,12 +161,17 @@ def place_samples(
             f"{labels[row]}: {values[row]:g} cannot be the logarithm of a conductivity. If it is "
             'k itself, take its log, or set scale = "linear" in the case file.'
         )
-    cells = locate.locate_cells(problem.grid, points, labels) if count else np.empty(0, dtype=int)
+    cells = np.empty(0, dtype=int)
+    if count:  # a logger repeats one point very often
+        firsts, spots = merging.group_rows(points)
+        first_labels = [labels[row] for row in firsts.tolist()]
+        cells = locate.locate_cells(problem.grid, points[firsts], first_labels)[spots]
     named = np.array([name or label for name, label in zip(names, labels, strict=True)], object)
     found = Readings(
         cells, np.full(count, state), points, values, np.nan_to_num(std), named, np.arange(count)
     )
-    return _bearable(found, notes).numbered()
+    found = _bearable(found, notes)
+    return found.numbered() if renumber else found
 
 
 def combine(

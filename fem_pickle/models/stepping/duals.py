@@ -63,3 +63,12 @@ class Dual(NDArrayOperatorsMixin):
 
 def value_of(array: Any) -> Any:
     return array.value if isinstance(array, Dual) else array
+
+
+def chain(value: Any, *arguments: tuple[Any, Any]) -> Any:
+    """A value whose slopes are known: each of `arguments` is a slope, and what it is by."""
+    slopes: dict[int, Any] = {}
+    for factor, argument in arguments:
+        for key, slope in argument.slopes.items() if isinstance(argument, Dual) else ():
+            slopes[key] = slopes[key] + factor * slope if key in slopes else factor * slope
+    return Dual(value, slopes) if slopes else value

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.models.stepping.laws import Law, State, Sums, differentiate, total
 
 # No law looks further back than this many steps.
 MOST_LAG = 2
+# A change below this share of the state's size is round-off.
+TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -39,19 +40,24 @@ class Step:
         self, states: Sequence[Floats], knobs: Floats, by_state_alone: bool = False
     ) -> Sums:
         """The imbalance with its derivatives."""
-        size = len(states[0])
-        free = differentiate(self.laws, size, states, knobs, by_state_alone)
-        if self.held is None:
-            return free
-        entries, is_free = self.held.into, np.ones(size)
-        is_free[entries] = 0
-        laws = [self.held, Law(np.negative, (State(entries),), entries)]
-        held, kept = differentiate(laws, size, states, knobs), sparse.diags_array(is_free).tocsr()
-        by_state = {lag: kept @ matrix for lag, matrix in free.by_state.items()}
-        by_state[0] += held.by_state[0]
-        return Sums(
-            free.value * is_free + held.value, by_state, kept @ free.by_knobs + held.by_knobs
-        )
+        size, held = len(states[0]), self.held
+        if held is None:
+            return differentiate(self.laws, size, states, knobs, by_state_alone)
+        # This law makes room on the diagonal. The pattern then stays the same from step to step.
+        room = Law(np.negative, (State(held.into),), held.into)
+        found = differentiate([*self.laws, room], size, states, knobs, by_state_alone)
+        is_held = np.zeros(size, bool)
+        is_held[held.into] = True
+        for matrix in (*found.by_state.values(), found.by_knobs):
+            rows = np.repeat(np.arange(size), np.diff(matrix.indptr))
+            entries = np.flatnonzero(is_held[rows])
+            is_own = (matrix.indices[entries] == rows[entries]) & (matrix is found.by_state[0])
+            matrix.data[entries] = -1.0 * is_own
+        found.value[held.into] = held.flows(states, knobs) - states[0][held.into]
+        if by_state_alone:
+            return found
+        by_knobs = found.by_knobs + differentiate([held], size, states, knobs).by_knobs
+        return Sums(found.value, found.by_state, by_knobs)
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,7 @@ class History:
         steps: They may be made on demand, so that a long run holds none.
         moments: The steps, in any order, whose first `shown` entries make the model's state.
         floors: For each entry, a level below which its laws go flat, as a cell's bottom is.
+        tolerance: A step is solved once it changes by less than this share of the state's size.
     """
 
     start: Floats
@@ -70,3 +77,4 @@ class History:
     moments: Ints
     shown: int
     floors: Floats | None = None
+    tolerance: float = TOLERANCE

@@ -10,10 +10,39 @@ from fem_pickle.models.spaces import Number
 
 
 @dataclass(frozen=True)
+class Root:
+    """The Kronecker product of two roots of covariances. A count stands for an identity."""
+
+    outer: Floats | int
+    inner: Floats
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = (self.outer,) * 2 if isinstance(self.outer, int) else self.outer.shape
+        return rows * self.inner.shape[0], columns * self.inner.shape[1]
+
+    def transposed(self) -> "Root":
+        return Root(self.outer if isinstance(self.outer, int) else self.outer.T, self.inner.T)
+
+    def apply(self, rows: Floats) -> Floats:
+        """Its product with each row."""
+        found = rows.reshape(-1, self.inner.shape[1]) @ self.inner.T
+        if not isinstance(self.outer, int):
+            found = found.reshape(len(rows), self.outer.shape[1], len(self.inner))
+            found = np.tensordot(found, self.outer, (1, 1)).transpose(0, 2, 1)
+        return found.reshape(len(rows), self.shape[0])
+
+    def matrix(self) -> sparse.coo_array:
+        outer = sparse.eye_array(self.outer) if isinstance(self.outer, int) else self.outer
+        return sparse.coo_array(sparse.kron(sparse.coo_array(outer), self.inner))
+
+
+@dataclass(frozen=True)
 class _Factors:
     knobs: slice
     scores: slice  # of the parameters
-    root: Floats  # (knobs, scores): of the covariance of the factors' logarithms
+    root: Root  # (knobs, scores): of the covariance of the factors' logarithms
+    are_offsets: bool
 
 
 class Knobs:
@@ -33,14 +62,22 @@ class Knobs:
             self.size += 1
         return self._singles[number.name][0]
 
-    def add_factors(self, name: str, root: Floats) -> Ints:
-        """Knobs that are exp(root @ scores) − 1, for as many new scores as `root` has columns."""
+    def add_factors(self, name: str, root: Floats | Root, are_offsets: bool = False) -> Ints:
+        """Knobs that are exp(root @ scores) − 1, for as many new scores as `root` has columns.
+
+        Offsets are root @ scores itself.
+        """
+        root = root if isinstance(root, Root) else Root(1, root)
         (count, modes), first = root.shape, self.cells + len(self.numbers)
         knobs = slice(self.size, self.size + count)
-        self._fields.append(_Factors(knobs, slice(first, first + modes), root))
+        self._fields.append(_Factors(knobs, slice(first, first + modes), root, are_offsets))
         self.numbers += [Number(f"{name}.{n}", 0.0, 1.0, meaning="mode") for n in range(modes)]
         self.size += count
         return np.arange(knobs.start, knobs.stop)
+
+    def neutral(self) -> Floats:
+        """The knobs where log_k and all scores are zero."""
+        return np.r_[np.ones(self.cells), np.zeros(self.size - self.cells)]
 
     def at(self, values: Floats) -> "Setting":
         knobs, slopes = np.empty((2, self.size))
@@ -50,8 +87,9 @@ class Knobs:
                 number, score = self.numbers[index - self.cells], values[index]
                 knobs[knob], slopes[knob] = number.at(score) - number.centre, number.slope(score)
             for each in self._fields:
-                slopes[each.knobs] = np.exp(each.root @ values[each.scores])
-                knobs[each.knobs] = slopes[each.knobs] - 1
+                moved = each.root.apply(values[None, each.scores])[0]
+                slopes[each.knobs] = 1 if each.are_offsets else np.exp(moved)
+                knobs[each.knobs] = moved if each.are_offsets else slopes[each.knobs] - 1
         singles = np.array(list(self._singles.values()), int).reshape(-1, 2).T
         direct = np.hstack([np.tile(np.arange(self.cells), (2, 1)), singles])
         return Setting(knobs, slopes, direct, self._fields, len(values))
@@ -72,7 +110,7 @@ class Setting:
         moved = np.empty((len(changes), len(self.knobs)))
         moved[:, self.direct[0]] = changes[:, self.direct[1]]
         for each in self.fields:
-            moved[:, each.knobs] = changes[:, each.scores] @ each.root.T
+            moved[:, each.knobs] = each.root.apply(changes[:, each.scores])
         return moved * self.slopes
 
     def pull(self, gradients: Floats) -> Floats:
@@ -80,17 +118,17 @@ class Setting:
         gradients, pulled = gradients * self.slopes, np.empty((len(gradients), self.parameters))
         pulled[:, self.direct[1]] = gradients[:, self.direct[0]]
         for each in self.fields:
-            pulled[:, each.scores] = gradients[:, each.knobs] @ each.root
+            pulled[:, each.scores] = each.root.transposed().apply(gradients[:, each.knobs])
         return pulled
 
     def matrix(self) -> sparse.csr_array:
         """The derivative of the knobs by the parameters."""
         rows, columns, entries = [self.direct[0]], [self.direct[1]], [np.ones(len(self.direct[0]))]
         for each in self.fields:
-            knobs, scores = np.nonzero(each.root)
-            rows.append(each.knobs.start + knobs)
-            columns.append(each.scores.start + scores)
-            entries.append(each.root[knobs, scores])
+            root = each.root.matrix()
+            rows.append(each.knobs.start + root.row)
+            columns.append(each.scores.start + root.col)
+            entries.append(root.data)
         at = np.concatenate(rows), np.concatenate(columns)
         shape = len(self.knobs), self.parameters
         return sparse.csr_array((np.concatenate(entries) * self.slopes[at[0]], at), shape)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.models.stepping.assembly import Part, assemble
 from fem_pickle.models.stepping.duals import Dual, value_of
 
 
@@ -44,7 +45,7 @@ class Law:
     def flows(self, states: Sequence[Floats], knobs: Floats) -> Floats:
         """At each place, for the state and those before it."""
         found = self.flow(*(_gather(each, states, knobs) for each in self.inputs))
-        return np.broadcast_to(found, self.into.shape)
+        return found if np.shape(found) == self.into.shape else np.full(self.into.shape, found)
 
     def gauge(self, places: Ints, weights: Floats | float, readings: Ints) -> "Law":
         """The law that adds the flows of some places, times weights, to some readings."""
@@ -111,7 +112,7 @@ def differentiate(
 ) -> Sums:
     """By all inputs, or by the present state alone."""
     value = np.zeros(rows)
-    parts: dict[int | None, list[tuple[Any, Ints, Any]]] = {0: [], None: []}  # by lag, or knobs
+    parts: dict[int | None, list[Part]] = {0: [], None: []}  # by lag, or knobs
     for law in laws:
         inputs = [_gather(each, states, knobs) for each in law.inputs]
         for n, each in enumerate(law.inputs):
@@ -128,9 +129,9 @@ def differentiate(
             parts.setdefault(key, []).append((slopes, law.into, columns))
             if law.out_of is not None:
                 parts[key].append((-1.0 * slopes, law.out_of, columns))
-    by_knobs = _matrix(parts.pop(None), (rows, len(knobs)))
+    by_knobs = assemble(parts.pop(None), (rows, len(knobs)))
     shape = rows, len(states[0]) if states else 0
-    return Sums(value, {lag or 0: _matrix(each, shape) for lag, each in parts.items()}, by_knobs)
+    return Sums(value, {lag or 0: assemble(each, shape) for lag, each in parts.items()}, by_knobs)
 
 
 def _gather(given: Input, states: Sequence[Floats], knobs: Floats) -> Any:
@@ -145,13 +146,3 @@ def _add(value: Floats, law: Law, flows: Floats) -> None:
     value += np.bincount(law.into, flows, len(value))
     if law.out_of is not None:
         value -= np.bincount(law.out_of, flows, len(value))
-
-
-def _matrix(parts: list[tuple[Any, Ints, Any]], shape: tuple[int, int]) -> sparse.csr_array:
-    if not parts:
-        return sparse.csr_array(shape)
-    slopes, rows, columns = (
-        np.concatenate([np.broadcast_to(part[n], part[1].shape) for part in parts])
-        for n in range(3)
-    )
-    return sparse.csr_array((slopes.astype(float, copy=False), (rows, columns)), shape)

@@ -1,6 +1,7 @@
 """One step's balance, by Newton's method."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
@@ -8,95 +9,119 @@ from scipy import sparse
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import SolveError
 from fem_pickle.models.nodal.system import Factored
-from fem_pickle.models.stepping.history import Step
+from fem_pickle.models.stepping.factoring import factor
+from fem_pickle.models.stepping.history import TOLERANCE, Step
 
-# A change below this share of the state's size is round-off.
-_TOLERANCE = 1e-12
-_MOST_ITERATIONS, _MOST_DAMPED = 40, 400
+_MOST_FACTORS, _MOST_DAMPED = 40, 400
+# An old factor serves for as long as each change is below this share of the last.
+_CONTRACTION = 0.5
+_MEMORY = 6
 
 
-def factor(matrix: sparse.csr_array) -> Factored:
-    """Of a matrix whose pattern is nearly symmetric."""
-    from scipy.sparse.linalg import splu
+class Newton:
+    """Solves one step after another, and keeps a factor for as long as it serves."""
 
-    try:
-        factors = splu(
-            matrix.tocsc(),
-            "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.01,
-            relax=1,
-            panel_size=4,
-            options={"SymmetricMode": True},
+    def __init__(self, knobs: Floats, floors: Floats | None, tolerance: float = TOLERANCE) -> None:
+        self._knobs, self._floors, self._tolerance = knobs, floors, tolerance
+        self._inverse: Factored | None = None
+
+    @np.errstate(all="ignore")  # a step that overflows is shortened
+    def solve(self, step: Step, guess: Floats, before: Sequence[Floats]) -> Floats:
+        """The state after a step, from the states before it, latest first."""
+        for attempt in (self._directly, self._by_flowing):
+            with suppress(SolveError):
+                if (u := attempt(step, guess, before)) is not None:
+                    return u
+            self._inverse = None
+        raise SolveError(
+            f"The flow equation has no solution that Newton's method can find {step.label}".rstrip()
+            + ". Check that the boundaries can supply what the wells take and take what flows in, "
+            "and check the units of log_k."
         )
-    except RuntimeError as error:
-        raise SolveError(f"The flow equation's matrix cannot be factored ({error}).") from None
-    return Factored(
-        lambda sides: factors.solve(sides.T).T, lambda sides: factors.solve(sides.T, "T").T
-    )
+
+    def _directly(self, step: Step, u: Floats, before: Sequence[Floats]) -> Floats | None:
+        imbalance, last = step.imbalance([u, *before], self._knobs), np.inf
+        for _ in range(_MOST_FACTORS):
+            if self._inverse is not None:
+                u, imbalance, is_done = self._with_old_factor(step, u, before, imbalance, last)
+                if is_done:
+                    return u
+            if (norm := float(np.linalg.norm(imbalance))) == 0:
+                return u
+            self._inverse = None  # so that its memory serves the next
+            self._inverse = factor(self._matrix(step, u, before))
+            change = self._inverse.apply(imbalance[None])[0]
+            size, least = float(np.abs(change).max()), self._tolerance * float(np.abs(u).max())
+            if not np.isfinite(size):
+                return None
+            if size <= least or last / 2 < size < 1e4 * least:  # or round-off has stalled it
+                return u + change
+            for share in 0.4 ** np.arange(6):
+                trial = _within(self._floors, u, u + share * change)
+                imbalance = step.imbalance([trial, *before], self._knobs)
+                if np.linalg.norm(imbalance) < norm or size < 1e5 * least:
+                    break
+            u, last = trial, size
+            if share < 1:
+                self._inverse = None
+        return None
+
+    def _with_old_factor(
+        self, step: Step, u: Floats, before: Sequence[Floats], imbalance: Floats, last: float
+    ) -> tuple[Floats, Floats, bool]:
+        """As far as it gains digits quickly, with Anderson's mixing, and whether that is all."""
+        assert self._inverse is not None
+        targets, changes = list[Floats](), list[Floats]()
+        while True:
+            change = self._inverse.apply(imbalance[None])[0]
+            size, least = float(np.abs(change).max()), self._tolerance * float(np.abs(u).max())
+            # A factor from another step may be far too stiff, so one small change proves nothing.
+            if size <= least and size <= _CONTRACTION * last < np.inf:
+                return u + change, imbalance, True
+            if not 0 < size < (last if len(changes) == 1 else _CONTRACTION * last):
+                return u, imbalance, False
+            targets, changes = [*targets[-_MEMORY:], u + change], [*changes[-_MEMORY:], change]
+            trial = targets[-1]
+            if len(changes) > 1:
+                steps = np.diff(changes, axis=0)
+                steps /= (sizes := np.abs(steps).max(axis=1))[:, None]
+                weights = np.linalg.lstsq(steps @ steps.T, steps @ change, 1e-12)[0]
+                trial = trial - weights / sizes @ np.diff(targets, axis=0)
+            trial = _within(self._floors, u, trial)
+            after = step.imbalance([trial, *before], self._knobs)
+            if not np.linalg.norm(after) < np.linalg.norm(imbalance) * (1 + (size < 1e3 * least)):
+                return u, imbalance, False
+            u, imbalance, last = trial, after, size
+
+    def _by_flowing(self, step: Step, u: Floats, before: Sequence[Floats]) -> Floats | None:
+        """Damping acts as a storage that fades with the imbalance: the state flows to its rest."""
+        damping, imbalance = 1.0, step.imbalance([u, *before], self._knobs)
+        for _ in range(_MOST_DAMPED):
+            if (norm := float(np.linalg.norm(imbalance))) == 0 or damping < 1e-9:
+                return self._directly(step, u, before)
+            matrix = self._matrix(step, u, before)
+            diagonal = np.abs(matrix.diagonal())
+            matrix.setdiag(matrix.diagonal() + damping * (diagonal + diagonal.mean()) / 10)
+            change = factor(matrix).apply(imbalance[None])[0]
+            if not np.isfinite(change).all():
+                return None
+            u = _within(self._floors, u, u + change)
+            imbalance = step.imbalance([u, *before], self._knobs)
+            damping *= 0.7 * float(np.clip(np.linalg.norm(imbalance) / norm, 0.2, 4))
+        return None
+
+    def _matrix(self, step: Step, u: Floats, before: Sequence[Floats]) -> sparse.csr_array:
+        return -step.derivatives([u, *before], self._knobs, by_state_alone=True).by_state[0]
 
 
-@np.errstate(all="ignore")  # a step that overflows is shortened
 def solve_step(
     step: Step, guess: Floats, before: Sequence[Floats], knobs: Floats, floors: Floats | None
 ) -> Floats:
-    """The state after a step, from the states before it, latest first."""
-    for most, damping in ((_MOST_ITERATIONS, 0.0), (_MOST_DAMPED, 1.0)):
-        try:
-            if (u := _iterate(step, guess, before, knobs, floors, most, damping)) is not None:
-                return u
-        except SolveError:
-            continue
-    raise SolveError(
-        f"The flow equation has no solution that Newton's method can find {step.label}".rstrip()
-        + ". Check that the boundaries can supply what the wells take and take what flows in, and "
-        "check the units of log_k."
-    )
+    """One step by itself."""
+    return Newton(knobs, floors).solve(step, guess, before)
 
 
-def _iterate(
-    step: Step,
-    u: Floats,
-    before: Sequence[Floats],
-    knobs: Floats,
-    floors: Floats | None,
-    most: int,
-    damping: float,
-) -> Floats | None:
-    """Damping acts as a storage that fades with the imbalance, so the state flows to its rest."""
-    inverse, last = None, np.inf
-    imbalance = step.imbalance([u, *before], knobs)
-    for _ in range(most):
-        if (norm := float(np.linalg.norm(imbalance))) == 0:
-            return u
-        if is_fresh := inverse is None:
-            matrix = -step.derivatives([u, *before], knobs, by_state_alone=True).by_state[0]
-            if damping:
-                diagonal = np.abs(matrix.diagonal())
-                matrix += sparse.diags_array(damping * (diagonal + diagonal.mean()) / 10)
-            inverse = factor(matrix)
-        change = inverse.apply(imbalance[None])[0]
-        size, scale = float(np.abs(change).max()), float(np.abs(u).max())
-        if not np.isfinite(size):
-            return None
-        has_stalled = is_fresh and last / 2 < size < 1e4 * _TOLERANCE * scale
-        if not damping and (size <= _TOLERANCE * scale or has_stalled):
-            return u + change
-        for share in 0.4 ** np.arange(1 if damping else 6):
-            trial = _above(floors, u, u + share * change)
-            imbalance = step.imbalance([trial, *before], knobs)
-            if (ratio := float(np.linalg.norm(imbalance)) / norm) < 1 or size < 1e-7 * scale:
-                break
-        if damping:
-            damping *= float(np.clip(ratio, 0.2, 4)) * 0.7
-            damping *= damping > 1e-9
-        # An old factor serves for as long as it gains digits quickly.
-        if damping or share < 1 or ratio > 0.05:
-            inverse = None
-        u, last = trial, size
-    return None
-
-
-def _above(floors: Floats | None, old: Floats, new: Floats) -> Floats:
+def _within(floors: Floats | None, old: Floats, new: Floats) -> Floats:
     """An entry nears its floor before it may pass it, since no slope leads back from below."""
     if floors is None:
         return new

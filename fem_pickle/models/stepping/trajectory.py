@@ -11,7 +11,8 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.models.nodal.system import Factored
 from fem_pickle.models.stepping.history import MOST_LAG, History
 from fem_pickle.models.stepping.laws import Sums, differentiate, total
-from fem_pickle.models.stepping.newton import factor, solve_step
+from fem_pickle.models.stepping.factoring import factor
+from fem_pickle.models.stepping.newton import Newton
 
 # Numbers that one trajectory may keep. Beyond them, states are solved again from checkpoints, and
 # derivatives are made again.
@@ -133,11 +134,12 @@ class Trajectory:
     def _march(
         self, first: int, end: int, before: list[Floats], guesses: Floats | None = None
     ) -> Iterator[tuple[int, list[Floats]]]:
+        newton = Newton(self._knobs, self.history.floors, self.history.tolerance)
         for n in range(first, end):
             guess = before[0]
             if guesses is not None:
                 guess = guesses[n] + (before[0] - guesses[n - 1] if n else 0)
-            u = solve_step(self.history.steps[n], guess, before, self._knobs, self.history.floors)
+            u = newton.solve(self.history.steps[n], guess, before)
             yield n, [u, *before]
             before = [u, *before[:-1]]
 

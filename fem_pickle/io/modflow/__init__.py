@@ -1,0 +1,1 @@
+"""MODFLOW 6 simulations, read and written through FloPy."""

@@ -1,0 +1,61 @@
+"""FloPy's objects for a surveyed simulation."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError
+from fem_pickle.io.modflow.survey import Listed, Survey
+
+
+@contextlib.contextmanager
+def through_flopy(path: Path) -> Iterator[None]:
+    """FloPy reads lazily, prints as it goes, and fails on a faulty file in many ways."""
+    try:
+        import flopy  # noqa: F401
+    except ImportError:
+        raise InputError(
+            "MODFLOW models are read through FloPy. Install it: pip install 'fem-pickle[modflow]'"
+        ) from None
+    try:
+        with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+            warnings.simplefilter("ignore")
+            yield
+    except (InputError, MemoryError, OSError):
+        raise
+    except Exception as error:
+        said = " ".join(" ".join(map(str, getattr(error, "messages", None) or [error])).split())
+        raise InputError(
+            f"{path}: FloPy cannot read this: {said[:600]} Check that MODFLOW 6 runs the model."
+        ) from None
+
+
+class Loaded:
+    """Use it within `through_flopy`."""
+
+    def __init__(self, survey: Survey, kinds: Sequence[str] | None = None) -> None:
+        from flopy.mf6 import MFSimulation
+
+        wanted = {each.kind for each in survey.packages} - {"oc", "obs"} if kinds is None else kinds
+        wanted = [*wanted, *(f"{kind}a" for kind in wanted if kind in ("rch", "evt"))]
+        self.simulation = MFSimulation.load(
+            sim_ws=survey.folder, verbosity_level=0, load_only=wanted, use_pandas=False
+        )
+        self._packages = self.simulation.get_model().packagelist
+
+    def package(self, listed: Listed) -> Any:
+        """Two packages may share a file, so they are told apart by their order."""
+        alike = [p for p in self._packages if p.package_type in (listed.kind, f"{listed.kind}a")]
+        return alike[int(listed.name.rpartition("_")[2])]
+
+
+def array_of(data: Any, size: int, default: float | None = None) -> Floats | None:
+    """One of FloPy's arrays, flat and with its FACTOR applied."""
+    found = data.get_data(apply_mult=True) if data.has_data() else default
+    return None if found is None else np.broadcast_to(np.ravel(found), size).astype(float)

@@ -1,0 +1,76 @@
+"""What the linear and the stepped model of a site have in common."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.models.digest import contents, digest
+from fem_pickle.models.flow.freeing import MOST_FREED, certain_numbers
+from fem_pickle.models.flow.gauges import variation_of
+from fem_pickle.models.groundwater.circuit import Circuit
+from fem_pickle.models.groundwater.gauges import Gauges, Tally
+from fem_pickle.models.interface import ForwardModel
+from fem_pickle.models.spaces import Parameters, States
+
+# Storage and the ground beyond the wells are no more uniform than k, in proportion to a drawdown.
+_OF_DRAWDOWN = 0.2
+
+
+class SiteModel(ForwardModel):
+    """Each state holds u in the cells at each of the `moments`."""
+
+    def __init__(self, circuit: Circuit, tally: Tally, moments: Floats) -> None:
+        self.circuit, self.tally, self.moments = circuit, tally, moments
+        site, cells = circuit.site, circuit.site.cells
+        self.gauges = Gauges(circuit, tally.probes)
+        self.parameters = Parameters(cells, tuple(circuit.knobs.numbers))
+        count, weights = site.network.n_states, cells.volumes
+        self.cell_states = States(count, cells.centroids, weights, cells.partition, site.fixed)
+        several = len(moments) > 1
+        self.states = self.cell_states.repeated(len(moments)) if several else self.cell_states
+        self.states = replace(self.states, moments=moments) if site.time else self.states
+
+    @abstractmethod
+    def falls(self, values: Floats) -> Floats:
+        """What each reading would gain in each of `Gauges.neighbours`."""
+
+    @abstractmethod
+    def flows(self, values: Floats) -> tuple[Floats, dict[str, Floats]]:
+        """The inflow by each row, and from each store at each node: (states, moments, places)."""
+
+    def like(self, circuit: Circuit, tally: Tally, moments: Floats) -> Self:
+        """One that is solved in the same way."""
+        return type(self)(circuit, tally, moments)
+
+    def variation(self, values: Floats) -> Floats:
+        across = variation_of(self.falls(values), self.parameters.cells.dim)
+        if not self.tally.are_drawdowns.any():
+            return across
+        sizes = self.simulate(values).predicted * self.tally.are_drawdowns
+        return np.hypot(across, _OF_DRAWDOWN * sizes)
+
+    def fingerprint(self) -> dict[str, str]:
+        times = np.unique(np.r_[self.tally.times, self.moments])
+        return self.circuit.site.fingerprint() | {
+            "the times that are read": digest(contents([times, self.parameters.numbers]))
+        }
+
+    def freed(self) -> Self | None:
+        circuit, site = self.circuit, self.circuit.site
+        levels = [
+            each.base[circuit.anchor_rows] * extreme(each.changes.values)
+            for each in circuit.drives
+            for extreme in (np.min, np.max)
+        ]
+        spanned = np.concatenate([each[each != 0] for each in levels])
+        further = certain_numbers(site.wiring, spanned, self.parameters.numbers)
+        taken = {number.name for number in self.parameters.numbers}
+        stores = (each for each in site.ground.stores.values() if each.name not in taken)
+        further = [each.number(factor=10.0, scales=True) for each in stores] + further
+        further = list({number.name: number for number in further}.values())[:MOST_FREED]
+        if not further:
+            return None
+        return self.like(Circuit(site, circuit.details, further), self.tally, self.moments)

@@ -1,0 +1,109 @@
+"""The inflows of the boundary packages: WEL, RCH, EVT, GHB, RIV and DRN, and the heads of CHD."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.models.modflow.factors import Dials, scaled, shifted
+from fem_pickle.models.modflow.inputs import Inputs, Package
+from fem_pickle.models.stepping.laws import Input, Law, State
+
+type _Columns = Mapping[str, Floats]
+type _Flow = tuple[Callable[..., Any], tuple[Input, ...]]
+
+# The column that an auxiliary multiplier and an uncertain factor act on, and the one of a level.
+SIZES = {"wel": "q", "rch": "recharge", "evt": "rate", "sfr": "rhk", "chd": "head"}
+SIZES |= dict.fromkeys(("ghb", "riv", "drn"), "cond")
+LEVELS = {"chd": "head", "ghb": "bhead", "riv": "stage", "drn": "elev"}
+
+
+def wet_cells(inputs: Inputs, package: Package, cells: Ints, is_wet: Bools) -> Ints:
+    """Where entries act, or -1. Recharge and evaporation sink through dry cells."""
+    cells = cells.copy()
+    if package.kind in ("rch", "evt") and not package.options.get("fixed_cell"):
+        while (is_dry := (cells >= 0) & ~is_wet[cells]).any():
+            cells[is_dry] = inputs.layout.below[cells[is_dry]]
+    return np.where((cells >= 0) & is_wet[cells], cells, -1)
+
+
+def stress(inputs: Inputs, package: Package, cells: Ints, columns: _Columns, dials: Dials) -> Law:
+    """For CHD the "flows" are its heads."""
+    size = columns[SIZES[package.kind]] * columns.get("multiplier", 1.0)
+    if package.kind in ("rch", "evt"):
+        size = size * inputs.layout.areas[cells]
+    amount, head = scaled(size, dials.factors), State(cells)
+    level = shifted(columns.get(LEVELS.get(package.kind, ""), size), dials.offsets)
+    found: _Flow
+    match package.kind:
+        case "chd":
+            found = _as_given, (shifted(size, dials.offsets),)
+        case "wel" if "auto_flow_reduce" in package.options:
+            found = _reduced_well(inputs, package, cells, size, amount)
+        case "wel" | "rch":
+            found = _as_given, (amount,)
+        case "ghb":
+            found = (lambda h, c, level: c * (level - h)), (head, amount, level)
+        case "riv":
+            found = _river, (head, amount, level, columns["rbot"])
+        case "drn" if "ddrn" in columns:
+            found = _seepage_face(inputs, (head, amount, level), columns["ddrn"])
+        case "drn":
+            found = (lambda h, c, level: c * np.minimum(level - h, 0)), (head, amount, level)
+        case _:
+            found = _evaporation(head, amount, columns)
+    return Law(*found, cells, name=package.name)
+
+
+def _as_given(amount: Any) -> Any:
+    return amount
+
+
+def _river(head: Any, conductance: Any, stage: Any, bed: Floats) -> Any:
+    return conductance * (stage - np.maximum(head, bed))
+
+
+def _reduced_well(
+    inputs: Inputs, package: Package, cells: Ints, rates: Floats, amount: Input
+) -> _Flow:
+    """Pumping fades out near the bottom of a convertible cell."""
+    layout, reach = inputs.layout, package.options["auto_flow_reduce"]
+    spans = np.full(len(cells), reach if reach > 0 else 0.1)
+    if not package.options.get("flow_reduction_length"):
+        spans = np.minimum(spans, 1) * layout.thickness[cells]
+    fades = inputs.aquifer.is_convertible[cells] & (rates < 0)
+
+    def flow(head: Any, rate: Any, bottom: Floats, span: Floats) -> Any:
+        share = np.clip((head - bottom) / span, 0, 1)
+        return rate * share * share * (3 - 2 * share)
+
+    return flow, (State(cells), amount, np.where(fades, layout.bottom[cells], -1e30), spans)
+
+
+def _seepage_face(inputs: Inputs, given: tuple[Input, ...], depths: Floats) -> _Flow:
+    """A drain whose conductance grows over a depth."""
+
+    def flow(head: Any, conductance: Any, level: Any, depth: Floats) -> Any:
+        above = np.maximum(head - level - np.minimum(depth, 0), 0)
+        share = np.minimum(above / np.maximum(abs(depth), 1e-30), 1)
+        return -conductance * above * (share * share * (2 - share) if inputs.is_newton else share)
+
+    return flow, (*given, depths)
+
+
+def _evaporation(head: State, amount: Input, columns: _Columns) -> _Flow:
+    """It falls along straight segments, from the surface to the depth of extinction."""
+    count, ones = sum(name.startswith("pxdp") for name in columns), np.ones(len(head.entries))
+    shares = np.array([0 * ones, *(columns[f"pxdp{n + 1}"] for n in range(count)), ones])
+    rates = [columns.get("petm0", ones), *(columns[f"petm{n + 1}"] for n in range(count)), 0 * ones]
+    # A segment of no height is a jump, which Newton's method needs a slope to cross.
+    heights = np.maximum(np.diff(shares, axis=0) * columns["depth"], 1e-9)
+    lows = columns["surface"] - shares[:-1] * columns["depth"] - heights
+    segments = zip(lows, heights, -np.diff(rates, axis=0), strict=True)
+
+    def flow(head: Any, rate: Any, *rest: Floats) -> Any:
+        parts = zip(rest[::3], rest[1::3], rest[2::3], strict=True)
+        return -rate * sum(gain * np.clip((head - low) / high, 0, 1) for low, high, gain in parts)
+
+    return flow, (head, amount, *(each for segment in segments for each in segment))

@@ -17,13 +17,13 @@ from fem_pickle.models.flow.conditions import (
     Aquitard,
     Dirichlet,
     Drain,
-    Series,
     Experiment,
     Fixed,
     Flux,
     Leakage,
     Recharge,
     Robin,
+    Series,
     Uncertain,
     Well,
 )
@@ -31,6 +31,6 @@ from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.flow.solvers.choice import SolverSettings
 from fem_pickle.models.forms.equation import Equation
-from fem_pickle.models.observations import Flow, Observations, Samples
 from fem_pickle.models.groundwater.aquifer import Aquifer, Time
 from fem_pickle.models.groundwater.problem import Groundwater
+from fem_pickle.models.observations import Flow, Observations, Samples

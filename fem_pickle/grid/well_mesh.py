@@ -37,7 +37,9 @@ def grid_around(
     grid = Grid(mesh_from_arrays(comm, points, cells), "the mesh around the wells")
     # A cell's u lives at its circumcentre, so that is the point that stands for it.
     corners = grid.points[grid.vertices]
-    frames = np.concatenate([corners - grid.centres[:, None], np.ones((len(corners), 3, 1))], axis=2)
+    frames = np.concatenate(
+        [corners - grid.centres[:, None], np.ones((len(corners), 3, 1))], axis=2
+    )
     shares = np.linalg.solve(frames.transpose(0, 2, 1), [0.0, 0.0, 1.0]).min(axis=1, keepdims=True)
     pull = np.where(shares > 0.02, 0.0, (0.02 - shares) / np.maximum(1 / 3 - shares, 0.1))
     grid.centroids = grid.centres + pull * (grid.centroids - grid.centres)
@@ -69,8 +71,14 @@ class _Sizes:
         self._spacing = max(float(np.median(apart[in_field])), self.reach / 12)
 
         self.sides = apart / 3.5
-        smallest = np.minimum(np.maximum(least[kept[is_pumped]], apart[is_pumped] / 16), apart[is_pumped] / 3.5)
-        self.sides[is_pumped] = smallest if in_field.sum() > 1 else np.minimum(smallest, max(least.max(), self.reach / 250))
+        smallest = np.minimum(
+            np.maximum(least[kept[is_pumped]], apart[is_pumped] / 16), apart[is_pumped] / 3.5
+        )
+        self.sides[is_pumped] = (
+            smallest
+            if in_field.sum() > 1
+            else np.minimum(smallest, max(least.max(), self.reach / 250))
+        )
         self.is_pumped = is_pumped
         self.sides = self(self.wells)
 
@@ -125,7 +133,10 @@ def _triangulate(
         radius, turn = radius * math.exp(stretch * math.sqrt(3) * math.pi / _PER_RING), turn + 1
         ring = len(points) + np.arange(_PER_RING)
         points = np.vstack([points, _ring(radius, _PER_RING, turn)])
-        cells += [np.c_[last, np.roll(last, -1), ring], np.c_[ring, np.roll(last, -1), np.roll(ring, -1)]]
+        cells += [
+            np.c_[last, np.roll(last, -1), ring],
+            np.c_[ring, np.roll(last, -1), np.roll(ring, -1)],
+        ]
         last = ring
     margin = max(0.25 * np.ptp(wells, axis=0).max(), 0.25 * sizes.reach)
     box = np.array([wells.min(axis=0) - margin, wells.max(axis=0) + margin])

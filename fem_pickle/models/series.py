@@ -138,7 +138,11 @@ def _bends(times: Floats, values: Floats) -> Floats:
 def _scatter(bends: Floats) -> float:
     """Without the largest tenth, where the series truly bends. A normal's rest has 0.79."""
     sizes = np.sort(np.abs(bends[~np.isnan(bends)]))
-    return float(np.sqrt(np.mean(sizes[: len(sizes) * 9 // 10] ** 2)) / 0.79) if len(sizes) > 9 else 0.0
+    return (
+        float(np.sqrt(np.mean(sizes[: len(sizes) * 9 // 10] ** 2)) / 0.79)
+        if len(sizes) > 9
+        else 0.0
+    )
 
 
 def _spikes(values: Floats, scatter: float) -> Bools:

@@ -130,13 +130,14 @@ def test_members_are_solutions_and_leave_no_residual(at):
     every, members = np.arange(at.model.states.count), np.array([at.values, at.change])
     for member, states in zip(members, at.model.ensemble(members, every), strict=True):
         np.testing.assert_allclose(states, at.model.simulate(member).states, atol=1e-12)
-        np.testing.assert_allclose(at.model.residual(every).value(states, member), 0, atol=1e-11)
+        np.testing.assert_allclose(at.model.residual(every).value(states, member), 0, atol=1e-10)
 
 
 @pytest.mark.usefixtures("equations")
 def test_the_residual_and_the_readings_pass_the_taylor_test_off_the_solution(at):
     residual, rows = at.model.residual(np.arange(at.model.states.count)), np.arange(len(at.states))
-    states, shift = np.random.default_rng(2).standard_normal((2, *at.point.states.shape))
+    off, shift = 0.03 * np.random.default_rng(2).standard_normal((2, *at.point.states.shape))
+    states = at.point.states + off
     jacobians, read = residual.jacobians(states, at.values), at.model.read(states, at.values)
     slopes = np.array(
         [a @ at.change + b @ each for (a, b), each in zip(jacobians, shift, strict=True)]

@@ -139,7 +139,12 @@ def _bearable(samples: Readings, notes: list[str]) -> Readings:
 
 
 def place_samples(
-    problem: MeshProblem, samples: Samples | None, what: str, state: int, notes: list[str], renumber: bool = True
+    problem: MeshProblem,
+    samples: Samples | None,
+    what: str,
+    state: int,
+    notes: list[str],
+    renumber: bool = True,
 ) -> Readings:
     """Checked, and each in its cell. Unless they are renumbered, rows are as given. Collective."""
     samples = samples or Samples([], [])

@@ -66,7 +66,9 @@ def bind_site(
     firsts, gauges = merging.group_rows(spots)
     cells = spots[firsts, 0].astype(int)
     named = {n: keys[int(spots[row, 1])] for n, row in enumerate(firsts) if cells[n] < 0}
-    probes = Probes(0 * cells, cells, np.where(cells[:, None] < 0, np.nan, spots[firsts, 1:]), named)
+    probes = Probes(
+        0 * cells, cells, np.where(cells[:, None] < 0, np.nan, spots[firsts, 1:]), named
+    )
     rows = replace(rows, rows=gauges)
     readings, slots = _compressed(site, rows, labels, data.errors == "given", notes)
     tally = tally_of(probes, readings, *slots)
@@ -82,9 +84,7 @@ def bind_site(
     return model, log_k, readings, notes
 
 
-def tally_of(
-    probes: Probes, readings: Readings, of: Ints, times: Floats, weights: Floats
-) -> Tally:
+def tally_of(probes: Probes, readings: Readings, of: Ints, times: Floats, weights: Floats) -> Tally:
     """For slots, each `of` a reading whose row is the number of its probe."""
     falls = np.flatnonzero(readings.are_drawdowns)
     return Tally(
@@ -128,7 +128,9 @@ def _place(
         return replace(found, times=np.zeros(len(found))), labels
     times = np.asarray(np.nan if samples.times is None else samples.times, float)
     if times.shape not in ((), (count,)):
-        raise InputError(f"Samples of {what}: {times.size} times for {count} values. Give one each.")
+        raise InputError(
+            f"Samples of {what}: {times.size} times for {count} values. Give one each."
+        )
     times = np.broadcast_to(times, count)[found.rows]
     if falls and (early := times < 0).any() and not early.all():
         notes.append(
@@ -141,9 +143,7 @@ def _place(
     return replace(found, times=times), labels
 
 
-def _place_flows(
-    site: Site, flows: Sequence[Flow]
-) -> tuple[Readings, list[str], list[str]]:
+def _place_flows(site: Site, flows: Sequence[Flow]) -> tuple[Readings, list[str], list[str]]:
     """The flows, whose places are -1 less the number of their key; the keys; and the labels."""
     found: dict[tuple[str | int, str | None], tuple[int, str]] = {}
     labels = [flow.label or f"flow {n}" for n, flow in enumerate(flows, 1)]
@@ -209,7 +209,11 @@ def _compressed(
     if site.time is None:
         found = combine(rows.numbered(), things, "Readings of one thing", notes)
         count = len(found)
-        return replace(found, rows=rows.rows[found.rows]), (np.arange(count), np.zeros(count), np.ones(count))
+        return replace(found, rows=rows.rows[found.rows]), (
+            np.arange(count),
+            np.zeros(count),
+            np.ones(count),
+        )
     firsts, series = merging.group_rows(things)
     wiring, changes = site.wiring, []
     for state in range(site.network.n_states):
@@ -242,7 +246,10 @@ def _well_details(site: Site, tally: Tally, notes: list[str]) -> list[tuple[Amou
     for bore in bores(site.wiring) if site.time else ():
         term = site.wiring.terms[int(site.wiring.terms_of(np.array(bore.row)))]
         inside = np.all(tally.probes.points == bore.point, axis=1)[tally.gauges]
-        if len(term.cells) > 1 or not (inside & ((tally.states == bore.state) | (bore.state == 0))).any():
+        if (
+            len(term.cells) > 1
+            or not (inside & ((tally.states == bore.state) | (bore.state == 0))).any()
+        ):
             continue
         one = np.ones(1)
         if term.amount("skin") is None:

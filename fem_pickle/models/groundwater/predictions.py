@@ -110,7 +110,10 @@ class _Part:
         nowhere = (-1, *[np.nan] * self.site.grid.dim)
         spots = np.array([nowhere if isinstance(t, str) else t for t in targets], float)
         spots = spots.reshape(-1, len(nowhere))
-        cells, keys = spots[:, 0].astype(int), {n: t for t, n in targets.items() if isinstance(t, str)}
+        cells, keys = (
+            spots[:, 0].astype(int),
+            {n: t for t, n in targets.items() if isinstance(t, str)},
+        )
         table = np.array([(n, targets[t], *rest) for n, t, *rest in self.entries]).reshape(-1, 5)
         tally = Tally(
             Probes(0 * cells, cells, spots[:, 1:], keys),

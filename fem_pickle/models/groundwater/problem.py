@@ -66,7 +66,11 @@ class Groundwater(Site):
         level = 0.0 if isinstance(time.start, str) else time.start
         if not isinstance(level, int | float):
             raise InputError("Around wells, time.start is one level. Give a number.")
-        if aquifer and aquifer.bottom is not None and not np.all(np.asarray(aquifer.bottom) < level):
+        if (
+            aquifer
+            and aquifer.bottom is not None
+            and not np.all(np.asarray(aquifer.bottom) < level)
+        ):
             raise InputError(
                 f"The water table starts at {level:g}, which is not above aquifer.bottom. Give "
                 "time.start, or the bottom as a depth below it, such as -10."
@@ -136,7 +140,11 @@ def _has_background(sources: Sequence[Source]) -> bool:
 
 def _points(given: Any, label: str) -> Floats:
     try:
-        points = np.asarray(given, float).reshape(-1, 2) if np.size(given) == 0 else np.atleast_2d(np.asarray(given, float))
+        points = (
+            np.asarray(given, float).reshape(-1, 2)
+            if np.size(given) == 0
+            else np.atleast_2d(np.asarray(given, float))
+        )
     except (TypeError, ValueError):
         points = np.empty((0, 0))
     if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():

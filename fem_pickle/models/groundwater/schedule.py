@@ -44,7 +44,9 @@ class Schedule:
         if self.restarts[step]:
             return [1 / span, -1 / span]
         ratio = span / (self.ends[step - 1] - self.ends[step - 2])
-        return [w / span for w in ((1 + 2 * ratio) / (1 + ratio), -1 - ratio, ratio**2 / (1 + ratio))]
+        return [
+            w / span for w in ((1 + 2 * ratio) / (1 + ratio), -1 - ratio, ratio**2 / (1 + ratio))
+        ]
 
     def interpolation(self, times: Floats) -> sparse.csr_array:
         """(times, steps): by a parabola through three ends between the same sudden changes."""
@@ -82,7 +84,9 @@ def schedule_for(
         turn = longest / growth - offset
 
         def count(lag: Floats, offset: float = offset, turn: float = turn) -> Floats:
-            return np.log1p(np.minimum(lag, turn) / offset) / growth + (lag - turn).clip(0) / longest
+            return (
+                np.log1p(np.minimum(lag, turn) / offset) / growth + (lag - turn).clip(0) / longest
+            )
 
         knots = np.r_[start, moments[(moments > start) & (moments < stop)], stop]
         table = np.r_[0.0, np.geomspace(offset / 100, stop - start, 2000)]

@@ -141,7 +141,9 @@ class WaterTableModel(SiteModel, SteppedModel):
                     np.add.at(own, circuit.anchor_rows, anchors.flows(states, knobs))
                     own[circuit.inflow_rows] = inflows.flows(states, knobs)
                     for law in released:
-                        stores[law.name][state, moment] = total([law], circuit.n_nodes, states, knobs)
+                        stores[law.name][state, moment] = total(
+                            [law], circuit.n_nodes, states, knobs
+                        )
         return rows, stores
 
     def notes(self) -> list[str]:
@@ -154,7 +156,9 @@ class WaterTableModel(SiteModel, SteppedModel):
             for step, states in trajectory.states():
                 if laws := history.steps[step].laws:
                     asked = laws[2].flows([np.full(circuit.n_nodes, np.inf)], knobs)
-                    got = np.divide(laws[2].flows(states, knobs), asked, where=asked != 0, out=least * 1)
+                    got = np.divide(
+                        laws[2].flows(states, knobs), asked, where=asked != 0, out=least * 1
+                    )
                     least = np.minimum(least, got)
         wiring = circuit.site.wiring
         terms = wiring.terms_of(circuit.inflow_rows)
@@ -188,7 +192,11 @@ class _Steps(Sequence[Step]):
         laws, strengths, taps = model.laws, model.strengths(state, step), model.taps[state]
         row = slice(*taps.indptr[step : step + 2])
         readings, used = model.pairs[0][taps.indices[row]].T
-        gauges = laws.gauges(model.gauges, strengths, used, taps.data[row], readings) if len(used) else []
+        gauges = (
+            laws.gauges(model.gauges, strengths, used, taps.data[row], readings)
+            if len(used)
+            else []
+        )
         if step == 0 and model.circuit.site.start is not None:
             held = Law(lambda u: u, (laws.guess,), np.arange(len(laws.guess)))
             return Step([], held, gauges[:1])

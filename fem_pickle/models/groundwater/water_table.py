@@ -64,7 +64,9 @@ class Laws:
         links, floors = np.arange(circuit.n_inner, circuit.ends.shape[1]), circuit.floors
 
         def inflow(floor: Any, level: Any, u: Any, *rest: Any) -> Any:
-            return -self._outflow(level, np.maximum(u, np.where(np.isnan(floor), level, floor)), *rest)
+            return -self._outflow(
+                level, np.maximum(u, np.where(np.isnan(floor), level, floor)), *rest
+            )
 
         levels = self._rows(strengths, circuit.anchor_rows)
         return Law(inflow, (floors, levels, *self._link(links)), circuit.ends[0, links])

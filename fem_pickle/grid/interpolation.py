@@ -37,7 +37,10 @@ def face_weights(grid: Grid, cells: Ints, points: Floats, linked: Bools) -> Floa
 
 def _steps(grid: Grid, cells: Ints, linked: Bools) -> tuple[Floats, Floats]:
     """For each face a vector, along which u falls by outflow × resistance / k."""
-    corners = grid.points[grid.vertices[cells]] - grid.centroids[cells, None]
+    corners = grid.points[grid.vertices[cells]]
+    corners -= (
+        corners.mean(axis=1)[:, None] if grid.by_circumcentre else grid.centroids[cells, None]
+    )
     middles, normals = (
         np.stack(each, axis=1)
         for each in zip(*shapes.outward_areas(corners, np.ones(len(cells))), strict=True)

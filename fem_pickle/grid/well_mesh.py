@@ -6,6 +6,7 @@ centre of an equilateral one.
 """
 
 import math
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -20,8 +21,8 @@ from fem_pickle.grid.shapes import circumcentres
 from fem_pickle.numerics.ranks import on_root
 
 MOST_WELLS = 500
-_PER_RING = 18
-_GRADE = 2 * math.pi / _PER_RING  # a side, over its distance from a pumped well
+# Points on a ring around a pumped well: for a field, and where few solves are needed.
+_PER_RING, _PER_FINE_RING = 18, 36
 _OTHER_GRADE = 0.5  # how fast the sides grow away from a well that is only read
 # Radii of the part that is triangulated freely, and of the edge, over the wells' reach.
 _INNER, _OUTER = 3.0, 2e4
@@ -30,26 +31,68 @@ _SMOOTHINGS = 25
 
 
 def grid_around(
-    pumped: Floats, radii: Floats, read: Floats, further: Floats, comm: MPI.Intracomm
+    pumped: Floats, radii: Floats, read: Floats, further: Floats, fine: bool, comm: MPI.Intracomm
 ) -> tuple[Grid, Floats]:
     """The grid, and the corners of a box around the pumped and the read wells. Collective."""
-    points, cells, field = on_root(comm, lambda: _triangulate(pumped, radii, read, further))
+    count = _PER_FINE_RING if fine else _PER_RING
+    points, cells, field = on_root(comm, lambda: _triangulate(pumped, radii, read, further, count))
     grid = Grid(mesh_from_arrays(comm, points, cells), "the mesh around the wells")
     # A cell's u lives at its circumcentre, so that is the point that stands for it.
-    corners = grid.points[grid.vertices]
-    frames = np.concatenate(
-        [corners - grid.centres[:, None], np.ones((len(corners), 3, 1))], axis=2
-    )
-    shares = np.linalg.solve(frames.transpose(0, 2, 1), [0.0, 0.0, 1.0]).min(axis=1, keepdims=True)
-    pull = np.where(shares > 0.02, 0.0, (0.02 - shares) / np.maximum(1 / 3 - shares, 0.1))
-    grid.centroids = grid.centres + pull * (grid.centroids - grid.centres)
+    grid.centroids = grid.centres
+    grid.inner = replace(grid.inner, resistances=_for_radial_flow(grid, pumped))
+    grid.volumes = _shares_of_links(grid)
     return grid, field
+
+
+def _shares_of_links(grid: Grid) -> Floats:
+    """Each cell's size as half the diamond of each of its links.
+
+    With these a uniform source gives the exact parabola. The triangles' own areas would put the
+    water that is released off their circumcentres, and make early drawdowns 4% wrong.
+    """
+    pairs = grid.inner.cells
+    spans = np.linalg.norm(np.subtract(*grid.centres[pairs.T]), axis=1)
+    widths = (grid.inner.areas + 2 * spans / grid.inner.resistances.sum(axis=1)) / 3
+    sizes = np.bincount(pairs.ravel(), np.repeat(spans * widths / 4, 2))
+    sizes[grid.outer.cells] = grid.volumes[grid.outer.cells]
+    return sizes
+
+
+def _for_radial_flow(grid: Grid, pumped: Floats) -> Floats:
+    """The resistances that carry the cones of the pumped wells best, by least squares.
+
+    A straight face and a straight link miss a cone's curvature by a few percent, all in one way.
+    """
+    pairs, halves = grid.inner.cells, grid.inner.resistances
+    first, second = grid.vertices[pairs.T]
+    shared = (first[:, :, None] == second[:, None]).any(axis=2)
+    as_complex = np.array([1, 1j])
+    ends, centres = (
+        grid.points[first[shared].reshape(-1, 2)] @ as_complex,
+        grid.centres @ as_complex,
+    )
+    apex = grid.points[first[~shared]] @ as_complex
+    sides = np.sign(((apex - ends[:, 0]) / (ends[:, 1] - ends[:, 0])).imag)
+    plain, sums = halves.sum(axis=1), np.zeros((2, len(pairs)))
+    for well in np.unique(pumped, axis=0) @ as_complex:
+        distances = np.abs(centres[pairs] - well)
+        outside = distances.min(axis=1) > 0.05 * grid.inner.areas
+        with np.errstate(divide="ignore", invalid="ignore"):
+            drops = np.where(outside, np.log(distances[:, 1] / distances[:, 0]), 0)
+        flows = sides * np.angle((ends[:, 1] - well) / (ends[:, 0] - well)) * outside
+        # A face that a cone runs along says nothing, and keeps what it has.
+        doubt = 0.03 * (grid.inner.areas / distances.max(axis=1)) ** 2
+        sums += [drops * flows / plain + doubt, flows**2 + doubt]
+    return halves * np.clip(sums[0] / sums[1], 0.9, 1.1)[:, None]
 
 
 class _Sizes:
     """The side that triangles should have, and the wells that get one of their own."""
 
-    def __init__(self, pumped: Floats, radii: Floats, read: Floats, further: Floats) -> None:
+    def __init__(
+        self, pumped: Floats, radii: Floats, read: Floats, further: Floats, per_ring: int
+    ) -> None:
+        self.grade = 2 * math.pi / per_ring  # a side, over its distance from a pumped well
         bores = np.where(radii > 0, radii, np.nan)
         wells = np.vstack([pumped, read])
         lone = 100 * np.nanmax(bores) if (radii > 0).any() else 100 * _USUAL_RADIUS
@@ -84,7 +127,7 @@ class _Sizes:
 
     def __call__(self, points: Floats) -> Floats:
         distances = np.linalg.norm(points[:, None] - self.wells, axis=2)
-        near_pumped = np.maximum(self.sides, _GRADE * distances)
+        near_pumped = np.maximum(self.sides, self.grade * distances)
         near_read = self.sides + _OTHER_GRADE * (distances - self.sides).clip(0)
         beyond = (self._field.query(points)[0] - self._spacing).clip(0)
         return np.minimum(
@@ -94,13 +137,13 @@ class _Sizes:
 
 
 def _triangulate(
-    pumped: Floats, radii: Floats, read: Floats, further: Floats
+    pumped: Floats, radii: Floats, read: Floats, further: Floats, per_ring: int
 ) -> tuple[Floats, Ints, Floats]:
     wells = np.vstack([pumped, read])
     middle = (pumped.min(axis=0) + pumped.max(axis=0)) / 2
-    sizes = _Sizes(pumped - middle, radii, read - middle, further - middle)
+    sizes = _Sizes(pumped - middle, radii, read - middle, further - middle, per_ring)
     inner = _INNER * max(sizes.reach, float(np.linalg.norm(sizes.wells, axis=1).max()))
-    rim = _ring(inner, _PER_RING, 0)
+    rim = _ring(inner, per_ring, 0)
     own = sizes.wells[:, None] + sizes.sides[:, None, None] * _ring(3**-0.5, 3, 0)
     fixed = np.vstack([rim, own.reshape(-1, 2)])
 
@@ -109,7 +152,7 @@ def _triangulate(
         rings.append(well + side * _ring(2 * 3**-0.5, 3, 1))
         radius, turn = 1.55 * side, 0
         while is_pumped and radius < inner:
-            count = min(_PER_RING, round(2 * math.pi * radius / side / 3) * 3)
+            count = min(per_ring, round(2 * math.pi * radius / side / 3) * 3)
             ring = well + _ring(radius, count, turn)
             rings.append(ring[sizes(ring) > 0.8 * 2 * math.pi * radius / count])
             radius, turn = radius * math.exp(math.sqrt(3) * math.pi / count), turn + 1
@@ -126,13 +169,13 @@ def _triangulate(
     for _ in range(_SMOOTHINGS):
         points[len(fixed) :] = _smoothed(points, sizes)[len(fixed) :]
 
-    cells, last, radius, turn = [Delaunay(points).simplices], np.arange(_PER_RING), inner, 0
+    cells, last, radius, turn = [Delaunay(points).simplices], np.arange(per_ring), inner, 0
     while radius < _OUTER * sizes.reach:
         # Far out only the cone's last, smooth part is left, and longer triangles serve.
         stretch = min(2.0, max(1.0, math.log10(radius / sizes.reach) - 1))
-        radius, turn = radius * math.exp(stretch * math.sqrt(3) * math.pi / _PER_RING), turn + 1
-        ring = len(points) + np.arange(_PER_RING)
-        points = np.vstack([points, _ring(radius, _PER_RING, turn)])
+        radius, turn = radius * math.exp(stretch * math.sqrt(3) * math.pi / per_ring), turn + 1
+        ring = len(points) + np.arange(per_ring)
+        points = np.vstack([points, _ring(radius, per_ring, turn)])
         cells += [
             np.c_[last, np.roll(last, -1), ring],
             np.c_[ring, np.roll(last, -1), np.roll(ring, -1)],
@@ -163,7 +206,7 @@ def _thinned(points: Floats, gaps: Floats, first: int = 0, most: float = math.in
 
 
 def _added(points: Floats, more: Floats, sizes: _Sizes, inner: float) -> Floats:
-    more = more[np.linalg.norm(more, axis=1) < inner * (1 - 0.6 * _GRADE)]
+    more = more[np.linalg.norm(more, axis=1) < inner * (1 - 0.6 * sizes.grade)]
     every = np.vstack([points, more])
     return every[_thinned(every, 0.62 * sizes(every), len(points))]
 

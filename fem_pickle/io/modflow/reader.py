@@ -100,7 +100,9 @@ def _needed(files: Survey, *kinds: str) -> Listed:
 def _timing(files: Survey) -> Timing:
     said = {row[0].lower(): row[1:2] for row in files.timing.rows("dimensions")}
     count = int(number_of("".join(said.get("nper", ["1"]))) or 0)
-    rows: list[list[Any]] = [[*map(number_of, row[:3])] for row in files.timing.rows("perioddata")[:count]]
+    rows: list[list[Any]] = [
+        [*map(number_of, row[:3])] for row in files.timing.rows("perioddata")[:count]
+    ]
     is_steady, sto = np.full(count, files.only("sto") is None), files.only("sto")
     for period, block in sto.file.periods.items() if sto else ():
         for words in block.rows():

@@ -48,6 +48,7 @@ class Groundwater(Site):
         aquifer: Aquifer | None = None,
         time: Time | None = None,
         further_points: ArrayLike = (),
+        fine: bool | None = None,
         comm: MPI.Intracomm = MPI.COMM_WORLD,
         **options: Any,
     ) -> Self:
@@ -57,6 +58,7 @@ class Groundwater(Site):
             points: Where it is read. The mesh is graded to these and to the pumped wells.
             time: Its `start` is the level at rest, which is 0 by default.
             further_points: Others that are to be resolved, such as those of predictions.
+            fine: Makes three times as many cells. By default if there are no `points`.
         """
         every = [*sources, *(source for each in experiments for source in each.sources)]
         wells = [each for each in every if isinstance(each, Well)]
@@ -81,7 +83,9 @@ class Groundwater(Site):
             for well, own in zip(wells, spots, strict=True)
         ]
         read, further = _points(points, "points"), _points(further_points, "further_points")
-        grid, field = grid_around(np.vstack(spots), np.concatenate(radii), read, further, comm)
+        fine = len(read) == 0 if fine is None else fine
+        pumped = np.vstack(spots), np.concatenate(radii)
+        grid, field = grid_around(*pumped, read, further, fine, comm)
         edge = Dirichlet(grid.outer.midpoints, level, name="far field", key="far field")
         start = time.start if isinstance(time.start, str) and _has_background(sources) else level
         problem = cls(

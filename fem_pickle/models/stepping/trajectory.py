@@ -9,9 +9,9 @@ from scipy import sparse
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.models.nodal.system import Factored
+from fem_pickle.models.stepping.factoring import factor
 from fem_pickle.models.stepping.history import MOST_LAG, History
 from fem_pickle.models.stepping.laws import Sums, differentiate, total
-from fem_pickle.models.stepping.factoring import factor
 from fem_pickle.models.stepping.newton import Newton
 
 # Numbers that one trajectory may keep. Beyond them, states are solved again from checkpoints, and

@@ -76,7 +76,8 @@ class Newton:
             change = self._inverse.apply(imbalance[None])[0]
             size, least = float(np.abs(change).max()), self._tolerance * float(np.abs(u).max())
             # A factor from another step may be far too stiff, so one small change proves nothing.
-            if size <= least and size <= _CONTRACTION * last < np.inf:
+            gain = size / last if 0 < last < np.inf else 1.0
+            if gain <= _CONTRACTION and size * max(gain, 0.01) <= 0.03 * least:
                 return u + change, imbalance, True
             if not 0 < size < (last if len(changes) == 1 else _CONTRACTION * last):
                 return u, imbalance, False

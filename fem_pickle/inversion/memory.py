@@ -29,6 +29,7 @@ class Demand:
     prior: Prior
     model_bytes: Callable[[int, int], float]  # on each rank, for so many cells and ranks
     realisations: int = 0
+    entries: float = 1.0  # of a state that PICKLE expands, for each cell; none if it is sketched
 
     def bytes_per_rank(self, ranks: int) -> float:
         """The peak, to within about a factor of two."""
@@ -38,14 +39,14 @@ class Demand:
         samples = self.log_k_samples + self.u_samples
         square = 12 * samples**2 + (5 * self.cells**2 if is_dense(self.prior, self.cells) else 0)
         fields = 3 * samples + 2 * draws_for(self.cells)
-        if isinstance(self.method, Pickle) and self.u_samples:
+        if isinstance(self.method, Pickle) and self.u_samples and self.entries:
             sizes = choose_sizes(self.cells, self.u_samples, self.method)
             n_xi, n_eta = (min(cut.count or 1000, self.cells) for cut in (sizes.log_k, sizes.u))
             members = n_xi if self.method.covariance == "moments" else sizes.members
             if is_dense(self.prior, self.cells) and self.method.covariance == "ensemble":
                 members = min(members, 3 * self.cells)
             square += 3 * max(members, n_xi + n_eta) ** 2
-            tall = n_xi + self.states * (members + n_eta + self.u_samples)
+            tall = n_xi + int(self.states * self.entries) * (members + n_eta + self.u_samples)
             fields = max(fields, self.log_k_samples + max(tall, 4 * n_xi))
         return fixed + 8 * (square + self.cells * (fields / ranks + 2 * self.realisations))
 

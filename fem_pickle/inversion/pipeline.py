@@ -33,7 +33,8 @@ def _estimate(problem: InverseProblem, context: RunContext, plan: RunPlan) -> In
     method, prior, with_errors = plan.method(problem), None, problem
     try:
         if method.uses_prior or problem.fits_errors:
-            prior = resolve_prior(problem, context, method.uses_u)
+            opening = method.opening(problem, context, plan.settings)
+            prior = resolve_prior(problem, context, method.uses_u, opening=opening)
             with_errors = prior.noise.added_to(problem)
         fit = method.estimate(with_errors, context, prior, plan.settings)
         inversion = Inversion(problem, context, plan, prior, fit)

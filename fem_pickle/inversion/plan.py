@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Settings
+from fem_pickle.inversion.estimators.pickle.settings import Pickle, is_sketched
 from fem_pickle.inversion.estimators.table import METHODS, Method, method_of
 from fem_pickle.inversion.memory import Demand, require_memory
 from fem_pickle.inversion.posterior.predictions import Questions
@@ -26,8 +27,12 @@ class RunPlan:
 
     def demand(self, problem: InverseProblem) -> Demand:
         counts = len(problem.cells), problem.states.count, len(problem.log_k), len(problem.readings)
+        entries = 0.0
+        if isinstance(self.settings, Pickle) and not is_sketched(problem, self.settings):
+            entries = max(1.0, problem.model.unrolled().states.shape[1] / len(problem.cells))
+        model_bytes = problem.model.bytes_per_rank
         return Demand(
-            *counts, self.settings, problem.prior, problem.model.bytes_per_rank, self.realisations
+            *counts, self.settings, problem.prior, model_bytes, self.realisations, entries
         )
 
 

@@ -11,7 +11,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.store import Store
-from fem_pickle.models.interface import ForwardModel, Simulation
+from fem_pickle.models.interface import ForwardModel, Linearised, Simulation
 from fem_pickle.models.observations import Readings
 from fem_pickle.models.spaces import Cells, Parameters, States
 from fem_pickle.numerics.partition import Partition
@@ -31,6 +31,19 @@ class RunContext:
         return RunContext(self.seed, uncertainty=False)
 
 
+class _LastSolution:
+    """One stage ends where the next begins, and neither should pay for that solve again."""
+
+    def __init__(self) -> None:
+        self.kept: tuple[ForwardModel, Floats, Linearised] | None = None
+
+    def at(self, model: ForwardModel, values: Floats) -> Linearised | None:
+        kept = self.kept
+        is_same = kept is not None and kept[0] is model and np.array_equal(kept[1], values)
+        everywhere = model.parameters.cells.comm.allreduce(is_same, MPI.LAND)
+        return kept[2] if kept and everywhere else None
+
+
 @dataclass(frozen=True)
 class InverseProblem:
     """A model, its data and what is known beforehand. Its methods are collective."""
@@ -42,6 +55,7 @@ class InverseProblem:
     ensemble: Floats | None = None  # the user's own, of shape (members, states, entries)
     count_solves: Callable[[int], None] = lambda _count: None
     fits_errors: bool = False  # on top of the stated ones
+    last: _LastSolution = field(default_factory=_LastSolution, repr=False, compare=False)
 
     @property
     def parameters(self) -> Parameters:
@@ -100,10 +114,18 @@ class InverseProblem:
             readings=replace(self.readings, points=points),
         )
 
+    def linearise(self, values: Floats) -> Linearised:
+        """The model's own, unless it has just been made."""
+        if (found := self.last.at(self.model, values)) is None:
+            self.last.kept = None  # frees a factorisation for the next
+            self.count_solves(self.states.count)
+            found = self.model.linearise(values)
+            self.last.kept = self.model, values.copy(), found
+        return found
+
     def simulate(self, values: Floats) -> Simulation:
         """With a prediction for each of these readings."""
-        self.count_solves(self.states.count)
-        found = self.model.simulate(values)
+        found = self.linearise(values)
         return Simulation(found.states, found.predicted[self.readings.rows])
 
     def scales(self, states: Floats) -> Floats:

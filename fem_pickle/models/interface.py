@@ -45,6 +45,15 @@ class Linearised(Protocol):
         """The changes of some states, (changes, states, entries), for this rank's whole changes."""
 
 
+@runtime_checkable
+class HasStacks(Protocol):
+    """What a `Linearised` may offer on top, for speed: `jvp` and `vjp` of this rank's own rows."""
+
+    def jvps(self, changes: Floats) -> Floats: ...
+
+    def vjps(self, weights: Floats) -> Floats: ...
+
+
 class ForwardModel(Protocol):
     """Enough for every estimator that works with the exact equation."""
 

@@ -8,7 +8,9 @@ import numpy as np
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.models.interface import HasStacks
 from fem_pickle.numerics.lanes import LANES
+from fem_pickle.numerics.ranks import split
 
 
 class Linearisation:
@@ -16,8 +18,7 @@ class Linearisation:
 
     def __init__(self, problem: InverseProblem, link: Link, latent: Floats) -> None:
         self.problem, self.link, self.latent = problem, link, latent
-        problem.count_solves(problem.states.count)
-        self._model = problem.model.linearise(link(latent))
+        self._model = problem.linearise(link(latent))
         self._rows, self._slopes = problem.readings.rows, link.derivative(latent)
         self.states, self.predicted = self._model.states, self._model.predicted[self._rows]
 
@@ -54,6 +55,36 @@ class Linearisation:
         """The change of the readings for one whole change of the parameters."""
         self.problem.count_solves(len(self.states))
         return self._model.jvp(self._slopes * change)[self._rows]
+
+    def push(self, local: Floats) -> Floats:
+        """`jvp` of a local stack, of shape (changes, readings) on every rank."""
+        partition, model = self.problem.partition, self._model
+        found = np.empty((len(local), len(self._rows)))
+        for chunk in partition.chunks(len(local), LANES):
+            if isinstance(model, HasStacks):
+                self.problem.count_solves(len(found[chunk]) * len(self.states))
+                mine = partition.deal(local[chunk], LANES)
+                moved = model.jvps(mine if self.link.is_linear else mine * self._slopes)
+                found[chunk] = np.concatenate(partition.comm.allgather(moved[:, self._rows]))
+            else:
+                found[chunk] = [self.jvp(each) for each in partition.gather(local[chunk])]
+        return found
+
+    def pull(self, weights: Floats) -> Floats:
+        """`vjp` of rows of weights that every rank holds, as a local stack."""
+        partition, model = self.problem.partition, self._model
+        local = np.empty((len(weights), len(partition.cells)))
+        for chunk in partition.chunks(len(weights), LANES):
+            if isinstance(model, HasStacks):
+                some, comm = weights[chunk], partition.comm
+                self.problem.count_solves(len(some) * len(self.states))
+                mine = some[split(len(some), comm.size, LANES)[comm.rank]]
+                of_all = np.zeros((len(mine), len(self._model.predicted)))
+                of_all[:, self._rows] = mine
+                local[chunk] = partition.collect(model.vjps(of_all) * self._slopes)
+            else:
+                local[chunk] = [partition.own(self.vjp(each)) for each in weights[chunk]]
+        return local
 
     def responses(self, local: Floats, states: Ints) -> Floats:
         """The changes of some states, (changes, states, own entries), for a local stack."""

@@ -6,13 +6,20 @@ from typing import Annotated
 import numpy as np
 import scipy.linalg
 from pydantic import Field
+from scipy.sparse import csr_array
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.settings import Settings
 from fem_pickle.inversion.descent.gaussian_map import EXACT, error_variances
-from fem_pickle.inversion.estimators.members import Probe, member_states, require, require_members
+from fem_pickle.inversion.estimators.members import (
+    Probe,
+    member_states,
+    require,
+    require_members,
+    unrolled,
+)
 from fem_pickle.inversion.estimators.pickle.settings import Pickle, choose_sizes
-from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent
+from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent, fit_off_centre
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
@@ -33,7 +40,7 @@ class Cokriging(Settings):
 
 def members_for(problem: InverseProblem, settings: Cokriging) -> int:
     """The ensemble's size. Refuses too small a one."""
-    is_costly = require(problem.model, HasEnsemble, "cokriging").is_costly
+    is_costly = require(problem.model.unrolled(), HasEnsemble, "cokriging").is_costly
     default = choose_sizes(len(problem.cells), len(problem.readings), Pickle(), is_costly).members
     require_members(settings.ensemble or default, len(problem.readings), "cokriging.ensemble")
     return settings.ensemble or default
@@ -44,6 +51,7 @@ def estimate(
 ) -> Fit:
     """The readings are linearised about the prior mean, in both the parameters and the states."""
     members, readings = members_for(problem, settings), problem.readings
+    given, problem = problem, unrolled(problem)
     model, typical = require(problem.model, HasEnsemble, "cokriging"), prior.typical(problem)
     read = model.read(typical.states, prior.link(prior.gaussian.mean))
     by_latent = read.by_values[readings.rows] * prior.link.derivative(prior.gaussian.mean)
@@ -53,11 +61,7 @@ def estimate(
             prior.gaussian.mean[None],
             Probe(by_latent.tocsr(), 0 * readings.states, 1),
         ),
-        _Part(
-            problem.states.partition,
-            typical.states,
-            Probe(read.by_state[readings.rows], readings.states, len(typical.states)),
-        ),
+        _states_part(problem, typical.states, read.by_state[readings.rows], problem is given),
     ]
     with context.journal.stage("ensemble"):
         sums = _sums(problem, context, prior, model, parts, members)
@@ -93,7 +97,11 @@ def estimate(
     fit = fit_of_latent(
         problem, prior.link, means[0][0], stds[0][0] if context.uncertainty else None
     )
-    fit.u, fit.u_std = means[1], stds[1] if context.uncertainty else None
+    if problem is given:
+        fit.u, fit.u_std = means[1], stds[1] if context.uncertainty else None
+    else:
+        solved = np.full(given.states.shape, np.nan)
+        fit.u_std = fit_off_centre(given, context, prior, means[0][0], solved).u_std
     fit.details = {"ensemble": members}
     return fit
 
@@ -105,6 +113,17 @@ class _Part:
     partition: Partition
     typical: Floats
     probe: Probe
+    entries: Ints | None = None  # those of the states that it keeps, if not all
+
+
+def _states_part(problem: InverseProblem, typical: Floats, rows: csr_array, whole: bool) -> _Part:
+    """Of a whole history, only the entries that are read are kept."""
+    blocks, states = problem.readings.states, problem.states
+    if whole:
+        return _Part(states.partition, typical, Probe(rows, blocks, len(typical)))
+    read = np.unique(rows.indices)
+    probe = Probe(rows[:, read], blocks, len(typical))
+    return _Part(Partition(problem.comm, states.points[read]), typical[:, read], probe, read)
 
 
 def _read(parts: list[_Part], local: list[Floats]) -> Floats:
@@ -141,9 +160,12 @@ def _sums(
         return sums
     sums = [dict.fromkeys(("local total", "local squares", "local cross"), 0.0) for _ in parts]
     mean, states = (part.partition.own(part.typical) for part in parts)
-    for chunk in problem.partition.chunks(members, LANES):
+    largest = max(problem.partition, problem.states.partition, key=lambda each: each.size)
+    for chunk in largest.chunks(members, LANES):
         latent = prior.gaussian.draw(context.seed, "cokriging", range(members)[chunk])
         solved = member_states(problem, model, prior.link, mean + latent, np.arange(len(states)))
+        if (entries := parts[1].entries) is not None:
+            solved = problem.states.partition.take(solved, entries[parts[1].partition.cells])
         departures = [latent[:, None], solved - states]
         seen = _read(parts, departures)
         for record, each in zip(sums, departures, strict=True):

@@ -1,6 +1,7 @@
 """What the estimators that work with an ensemble share."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,6 +13,12 @@ from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import ForwardModel, HasEnsemble
 from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.partition import Partition
+
+
+def unrolled(problem: InverseProblem) -> InverseProblem:
+    """With all that a solve goes through as the states, as members and residuals need."""
+    model = problem.model.unrolled()
+    return problem if model is problem.model else replace(problem, model=model)
 
 
 def require[T](model: ForwardModel, protocol: type[T], method: str) -> T:

@@ -12,6 +12,7 @@ from fem_pickle.inversion.estimators.pickle.settings import Pickle, sizes_for
 from fem_pickle.inversion.estimators.pinn import estimator as pinn
 from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.inversion.posterior.fit import Fit
+from fem_pickle.inversion.prior.conditioned import Opening
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 
 
@@ -23,6 +24,7 @@ class Method:
         estimate: Takes the problem, the context, the prior (None unless it `uses_prior`) and the
             settings.
         check: Refuses, before any long work, a problem that these settings cannot do.
+        opening: For the problem, the context and the settings, what opens the prior's search.
     """
 
     name: str
@@ -31,6 +33,7 @@ class Method:
     check: Callable[[InverseProblem, Any], object] | None = None
     uses_prior: bool = True
     uses_u: bool = True
+    opening: Callable[[InverseProblem, RunContext, Any], Opening | None] = lambda *_: None
 
 
 METHODS = {
@@ -39,7 +42,7 @@ METHODS = {
         Method("kriging", kriging.Kriging, kriging.estimate, uses_u=False),
         Method("cokriging", cokriging.Cokriging, cokriging.estimate, cokriging.members_for),
         Method("pilot-points", pilot_points.PilotPoints, pilot_points.estimate),
-        Method("pickle", Pickle, pickle.estimate, sizes_for),
+        Method("pickle", Pickle, pickle.estimate, sizes_for, opening=pickle.opening),
         Method("ckle-map", ckle_map.CkleMap, ckle_map.estimate),
         Method("map", cellwise_map.Map, cellwise_map.estimate, uses_prior=False),
         Method("pinn", Pinn, pinn.estimate, pinn.check, uses_prior=False),

@@ -15,7 +15,7 @@ from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.links import Expit, Identity, Link
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.prior.noise import Noise
-from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
 from fem_pickle.models.interface import Simulation
 
@@ -34,6 +34,7 @@ class ConditionedPrior:
     first: Record = dataclasses.field(default_factory=dict)  # what its search started from
     noise: Noise = dataclasses.field(default_factory=Noise)  # the samples' share is in `gaussian`
     doubts_mean: bool = False  # whether error bars count the doubt about a fitted mean
+    opening: Record = dataclasses.field(default_factory=dict)  # what opened its search, if any
 
     @property
     def field(self) -> ConditionedField:
@@ -50,6 +51,10 @@ class ConditionedPrior:
     def scales(self, problem: InverseProblem) -> Floats:
         """The unit of each reading. Collective."""
         return problem.scales(self.typical(problem).states)
+
+
+type Opening = Callable[[InverseProblem, RunContext, ConditionedPrior], Record]
+"""A cheap first estimate under a prior: a record with its "multipliers"."""
 
 
 def is_dense(prior: Prior, n_cells: int) -> bool:

@@ -74,18 +74,14 @@ class Round:
         )
 
 
-def fit_jointly(
-    start: Start, context: RunContext, multipliers: Floats | None = None, done: int = 0
-) -> JointFit:
-    """Fit what the prior leaves out, with the errors as stated. Collective.
-
-    Args:
-        multipliers: Those after the first `done` stages of the start's approach.
-    """
+def fit_jointly(start: Start, context: RunContext) -> JointFit:
+    """Fit what the prior leaves out, with the errors as stated. Collective."""
     problem, prior, kernel = start.problem, start.problem.prior, start.kernel
     dim, ranges, tolerance = problem.cells.dim, ranges_for(problem), rough_tolerance(problem)
     conditioned, units, approach = start.conditioned, start.units, start.approach()
-    at = Round(0, first_candidate(prior, kernel, dim), {}, extensions_of(prior, dim), multipliers)
+    at = Round(
+        0, first_candidate(prior, kernel, dim), {}, extensions_of(prior, dim), start.multipliers
+    )
     if saved := context.store.load("prior-search"):
         at = Round.of(saved)
         conditioned = start.condition(problem, at.best.kernel(dim), at.best.mean)
@@ -93,7 +89,7 @@ def fit_jointly(
         stages = (
             [stage_at(problem, units, _model_error(at.best), tolerance, 4)]
             if at.is_near
-            else approach[0 if at.rounds else done :]
+            else approach[0 if at.rounds else start.done :]
         )
         point = find_map(
             Search(problem, conditioned.gaussian, conditioned.link),

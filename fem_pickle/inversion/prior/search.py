@@ -35,14 +35,15 @@ def start_of(problem: InverseProblem, first: Record) -> Start:
 
 def search_evidence(start: Start, context: RunContext, joint: bool = False) -> JointFit | None:
     """Under the stated errors there is no search, unless it is to be `joint`. Collective."""
-    problem = start.problem
-    if (found := _stated_errors(start, context)) is not None:
+    problem, opened = start.problem, start.multipliers
+    if _stated_errors_suffice(start, context):
         if not joint:
             return None
-        fit = fit_jointly(start, context, found.get("multipliers"), found.get("done", 0))
+        fit = fit_jointly(start, context)
         # A smoother kernel shows errors that the first one could take for detail.
         if not (problem.fits_errors and fit.scatter.any()):
             return fit
+    start.multipliers = opened  # an estimate that took the data for exact is no start for errors
     fit = fit_with_errors(start, context)
     # Data that could be exact may be so, once their outliers are discounted.
     slips = fit.noise.outliers_alone()
@@ -54,12 +55,8 @@ def search_evidence(start: Start, context: RunContext, joint: bool = False) -> J
         Start(rest, start.kernel, start.mean, start.link, start.doubts_samples),
         replace(context, store=Store()),
     )
-    if (found := _stated_errors(again, aside)) is not None:
-        exact = (
-            fit_jointly(again, aside, found.get("multipliers"), found.get("done", 0))
-            if joint
-            else fit
-        )
+    if _stated_errors_suffice(again, aside):
+        exact = fit_jointly(again, aside) if joint else fit
         if not exact.scatter.any():
             return replace(exact, noise=slips)
     if not slips.at_centres:
@@ -93,14 +90,16 @@ def _held(prior: Prior, kernel: Kernel, mean: float | None) -> Prior:
     )
 
 
-def _stated_errors(start: Start, context: RunContext) -> Record | None:
-    """What the probe found, if the stated errors suffice. Between centres they cannot."""
+def _stated_errors_suffice(start: Start, context: RunContext) -> bool:
+    """If they do, the start moves on to the probe's estimate. Between centres they cannot."""
     if not start.problem.fits_errors:
-        return {}
+        return True
     if start.problem.reads_within_cells:
-        return None
+        return False
     try:
         record = context.store.cached("errors-probe", lambda: probe(start, context))
     except SolveError:
-        return None
-    return record if record["suffice"] else None
+        return False
+    if "multipliers" in record:
+        start.multipliers, start.done = record["multipliers"], record["done"]
+    return record["suffice"]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from fem_pickle.fields import fitting
 from fem_pickle.fields.kernels import FAMILIES, Kernel
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.prior import facies, from_samples
-from fem_pickle.inversion.prior.conditioned import ConditionedPrior, condition
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior, Opening, condition
 from fem_pickle.inversion.prior.joint_fit import JointFit
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.search import errors_of_readings, search_evidence, start_of
@@ -21,6 +22,7 @@ from fem_pickle.models.digest import digest
 
 # Fewer samples of log_k than this cannot determine a kernel alone.
 _FEW = 10
+_OPENING = "opening "
 
 
 def check_prior(problem: InverseProblem, context: RunContext) -> InverseProblem:
@@ -42,16 +44,21 @@ def check_prior(problem: InverseProblem, context: RunContext) -> InverseProblem:
 
 
 def resolve_prior(
-    problem: InverseProblem, context: RunContext, use_u: bool, scales: Floats | None = None
+    problem: InverseProblem,
+    context: RunContext,
+    use_u: bool,
+    scales: Floats | None = None,
+    opening: Opening | None = None,
 ) -> ConditionedPrior:
     """Fit what the prior leaves out, and condition it on the samples of log_k. Collective.
 
     Args:
         use_u: Whether the method uses the samples of u, so that the fit may too.
         scales: Factors on a given std, from an earlier fit.
+        opening: Gives a search of the evidence its first estimate.
     """
     prior, use_u = problem.prior, use_u and len(problem.readings) > 0
-    choose = facies.choose if prior.facies else _choose
+    choose = facies.choose if prior.facies else partial(_choose, opening=opening)
     with context.journal.stage("prior"):
         record = context.store.cached(
             "prior", lambda: choose(problem, context, use_u) | {"readings": _key(problem)}
@@ -87,6 +94,9 @@ def resolve_prior(
         resolved=resolved,
         first=record | {"held": True} | record.get("first", {}),
         noise=noise,
+        opening={
+            key.removeprefix(_OPENING): record[key] for key in record if key.startswith(_OPENING)
+        },
         doubts_mean=prior.mean is None
         and not prior.facies
         and (problem.fits_errors or bool(problem.parameters.numbers)),
@@ -115,7 +125,9 @@ def _for_new_readings(problem: InverseProblem, context: RunContext, record: Reco
     return Noise.of(context.store.cached("new-errors", fit))
 
 
-def _choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
+def _choose(
+    problem: InverseProblem, context: RunContext, use_u: bool, opening: Opening | None
+) -> Record:
     prior, samples, notes = problem.prior, problem.log_k, list[str]()
     doubts: list[str] = []
     is_open = prior.kernel == "auto" or prior.nugget == "auto" or None in (prior.length, prior.std)
@@ -148,11 +160,17 @@ def _choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record
     may_use_all = joint or (is_open and prior.fit_to == "auto" and prior.fit == "likelihood")
     data = problem if use_u else replace(problem, readings=problem.readings.where(np.empty(0, int)))
     record["first"] = first = {"kernel": asdict(kernel), "mean": mean, "held": not may_use_all}
-    fit = (
-        search_evidence(start_of(data, first), context, joint)
-        if joint or problem.fits_errors
-        else None
-    )
+    fit = None
+    if joint or problem.fits_errors:
+        start = start_of(data, first)
+        if opening:
+            opened = context.store.cached(
+                "opening", lambda: opening(start.problem, context, start.conditioned)
+            )
+            start.open_at(opened["multipliers"])
+            record |= {_OPENING + key: value for key, value in opened.items()}
+        fit = search_evidence(start, context, joint)
+        record |= {} if start.multipliers is None else {"head_start": start.multipliers}
     if fit is None or not may_use_all:
         notes += doubts
     if fit is not None:

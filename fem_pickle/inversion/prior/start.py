@@ -1,15 +1,22 @@
 """What every search of the evidence starts from, and how it moves on to a new prior."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import SolveError
 from fem_pickle.fields.covariances.choice import covariance_builder
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.descent.continuation import Stage
-from fem_pickle.inversion.descent.gaussian_map import DataCovariance, error_variances
+from fem_pickle.inversion.descent.gaussian_map import (
+    DataCovariance,
+    GaussianMap,
+    Search,
+    error_variances,
+)
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.tempering import rough_tolerance, tempering
 from fem_pickle.inversion.prior.candidates import FIRST_MODEL_ERROR
@@ -19,6 +26,8 @@ from fem_pickle.inversion.problem import InverseProblem
 
 # A linear model's estimate is trusted if it changes log_k by no more than this.
 _FARTHEST = 4.0
+# The share of their scales that the readings are allowed where a first estimate is judged.
+_OPENING_ERROR = 0.1
 
 
 class Start:
@@ -44,6 +53,21 @@ class Start:
         )
         self.conditioned = self.condition(problem, kernel, mean)
         self.units = self.conditioned.scales(problem)
+        # Those of the best estimate so far under the first kernel, and the stages that it has done.
+        self.multipliers: Floats | None = None
+        self.done = 0
+
+    def open_at(self, multipliers: Floats) -> None:
+        """Begin at this estimate, if the exact equation finds it better than the prior's mean."""
+        problem, prior = self.problem, self.conditioned
+        search = Search(problem, prior.gaussian, prior.link)
+        objective = GaussianMap(search, error_variances(problem, self.units, _OPENING_ERROR))
+        before = objective.value(0 * multipliers)
+        with suppress(SolveError):
+            if problem.comm.bcast(objective.value(multipliers) < before):
+                misfit = search.point(multipliers).predicted - problem.readings.values
+                met = [np.mean(misfit**2 / each.setting) < 1 for each in self.approach()[:-1]]
+                self.multipliers, self.done = multipliers, problem.comm.bcast(int(sum(met)))
 
     def condition(
         self,

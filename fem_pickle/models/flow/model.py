@@ -165,17 +165,26 @@ class FlowSolution:
         self.predicted = model.gauges.predict(self.network, self.states, values)
 
     def jvp(self, change: Floats) -> Floats:
-        moved = self.responses(change[None], np.arange(len(self.states)))[0]
-        rows = np.arange(len(self.predicted))
-        return (self._read.by_state @ moved.T)[
-            rows, self._model.gauges.states
-        ] + self._read.by_values @ change
+        return self.jvps(change[None])[0]
 
     def vjp(self, weights: Floats) -> Floats:
-        in_state = self._model.gauges.states == np.arange(len(self.states))[:, None]
-        adjoints = self._solve((in_state * weights) @ self._read.by_state)
-        pulled = np.sum([a @ by for a, by in zip(adjoints, self._forcings, strict=True)], axis=0)
-        return pulled + weights @ self._read.by_values
+        return self.vjps(weights[None])[0]
+
+    def jvps(self, changes: Floats) -> Floats:
+        read, found = self._read, self._read.by_values @ changes.T
+        for state, forcing in enumerate(self._forcings):
+            moved = self._solve((forcing @ changes.T).T)
+            found += (read.by_state @ moved.T) * (self._model.gauges.states == state)[:, None]
+        return found.T
+
+    def vjps(self, weights: Floats) -> Floats:
+        read, found = self._read, weights @ self._read.by_values
+        for state, forcing in enumerate(self._forcings):
+            found += (
+                self._solve((weights * (self._model.gauges.states == state)) @ read.by_state)
+                @ forcing
+            )
+        return found
 
     def jacobian(self, rows: Ints) -> Floats:
         """One adjoint solve serves a site in every state. The solves are spread over ranks."""

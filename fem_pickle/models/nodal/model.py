@@ -126,16 +126,25 @@ class NodalSolution:
         self.predicted = self._read.predicted
 
     def jvp(self, change: Floats) -> Floats:
-        moved = self.responses(change[None], np.arange(len(self.states)))[0]
-        return (self._read.by_state @ moved.T)[
-            np.arange(len(self._of)), self._of
-        ] + self._read.by_values @ change
+        return self.jvps(change[None])[0]
 
     def vjp(self, weights: Floats) -> Floats:
-        in_state = self._of == np.arange(len(self.states))[:, None]
-        adjoints = self._inverse.transposed((in_state * weights) @ self._read.by_state)
-        pulled = np.sum([a @ by for a, by in zip(adjoints, self._forcings, strict=True)], axis=0)
-        return pulled + weights @ self._read.by_values
+        return self.vjps(weights[None])[0]
+
+    def jvps(self, changes: Floats) -> Floats:
+        read, found = self._read, self._read.by_values @ changes.T
+        for state, forcing in enumerate(self._forcings):
+            moved = self._inverse.apply((forcing @ changes.T).T)
+            found += (read.by_state @ moved.T) * (self._of == state)[:, None]
+        return found.T
+
+    def vjps(self, weights: Floats) -> Floats:
+        read, found = self._read, weights @ self._read.by_values
+        for state, forcing in enumerate(self._forcings):
+            found += (
+                self._inverse.transposed((weights * (self._of == state)) @ read.by_state) @ forcing
+            )
+        return found
 
     def jacobian(self, rows: Ints) -> Floats:
         def gradients(some: Ints) -> Floats:

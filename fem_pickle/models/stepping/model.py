@@ -86,11 +86,17 @@ class SteppedSolution:
         self.predicted = np.sum([each.readings for each in self.trajectories], axis=0)
 
     def jvp(self, change: Floats) -> Floats:
-        knobs = self.setting.push(change[None])
-        return np.sum([each.push(knobs)[0][0] for each in self.trajectories], axis=0)
+        return self.jvps(change[None])[0]
 
     def vjp(self, weights: Floats) -> Floats:
-        return self._pull(sparse.csr_array(weights[None]))[0]
+        return self.vjps(weights[None])[0]
+
+    def jvps(self, changes: Floats) -> Floats:
+        knobs = self.setting.push(changes)
+        return np.sum([each.push(knobs)[0] for each in self.trajectories], axis=0)
+
+    def vjps(self, weights: Floats) -> Floats:
+        return self._pull(sparse.csr_array(weights))
 
     def jacobian(self, rows: Ints) -> Floats:
         every = sparse.eye_array(len(self.predicted), format="csr")

@@ -46,12 +46,13 @@ def slepc_pairs(operator: Operator, truncation: Truncation, floor: float) -> tup
     comm, total = operator.comm, operator.trace
     values, vectors = _enough_pairs(operator, truncation, floor)
     # A Krylov space gains the further copies of a repeated eigenvalue only through round-off.
+    one = Truncation(1, accuracy=truncation.accuracy)
     for attempt in counting(1):
         kept = values[: truncation.terms(values, total, floor)]
         has_repeats = len(distinct_starts(kept)) < len(kept)
         if not comm.bcast(has_repeats and total - values.sum() > kept[-1]):
             break
-        more, their_vectors = _solve(operator.without(vectors), Truncation(1), floor, attempt)
+        more, their_vectors = _solve(operator.without(vectors), one, floor, attempt)
         missed = comm.bcast(more > kept[-1] * (1 + SAME))
         if not missed.any():
             break
@@ -94,7 +95,7 @@ def _solve(
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
     room = min(size, wanted + max(wanted // 2, 40))
     solver.setDimensions(wanted, room, room)
-    solver.setTolerances(1e-9, 1000)
+    solver.setTolerances(truncation.accuracy, 1000)
     start = matrix.createVecRight()
     start.array[:] = generator(0, "start", attempt).standard_normal(size)[rows]
     solver.setInitialSpace(start)

@@ -19,12 +19,14 @@ _SMALLEST = 1e-12
 class Truncation:
     """Keep `count` terms, or enough to leave out at most `rtol` of the variance, or `atol`.
 
-    With more than one rule, the first that is met ends the expansion.
+    With more than one rule, the first that is met ends the expansion. `accuracy` is the
+    relative residual to which an iterative solver finds the pairs.
     """
 
     count: int | None = None
     rtol: float | None = None
     atol: float | None = None
+    accuracy: float = 1e-9
 
     def allowance(self, total: float) -> float:
         """The variance that may be left out."""

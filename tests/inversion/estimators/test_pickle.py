@@ -116,7 +116,9 @@ def test_both_stages_converge_where_next_to_nothing_is_cut(counts, samples, seed
     problem, kernel = fp.Diffusion(box(*counts), LEFT_TO_RIGHT), Kernel("exponential", 1, (0.2,))
     made = site(problem, samples=samples, seed=seed, kernel=kernel)
     prior = fp.Prior(kernel="exponential", length=0.2, std=1, mean=0)
-    refined, direct = (made.invert(each, prior) for each in (fp.Pickle(), fp.CkleMap()))
+    refined, direct = (
+        made.invert(each, prior) for each in (fp.Pickle(ensemble=5000), fp.CkleMap())
+    )
     assert refined.summary["unrefined"]["converged"]
     assert refined.summary["unrefined"]["misfit"]["u"]["max"] < 1e-4
     assert refined.summary["settings"]["pickle"]["refinement_steps"] < 20

@@ -10,17 +10,28 @@ from fem_pickle.inversion.estimators.members import require
 from fem_pickle.inversion.estimators.pickle.objective import Expansions, PickleObjective
 from fem_pickle.inversion.estimators.pickle.preparation import Preparation, prepare
 from fem_pickle.inversion.estimators.pickle.residuals import Weighting
-from fem_pickle.inversion.estimators.pickle.settings import Pickle
+from fem_pickle.inversion.estimators.pickle.settings import Pickle, is_sketched
+from fem_pickle.inversion.estimators.pickle.sketch import multipliers_of, sketch
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent, fit_off_centre
-from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior, Opening
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.interface import HasResidual
+
+
+def opening(problem: InverseProblem, context: RunContext, settings: Pickle) -> Opening | None:
+    """What gives the search for the prior its first estimate."""
+    return sketch if is_sketched(problem, settings, context.store) else None
 
 
 def estimate(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, settings: Pickle
 ) -> Fit:
-    first, multipliers = _unrefined(problem, context, prior, settings)
+    is_rough = is_sketched(problem, settings, context.store)
+    first, multipliers = (
+        _sketched(problem, context, prior)
+        if is_rough
+        else _unrefined(problem, context, prior, settings)
+    )
     if not settings.refine:
         if (left_out := first.details["left_out"]["log_k"]) > 0.3:
             context.journal.warn(
@@ -28,7 +39,7 @@ def estimate(
                 "variance, so this may be worse than kriging. Raise pickle.n_xi, or refine."
             )
         return first
-    first.cost = {
+    first.cost = first.cost or {
         "seconds": context.journal.elapsed(),
         "pde_solves": sum(context.journal.solves.values()),
     }
@@ -43,17 +54,14 @@ def expansions_for(
     problem: InverseProblem, prior: ConditionedPrior, parts: Preparation
 ) -> Expansions:
     """Conditioned on the values of the problem's readings."""
-    readings = problem.readings
-    surprise = (
-        readings.values[parts.conditions] - parts.offsets - parts.probe.of_whole(parts.u.mean)
-    )
+    surprise, problem = parts.wells.surprise(problem, parts.u.mean), parts.problem
     u_mean = problem.states.partition.own(parts.u.mean) + np.tensordot(surprise, parts.u.gain, 1)
     return Expansions(
         problem,
-        require(problem.model, HasResidual, "pickle").residual(parts.states),
+        require(problem.model, HasResidual, "pickle").residual(parts.wells.states),
         (problem.partition.own(prior.gaussian.mean), parts.latent.modes),
         (u_mean, parts.u.expansion.modes),
-        parts.direct,
+        parts.wells.direct,
     )
 
 
@@ -65,6 +73,19 @@ def _stages(link: Link, parts: Preparation, most_steps: int) -> list[Stage[tuple
     ]
     final = Stage(last, 0.1, most_steps, 1e-4 if len(links) > 1 else 1e-6)
     return [*(Stage(setting, 0.1, 30, 1e-3) for setting in early), final]
+
+
+def _sketched(
+    problem: InverseProblem, context: RunContext, prior: ConditionedPrior
+) -> tuple[Fit, Floats]:
+    """The sketch, and the multipliers of the estimate that has been made from it so far."""
+    found = prior.opening or context.store.cached("sketch", lambda: sketch(problem, context, prior))
+    fit = fit_of_latent(problem, prior.link, found["latent"])
+    fit.history = {"pickle": found["history"]} if found["history"] else {}
+    fit.spectra, fit.details = found["spectra"], found["details"] | {"steps": len(found["history"])}
+    fit.cost = {name: found[name] for name in ("seconds", "pde_solves")}
+    later = prior.initial_multipliers
+    return fit, found["multipliers"] if later is None else later
 
 
 def _unrefined(
@@ -85,9 +106,10 @@ def _unrefined(
         )
         latent = prior.gaussian.mean + partition.gather(minimum.x[:n_xi] @ parts.latent.modes)
         states = np.full(problem.states.shape, np.nan)
-        states[parts.states] = entries.gather(
-            expansions.at(minimum.x)[1][..., : len(entries.cells)]
-        )
+        if parts.problem is problem:
+            states[parts.wells.states] = entries.gather(
+                expansions.at(minimum.x)[1][..., : len(entries.cells)]
+            )
 
     del expansions
     if settings.refine:
@@ -102,6 +124,4 @@ def _unrefined(
         "log_k": (parts.latent.eigenvalues[: parts.details["n_xi"]] / parts.latent.total).tolist(),
         "u": (parts.u.expansion.eigenvalues / parts.u.expansion.total).tolist(),
     }
-    # The modes are eigenvectors of the covariance, so its inverse is known on them.
-    scaled = (minimum.x[:n_xi] / parts.latent.eigenvalues) @ parts.latent.modes
-    return fit, problem.parameters.weights * partition.gather(scaled)
+    return fit, multipliers_of(problem, parts.latent, minimum.x[:n_xi])

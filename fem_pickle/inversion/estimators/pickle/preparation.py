@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.fields.ckle import Expansion, expand
 from fem_pickle.fields.covariances.choice import DENSE_CELLS
 from fem_pickle.inversion.descent.gaussian_map import EXACT, error_variances, unresolved_variances
 from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.estimators.members import Probe
+from fem_pickle.inversion.estimators.members import unrolled
 from fem_pickle.inversion.estimators.pickle import calibration
 from fem_pickle.inversion.estimators.pickle.ensemble import Ensemble, Moments, of_snapshots, shrink
-from fem_pickle.inversion.estimators.pickle.residuals import DirectMisfits, Weighting, subsample
+from fem_pickle.inversion.estimators.pickle.residuals import Weighting, subsample
 from fem_pickle.inversion.estimators.pickle.settings import Pickle, Sizes, sizes_for
 from fem_pickle.inversion.estimators.pickle.state_expansion import StateExpansion, expand_states
+from fem_pickle.inversion.estimators.pickle.wells import Wells
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
@@ -30,11 +31,8 @@ _MODEL_ERRORS = (1e-2, 1e-3, 1e-4)
 class Preparation:
     """The expansions of the Gaussian field and the observed states, and the residual's weights."""
 
-    states: Ints
-    probe: Probe  # from those states to most readings, less `offsets`
-    offsets: Floats
-    conditions: Bools  # which readings those are
-    direct: DirectMisfits  # the others
+    problem: InverseProblem  # unrolled
+    wells: Wells
     latent: Expansion  # of the field, then a term for each number
     u: StateExpansion
     weighting: Weighting
@@ -61,33 +59,25 @@ def prepare(
 ) -> Preparation:
     """Compute each part, or take it from the run's store. Collective."""
     sizes, journal = sizes_for(problem, settings, context.store), context.journal
+    problem = unrolled(problem)
     readings, partition = problem.readings, problem.states.partition
     kept = subsample(problem.states.points, settings.subsample) & ~problem.states.held
     if not kept.any():
         raise InputError(f"pickle.subsample = {settings.subsample} leaves no residual. Lower it.")
     context.store.save("sizes", {"members": sizes.members})
-    states, well_states = np.unique(readings.states, return_inverse=True)
     field = expand_field(problem, context, prior, sizes)
     ones = np.ones(len(problem.parameters.numbers))
     latent = Expansion(
         prior.gaussian.with_numbers(field.modes), np.r_[field.eigenvalues, ones], field.total
     )
-    ensemble = Ensemble(problem, context, prior, latent, states)
     typical, mean = prior.typical(problem).states, prior.link(prior.gaussian.mean)
-    scales = problem.states.scale(typical)[states, None]
-    # Several states enter the inner product each in its own unit.
-    weights = np.sqrt(problem.states.weights) / (scales if len(states) > 1 else np.ones((1, 1)))
-    # Readings at points condition the expansion of the states, as they read with the mean field.
-    read = ensemble.model.read(typical, mean)
-    on_numbers = abs(read.by_values[readings.rows][:, len(problem.cells) :]).sum(axis=1) > 0
-    conditions = (readings.places >= 0) & ~on_numbers
-    rows, errors = readings.rows[conditions], readings.std[conditions]
-    probe = Probe(read.by_state[rows], well_states[conditions], len(states))
-    offsets = read.predicted[rows] - probe.of_whole(typical[states])
+    wells = Wells.of(problem, typical, mean)
+    states, probe, weights, errors = wells.states, wells.probe, wells.weights, readings.std
+    ensemble = Ensemble(problem, context, prior, latent, states)
     # What follows depends on the wells' places and errors, and is stored under their hash.
     places = np.r_[readings.places, readings.states, readings.std, settings.gamma == "auto"]
     places = np.r_[places, probe.matrix.data[probe.matrix.data != 1]]
-    wells = hashlib.sha256(places.tobytes()).hexdigest()[:16]
+    key = hashlib.sha256(places.tobytes()).hexdigest()[:16]
 
     def expand_u() -> Record:
         noise = error_variances(problem, problem.scales(typical), EXACT / 10)
@@ -101,11 +91,11 @@ def prepare(
             moments, shrinkage = _moments(ensemble, settings, sizes, weights)
         if context.uncertainty:
             prior.field.covariance.expect_draws()  # the eigenproblem takes one core
-        found = expand_states(partition, moments, probe, noise[conditions], weights, sizes.u)
+        found = expand_states(partition, moments, probe, noise[wells.conditions], weights, sizes.u)
         return found.record() | {"shrinkage": shrinkage}
 
     with journal.stage("u modes"):
-        record = context.store.cached(f"u-modes-{wells}", expand_u, partition)
+        record = context.store.cached(f"u-modes-{key}", expand_u, partition)
         u = StateExpansion.of(record)
 
     residual: str = settings.residual
@@ -123,16 +113,16 @@ def prepare(
             "spare", lambda: calibration.spare_members(ensemble, sizes.spare_members), partition
         )
         local = calibration.residual_variances(
-            ensemble, spare, u, probe, errors, weights, weighting
+            ensemble, spare, u, probe, errors[wells.conditions], weights, weighting
         )
         return {"variances": partition.gather(local)}
 
     gamma, looser = settings.gamma, []
     if gamma == "auto":
         with journal.stage("calibration"):
-            variances = context.store.cached(f"gamma-{residual}-{wells}", calibrate)["variances"]
+            variances = context.store.cached(f"gamma-{residual}-{key}", calibrate)["variances"]
         # The mean squared residual of an error in u as large as its scale.
-        unit = scales**2 * (1 if inverse else _mean_squared_diagonal(ensemble, typical, kept))
+        unit = wells.scales**2 * (1 if inverse else _mean_squared_diagonal(ensemble, typical, kept))
         # Each state gets its own γ, since a pumping test's heads may be of another size.
         by_state = np.maximum(variances[:, kept].mean(axis=1, keepdims=True), EXACT**2 * unit)
         if (by_state < _MODEL_ERRORS[-1] ** 2 * unit).any():
@@ -157,18 +147,7 @@ def prepare(
             journal.warn(
                 f"pickle.{name} = {asked}, but only {details[name]} terms have any variance."
             )
-    return Preparation(
-        states,
-        probe,
-        offsets,
-        conditions,
-        DirectMisfits(problem, states, ~conditions, problem.scales(typical)),
-        latent,
-        u,
-        weighting.over(by_state),
-        looser,
-        details,
-    )
+    return Preparation(problem, wells, latent, u, weighting.over(by_state), looser, details)
 
 
 def _moments(

@@ -49,6 +49,13 @@ class Pickle(Settings):
     max_steps: PositiveInt = 200
 
 
+def is_sketched(problem: InverseProblem, settings: Pickle, store: Store | None = None) -> bool:
+    """Whether PICKLE only opens the refinement. Facies need its steepening, at full size."""
+    is_sized = settings.model_dump(exclude_defaults=True, exclude={"max_steps"})
+    is_given = problem.ensemble is not None or (store and store.load("sizes"))
+    return not (is_sized or is_given or problem.prior.facies)
+
+
 @dataclass(frozen=True)
 class Sizes:
     """How large PICKLE's parts may grow."""
@@ -87,7 +94,7 @@ def choose_sizes(cells: int, wells: int, settings: Pickle, is_costly: bool = Fal
 
 def sizes_for(problem: InverseProblem, settings: Pickle, store: Store | None = None) -> Sizes:
     """The sizes for a problem. Refuses too small an ensemble."""
-    is_costly = require(problem.model, HasResidual, "pickle").is_costly
+    is_costly = require(problem.model.unrolled(), HasResidual, "pickle").is_costly
     sizes, key = (
         choose_sizes(len(problem.cells), len(problem.readings), settings, is_costly),
         "pickle.ensemble",
@@ -100,7 +107,7 @@ def sizes_for(problem: InverseProblem, settings: Pickle, store: Store | None = N
         sizes, key = replace(sizes, members=len(problem.ensemble)), "len(ensemble)"
         if settings.covariance == "moments":
             raise InputError("covariance = 'moments' would ignore the given ensemble. Drop one.")
-    if settings.covariance == "ensemble":
+    if settings.covariance == "ensemble" and not is_sketched(problem, settings, store):
         require_members(
             sizes.members, len(problem.readings), key, ", or set pickle.covariance = 'shrinkage'"
         )

@@ -48,8 +48,8 @@ def probe(start: Start, context: RunContext) -> Record:
         ranges[MODEL_ERROR].lower,
     )
     record: Record = {"suffice": True}
-    multipliers, tests_samples = None, start.doubts_samples
-    for done, stage in enumerate(stages, 1):
+    multipliers, tests_samples = start.multipliers, start.doubts_samples
+    for done, stage in list(enumerate(stages, 1))[start.done :]:
         result = find_map(search, context, [stage], multipliers)
         multipliers = result.multipliers
         record |= {"multipliers": multipliers, "done": done} if done <= len(approach) else {}

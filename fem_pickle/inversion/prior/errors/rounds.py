@@ -103,7 +103,7 @@ def _first_round(start: Start) -> tuple[Round, dict[str, Range]]:
         width = 0.4 / math.hypot(1, start.kernel.std)
         ranges |= {name: replace(ranges[name], width=width) for name in ("stretch", "shear")}
     first = replace(first.with_values(**freed), free=tuple(dict.fromkeys([*first.free, *freed])))
-    return Round(0, first, {}, extensions), ranges
+    return Round(0, first, {}, extensions, start.multipliers), ranges
 
 
 def _reads_centres(

@@ -1,0 +1,129 @@
+"""PICKLE at the size that opens a descent: a few terms, and u's first-order moments.
+
+It costs one exact solve and a tangent for each term, however many readings there are. The last
+terms stand for those that were cut, and so size both the readings' errors and γ.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.fields.ckle import Expansion, expand
+from fem_pickle.inversion.descent.continuation import Stage, continue_through
+from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.estimators.members import require, unrolled
+from fem_pickle.inversion.estimators.pickle.objective import Expansions, PickleObjective
+from fem_pickle.inversion.estimators.pickle.residuals import Weighting
+from fem_pickle.inversion.estimators.pickle.wells import Wells
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.inversion.store import Record
+from fem_pickle.models.interface import HasResidual
+from fem_pickle.numerics.eigen.truncation import Truncation
+
+TERMS = 24
+# Beyond so many numbers in u's expansion, the residual is linearised about the mean field. Its
+# minimum then follows from the readings' responses alone, and no state is kept.
+MOST_STATE_NUMBERS = 4e6
+# So few terms match a reading no better than this share of its scale.
+_LEAST_ERROR = 0.01
+_STEPS = 3
+
+
+def sketch(problem: InverseProblem, context: RunContext, prior: ConditionedPrior) -> Record:
+    """The "multipliers" of its estimate, and what is reported of it. Collective."""
+    with context.journal.stage("log_k modes"):
+        field = expand(prior.field, problem.cells.volumes, Truncation(TERMS, accuracy=1e-3))
+    modes, cut = prior.gaussian.with_numbers(field.modes), slice(3 * TERMS // 4, len(field))
+    record: Record = {
+        "details": {"n_xi": len(field), "ensemble": 0, "left_out": {"log_k": field.left_out}},
+        "spectra": {"log_k": (field.eigenvalues / field.total).tolist()},
+        "history": [],
+    }
+    with context.journal.stage("pickle"):
+        whole = unrolled(problem)
+        if len(modes) * np.prod(whole.states.shape) <= MOST_STATE_NUMBERS:
+            xi = _minimum(whole, context, prior, modes, cut, record)
+        else:
+            xi = _first_order(problem, prior, modes, cut)
+    values = np.r_[field.eigenvalues, np.ones(len(modes) - len(field))]
+    return record | {
+        "latent": prior.gaussian.mean + problem.partition.gather(xi @ modes),
+        "multipliers": multipliers_of(problem, Expansion(modes, values, field.total), xi),
+        "seconds": context.journal.elapsed(),
+        "pde_solves": sum(context.journal.solves.values()),
+    }
+
+
+def multipliers_of(problem: InverseProblem, latent: Expansion, xi: Floats) -> Floats:
+    """The modes are eigenvectors of the covariance, so its inverse is known on them."""
+    scaled = (xi / latent.eigenvalues) @ latent.modes
+    return problem.parameters.weights * problem.partition.gather(scaled)
+
+
+def _conditioned(
+    seen: Floats, surprise: Floats, stds: Floats, scales: Floats, cut: slice
+) -> tuple[Floats, Floats]:
+    """The mean of the terms' coefficients given the readings, and the root of their precision."""
+    errors = np.sqrt(stds**2 + np.square(seen[cut]).sum(axis=0) + (_LEAST_ERROR * scales) ** 2)
+    seen = seen / errors
+    root = np.linalg.cholesky(np.eye(len(seen)) + seen @ seen.T)
+    return scipy.linalg.cho_solve((root, True), seen @ (surprise / errors)), root
+
+
+def _first_order(
+    problem: InverseProblem, prior: ConditionedPrior, modes: Floats, cut: slice
+) -> Floats:
+    point, readings = Linearisation(problem, prior.link, prior.gaussian.mean), problem.readings
+    surprise, scales = readings.values - point.predicted, problem.scales(point.states)
+    return _conditioned(point.push(modes), surprise, readings.std, scales, cut)[0]
+
+
+def _minimum(
+    problem: InverseProblem,
+    context: RunContext,
+    prior: ConditionedPrior,
+    modes: Floats,
+    cut: slice,
+    record: Record,
+) -> Floats:
+    """ξ at the least residual. What is reported of u's expansion is added to `record`."""
+    model, mean = require(problem.model, HasResidual, "pickle"), prior.gaussian.mean
+    point, entries = Linearisation(problem, prior.link, mean), problem.states.partition
+    wells = Wells.of(problem, point.states, mean)
+    typical, responses = point.states[wells.states], point.responses(modes, wells.states)
+    shift, root = _conditioned(
+        wells.probe.of_local(entries, responses),
+        wells.surprise(problem, typical),
+        problem.readings.std[wells.conditions],
+        problem.scales(point.states)[wells.conditions],
+        cut,
+    )
+    u_modes = np.tensordot(np.linalg.inv(root), responses, 1)
+    expansions = Expansions(
+        problem,
+        model.residual(wells.states),
+        (problem.partition.own(mean), modes),
+        (entries.own(typical) + np.tensordot(shift, responses, 1), u_modes),
+        wells.direct,
+    )
+    kept = ~problem.states.held
+    lost = entries.sum(np.square(responses[cut]).sum(axis=(0, 2)))[:, None] / max(kept.sum(), 1)
+    # The solved residual is as smooth as u: it holds about as many values as there are terms.
+    gamma = (lost + (_LEAST_ERROR * wells.scales) ** 2) * max(1, kept.sum() / TERMS)
+    scales = np.tile(entries.own(kept.astype(float)), (len(typical), 1))
+    weighting = Weighting(problem, scales, model.inverse(mean)).over(gamma)
+    minimum = continue_through(
+        problem.comm,
+        context,
+        lambda each: PickleObjective(expansions, prior.link, each),
+        np.zeros(2 * len(modes)),
+        [Stage(weighting, 1.0, _STEPS - model.is_costly, 0.3)],
+    )
+    weighted = (u_modes * entries.own(wells.weights)).reshape(len(modes), responses[:1].size)
+    spectrum = np.linalg.eigvalsh(entries.sum(weighted @ weighted.T))[::-1]
+    spectrum = spectrum[spectrum > 1e-12 * spectrum.sum()]
+    record["spectra"]["u"] = (spectrum / spectrum.sum()).tolist()
+    record["details"] |= {"n_eta": len(modes), "gamma": float(gamma.mean()), "residual": "solved"}
+    record["history"] = minimum.history
+    return minimum.x[: len(modes)]

@@ -55,6 +55,7 @@ __all__ = [  # noqa: F405
     "Suggestions",
     "Time",
     "Uncertain",
+    "Uniform",
     "Units",
     "Well",
     "__version__",

@@ -13,7 +13,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fem_pickle.api.estimate import Estimate
-from fem_pickle.api.posing import members_of, pose
+from fem_pickle.api.posing import first_look, members_of, pose
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Settings
@@ -21,6 +21,7 @@ from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators.pickle import preparation
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.estimators.pinn.settings import Pinn
+from fem_pickle.inversion.estimators.uniform import Uniform
 from fem_pickle.inversion.journal import Journal, Progress
 from fem_pickle.inversion.pipeline import run_inversion
 from fem_pickle.inversion.plan import RunPlan, check_plan
@@ -190,9 +191,12 @@ def set_up(
     comm, journal = case.problem.comm, Journal(progress)
     with ending_all_ranks(comm), using_cores(comm):
         members = None if ensemble is None else members_of(case.problem, ensemble)
+        physics, level = case.problem, case.prior.mean
+        if not isinstance(case.method, Uniform):
+            physics, level = first_look(physics, case.data, case.prior, journal)
         with journal.stage("set-up"):
             model, log_k, readings, notes, questions = pose(
-                case.problem, case.data, case.predictions, as_format_1
+                physics, case.data, case.predictions, as_format_1, level
             )
         journal.warn(*case.warnings, *notes)
         problem = InverseProblem(
@@ -203,6 +207,7 @@ def set_up(
             members,
             journal.count_solves,
             case.data.errors == "auto" and not as_format_1,
+            level,
         )
         context, plan = (
             RunContext(case.seed, case.uncertainty, journal),

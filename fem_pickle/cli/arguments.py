@@ -31,7 +31,8 @@ Overrides = Annotated[
 MethodName = Annotated[
     str | None,
     typer.Option(
-        metavar="NAME", help="kriging, cokriging, pilot-points, pickle, ckle-map, map or pinn."
+        metavar="NAME",
+        help="kriging, cokriging, pilot-points, pickle, ckle-map, map, pinn or uniform.",
     ),
 ]
 NoReport = Annotated[bool, typer.Option("--no-report", help="Draw no figures and no page.")]
@@ -92,8 +93,13 @@ def run(
 @app.command()
 def forward(
     case: CaseFile,
-    field: Annotated[Path, typer.Option(metavar="CELLS.csv", help="log_k in every cell.")],
     out: Out,
+    field: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="CELLS.csv", help="log_k in every cell, or one number; by default prior.mean."
+        ),
+    ] = None,
     column: Annotated[
         str | None, typer.Option(metavar="NAME", help="The column that holds log_k.")
     ] = None,

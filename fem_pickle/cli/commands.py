@@ -1,5 +1,6 @@
 """What each command does. Every one is collective and gives the exit status."""
 
+import re
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ import numpy as np
 
 from fem_pickle.api.case import Case, case_of, check_mesh, set_up
 from fem_pickle.api.estimate import save_outcome
+from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.cli import text
 from fem_pickle.cli.progress import showing_progress
@@ -27,8 +29,10 @@ from fem_pickle.io.case.tables import CaseTables
 from fem_pickle.io.results import files as results
 from fem_pickle.io.results.comparison import COLUMNS, rows_of
 from fem_pickle.io.results.folder import check_folder, replacing
+from fem_pickle.io.results.in_time import solve_groundwater
 from fem_pickle.io.results.summary import solve_forward
 from fem_pickle.io.tables.reader import RowLabels
+from fem_pickle.models.groundwater.problem import Groundwater
 from fem_pickle.numerics.cores import using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root, require_one_world
 
@@ -99,15 +103,17 @@ def run(
 
 
 def forward(
-    case: Path, field: Path, out: Path, column: str | None, overrides: Words, no_report: bool
+    case: Path, field: Path | None, out: Path, column: str | None, overrides: Words, no_report: bool
 ) -> int:
     inputs = read_case(case, parse_overrides(overrides or ()), COMM, forward=True)
-    keys = TableKeys(file=str(field), columns={"log_k": column} if column else {})
-    log_k = read_cells(inputs.problem, Path(), keys)["log_k"]
-    if field.resolve().parent == out.resolve() and field.name in results.CELL_TABLES:
-        raise InputError(f"The results would replace {field} itself. Choose another --out.")
+    problem, log_k = inputs.problem, _field_for(inputs, field, column, out)
     _check_results_folder(inputs, out, not no_report, forward=True)
-    outcome = solve_forward(inputs.problem, log_k, inputs.reference, inputs.notes)
+    if isinstance(problem, Groundwater):
+        outcome = solve_groundwater(
+            problem, log_k, inputs.reference, inputs.notes, inputs.predictions
+        )
+    else:
+        outcome = solve_forward(problem, log_k, inputs.reference, inputs.notes)
     save_outcome(outcome, out, not no_report)
     _warn(outcome.summary["warnings"])
     _say(text.describe_forward(outcome.summary, out))
@@ -115,7 +121,7 @@ def forward(
 
 
 def compare(case: Path, out: Path, methods: str | None, overrides: Words, progress: bool) -> int:
-    names = [name for name in METHODS if name != "pinn"]
+    names = [name for name in METHODS if name not in ("pinn", "uniform")]
     if methods is not None:
         names = list(dict.fromkeys(name.strip() for name in methods.split(",")))
     for name in names:
@@ -128,7 +134,8 @@ def compare(case: Path, out: Path, methods: str | None, overrides: Words, progre
         with set_up(each):
             pass  # every method may refuse before any has run
     # The solver's analysis is shared, and should not count against the first method.
-    inputs.problem.solve_states(np.zeros(inputs.problem.grid.n_cells))
+    if not isinstance(inputs.problem, Groundwater):
+        inputs.problem.solve_states(np.zeros(inputs.problem.grid.n_cells))
     rows, warnings = [], list[str]()
     with showing_progress(progress) as update:
         for name in names:
@@ -217,6 +224,20 @@ def _read(case: Path, overrides: Words, method: str | None) -> CaseInputs:
     )
 
 
+def _field_for(inputs: CaseInputs, field: Path | None, column: str | None, out: Path) -> Floats:
+    if field is None:
+        if inputs.keys.prior.mean is None:
+            raise InputError("Nothing gives log_k. Add --field with a table of cells or a number.")
+        return inputs.problem.values(inputs.keys.prior.mean)
+    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", str(field)) and not field.exists():
+        return inputs.problem.values(float(str(field)))
+    keys = TableKeys(file=str(field), columns={"log_k": column} if column else {})
+    log_k = read_cells(inputs.problem, Path(), keys)["log_k"]
+    if field.resolve().parent == out.resolve() and field.name in results.CELL_TABLES:
+        raise InputError(f"The results would replace {field} itself. Choose another --out.")
+    return log_k
+
+
 def _estimate_only(inputs: CaseInputs, method: str) -> Case:
     """compare and suggest write no folds and no realisations."""
     return replace(case_of(inputs), method=inputs.keys.settings_of(method), folds=0, realisations=0)
@@ -228,7 +249,7 @@ def _check_results_folder(inputs: CaseInputs, out: Path, report: bool, forward: 
         lambda: check_folder(
             out,
             "results",
-            files_of(inputs.keys, out, report, forward, bool(inputs.problem.numbers)),
+            files_of(inputs.keys, inputs.problem, out, report, forward),
         ),
     )
 

@@ -30,7 +30,7 @@ def run_inversion(problem: InverseProblem, context: RunContext, plan: RunPlan) -
 
 def _estimate(problem: InverseProblem, context: RunContext, plan: RunPlan) -> Inversion | None:
     """Fit the prior and the errors, then the field. None if the readings lead to no sane field."""
-    method, prior, with_errors = plan.method(problem), None, problem
+    method, prior = plan.method(problem), None
     try:
         if method.uses_prior or problem.fits_errors:
             opening = method.opening(problem, context, plan.settings)

@@ -47,7 +47,7 @@ def check_plan(problem: InverseProblem, context: RunContext, plan: RunPlan) -> I
         raise InputError("The seed and the number of realisations cannot be negative.")
     if (ranks := problem.comm.size) > (cells := len(problem.cells)):
         raise InputError(f"There are {ranks} ranks for {cells} cells. Use fewer ranks.")
-    problem = check_prior(problem, context)
+    problem = problem if method.own_prior else check_prior(problem, context)
     if problem.prior.facies and not method.uses_prior:
         context.journal.warn(f"{method.name} takes no prior, so it ignores prior.facies.")
     if method.check:

@@ -55,6 +55,9 @@ class InverseProblem:
     ensemble: Floats | None = None  # the user's own, of shape (members, states, entries)
     count_solves: Callable[[int], None] = lambda _count: None
     fits_errors: bool = False  # on top of the stated ones
+    level_of_readings: float | None = (
+        None  # a uniform log_k that fits them, if nothing else sets it
+    )
     last: _LastSolution = field(default_factory=_LastSolution, repr=False, compare=False)
 
     @property
@@ -83,7 +86,7 @@ class InverseProblem:
         """A typical log_k, for estimators that take no prior."""
         if len(self.log_k):
             return float(self.log_k.values.mean())
-        return self.prior.mean or float(np.mean(self.prior.facies or 0))
+        return self.prior.mean or float(np.mean(self.prior.facies or self.level_of_readings or 0))
 
     @property
     def reads_off_centre(self) -> bool:

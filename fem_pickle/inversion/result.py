@@ -110,6 +110,7 @@ class Inversion:
     def predict(self) -> None:
         """The uncertain numbers, and the answers to the plan's questions."""
         fit, numbers, questions = self.fit, self.problem.parameters.numbers, self.plan.questions
+        self.numbers = list(fit.summaries)
         if not numbers and not questions:
             return
         laplace = fit.laplace or self.posterior
@@ -119,7 +120,7 @@ class Inversion:
                 if fit.scores_std is None
                 else fit.scores_std
             )
-            self.numbers = estimate_numbers(numbers, fit.scores, stds)
+            self.numbers += estimate_numbers(numbers, fit.scores, stds)
             if questions:
                 channels = channel_shift(laplace, self.noise)
                 self.predictions = predict(
@@ -146,6 +147,11 @@ class Inversion:
 
     def _refit(self, problem: InverseProblem) -> tuple[Fit, Fit]:
         """The estimate and kriging's, with the hyperparameters held as they were resolved."""
+        if own_prior := self.method.own_prior:
+            prior = own_prior(problem, self.context.aside())
+            with_errors = prior.noise.added_to(problem)
+            fit = self.method.estimate(with_errors, self.context.aside(), prior, self.plan.settings)
+            return fit, fit_of_latent(problem, prior.link, prior.gaussian.mean)
         given, resolved, context = problem.prior, self.prior.resolved, self.context.aside()
         held = ["kernel", "length", *(["angle"] if resolved["anisotropic"] else [])]
         held += [] if given.facies else ["std", "mean", "nugget"]

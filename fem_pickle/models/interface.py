@@ -85,6 +85,10 @@ class ForwardModel(Protocol):
         """
         return self
 
+    def further_fields(self, values: Floats) -> dict[str, Floats]:
+        """Fields besides log_k that the numbers make, with a value for each cell."""
+        return {}
+
     def notes(self) -> list[str]:
         """Warnings about its solves so far."""
         return []

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fem_pickle.base.settings import Settings
-from fem_pickle.inversion.estimators import ckle_map, cokriging, kriging, pilot_points
+from fem_pickle.inversion.estimators import ckle_map, cokriging, kriging, pilot_points, uniform
 from fem_pickle.inversion.estimators.cellwise import estimator as cellwise_map
 from fem_pickle.inversion.estimators.pickle import estimator as pickle
 from fem_pickle.inversion.estimators.pickle.settings import Pickle, sizes_for
@@ -24,6 +24,7 @@ class Method:
         estimate: Takes the problem, the context, the prior (None unless it `uses_prior`) and the
             settings.
         check: Refuses, before any long work, a problem that these settings cannot do.
+        own_prior: Gives the prior and the errors of a method that takes neither the usual way.
         opening: For the problem, the context and the settings, what opens the prior's search.
     """
 
@@ -33,6 +34,7 @@ class Method:
     check: Callable[[InverseProblem, Any], object] | None = None
     uses_prior: bool = True
     uses_u: bool = True
+    own_prior: Callable[[InverseProblem, RunContext], Any] | None = None
     opening: Callable[[InverseProblem, RunContext, Any], Opening | None] = lambda *_: None
 
 
@@ -46,6 +48,14 @@ METHODS = {
         Method("ckle-map", ckle_map.CkleMap, ckle_map.estimate),
         Method("map", cellwise_map.Map, cellwise_map.estimate, uses_prior=False),
         Method("pinn", Pinn, pinn.estimate, pinn.check, uses_prior=False),
+        Method(
+            "uniform",
+            uniform.Uniform,
+            uniform.estimate,
+            uniform.check,
+            uses_prior=False,
+            own_prior=uniform.fitted_prior,
+        ),
     )
 }
 

@@ -10,6 +10,7 @@ from fem_pickle.fields.links import Link
 from fem_pickle.inversion.descent.gaussian_map import EXACT, DataCovariance, error_variances
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.posterior.laplace import Laplace
+from fem_pickle.inversion.posterior.predictions import Estimated
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 
@@ -34,6 +35,7 @@ class Fit:
     history: dict[str, list[float]] = field(default_factory=dict)  # the objective at each step
     spectra: dict[str, list[float]] = field(default_factory=dict)
     starts: Floats | None = None  # (starts, cells), where log_k is the mean of several
+    summaries: list[Estimated] = field(default_factory=list)  # numbers that describe the field
     unrefined: "Fit | None" = None
     cost: dict[str, float] = field(default_factory=dict)  # of the run so far, when unrefined
 

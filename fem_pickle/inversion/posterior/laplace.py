@@ -105,6 +105,7 @@ class Laplace:
     def u_std(self, seed: int, exact: bool = True) -> Floats:
         """Of shape (states, entries). If it need not be `exact`, 100 draws give it to 7%."""
         count = draws_for(len(self.problem.cells))
+        exact &= self.problem.states.moments is None  # a response in time costs many solves
         spanning = self.spanning(seed, count if exact else min(count, 100), exact)
         states, entries = np.arange(len(self.point.states)), self.problem.states.partition
         squares = np.zeros((len(states), len(entries.cells)))

@@ -17,6 +17,8 @@ def default_kernel(problem: InverseProblem, family: Family, std: float) -> Kerne
 
 
 def generalised_mean(problem: InverseProblem, kernel: Kernel) -> float:
+    if len(problem.log_k) == 0:
+        return problem.level
     points = problem.cells.centroids[problem.log_k.places]
     noise = problem.log_k.std**2 + kernel.nugget + 1e-8 * kernel.variance
     weights = np.linalg.solve(kernel.between(points, points) + np.diag(noise), np.ones(len(points)))

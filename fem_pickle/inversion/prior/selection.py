@@ -35,7 +35,7 @@ def check_prior(problem: InverseProblem, context: RunContext) -> InverseProblem:
         )
     if prior.facies:
         return facies.known_samples(problem, context)
-    if len(problem.log_k) == 0 and prior.mean is None:
+    if len(problem.log_k) == 0 and prior.mean is None and problem.level_of_readings is None:
         raise InputError(
             "There are no samples of log_k, so nothing sets its level. Give prior.mean (and "
             "prior.std and prior.length if they are known), or add samples."

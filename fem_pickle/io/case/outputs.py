@@ -3,16 +3,24 @@
 from pathlib import Path
 
 from fem_pickle.io.case.schema import CaseKeys
+from fem_pickle.models.groundwater.problem import Groundwater
+from fem_pickle.models.on_mesh import MeshProblem
 
 
 def files_of(
-    keys: CaseKeys, directory: Path, report: bool, forward: bool, has_numbers: bool
+    keys: CaseKeys, problem: MeshProblem, directory: Path, report: bool, forward: bool
 ) -> list[str]:
     """The names that a case's results will take, which must be free before it is run."""
+    is_site, in_time = isinstance(problem, Groundwater), bool(getattr(problem, "time", None))
+    has_numbers = in_time or keys.method == "uniform" or bool(getattr(problem, "numbers", ()))
     optional = {
+        "states.csv": in_time,
+        "states.xdmf": in_time,
+        "experiment-states.csv": in_time and keys.experiment,
+        "budget.csv": forward and is_site,
         "experiments.csv": keys.experiment,
         "parameters.csv": not forward and has_numbers,
-        "predictions.csv": not forward and keys.prediction,
+        "predictions.csv": (is_site or not forward) and keys.prediction,
         "well-fit.csv": not forward,
         "facies.csv": not forward and keys.prior.facies,
         "unrefined.csv": not forward and keys.method == "pickle" and keys.pickle.refine,

@@ -18,8 +18,9 @@ from fem_pickle.grid.frame import Frame
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
 from fem_pickle.inversion.memory import Demand, require_memory
+from fem_pickle.io.case import groundwater
 from fem_pickle.io.case.keys import read_keys
-from fem_pickle.io.case.schema import CaseKeys, TableKeys
+from fem_pickle.io.case.schema import CaseKeys, TableKeys, TimeKeys
 from fem_pickle.io.case.tables import CaseTables
 from fem_pickle.io.meshes.reader import MeshFile, read_mesh
 from fem_pickle.io.results.outcome import Reference
@@ -29,7 +30,8 @@ from fem_pickle.models.flow.conditions import Dirichlet, Experiment, Fixed, Flux
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.flow.solvers.choice import flow_bytes
-from fem_pickle.models.observations import Flow, Observations
+from fem_pickle.models.groundwater.problem import Groundwater
+from fem_pickle.models.observations import Observations
 from fem_pickle.numerics.ranks import on_root
 
 
@@ -50,13 +52,13 @@ def read_case(
 ) -> CaseInputs:
     """Read on one rank and share. A `forward` solve needs no observations. Collective."""
     keys, file, tables, parts = on_root(comm, lambda: _read_files(path, overrides, forward))
-    boundaries, sources, experiments, data, predictions = parts
+    boundaries, sources, experiments, data, predictions, outputs = parts
     counts = [
         len(np.unique(np.asarray(each.points), axis=0)) if each else 0
         for each in (data.log_k, data.u, *data.experiments.values())
     ]
     demand = Demand(
-        len(file.cells) if file else math.prod(keys.mesh.cells),
+        len(file.cells) if file else math.prod(keys.mesh.cells or [5000]),
         1 + len(experiments),
         counts[0],
         sum(counts[1:]) + len(data.flows),
@@ -66,20 +68,42 @@ def read_case(
         keys.uncertainty.realisations,
     )
     require_memory(demand, comm)
-    if file is None:
+    options = {"solver": keys.solver, "units": keys.units, "scheme": keys.mesh.scheme}
+    grid: Grid | None = None
+    if file is not None:
+        grid = _grid_of_file(file, str(path.parent / keys.mesh.file), comm)
+    elif keys.mesh.box:
         lower, upper = keys.mesh.box
         grid = Grid(mesh_from_arrays(comm, *box_arrays(lower, upper, keys.mesh.cells)))
+
+    def in_cells(table_keys: TableKeys, name: str) -> Floats:
+        if grid is None:
+            raise InputError(f"{path}: around wells, {name} is one number. Give it, not a table.")
+        reader = CaseTables(path, grid.frame, keys.units)
+        table, points, notes = on_root(
+            comm, lambda: (*reader.in_cells(table_keys, name), reader.notes)
+        )
+        tables.notes += notes
+        return _in_order(grid, table, points, ["value"])["value"]
+
+    if tables.is_groundwater:
+        options["aquifer"] = groundwater.aquifer_of(keys, in_cells, str(path))
+        options["time"] = tables.clock and groundwater.time_of(keys, outputs, in_cells, str(path))
+    problem: Diffusion
+    if grid is None:
+        read = groundwater.points_read(data)
+        problem = Groundwater.around_wells(
+            experiments,
+            read,
+            sources,
+            further_points=groundwater.points_predicted(predictions),
+            fine=keys.method == "uniform" or len(read) == 0,
+            comm=comm,
+            **options,
+        )
     else:
-        grid = _grid_of_file(file, str(path.parent / keys.mesh.file), comm)
-    problem = Diffusion(
-        grid,
-        boundaries,
-        sources,
-        experiments,
-        solver=keys.solver,
-        units=keys.units,
-        scheme=keys.mesh.scheme,
-    )
+        kind = Groundwater if tables.is_groundwater else Diffusion
+        problem = kind(grid, boundaries, sources, experiments, **options)
     reference = None
     if keys.reference is not None:
         columns = read_cells(problem, path, keys.reference, optional=["u"])
@@ -100,12 +124,16 @@ def read_cells(
 
     table, points, notes = on_root(problem.comm, read)
     problem.notes += notes
+    return _in_order(grid, table, points, ["log_k", *optional])
+
+
+def _in_order(grid: Grid, table: Table, points: Floats, names: Sequence[str]) -> dict[str, Floats]:
     if len(points) != grid.n_cells:
         raise InputError(
             f"{table.path} has {len(points)} rows, and the mesh {grid.n_cells} cells. "
             "Give one row for each cell, at its centroid."
         )
-    columns = {name: table.numbers[name] for name in ("log_k", *optional) if name in table.numbers}
+    columns = {name: table.numbers[name] for name in names if name in table.numbers}
     columns = {name: values for name, values in columns.items() if not np.isnan(values).any()}
     if np.all(np.abs(points - grid.centroids).max(axis=1) < 1e-3 * grid.sizes):
         return columns
@@ -123,37 +151,59 @@ def read_cells(
 def _read_files(path: Path, overrides: Mapping[str, Any], forward: bool) -> tuple:
     keys = read_keys(path, overrides)
     file = None if keys.mesh.file is None else read_mesh(path.parent / keys.mesh.file)
-    frame = file.frame if file else Frame.plain(len(keys.mesh.cells or ()))
-    tables = CaseTables(path, frame, keys.units)
-    boundaries = [
-        condition
-        for number, each in enumerate(keys.boundary)
-        for condition in tables.boundaries(each, f"boundary.{number}")
-    ]
-    sources = tables.sources(keys.source)
-    experiments = [
-        Experiment(each.name, tables.sources(each.source, f"experiment.{n}."))
-        for n, each in enumerate(keys.experiment)
-    ]
-    data, predictions = Observations(), []
-    if not forward:
-        tests = {each.name: tables.samples(each.u) for each in keys.experiment}
+    frame = file.frame if file else Frame.plain(len(keys.mesh.cells or "xy"))
+    tables, time = CaseTables(path, frame, keys.units), keys.time or TimeKeys()
+    if keys.mesh.around_wells and keys.boundary:
+        raise InputError(f"{path}: around wells there is no boundary. Remove it, or give a mesh.")
+    in_time = groundwater.is_in_time(keys, tables)
+    tables.is_groundwater = in_time or groundwater.is_groundwater(keys)
+
+    def conditions() -> tuple[list[Any], list[Any]]:
+        every = (tables.boundaries(each, f"boundary.{n}") for n, each in enumerate(keys.boundary))
+        return [condition for each in every for condition in each], tables.sources(keys.source)
+
+    if in_time:
+        tables.clock = groundwater.clock_for(tables, time, time.origin, conditions)
+    (boundaries, sources), clocks = conditions(), {None: tables.clock}
+    outputs = [tables.time_of(each, f"{path}: time.outputs") for each in time.outputs]
+    # The mesh around wells follows the readings, even in a forward solve.
+    reads_all = not forward or keys.mesh.around_wells
+    experiments, heads, drawdowns = [], {}, {}
+    for n, each in enumerate(keys.experiment):
+        own = partial(tables.sources, each.source, f"experiment.{n}.")
+        if in_time:
+            tables.clock = groundwater.clock_for(tables, time, each.origin, own)
+        clocks[each.name] = tables.clock
+        experiments.append(Experiment(each.name, own()))
+        if reads_all:
+            heads[each.name] = tables.samples(each.u)
+            drawdowns[each.name] = tables.samples(each.drawdown, falls=True)
+        tables.clock = clocks[None]
+    data, predictions, flows = Observations(), [], []
+    if reads_all:
+        samples = tables.samples(keys.observations.log_k), tables.samples(keys.observations.u)
+        for n, flow in enumerate(keys.flow):
+            tables.clock = clocks.get(flow.experiment, clocks[None])
+            flows += tables.flows(flow, f"{path}: flow.{n}")
         data = Observations(
-            tables.samples(keys.observations.log_k),
-            tables.samples(keys.observations.u),
-            {name: samples for name, samples in tests.items() if samples},
-            flows=[Flow(**dict(f), label=f"{path}: flow.{n}") for n, f in enumerate(keys.flow)],
+            *samples,
+            {name: each for name, each in heads.items() if each},
+            drawdown={name: each for name, each in drawdowns.items() if each},
+            flows=flows,
             errors=keys.observations.errors,
         )
-        predictions = [
+    for n, asked in enumerate(keys.prediction if tables.is_groundwater or not forward else ()):
+        label, tables.clock = f"{path}: prediction.{n}", clocks.get(asked.experiment, clocks[None])
+        predictions.append(
             Prediction(
-                **each.model_dump(exclude={"source", "u"}),
-                u=each.u and frame.from_key(list(each.u), f"{path}: prediction.{n}"),
-                sources=tables.sources(each.source, f"prediction.{n}."),
-                label=f"{path}: prediction.{n}",
+                **asked.model_dump(include={"name", "flow", "change", "experiment"}),
+                u=asked.u and frame.from_key(list(asked.u), label),
+                drawdown=asked.drawdown and frame.from_key(list(asked.drawdown), label),
+                time=tables.time_of(asked.time, label),
+                sources=tables.sources(asked.source, f"prediction.{n}."),
+                label=label,
             )
-            for n, each in enumerate(keys.prediction)
-        ]
+        )
     tables.notes += [
         f"{flow.label}: {flow.value:g} looks like a code for no data. If so, remove this flow."
         for flow in data.flows
@@ -164,7 +214,7 @@ def _read_files(path: Path, overrides: Mapping[str, Any], forward: bool) -> tupl
         map(_has_rate, [*boundaries, *sources])
     )
     tables.converter.check_agreement(path, has_rates)
-    return keys, file, tables, (boundaries, sources, experiments, data, predictions)
+    return keys, file, tables, (boundaries, sources, experiments, data, predictions, outputs)
 
 
 def _has_rate(condition: object) -> bool:

@@ -3,12 +3,14 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.units import PERCENT
+from fem_pickle.grid.geometry import describe_point
 from fem_pickle.io.case.conversion import Converter, column_place
 from fem_pickle.io.case.repeats import spans_dates
 from fem_pickle.io.case.schema import ConductivityTable, HeadTable
@@ -23,8 +25,15 @@ _LN_OF_BASE = {"ln": 1.0, "log10": math.log(10)}
 
 
 def samples_of(
-    table: Table, points: Floats, keys: HeadTable, converter: Converter, notes: list[str]
+    table: Table,
+    points: Floats,
+    keys: HeadTable,
+    converter: Converter,
+    notes: list[str],
+    times: Floats | None = None,
+    falls: bool = False,
 ) -> Samples:
+    """Without `times`, the rows of each place are pooled. With `falls`, they are drawdowns."""
     labels, values = RowLabels(table), table.numbers["value"]
     std = _stated_errors(table, keys.std, notes)
     merging.check_readings(values, std, labels)
@@ -32,7 +41,8 @@ def samples_of(
         if isinstance(keys, ConductivityTable):
             values, std = _log_k(table, keys, std, converter, notes)
         else:
-            refuse_depths(table, "value")
+            if not falls:
+                refuse_depths(table, "value")
             factors = converter.factors(table, "value", "head")
             std = std * _std_factors(table, "head", factors, converter, notes)
             values, std = values * factors, np.where(np.isnan(std), keys.std or np.nan, std)
@@ -40,8 +50,21 @@ def samples_of(
     names = [name or row for name, row in zip(table.texts.get("name", short), short, strict=True)]
     kept, std = merging.bearable(values, std, names, notes)
 
-    # A series becomes one row here, so that nothing later has to count or locate its readings.
     rows = np.flatnonzero(kept)
+    if times is not None:
+        if "name" not in table.texts:  # a series is called after its place
+            firsts, spots = merging.group_rows(points)
+            called = [f"{table.path.stem} at {describe_point(points[row])}" for row in firsts]
+            names = [called[spot] for spot in spots.tolist()]
+        return Samples(
+            points[rows],
+            values[rows],
+            np.where(std > 0, std, np.nan)[rows],
+            [names[row] for row in rows.tolist()],
+            times=times[rows],
+            labels=RowLabels(replace(table, rows=table.rows[rows])),
+        )
+    # A series becomes one row here, so that nothing later has to count or locate its readings.
     spots = merging.group_rows(points[rows])[1]
     in_series = spans_dates(table, rows, spots)[spots]
     if not isinstance(keys, ConductivityTable):

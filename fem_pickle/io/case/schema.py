@@ -1,5 +1,6 @@
 """The keys of a case file."""
 
+from datetime import date, datetime
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -24,6 +25,7 @@ from fem_pickle.inversion.estimators.kriging import Kriging
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.estimators.pilot_points import PilotPoints
 from fem_pickle.inversion.estimators.pinn.settings import Pinn
+from fem_pickle.inversion.estimators.uniform import Uniform
 from fem_pickle.models.flow.amounts import width_fault
 from fem_pickle.models.flow.solvers.choice import SolverSettings
 
@@ -33,7 +35,12 @@ SOURCE_VALUES = {
     "well": ("rate",),
     "leakage": ("level", "conductance"),
     "fixed": ("value",),
+    "drain": ("level", "conductance"),
+    "aquitard": ("level", "resistance"),
 }
+# What it may have besides.
+SOURCE_OPTIONS = {"well": ("radius", "skin", "casing"), "leakage": ("bottom",)}
+When = float | datetime | date | str
 
 
 class TableKeys(Settings):
@@ -68,6 +75,7 @@ def _listed(value: Any) -> Any:
 
 class MeshKeys(Settings):
     scheme: Literal["auto", "two-point", "elements"] = "auto"
+    around_wells: bool = False
     file: str | None = None
     box: (
         tuple[
@@ -80,8 +88,9 @@ class MeshKeys(Settings):
 
     @model_validator(mode="after")
     def _one_mesh(self) -> Self:
-        if (self.file is None) == (self.box is None) or (self.box is None) != (self.cells is None):
-            raise ValueError("give either file, or box and cells")
+        ways = (self.file is not None) + (self.box is not None) + self.around_wells
+        if ways != 1 or (self.box is None) != (self.cells is None):
+            raise ValueError("give either file, or box and cells, or around_wells = true")
         if self.box is not None and self.cells is not None:
             if not 1 <= len(self.cells) == len(self.box[0]) == len(self.box[1]) <= 3:
                 raise ValueError("both corners of box and cells need the same 1, 2 or 3 entries")
@@ -90,14 +99,25 @@ class MeshKeys(Settings):
         return self
 
 
-class UncertainKeys(Settings):
+class UncertainKeys(TableKeys):
+    """A number, a `series` in time or a `file` of cells, any of which may have a width."""
+
     value: float | None = None
+    series: str | None = None
     std: float | None = None
     factor: float | None = None
+    each: Literal["cell"] | None = None
+
+    @property
+    def has_width(self) -> bool:
+        return (self.std, self.factor, self.each) != (None, None, None)
 
     @model_validator(mode="after")
     def _one_width(self) -> Self:
-        if fault := width_fault(self.std, self.factor):
+        if sum(each is not None for each in (self.value, self.series, self.file)) > 1:
+            raise ValueError("give only one of value, series and file")
+        is_table = self.series is not None or self.file is not None
+        if (self.has_width or not is_table) and (fault := width_fault(self.std, self.factor)):
             raise ValueError(fault)
         return self
 
@@ -114,7 +134,31 @@ Point = Annotated[list[float] | None, BeforeValidator(_listed)]
 
 def has_value(amount: float | UncertainKeys | None) -> bool:
     """Otherwise it comes from a table's column."""
-    return (amount.value if isinstance(amount, UncertainKeys) else amount) is not None
+    if isinstance(amount, UncertainKeys):
+        return (amount.value, amount.series, amount.file) != (None, None, None)
+    return amount is not None
+
+
+def _file_or_steady(value: Any) -> Any:
+    return None if value == "steady" else _file_alone(value)
+
+
+InCells = Annotated[Amount | None, BeforeValidator(_file_alone)]
+
+
+class AquiferKeys(Settings):
+    storage: InCells = None
+    bottom: InCells = None
+    top: InCells = None
+    specific_yield: InCells = None
+    anisotropy: list[Amount] | None = None
+
+
+class TimeKeys(Settings):
+    start: Annotated[Amount | None, BeforeValidator(_file_or_steady)] = None
+    outputs: Annotated[list[When], BeforeValidator(_listed)] = Field(default_factory=list)
+    origin: datetime | date | str | None = None
+    day_first: bool | None = None
 
 
 class RobinKeys(Settings):
@@ -152,7 +196,7 @@ class BoundaryKeys(TableKeys):
 
 
 class SourceKeys(TableKeys):
-    kind: Literal["recharge", "well", "leakage", "fixed"]
+    kind: Literal["recharge", "well", "leakage", "fixed", "drain", "aquitard"]
     name: Name | None = None
     where: str | int | None = None
     at: Point = None
@@ -160,21 +204,28 @@ class SourceKeys(TableKeys):
     level: Amount | None = None
     conductance: Conductance | None = None
     value: Amount | None = None
+    resistance: Conductance | None = None
+    bottom: float | None = None
     radius: PositiveFloat | None = None
+    skin: Amount | None = None
+    casing: Conductance | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         needed = SOURCE_VALUES[self.kind]
         places = sum(each is not None for each in (self.file, self.where, self.at))
-        if places > 1 or (places == 0 and self.kind != "recharge"):
+        if places > 1 or (places == 0 and self.kind not in ("recharge", "aquitard")):
             raise ValueError("give one of file, at and where")
         if self.kind == "well" and self.where is not None:
             raise ValueError(
                 "a well needs at or file; for inflow over a region use kind = 'recharge'"
             )
-        if self.kind != "well" and self.radius is not None:
-            raise ValueError(f"only a well has a radius. Remove it from this {self.kind} source")
-        for key in ("rate", "level", "conductance", "value"):
+        for kind, keys in SOURCE_OPTIONS.items():
+            for key in (k for k in keys if self.kind != kind and getattr(self, k) is not None):
+                raise ValueError(
+                    f"only a {kind} has a {key}. Remove it from this {self.kind} source"
+                )
+        for key in ("rate", "level", "conductance", "resistance", "value"):
             if key not in needed and getattr(self, key) is not None:
                 raise ValueError(f"a {self.kind} source takes {' and '.join(needed)}, not {key}")
             if key in needed and getattr(self, key) is None and self.file is None:
@@ -194,19 +245,32 @@ class ExperimentKeys(Settings):
     name: Name
     source: list[SourceKeys]
     u: Annotated[HeadTable | None, BeforeValidator(_file_alone)] = None
+    drawdown: Annotated[HeadTable | None, BeforeValidator(_file_alone)] = None
+    origin: datetime | date | str | None = None
 
 
-class FlowKeys(Settings):
+class FlowKeys(TableKeys):
     of: str | int
-    value: float
+    value: float | None = None
     std: PositiveFloat | None = None
+    time: When | None = None
     experiment: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.value is None) == (self.file is None) or not (
+            self.time is None or self.file is None
+        ):
+            raise ValueError("give either value, with a time if the case has any, or file")
+        return self
 
 
 class PredictionKeys(Settings):
     name: Name
     u: Point = None
+    drawdown: Point = None
     flow: str | int | None = None
+    time: When | None = None
     source: list[SourceKeys] = Field(default_factory=list)
     change: bool = False
     experiment: str | None = None
@@ -227,12 +291,14 @@ class CheckpointKeys(Settings):
 
 class CaseKeys(Settings):
     format: Literal[1] = 1
-    method: Literal["kriging", "cokriging", "pilot-points", "pickle", "ckle-map", "map", "pinn"] = (
-        "pickle"
-    )
+    method: Literal[
+        "kriging", "cokriging", "pilot-points", "pickle", "ckle-map", "map", "pinn", "uniform"
+    ] = "pickle"
     seed: NonNegativeInt = 0
     units: Units | None = None
     mesh: MeshKeys
+    aquifer: AquiferKeys | None = None
+    time: TimeKeys | None = None
     boundary: list[BoundaryKeys] = Field(default_factory=list)
     source: list[SourceKeys] = Field(default_factory=list)
     observations: ObservationKeys = ObservationKeys()
@@ -252,6 +318,7 @@ class CaseKeys(Settings):
     ckle_map: CkleMap = Field(CkleMap(), alias="ckle-map")
     map: Map = Map()
     pinn: Pinn = Pinn()
+    uniform: Uniform = Uniform()
 
     def settings_of(self, method: str) -> Settings:
         """The table of a method's settings."""

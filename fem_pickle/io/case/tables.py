@@ -8,28 +8,33 @@ from typing import Any
 
 import numpy as np
 
-from fem_pickle.base.arrays import Bools, Floats
+from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import InputError, list_names, suggest_name
 from fem_pickle.base.units import Units
 from fem_pickle.grid.frame import Frame
+from fem_pickle.io.case.clock import Clock
 from fem_pickle.io.case.conversion import Converter, column_place
 from fem_pickle.io.case.repeats import note_summed_rows, steady_rows
 from fem_pickle.io.case.samples import refuse_depths, samples_of, scale_in
 from fem_pickle.io.case.schema import (
+    SOURCE_OPTIONS,
     SOURCE_VALUES,
     BoundaryKeys,
     ConductivityTable,
+    FlowKeys,
     HeadTable,
     SourceKeys,
     TableKeys,
     UncertainKeys,
+    When,
     has_value,
 )
+from fem_pickle.io.case.series import read_timed, rows_of_places, series_of
 from fem_pickle.io.tables.numbers import describe_code, find_no_data_code
 from fem_pickle.io.tables.reader import RowLabels, Table, read_table
 from fem_pickle.io.tables.units import unit_in
 from fem_pickle.models.flow import conditions
-from fem_pickle.models.observations import Samples
+from fem_pickle.models.observations import Flow, Samples
 
 _BOUNDARIES = {
     "dirichlet": conditions.Dirichlet,
@@ -41,10 +46,19 @@ _SOURCES = {
     "well": conditions.Well,
     "leakage": conditions.Leakage,
     "fixed": conditions.Fixed,
+    "drain": conditions.Drain,
+    "aquitard": conditions.Aquitard,
 }
-_ROLES = {"value": "head", "level": "head", "radius": "radius"}
+_ROLES = {
+    "value": "head",
+    "level": "head",
+    "bottom": "head",
+    "radius": "radius",
+    "casing": "radius",
+}
 # Rates and conductances differ by far more from row to row than levels do.
 _APART = {"head": 0.5, "k": 0.5, "robin conductance": np.inf, "leakage conductance": np.inf}
+_APART |= {"drain conductance": np.inf, "aquitard resistance": np.inf, "storage": np.inf}
 
 
 class CaseTables:
@@ -54,6 +68,8 @@ class CaseTables:
         self.case, self.frame, self.axes = case, frame, frame.axes
         self.notes: list[str] = []
         self.converter = Converter(units, len(frame.basis), self.notes)
+        self.clock: Clock | None = None  # of a case in time
+        self.is_groundwater = False
 
     def read(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> tuple[Table, Floats]:
         """A table, and its points."""
@@ -108,37 +124,98 @@ class CaseTables:
         numbers = {name: self._amounts(table, name, role) for name, role in roles.items()}
         return replace(table, numbers=numbers), points
 
-    def samples(self, keys: HeadTable | None) -> Samples | None:
+    def in_cells(self, keys: TableKeys, name: str) -> tuple[Table, Floats]:
+        """A table with a property of each cell as its `value`, and its points."""
+        table, points = self.read(keys, ["value"], quantity=name)
+        role = {"storage": "storage", "specific_yield": None}.get(name, "head")
+        values = table.numbers["value"] if role is None else self._amounts(table, "value", role)
+        return replace(table, numbers={"value": values}), points
+
+    def samples(self, keys: HeadTable | None, falls: bool = False) -> Samples | None:
+        """Of log_k, of u, or if `falls` of drawdown."""
         if keys is None:
             return None
-        quantity = "log_k" if isinstance(keys, ConductivityTable) else "u"
-        table, points = self.read(
+        is_k = isinstance(keys, ConductivityTable)
+        table, points = self.read_samples(keys, "log_k" if is_k else "drawdown" if falls else "u")
+        times = self.clock.of_table(table) if self.clock and not is_k else None
+        return samples_of(table, points, keys, self.converter, self.notes, times, falls)
+
+    def read_samples(self, keys: HeadTable, quantity: str) -> tuple[Table, Floats]:
+        return self.read(
             keys,
             ["value"],
             optional_numbers=["std"],
             optional_texts=["name"],
-            asides=["unit"],
+            asides=["unit", *["time"] * (self.clock is not None and quantity != "log_k")],
             dated=True,
             reading="value",
             quantity=quantity,
         )
-        return samples_of(table, points, keys, self.converter, self.notes)
+
+    def flows(self, keys: FlowKeys, label: str) -> list[Flow]:
+        if keys.file is None:
+            time = self.time_of(keys.time, label)
+            return [
+                Flow(keys.of, keys.value or 0.0, keys.std, keys.experiment, time=time, label=label)
+            ]
+        if self.clock is None:
+            raise InputError(f"{label}: a file of flows needs times. Add [time], or give a value.")
+        table, times = read_timed(self.case.parent / keys.file, keys, self.clock, True)
+        self.notes += table.warnings
+        factors = self.converter.factors(table, "value", "well rate")
+        std = table.numbers.get("std", np.full(len(times), np.nan)) * factors
+        rows = zip(table.numbers["value"] * factors, std, times, RowLabels(table), strict=True)
+        return [
+            Flow(
+                keys.of, value, own if own > 0 else keys.std, keys.experiment, time=time, label=row
+            )
+            for value, own, time, row in rows
+        ]
+
+    def time_of(self, when: When | None, label: str) -> float | None:
+        if when is not None and self.clock is None:
+            raise InputError(f"{label} has a time, but the case is steady. Add [time].")
+        return None if when is None or self.clock is None else self.clock.of_key(when, label)
+
+    def value(
+        self, amount: float | UncertainKeys | None, role: str, label: str, column: Any = None
+    ) -> Any:
+        """What a key gives, or else its table's column."""
+        if not isinstance(amount, UncertainKeys):
+            return column if amount is None else amount
+        if amount.file is not None:
+            raise InputError(
+                f"{label}: a table in time is a series. Write series in place of file."
+            )
+        value = column if amount.value is None else amount.value
+        if amount.series is not None and self.clock is not None:
+            table, times = read_timed(self.case.parent / amount.series, amount, self.clock)
+            self.notes += table.warnings
+            value = series_of(table, times, self._amounts(table, "value", role))
+        return with_width(value, amount)
 
     def boundaries(self, keys: BoundaryKeys, key: str) -> list[conditions.Boundary]:
         """One condition, or for a table one of each kind in it."""
         stated, label = keys.amounts(), f"{self.case}: {key}"
         origin: dict[str, Any] = {"name": keys.name, "key": key, "label": label}
-        if keys.where is not None:
-            return [
-                _BOUNDARIES[kind](keys.where, *map(_value, amounts.values()), **origin)
-                for kind, amounts in stated.items()
+
+        def values(kind: str, *columns: Any) -> list[Any]:
+            roles = [
+                "flux" if kind == "flux" else "head",
+                *["robin conductance"] * (kind == "robin"),
             ]
+            amounts = list(stated[kind].values()) if kind in stated else [None] * len(roles)
+            given = zip(amounts, roles, columns or [None] * len(roles), strict=False)
+            return [self.value(amount, role, label, column) for amount, role, column in given]
+
+        if keys.where is not None:
+            return [_BOUNDARIES[kind](keys.where, *values(kind), **origin) for kind in stated]
         table, points = self.read(
             keys,
             ["value"],
             texts=["kind"],
             optional_numbers=["conductance"],
-            asides=["unit"],
+            asides=["unit", *["time"] * (self.clock is not None)],
             dated=True,
         )
         kinds, labels = np.char.lower(table.texts["kind"]), RowLabels(table)
@@ -151,7 +228,21 @@ class CaseTables:
             raise InputError(
                 f"{label}.{kind}: {table.path} has no row of kind {kind}. Remove this key."
             )
-        table, points = steady_rows(self._boundary_amounts(table, kinds), points, self.notes)
+        table = self._boundary_amounts(table, kinds)
+        if self.clock and (times := self.clock.of_table(table)) is not None:
+            return [
+                _BOUNDARIES[kinds[rows[0]]](
+                    points[rows[:1]],
+                    *values(
+                        kinds[rows[0]],
+                        series_of(table, times, table.numbers["value"], rows),
+                        self._unchanging(table, "conductance", rows),
+                    ),
+                    **origin | {"label": labels[rows[0]]},
+                )
+                for rows in rows_of_places(table, points, times)
+            ]
+        table, points = steady_rows(table, points, self.notes)
         kinds, labels = np.char.lower(table.texts["kind"]), RowLabels(table)
         conductances = table.numbers["conductance"]
         found = []
@@ -161,10 +252,9 @@ class CaseTables:
                     table.numbers["value"][rows],
                     *([conductances[rows]] * (kind == "robin")),
                 ]
-                amounts = list(stated[kind].values()) if kind in stated else [None] * len(columns)
                 named = [labels[row] for row in np.flatnonzero(rows)]
                 origin |= {"label": str(table.path), "point_labels": named}
-                found.append(condition(points[rows], *map(_value, amounts, columns), **origin))
+                found.append(condition(points[rows], *values(kind, *columns), **origin))
         return found
 
     def _boundary_amounts(self, table: Table, kinds: np.ndarray) -> Table:
@@ -188,49 +278,67 @@ class CaseTables:
         return replace(table, numbers={"value": values, "conductance": conductances})
 
     def sources(self, entries: Sequence[SourceKeys], within: str = "") -> list[Any]:
-        return [self._source(each, f"{within}source.{n}") for n, each in enumerate(entries)]
+        found = (self._sources(each, f"{within}source.{n}") for n, each in enumerate(entries))
+        return [source for each in found for source in each]
 
-    def _source(self, keys: SourceKeys, key: str) -> Any:
-        """A value among the keys stands for a column that the file need not have."""
+    def _sources(self, keys: SourceKeys, key: str) -> list[Any]:
+        """One, or one for each place of a table with times. A key stands for a column."""
         stated = {name: getattr(keys, name) for name in SOURCE_VALUES[keys.kind]}
         wanted = [name for name, amount in stated.items() if not has_value(amount)]
-        if keys.kind == "well" and (len(self.axes) == 2 or keys.radius is not None):
-            stated["radius"] = keys.radius
-        at = keys.at and self.frame.from_key(list(keys.at), f"{self.case}: {key}")
-        place: Any = keys.where if at is None else [at]
-        origin: dict[str, Any] = {"name": keys.name, "key": key, "label": f"{self.case}: {key}"}
-        columns: Mapping[str, Floats] = {}
-        if keys.file is not None:
-            optional = [name for name in stated if name not in wanted]
-            table, place = self.read(
-                keys, wanted, optional_numbers=optional, asides=["name", "unit"], dated=True
+        if keys.kind != "well" or len(self.axes) == 2 or keys.radius is not None:
+            stated |= {name: getattr(keys, name) for name in SOURCE_OPTIONS.get(keys.kind, ())}
+        roles = {name: _ROLES.get(name, f"{keys.kind} {name}") for name in stated}
+        label = f"{self.case}: {key}"
+
+        def source(place: Any, columns: Mapping[str, Any], **origin: Any) -> Any:
+            values = {n: self.value(v, roles[n], label, columns.get(n)) for n, v in stated.items()}
+            spot = {"where" if keys.kind in ("recharge", "aquitard") else "at": place}
+            return _SOURCES[keys.kind](**spot, **values, name=keys.name, key=key, **origin)
+
+        if keys.file is None:
+            at = keys.at and self.frame.from_key(list(keys.at), label)
+            return [source(keys.where if at is None else [at], {}, label=label)]
+        # The table of a plain steady case may have such columns for its own ends.
+        unread = set() if self.is_groundwater else {"bottom", "skin", "casing"} - set(keys.columns)
+        optional = [name for name in stated if name not in {*wanted, *unread}]
+        asides = ["name", "unit", *["time"] * (self.clock is not None)]
+        table, place = self.read(keys, wanted, optional_numbers=optional, asides=asides, dated=True)
+        columns = {n: self._amounts(table, n, roles[n]) for n in stated if n in table.numbers}
+        for name in (n for n in columns if has_value(stated[n])):
+            raise InputError(
+                f"{label}: {name} is both a key and a column of {table.path}. Keep one."
             )
-            columns = {
-                name: self._amounts(table, name, _ROLES.get(name, f"{keys.kind} {name}"))
-                for name in stated
-                if name in table.numbers
-            }
-            table, place = steady_rows(replace(table, numbers=columns), place, self.notes)
-            if keys.kind in ("well", "leakage"):
-                note_summed_rows(table, place, keys.kind, self.notes)
-            columns = table.numbers
-            for name in (n for n in stated if n in columns and has_value(stated[n])):
-                raise InputError(
-                    f"{origin['label']}: {name} is both a key and a column of {table.path}. "
-                    "Keep one."
+        table, changing = replace(table, numbers=columns), SOURCE_VALUES[keys.kind][0]
+        if self.clock and changing in columns and (times := self.clock.of_table(table)) is not None:
+            return [
+                source(
+                    place[rows[:1]],
+                    {n: self._unchanging(table, n, rows) for n in columns if n != changing}
+                    | {changing: series_of(table, times, columns[changing], rows)},
+                    label=RowLabels(table)[rows[0]],
                 )
-            origin |= {"label": str(table.path), "point_labels": list(RowLabels(table))}
-        values = {name: _value(amount, columns.get(name)) for name, amount in stated.items()}
-        return _SOURCES[keys.kind](
-            **{"where" if keys.kind == "recharge" else "at": place}, **values, **origin
-        )
+                for rows in rows_of_places(table, place, times)
+            ]
+        table, place = steady_rows(table, place, self.notes)
+        if keys.kind in ("well", "leakage", "drain"):
+            note_summed_rows(table, place, keys.kind, self.notes)
+        labels = list(RowLabels(table))
+        return [source(place, table.numbers, label=str(table.path), point_labels=labels)]
+
+    def _unchanging(self, table: Table, name: str, rows: Ints) -> Floats:
+        values = table.numbers[name][rows]
+        for row in rows[~np.isnan(values) & (values != values[0])]:
+            raise InputError(
+                f"{RowLabels(table)[row]}: {name} differs from that in row {table.rows[rows[0]]}, "
+                "but only levels and rates can change in time. Give the place one value."
+            )
+        return values[:1]
 
 
-def _value(amount: float | UncertainKeys | None, column: Floats | None = None) -> Any:
-    if not isinstance(amount, UncertainKeys):
-        return column if amount is None else amount
-    value = column if amount.value is None else amount.value
-    return conditions.Uncertain(value, std=amount.std, factor=amount.factor)
+def with_width(value: Any, keys: UncertainKeys) -> Any:
+    if not keys.has_width:
+        return value
+    return conditions.Uncertain(value, std=keys.std, factor=keys.factor, each=keys.each)
 
 
 def _some_rows(table: Table, rows: Bools) -> Table:

@@ -28,7 +28,13 @@ def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
     main = {"log_k": outcome.log_k, "u": outcome.u[0]}
     if outcome.log_k_std is not None and outcome.u_std is not None:
         main |= {"log_k_std": outcome.log_k_std, "u_std": outcome.u_std[0]}
-    tables = {"cells.csv": main | outcome.components}
+    tables = {"cells.csv": main | outcome.components | outcome.more_fields}
+    if course := outcome.course:
+        times = [f"{moment:.15g}" for moment in course.moments]
+        tables["states.csv"] = {f"u:{t}": u for t, u in zip(times, course.u[0], strict=True)}
+        for name, states in zip(outcome.problem.experiments, course.u[1:], strict=True):
+            own = {f"u:{name}:{t}": u for t, u in zip(times, states, strict=True)}
+            tables["experiment-states.csv"] = tables.get("experiment-states.csv", {}) | own
     for state, name in enumerate(outcome.problem.experiments, 1):
         columns = tables.setdefault("experiments.csv", {})
         columns[f"u:{name}"] = outcome.u[state]
@@ -53,6 +59,10 @@ def write_tables(outcome: Outcome, directory: Path) -> None:
         )
     if outcome.wells is not None:
         _write_wells(outcome, directory / "well-fit.csv")
+    if outcome.budget:
+        width = 4 if outcome.problem.experiments else 3
+        columns = ("time", "name", "inflow", "experiment")[:width]
+        write_rows(directory / "budget.csv", columns, [row[:width] for row in outcome.budget])
     for name, header in _INTERVALS.items():
         if found := outcome.summary.get(name):
             write_rows(
@@ -114,15 +124,18 @@ def write_suggestions(path: Path, suggestions: Suggestions, frame: Frame) -> Non
 def _write_wells(outcome: Outcome, path: Path) -> None:
     grid = outcome.problem.grid
     experiments, rows = np.array(["", *outcome.problem.experiments], object), list[Sequence[Any]]()
+    in_time = any(np.isfinite(well.samples.times).any() for well in (outcome.wells or {}).values())
     for quantity, well in (outcome.wells or {}).items():
         samples, none = well.samples, [None] * len(well.samples)
         points = np.array(list(grid.frame.to_columns(samples.points).values()))
         columns = [
-            *(samples.names, [quantity] * len(samples), experiments[samples.states]),
+            *(samples.names, np.where(samples.are_drawdowns, "drawdown", quantity).tolist()),
+            experiments[samples.states],
             *np.where(np.isnan(points), None, points),  # type: ignore[call-overload]
             *(samples.values, [std or None for std in samples.std], well.simulated),
             *(none if each is None else each for each in (well.held_out, well.held_out_kriging)),
             *(well.flagged.astype(int), well.errors),
+            *[np.where(np.isnan(samples.times), None, samples.times)] * in_time,  # type: ignore[call-overload]
         ]
         rows += zip(*columns, strict=True)
     header = [
@@ -133,6 +146,5 @@ def _write_wells(outcome: Outcome, path: Path) -> None:
         "observed",
         "std",
     ]
-    write_rows(
-        path, [*header, "simulated", "held_out", "held_out_kriging", "flagged", "error"], rows
-    )
+    header += ["simulated", "held_out", "held_out_kriging", "flagged", "error", *["time"] * in_time]
+    write_rows(path, header, rows)

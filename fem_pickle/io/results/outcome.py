@@ -1,5 +1,6 @@
 """Everything that a run found, as plain arrays and a summary, for files and figures."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,3 +36,15 @@ class Outcome:
     realisations: Floats | None = None  # (count, cells)
     components: dict[str, Floats] = field(default_factory=dict)  # of a vector, whose length is `u`
     read_components: Ints | None = None  # of a vector, for each of wells["u"]
+    course: "Course | None" = None
+    more_fields: dict[str, Floats] = field(default_factory=dict)  # for each cell, such as storage
+    # Of a forward solve: the time or None, the name, the net inflow and the experiment.
+    budget: Sequence[tuple[float | None, str, float, str]] = ()
+
+
+@dataclass(frozen=True)
+class Course:
+    """u through time, of shape (states, moments, cells)."""
+
+    moments: Floats
+    u: Floats

@@ -17,7 +17,7 @@ from fem_pickle.base.version import __version__
 from fem_pickle.inversion.posterior.predictions import estimate_numbers
 from fem_pickle.inversion.posterior.validation import WellFit, rms
 from fem_pickle.inversion.result import Inversion
-from fem_pickle.io.results.outcome import Outcome, Reference
+from fem_pickle.io.results.outcome import Course, Outcome, Reference
 from fem_pickle.io.results.verdict import verdict
 from fem_pickle.models.flow.diffusion import MOST_FLOW_ERROR, Diffusion
 from fem_pickle.models.on_mesh import MeshProblem
@@ -137,7 +137,15 @@ def outcome_of(
         drawn,
         _components(problem, {"u": inversion.states, "u_std": fit.u_std}),
         _read_components(problem, inversion.wells["u"].samples.places),
+        course_of(data.states.moments, inversion.states),
+        data.model.further_fields(fit.values),
     )
+
+
+def course_of(moments: Floats | None, states: Floats) -> Course | None:
+    if moments is None:
+        return None
+    return Course(moments, states.reshape(len(states), len(moments), -1))
 
 
 def solve_forward(
@@ -147,12 +155,23 @@ def solve_forward(
     started = time.perf_counter()
     u = problem.solve_states(log_k)
     budgets = [problem.budget(u, log_k, state) for state in range(len(u))]
-    mesh = describe_mesh(problem)
+    return forward_outcome(problem, log_k, u, budgets, reference, notes, started)
+
+
+def forward_outcome(
+    problem: MeshProblem,
+    log_k: Floats,
+    u: Floats,
+    budgets: list[dict[str, object]],
+    reference: Reference | None,
+    notes: list[str],
+    started: float,
+) -> Outcome:
     summary = header(problem, "forward") | {
         "converged": True,
         "warnings": [*notes, *mesh_warnings(problem)],
         "seconds": {"total": time.perf_counter() - started},
-        "mesh": mesh,
+        "mesh": describe_mesh(problem),
         "settings": {"solver": problem.describe_solver()},
         "budget": budgets[0],
         "experiment_budgets": dict(zip(problem.experiments, budgets[1:], strict=True)),
@@ -290,15 +309,16 @@ def _fitted_errors(inversion: Inversion) -> dict[str, float]:
 
 
 def _parameters(inversion: Inversion) -> list[dict[str, Any]]:
+    """Numbers that describe the field have no prior of their own."""
     numbers = inversion.problem.parameters.numbers
     before = estimate_numbers(numbers, np.zeros(len(numbers)), np.ones(len(numbers)))
+    priors = {
+        each.name: {"prior_value": each.value, "prior_low": each.low, "prior_high": each.high}
+        for each in before
+    }
+    meanings = {number.name: number.meaning for number in numbers}
+    none = dict.fromkeys(("prior_value", "prior_low", "prior_high"))
     return [
-        asdict(after)
-        | {
-            "meaning": number.meaning,
-            "prior_value": given.value,
-            "prior_low": given.low,
-            "prior_high": given.high,
-        }
-        for number, given, after in zip(numbers, before, inversion.numbers, strict=True)
+        asdict(each) | {"meaning": meanings.get(each.name, "value")} | priors.get(each.name, none)
+        for each in inversion.numbers
     ]

@@ -5,6 +5,7 @@ crashes on and meshio refuses. The paths within the HDF5 file are still the ones
 """
 
 from collections.abc import Mapping
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
@@ -57,14 +58,44 @@ def write_fields(outcome: Outcome, path: Path) -> None:
             add("Attribute", f"/Function/{name}/0", values[:, None], _unit(name, units), **keys)
     indent(root)
     ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+    if outcome.course is not None:
+        _write_course(outcome, mesh, heavy, path.with_stem("states"))
+
+
+def _write_course(outcome: Outcome, mesh: Element, heavy: Path, path: Path) -> None:
+    """A grid for each moment, on the same mesh and in the same HDF5 file."""
+    course, root = outcome.course, Element("Xdmf", Version="3.0")
+    keys = {"Name": "states", "GridType": "Collection", "CollectionType": "Temporal"}
+    moments = SubElement(SubElement(root, "Domain"), "Grid", keys)
+    names = [
+        "u",
+        *(_safe(f"u:{n}:{name}") for n, name in enumerate(outcome.problem.experiments, 1)),
+    ]
+    template = mesh.find("Attribute")
+    with load_h5py().File(heavy, "a") as file:
+        for step, moment in enumerate(course.moments if course else ()):
+            grid = SubElement(moments, "Grid", Name="mesh", GridType="Uniform")
+            grid.extend(each for each in mesh if each.tag != "Attribute")
+            SubElement(grid, "Time", Value=f"{moment:.15g}")
+            for name, u in zip(names, course.u[:, step], strict=True):  # type: ignore[union-attr]
+                grid.append(field := deepcopy(template))  # type: ignore[arg-type]
+                field.attrib = {"Name": name, "AttributeType": "Scalar", "Center": "Cell"}
+                field[0].text = f"{heavy.name}:/States/{name}/{step}"
+                file.create_dataset(f"/States/{name}/{step}", data=u[:, None])
+    indent(root)
+    ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def _safe(name: str) -> str:
+    """For a path within the HDF5 file."""
+    return "".join(c if c.isalnum() or c == "-" else "_" for c in name)
 
 
 def _fields(outcome: Outcome) -> dict[str, Floats]:
     tables = tables_of(outcome)
     fields = tables["cells.csv"] | tables.get("facies.csv", {})
     for name, values in tables.get("experiments.csv", {}).items():
-        # These names become paths within the HDF5 file.
-        safe = "".join(c if c.isalnum() or c == "-" else "_" for c in name)
+        safe = _safe(name)
         fields[f"{safe}_{len(fields)}" if safe in fields else safe] = values
     return fields
 

@@ -39,6 +39,11 @@ _ALIASES = {
 }
 _VALUE_ALIASES = {
     "u": (_HEADS, "level wl"),
+    "start": (_HEADS + " start", "level"),
+    "bottom": ("bottom base", ""),
+    "top": ("top", ""),
+    "storage": ("storage storativity", "s ss"),
+    "specific_yield": ("specificyield", "sy"),
     "drawdown": ("drawdown drawdowns", "s dd"),
     "series": ("rate level stage head recharge flux flow inflow", "q"),
     "log_k": (" ".join(_CONDUCTIVITIES + _LOGARITHMS), "t"),

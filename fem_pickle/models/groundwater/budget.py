@@ -14,6 +14,7 @@ class Budget:
 
     by_name: dict[str, Floats]
     kinds: dict[str, str]
+    added_in: dict[str, int]  # the state that alone has it, or 0
 
     def summary(self, state: int) -> dict[str, object]:
         """By kind at the last moment, with the largest imbalance of any as a share of inflow."""
@@ -35,9 +36,10 @@ class Budget:
 
 def budget_of(model: SiteModel, values: Floats) -> Budget:
     (rows, stores), wiring = model.flows(values), model.circuit.site.wiring
-    by_name, kinds = dict[str, Floats](), dict[str, str]()
+    by_name, kinds, added_in = dict[str, Floats](), dict[str, str](), dict.fromkeys(stores, 0)
     for n, term in enumerate(wiring.terms):
         name, own = term.name or term.key, rows[:, :, wiring.rows(n)]
         by_name[name] = np.concatenate([by_name[name], own], axis=2) if name in by_name else own
-        kinds[name] = term.kind
-    return Budget(by_name | stores, kinds | {name: name for name in stores})
+        state = int(wiring.added_in[n])
+        kinds[name], added_in[name] = term.kind, state * (added_in.get(name, state) == state)
+    return Budget(by_name | stores, kinds | {name: name for name in stores}, added_in)

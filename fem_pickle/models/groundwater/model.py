@@ -14,6 +14,7 @@ from fem_pickle.models.groundwater.circuit import Circuit
 from fem_pickle.models.groundwater.gauges import Gauges, Tally
 from fem_pickle.models.interface import ForwardModel
 from fem_pickle.models.spaces import Parameters, States
+from fem_pickle.models.stepping.laws import total
 
 # Storage and the ground beyond the wells are no more uniform than k, in proportion to a drawdown.
 _OF_DRAWDOWN = 0.2
@@ -51,6 +52,28 @@ class SiteModel(ForwardModel):
             return across
         sizes = self.simulate(values).predicted * self.tally.are_drawdowns
         return np.hypot(across, _OF_DRAWDOWN * sizes)
+
+    def edge_notes(self, states: Floats) -> list[str]:
+        """Around wells, a warning if the drawdown has reached the mesh's edge."""
+        site = self.circuit.site
+        if site.well_field is None:
+            return []
+        falls = np.abs(site.in_cells(states) - site.terms[0].values[0])
+        if falls[:, site.grid.outer.cells].max() < 1e-3 * falls.max(initial=1e-300):
+            return []
+        return [
+            "The change of u reaches the edge of the mesh around the wells, which holds it at "
+            "rest. Check the units of the times and of storage, or give a mesh with boundaries."
+        ]
+
+    def further_fields(self, values: Floats) -> dict[str, Floats]:
+        circuit, knobs = self.circuit, self.circuit.knobs.at(values).knobs
+        volumes = circuit.site.grid.volumes
+        return {
+            law.name: total([law], len(volumes), [], knobs) / volumes
+            for law in circuit.stores
+            if law.name in circuit.site.ground.by_cell
+        }
 
     def fingerprint(self) -> dict[str, str]:
         times = np.unique(np.r_[self.tally.times, self.moments])

@@ -1,0 +1,104 @@
+"""One log_k for all cells, as in the classic analysis of a pumping test."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.errors import InputError
+from fem_pickle.base.settings import Settings
+from fem_pickle.fields.conditioned import ConditionedField
+from fem_pickle.fields.covariances.operators import Covariance
+from fem_pickle.fields.fitting import MEAN_STD
+from fem_pickle.fields.joint import JointGaussian
+from fem_pickle.fields.kernels import Kernel
+from fem_pickle.fields.links import Identity
+from fem_pickle.inversion.descent.gaussian_map import DataCovariance
+from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.posterior.fit import Fit, fit_of_laplace
+from fem_pickle.inversion.posterior.laplace import Laplace
+from fem_pickle.inversion.posterior.predictions import estimate_numbers
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.prior.level import fit_level
+from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.models.spaces import Number
+from fem_pickle.numerics.partition import Partition
+
+# Beyond this std of log_k, the readings have not set it.
+_VAGUE = 2.0
+
+
+class Uniform(Settings):
+    """One log_k and the uncertain numbers, by least squares. It needs no prior and no samples."""
+
+
+class _Constant(Covariance):
+    """Of a field that is one number."""
+
+    name = "uniform"
+
+    def apply(self, fields: Floats) -> Floats:
+        return self.kernel.variance * fields.sum(axis=-1, keepdims=True) + 0 * fields
+
+    def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
+        levels = [self.kernel.std * each.standard_normal() for each in generators]
+        return np.outer(levels, np.ones(len(self.points)))
+
+    def columns(self, partition: Partition, cells: Ints) -> Floats:
+        return np.full((len(cells), len(partition.cells)), self.kernel.variance)
+
+
+def check(problem: InverseProblem, _settings: Uniform) -> None:
+    if problem.prior.facies:
+        raise InputError("uniform gives all cells one log_k, so it has no facies. Remove them.")
+
+
+def fitted_prior(problem: InverseProblem, context: RunContext) -> ConditionedPrior:
+    """A wide one for the level, and the errors that the fit leaves. The fit is in `first`."""
+    with context.journal.stage("uniform"):
+        found = fit_level(problem)
+    if found.level_std > _VAGUE:
+        context.journal.warn(
+            "The readings hardly set the level of log_k: that takes a known rate or a measured "
+            "flow, or samples of log_k."
+        )
+    readings, samples, cells = problem.readings, problem.log_k, problem.cells
+    kernel = Kernel("exponential", MEAN_STD, (1e6 * cells.diameter,), 0.0, 0.0)
+    field = ConditionedField(
+        cells.partition,
+        _Constant(kernel, cells.centroids),
+        float(found.values[0]),
+        samples.places,
+        samples.values,
+        found.sample_variances,
+    )
+    added = np.maximum(found.variances - readings.std**2, 0)
+    point = Linearisation(problem, Identity(), found.values)
+    misfits = (point.predicted - readings.values)[(readings.places >= 0) & (found.misses == 0)]
+    noise = Noise(
+        constant=float(np.sqrt(np.mean(misfits**2))) if len(misfits) else 0.0,
+        of_samples=found.sample_variances - samples.std**2,
+        of_readings=added,
+        reading_misses=found.misses,
+    )
+    first = {"values": found.values, "history": found.history, "converged": found.converged}
+    return ConditionedPrior(
+        JointGaussian(field, problem.partition), Identity(), None, {}, first, noise
+    )
+
+
+def estimate(
+    problem: InverseProblem, context: RunContext, prior: ConditionedPrior, _settings: Uniform
+) -> Fit:
+    with context.journal.stage("uniform"):
+        point = Linearisation(problem, prior.link, prior.first["values"])
+        covariance = DataCovariance(point, prior.gaussian)
+        laplace = Laplace(prior.gaussian, point, covariance, problem.readings.std**2)
+    fit = fit_of_laplace(context, laplace)
+    fit.converged, fit.history = prior.first["converged"], {"uniform": prior.first["history"]}
+    level, std = float(fit.log_k[0]), laplace.latent_std[[0, 0]]
+    numbers = Number("log_k", level, 1.0), Number("k", math.exp(level), factor=math.e)
+    fit.summaries = estimate_numbers(numbers, np.zeros(2), std)
+    return fit

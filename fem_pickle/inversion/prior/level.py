@@ -1,0 +1,135 @@
+"""One log_k for all cells, and the uncertain numbers, by least squares. All of it is collective."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.errors import InputError, SolveError
+from fem_pickle.fields.links import Identity
+from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.problem import InverseProblem
+
+# From gravel in feet and years down to rock in metres and seconds.
+_LEVELS = np.arange(18.0, -26.0, -2.0)
+_MOST_STEPS, _LONGEST_STEP = 100, 2.0
+# A reading that misses by so many robust standard deviations is an outlier.
+_OUTLYING = 6.0
+
+
+@dataclass(frozen=True)
+class LevelFit:
+    """`variances` allow for the misfit, and for its correlation along each series."""
+
+    values: Floats  # all parameters
+    level_std: float
+    variances: Floats
+    misses: Floats  # of the outliers, and zero for the other readings
+    sample_variances: Floats
+    history: list[float]
+    converged: bool
+
+
+def fit_level(problem: InverseProblem) -> LevelFit:
+    """With given errors this is the classic fit: each reading weighs by its std, or all alike."""
+    readings, samples, cells = problem.readings, problem.log_k, len(problem.cells)
+    free = [n for n, each in enumerate(problem.parameters.numbers) if each.meaning != "mode"]
+    directions = np.zeros((1 + len(free), len(problem.parameters)))
+    directions[0, :cells], directions[1 + np.arange(len(free)), cells + np.array(free, int)] = 1, 1
+    # A sample is a point in ground that is not uniform.
+    of_samples = samples.std**2 + (max(samples.values.var(ddof=1), 1e-4) if len(samples) > 2 else 1)
+    precisions = np.r_[np.sum(1 / of_samples), np.ones(len(free))]
+    centres = np.r_[np.sum(samples.values / of_samples) / (precisions[0] or 1), np.zeros(len(free))]
+    units = _units(problem)
+
+    def at(unknowns: Floats) -> Linearisation | None:
+        try:
+            return Linearisation(problem, Identity(), unknowns @ directions)
+        except SolveError:
+            return None
+
+    def cost(point: Linearisation | None, unknowns: Floats, errors: Floats) -> float:
+        if point is None:
+            return np.inf
+        misfit = np.sum(((point.predicted - readings.values) / errors) ** 2)
+        return float(misfit + precisions @ (unknowns - centres) ** 2) / 2
+
+    unknowns, point, least = centres, None, np.inf
+    is_known = len(samples) > 0 or problem.prior.mean is not None
+    for level in [problem.level, *_LEVELS] if is_known else _LEVELS:
+        trial = np.r_[level, centres[1:]]
+        if (found := cost(there := at(trial), trial, units)) < least:
+            unknowns, point, least = trial, there, found
+        if point is not None and (is_known or found > 30 * least):
+            break
+    if point is None:
+        raise InputError(
+            "The flow equation has no solution for any uniform log_k. Check the boundaries, the "
+            "sources and their units."
+        )
+
+    damping, history, converged = 1e-3, list[float](), False
+    while not converged and len(history) < _MOST_STEPS:
+        residuals = point.predicted - readings.values
+        errors, misses = _errors(problem, residuals, units, len(unknowns), len(history) > 3)
+        slopes = np.array([point.jvp(each) for each in directions]) / errors
+        hessian = slopes @ slopes.T + np.diag(precisions + 1e-12)
+        gradient = slopes @ (residuals / errors) + precisions * (unknowns - centres)
+        history.append(cost(point, unknowns, errors))
+        converged = gradient @ np.linalg.solve(hessian, gradient) < 1e-3 and len(history) > 4
+        while not converged and damping < 1e8:
+            step = -np.linalg.solve(hessian + damping * np.diag(hessian.diagonal()), gradient)
+            trial = unknowns + step * _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
+            if cost(there := at(trial), trial, errors) <= history[-1] and there is not None:
+                unknowns, point, damping = trial, there, damping / 10
+                break
+            damping = max(10 * damping, 1e-4)
+        else:
+            converged = True  # nothing near is better
+    inflation = _correlation(readings.series, np.where(misses == 0, residuals / errors, 0))
+    hessian = slopes / inflation @ slopes.T + np.diag(precisions + 1e-12)
+    level_std = float(np.sqrt(np.linalg.inv(hessian)[0, 0]))
+    variances = errors**2 * inflation
+    return LevelFit(
+        unknowns @ directions, level_std, variances, misses, of_samples, history, bool(converged)
+    )
+
+
+def _units(problem: InverseProblem) -> Floats:
+    """The stated errors. Exact readings count as much as the best others of their kind."""
+    readings = problem.readings
+    at_points, units = readings.places >= 0, readings.std.copy()
+    stated, values = units[at_points & (units > 0)], readings.values[at_points]
+    spread = 1e-3 * (np.ptp(values) or np.abs(values).max() or 1) if len(values) else 1.0
+    exact = np.where(at_points, stated.min() if len(stated) else spread, 0.01 * readings.values)
+    return np.where(units > 0, units, np.abs(exact))
+
+
+def _errors(
+    problem: InverseProblem, residuals: Floats, units: Floats, unknowns: int, is_near: bool
+) -> tuple[Floats, Floats]:
+    """The units, scaled up to the misfit; and the misses of any outliers."""
+    squares, misses, series = (residuals / units) ** 2, 0 * units, problem.readings.series
+    count = len(squares)
+    scale = np.full(count, max(1.0, squares.sum() / max(count - unknowns, 1)))
+    if not (problem.fits_errors and is_near and count > 2 * unknowns):
+        return units * np.sqrt(scale), misses
+    usual = max(1.0, float(np.median(squares)) / 0.455)
+    is_out = (squares > _OUTLYING**2 * usual) & (problem.readings.places >= 0)
+    for own in (series == each for each in np.unique(series[series >= 0])):
+        is_out[own] = squares[own] > _OUTLYING**2 * max(usual, np.median(squares[own]) / 0.455)
+    scale[:] = max(1.0, squares[~is_out].sum() / max(count - is_out.sum() - unknowns, 1))
+    # A series that fits badly, such as a pumped well's, must not rule the others.
+    for own in ((series == each) & ~is_out for each in np.unique(series[series >= 0])):
+        scale[own] = max(1.0, (squares[own].sum() + 4 * usual) / (own.sum() + 4))
+    scale[is_out], misses[is_out] = squares[is_out], -residuals[is_out]
+    return units * np.sqrt(scale), misses
+
+
+def _correlation(series: Ints, residuals: Floats) -> Floats:
+    """How many neighbours in a series say no more than one, if each carries on from the last."""
+    follows = (series[1:] == series[:-1]) & (series[1:] >= 0)
+    first, second = residuals[:-1][follows], residuals[1:][follows]
+    carried = max(2 * first @ second / max(first @ first + second @ second, 1e-300), 0.0)
+    lengths = np.bincount(series + 1)[series + 1] * (series >= 0)
+    return np.clip((1 + carried) / max(1 - carried, 1e-9), 1, lengths.clip(1))

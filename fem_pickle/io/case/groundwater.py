@@ -1,0 +1,120 @@
+"""The parts of a case that make it a `Groundwater` problem."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError
+from fem_pickle.io.case.clock import Clock
+from fem_pickle.io.case.schema import AquiferKeys, CaseKeys, SourceKeys, TimeKeys, UncertainKeys
+from fem_pickle.io.case.tables import CaseTables, with_width
+from fem_pickle.models.flow.predictions import Prediction
+from fem_pickle.models.groundwater.aquifer import Aquifer, Time
+from fem_pickle.models.observations import Observations
+
+type ReadCells = Callable[[UncertainKeys, str], Floats]
+
+
+def _within(keys: Any) -> Iterator[BaseModel]:
+    """A table of keys and all tables in it."""
+    if isinstance(keys, BaseModel):
+        yield keys
+    for each in (
+        vars(keys).values()
+        if isinstance(keys, BaseModel)
+        else keys
+        if isinstance(keys, list)
+        else ()
+    ):
+        yield from _within(each)
+
+
+def is_in_time(keys: CaseKeys, tables: CaseTables) -> bool:
+    """A `time` column of u alone does not say so: a steady case takes the mean over it."""
+    aquifer = keys.aquifer or AquiferKeys()
+    if (
+        keys.time
+        or keys.mesh.around_wells
+        or (aquifer.storage, aquifer.specific_yield) != (None, None)
+    ):
+        return True
+    if any(getattr(each, "series", None) for each in _within(keys)):
+        return True
+    if any(each.time is not None for each in [*keys.flow, *keys.prediction]):
+        return True
+    peek = CaseTables(tables.case, tables.frame, keys.units)
+    drawdowns = (each.drawdown for each in keys.experiment if each.drawdown)
+    return any(peek.read_samples(each, "drawdown")[0].when for each in drawdowns)
+
+
+def is_groundwater(keys: CaseKeys) -> bool:
+    """Whether a steady case needs more than `Diffusion`."""
+    sources = [each for each in _within(keys) if isinstance(each, SourceKeys)]
+    options = ("bottom", "skin", "casing")
+    return (
+        keys.aquifer is not None
+        or any(each.kind in ("drain", "aquitard") for each in sources)
+        or any(
+            getattr(s, name) is not None or name in s.columns for s in sources for name in options
+        )
+        or any(each.drawdown for each in [*keys.experiment, *keys.prediction])  # type: ignore[attr-defined]
+    )
+
+
+def clock_for(tables: CaseTables, time: TimeKeys, origin: Any, read: Callable[[], Any]) -> Clock:
+    """With no `origin`, time 0 is the first date of any series that `read` meets."""
+    clock, before, count = (
+        Clock(tables.converter, origin, time.day_first),
+        tables.clock,
+        len(tables.notes),
+    )
+    if origin is None:
+        tables.clock, clock.noted = clock, []
+        read()
+        del tables.notes[count:]
+        first = min(clock.noted, default=None)
+        clock.origin = first if before is None or before.origin is None else before.origin
+        tables.clock, clock.noted = before, None
+    return clock
+
+
+def aquifer_of(keys: CaseKeys, read: ReadCells, label: str) -> Aquifer:
+    given = keys.aquifer or AquiferKeys()
+    fields = {
+        name: _field(v, name, read, f"{label}: aquifer")
+        for name, v in given
+        if name != "anisotropy"
+    }
+    ratios = given.anisotropy and [
+        _field(each, "anisotropy", read, f"{label}: aquifer") for each in given.anisotropy
+    ]
+    return Aquifer(**fields, anisotropy=ratios)
+
+
+def time_of(keys: CaseKeys, outputs: list[float], read: ReadCells, label: str) -> Time:
+    start = _field((keys.time or TimeKeys()).start, "start", read, f"{label}: time")
+    return Time(start="steady" if start is None else start, outputs=outputs)
+
+
+def points_read(data: Observations) -> Floats:
+    every = [data.u, *data.experiments.values(), *data.drawdown.values(), data.log_k]
+    points = [np.asarray(each.points, float) for each in every if each]
+    return np.unique(np.vstack([np.empty((0, 2)), *points]), axis=0)
+
+
+def points_predicted(predictions: Sequence[Prediction]) -> Floats:
+    points = [each.u if each.drawdown is None else each.drawdown for each in predictions]
+    return np.array([each for each in points if each is not None]).reshape(-1, 2)
+
+
+def _field(given: float | UncertainKeys | None, name: str, read: ReadCells, label: str) -> Any:
+    if not isinstance(given, UncertainKeys):
+        return given
+    if given.series is not None or (given.file is not None and name == "anisotropy"):
+        raise InputError(f"{label}.{name} takes no such table. Give a number.")
+    if given.has_width and name in ("start", "bottom", "top"):
+        raise InputError(f"{label}.{name} cannot be uncertain. Give a number, or a table of cells.")
+    return with_width(given.value if given.file is None else read(given, name), given)

@@ -1,0 +1,66 @@
+"""Tables of levels, rates and flows in time."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.errors import InputError
+from fem_pickle.io.case.clock import Clock
+from fem_pickle.io.case.schema import TableKeys
+from fem_pickle.io.tables.reader import RowLabels, Table, read_table
+from fem_pickle.models.flow.conditions import Series
+from fem_pickle.models.merging import group_rows
+
+# Each series costs a solve of its own.
+MOST_SERIES = 300
+
+
+def read_timed(
+    path: Path, keys: TableKeys, clock: Clock, are_readings: bool = False
+) -> tuple[Table, Floats]:
+    """A table of `value`, and its times. Readings may have a `std`, and rows with no value."""
+    table = read_table(
+        path,
+        numbers=["value"],
+        optional_numbers=["std"] * are_readings,
+        asides=["time", "unit"],
+        dated=True,
+        reading="value" if are_readings else None,
+        quantity="series",
+        **keys.model_dump(include={"columns", "sheet", "decimal", "encoding"}),
+    )
+    return table, times_of(table, clock)
+
+
+def times_of(table: Table, clock: Clock) -> Floats:
+    if (times := clock.of_table(table)) is None:
+        raise InputError(
+            f"{table.path} has no column of times or dates. Call one 'time', or name it with "
+            'columns = { time = "its header" }.'
+        )
+    return times
+
+
+def series_of(table: Table, times: Floats, values: Floats, rows: Ints | None = None) -> Series:
+    rows = np.arange(len(times)) if rows is None else rows
+    return Series(
+        times[rows], values[rows], labels=RowLabels(replace(table, rows=table.rows[rows]))
+    )
+
+
+def rows_of_places(table: Table, points: Floats, times: Floats) -> Iterator[Ints]:
+    """Those of each place in turn. Names part two wells at one place, if their times repeat."""
+    places = group_rows(points)[1]
+    if len(group_rows(np.c_[places, times])[0]) < len(times) and "name" in table.texts:
+        places = group_rows(np.c_[places, np.unique(table.texts["name"], return_inverse=True)[1]])[
+            1
+        ]
+    if places.max() >= MOST_SERIES:
+        raise InputError(
+            f"{table.path} has times, so each of its {places.max() + 1:,} places is a series, and "
+            f"{MOST_SERIES} is the most. Leave the column out, and give one series for all as a key."
+        )
+    return (np.flatnonzero(places == place) for place in range(places.max() + 1))

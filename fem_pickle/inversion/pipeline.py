@@ -32,10 +32,12 @@ def _estimate(problem: InverseProblem, context: RunContext, plan: RunPlan) -> In
     """Fit the prior and the errors, then the field. None if the readings lead to no sane field."""
     method, prior = plan.method(problem), None
     try:
-        if method.uses_prior or problem.fits_errors:
+        if method.own_prior:
+            prior = method.own_prior(problem, context)
+        elif method.uses_prior or problem.fits_errors:
             opening = method.opening(problem, context, plan.settings)
             prior = resolve_prior(problem, context, method.uses_u, opening=opening)
-            with_errors = prior.noise.added_to(problem)
+        with_errors = prior.noise.added_to(problem) if prior else problem
         fit = method.estimate(with_errors, context, prior, plan.settings)
         inversion = Inversion(problem, context, plan, prior, fit)
     except SolveError:

@@ -94,7 +94,8 @@ class Inversion:
             if folds:
                 self.wells = validation.k_fold(problem, context, folds, self._refit, self.wells)
                 self.validated_by = f"{folds}-fold"
-            if laplace := fit.laplace or fit.nearby:
+            # A number is weighed against a field, which a method with its own prior lacks.
+            if (laplace := fit.laplace or fit.nearby) and not self.method.own_prior:
                 self.contradictions = name_contradictions(self.stated, context, self.prior, laplace)
         if self.stated.fits_errors or self.noise.of_readings.any():
             self.wells = validation.as_stated(self.stated, self.noise, self.wells, context.journal)

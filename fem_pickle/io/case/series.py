@@ -61,6 +61,6 @@ def rows_of_places(table: Table, points: Floats, times: Floats) -> Iterator[Ints
     if places.max() >= MOST_SERIES:
         raise InputError(
             f"{table.path} has times, so each of its {places.max() + 1:,} places is a series, and "
-            f"{MOST_SERIES} is the most. Leave the column out, and give one series for all as a key."
+            f"{MOST_SERIES} is the most. Drop that column, and give one series for all as a key."
         )
     return (np.flatnonzero(places == place) for place in range(places.max() + 1))

@@ -53,7 +53,7 @@ class WaterTableModel(SiteModel, SteppedModel):
         return SteppedModel.linearise(self, values)
 
     def refined(self, values: Floats, errors: Floats | float, share: float) -> Self:
-        """With the fewest steps whose error is below `errors`, or a share of the changes in time."""
+        """With the fewest steps whose error is below `errors`, or a share of the changes."""
         if len(self.schedule.ends) == 1:
             return self
         coarse, before = self, None

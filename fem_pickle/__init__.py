@@ -41,6 +41,7 @@ __all__ = [  # noqa: F405
     "Kriging",
     "Leakage",
     "Map",
+    "Modflow",
     "Observations",
     "Pickle",
     "PilotPoints",

@@ -13,7 +13,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fem_pickle.api.estimate import Estimate
-from fem_pickle.api.posing import first_look, members_of, pose
+from fem_pickle.api.posing import AnyProblem, first_look, members_of, pose
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Settings
@@ -32,13 +32,14 @@ from fem_pickle.io.case.reader import CaseInputs, read_case
 from fem_pickle.io.checkpoints import fingerprint
 from fem_pickle.io.checkpoints.records import stored_format
 from fem_pickle.io.checkpoints.stores import CHECKPOINT_FOLDER, Checkpoints, Prepared, Preparing
+from fem_pickle.io.modflow.problem import Modflow
+from fem_pickle.io.results.layered import calibrated, describe_model
 from fem_pickle.io.results.outcome import Reference
 from fem_pickle.io.results.summary import describe_mesh, mesh_warnings, outcome_of
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.predictions import Prediction
-from fem_pickle.models.forms.equation import Equation
 from fem_pickle.models.observations import Observations
-from fem_pickle.models.on_mesh import Field, MeshProblem
+from fem_pickle.models.on_mesh import Field
 from fem_pickle.numerics.cores import serial_blas, using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 
@@ -52,7 +53,7 @@ _SMALL = 3e5
 class Case:
     """All that an estimate depends on. `warnings` say what reading it had to assume."""
 
-    problem: Diffusion | Equation
+    problem: AnyProblem
     data: Observations
     method: Settings
     prior: Prior
@@ -129,6 +130,8 @@ class Case:
                 None if self.reference is None else Reference(self.reference, self.reference_u)
             )
             outcome = outcome_of(case.problem, inversion, mesh, reference)
+            if isinstance(case.problem, Modflow):
+                outcome = calibrated(case.problem, inversion, outcome)
         inversion.context = context  # what is asked later is not stored
         outcome.summary["prepared"] = prepared is not None
         outcome.summary["resumed"] = checkpoints.reused if checkpoints else []
@@ -196,14 +199,16 @@ def set_up(
             physics, level = first_look(physics, case.data, case.prior, journal)
         with journal.stage("set-up"):
             model, log_k, readings, notes, questions = pose(
-                physics, case.data, case.predictions, as_format_1, level
+                physics, case.data, case.predictions, as_format_1, level, case.prior
             )
         journal.warn(*case.warnings, *notes)
+        # The parameters of a MODFLOW model are departures from its own field.
+        centred = {"mean": 0.0} if isinstance(physics, Modflow) else {}
         problem = InverseProblem(
             model,
             log_k,
             readings,
-            case.prior,
+            case.prior.model_copy(update=centred),
             members,
             journal.count_solves,
             case.data.errors == "auto" and not as_format_1,
@@ -216,11 +221,14 @@ def set_up(
         yield check_plan(problem, context, plan), context, plan
 
 
-def check_mesh(problem: MeshProblem, journal: Journal) -> dict[str, Any]:
+def check_mesh(problem: AnyProblem, journal: Journal) -> dict[str, Any]:
     """The mesh's part of the summary, with its warnings noted."""
     with journal.stage("set-up"):
-        mesh = describe_mesh(problem)
-    journal.warn(*mesh_warnings(problem))
+        if isinstance(problem, Modflow):
+            mesh, warnings = describe_model(problem)
+        else:
+            mesh, warnings = describe_mesh(problem), mesh_warnings(problem)
+    journal.warn(*warnings)
     return mesh
 
 

@@ -10,17 +10,21 @@ import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.grid import locate
 from fem_pickle.inversion.posterior.design import Suggestions, choose_places
 from fem_pickle.inversion.posterior.predictions import Estimated
 from fem_pickle.inversion.result import Inversion
 from fem_pickle.io.checkpoints.stores import remove_checkpoints
+from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.results import files as results
-from fem_pickle.io.results import xdmf
+from fem_pickle.io.results import layered, xdmf
 from fem_pickle.io.results.folder import replacing
 from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.models.modflow.binding import as_spots
+from fem_pickle.models.on_mesh import MeshProblem
+from fem_pickle.models.problem import Problem
 from fem_pickle.numerics.cores import using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 
@@ -28,7 +32,7 @@ from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 class Estimate:
     """Fields as DG0 functions on the caller's mesh, and how they came about.
 
-    For an `Equation`, `u` and `u_std` are in its own space.
+    For an `Equation`, `u` and `u_std` are in its own space. For `Modflow` all are arrays.
     `problem.values(function)` gives any of them as an array. The fields and the methods are
     collective.
     """
@@ -100,6 +104,7 @@ class Estimate:
         """Posterior draws of log_k, of shape (count, cells), by randomise-then-optimise."""
         with ending_all_ranks(self.problem.comm), using_cores(self.problem.comm):
             drawn = self._inversion.problem.parameters.split(self._inversion.draw(count))[0]
+        drawn = drawn + self.problem.base_log_k
         self.warnings.extend(
             w for w in self._inversion.context.journal.warnings if w not in self.warnings
         )
@@ -125,18 +130,18 @@ class Estimate:
             experiment: The state in which u would be measured.
             prediction: The name of one, to narrow it rather than the whole field.
         """
-        problem, grid = self.problem, self.problem.grid
+        problem = self.problem
         if quantity not in ("u", "log_k") or not (std is None or 0 <= std < np.inf):
             raise InputError("The quantity must be 'u' or 'log_k', and std zero or more.")
         with ending_all_ranks(problem.comm), using_cores(problem.comm):
             given = [] if names is None else list(map(str, names))
             if given and (candidates is None or len(given) != len(np.asarray(candidates))):
                 raise InputError("Give one name for each candidate, or no names.")
-            points, allowed = grid.centroids, np.arange(grid.n_cells)
+            points, allowed = problem.centroids, np.arange(len(problem.centroids))
             if candidates is not None:
-                points = locate.as_points(candidates, grid, "The candidates")
-                labels = given or [f"candidate {i + 1}" for i in range(len(points))]
-                allowed = locate.locate_cells(grid, points, labels)
+                count_given = len(np.atleast_1d(candidates))
+                labels = given or [f"candidate {i + 1}" for i in range(count_given)]
+                points, allowed = locate_candidates(problem, candidates, labels)
             cells, places, nodes = allowed, allowed, problem.nodes if quantity == "u" else None
             if nodes is not None:  # any component at the nearest node
                 first = (
@@ -175,12 +180,39 @@ class Estimate:
             remove_checkpoints(self._checkpoint, self.problem.comm)
 
     def _function(self, values: Floats | None, name: str) -> dolfinx.fem.Function:
-        return None if values is None else self.problem.grid.function(values, name)
+        return None if values is None else self.problem.function(values, name)
+
+
+def locate_candidates(
+    problem: Problem, candidates: ArrayLike, labels: Sequence[str]
+) -> tuple[Floats, Ints]:
+    """Their coordinates, and their cells."""
+    if isinstance(problem, Modflow):
+        spots = as_spots(candidates, "The candidates")
+        cells = problem.places.locate(spots, labels)
+        return np.column_stack([spots[:, :2], problem.centroids[cells, 2]]), cells
+    assert isinstance(problem, MeshProblem)
+    points = locate.as_points(candidates, problem.grid, "The candidates")
+    return points, locate.locate_cells(problem.grid, points, labels)
+
+
+def check_apart(problem: Problem, directory: Path) -> None:
+    """Results replace earlier ones, so those must not be the model that is being calibrated."""
+    if isinstance(problem, Modflow):
+        folder, out = problem.simulation.folder.resolve(), directory.resolve()
+        if any(
+            folder.is_relative_to(out / name) for name in (layered.FOLDER, layered.REALISATIONS)
+        ):
+            raise InputError(
+                f"The results in {directory} would replace the simulation in {folder} itself. "
+                "Choose another folder for output."
+            )
 
 
 def save_outcome(outcome: Outcome, directory: Path, report: bool) -> None:
     """Write an inversion's or a forward solve's files. Collective."""
-    comm = outcome.problem.comm
+    problem, comm = outcome.problem, outcome.problem.comm
+    on_root(comm, lambda: check_apart(problem, directory))
 
     def write_report() -> None:
         from fem_pickle.report.page import write_report
@@ -188,7 +220,10 @@ def save_outcome(outcome: Outcome, directory: Path, report: bool) -> None:
         write_report(outcome, staging)
 
     with ending_all_ranks(comm), replacing(directory, "results", comm) as staging:
-        on_root(comm, lambda: results.write_tables(outcome, staging))
-        on_root(comm, lambda: xdmf.write_fields(outcome, staging / "fields.xdmf"))
+        if isinstance(problem, Modflow):
+            on_root(comm, lambda: layered.write_results(problem, outcome, staging))
+        elif isinstance(problem, MeshProblem):
+            on_root(comm, lambda: results.write_tables(outcome, staging))
+            on_root(comm, lambda: xdmf.write_fields(outcome, problem.grid, staging / "fields.xdmf"))
         if report:
             on_root(comm, write_report)

@@ -4,20 +4,19 @@ from collections.abc import Sequence
 
 from fem_pickle.api.case import Case, PathName
 from fem_pickle.api.estimate import Estimate
+from fem_pickle.api.posing import AnyProblem
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.settings import Settings
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.journal import Progress
-from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.predictions import Prediction
-from fem_pickle.models.forms.equation import Equation
 from fem_pickle.models.observations import Observations
 from fem_pickle.models.on_mesh import Field
 
 
 def invert(
-    problem: Diffusion | Equation,
+    problem: AnyProblem,
     data: Observations,
     method: Settings | None = None,
     prior: Prior | None = None,
@@ -78,7 +77,7 @@ def invert(
 
 
 def prepare(
-    problem: Diffusion | Equation,
+    problem: AnyProblem,
     data: Observations,
     directory: PathName,
     method: Pickle | None = None,

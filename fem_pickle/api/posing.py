@@ -12,6 +12,7 @@ from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.posterior.predictions import Questions
 from fem_pickle.inversion.prior.level import fit_level
 from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.placing import bind
 from fem_pickle.models.flow.predictions import Prediction, flow_candidates, predictor
@@ -21,19 +22,24 @@ from fem_pickle.models.groundwater.binding import bind_site
 from fem_pickle.models.groundwater.predictions import site_flows, site_predictor
 from fem_pickle.models.groundwater.problem import Groundwater
 from fem_pickle.models.interface import ForwardModel
+from fem_pickle.models.modflow import binding as modflow_binding
+from fem_pickle.models.modflow import predictions as modflow_predictions
 from fem_pickle.models.observations import Observations, Readings
 from fem_pickle.models.on_mesh import Field
+
+type AnyProblem = Diffusion | Equation | Modflow
 
 # Beyond this std, the readings do not set the level of log_k.
 _VAGUE_LEVEL = 1.5
 
 
 def pose(
-    problem: Diffusion | Equation,
+    problem: AnyProblem,
     data: Observations,
     predictions: Sequence[Prediction],
     in_cells: bool,
     level: float | None = None,
+    prior: Prior | None = None,
 ) -> tuple[ForwardModel, Readings, Readings, list[str], Questions | None]:
     """The model, the samples of log_k, the readings, notes on them, and what is to be predicted.
 
@@ -48,6 +54,14 @@ def pose(
         .T
     )
     questions = None
+    if isinstance(problem, Modflow):
+        unknowns = problem.unknowns(prior or Prior())
+        placed = modflow_binding.bind(unknowns, problem.places, data)
+        if predictions:
+            asked = modflow_predictions.predictor(unknowns, problem.places, predictions, placed[0])
+            totals = modflow_predictions.gauge_candidates(placed[0])
+            questions = Questions(asked, names, levels, changes, totals)
+        return *placed, questions
     if isinstance(problem, Groundwater):
         posed = bind_site(problem, data, level)
         if predictions:
@@ -68,8 +82,8 @@ def pose(
 
 
 def first_look(
-    problem: Diffusion | Equation, data: Observations, prior: Prior, journal: Journal
-) -> tuple[Diffusion | Equation, float | None]:
+    problem: AnyProblem, data: Observations, prior: Prior, journal: Journal
+) -> tuple[AnyProblem, float | None]:
     """What a uniform aquifer says of a level of log_k and a storage that nobody gave.
 
     A field is then sought from there. It gives the problem, and the level if that is known.
@@ -97,10 +111,10 @@ def first_look(
     return problem, round(float(found.values[0]), 1) if is_set else prior.mean
 
 
-def members_of(problem: Diffusion | Equation, ensemble: Floats | Sequence[Field]) -> Floats:
+def members_of(problem: AnyProblem, ensemble: Floats | Sequence[Field]) -> Floats:
     """The user's own ensemble, of shape (members, states, cells)."""
     if not isinstance(problem, Diffusion):
-        raise InputError("An Equation takes no ensemble of yours. Leave it out.")
+        raise InputError(f"{type(problem).__name__} takes no ensemble of yours. Leave it out.")
     is_array = isinstance(ensemble, np.ndarray)
     members = np.asarray(
         ensemble if is_array else [problem.values(each) for each in ensemble], float

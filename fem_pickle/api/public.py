@@ -14,6 +14,7 @@ from fem_pickle.inversion.estimators.pilot_points import PilotPoints
 from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.inversion.estimators.uniform import Uniform
 from fem_pickle.inversion.posterior.design import Suggestions
+from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.models.flow.conditions import (
     Aquitard,
     Dirichlet,

@@ -60,8 +60,14 @@ def overview(
 
 
 @app.command()
-def init(directory: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
-    """Write a commented example case that runs."""
+def init(
+    directory: Annotated[Path, typer.Argument(metavar="DIR")],
+    modflow: Annotated[
+        Path | None,
+        typer.Option(metavar="mfsim.nam", help="Write a case for this MODFLOW 6 simulation."),
+    ] = None,
+) -> None:
+    """Write a commented example case that runs, or one for your MODFLOW model."""
     _call("init", **locals())
 
 
@@ -97,7 +103,8 @@ def forward(
     field: Annotated[
         Path | None,
         typer.Option(
-            metavar="CELLS.csv", help="log_k in every cell, or one number; by default prior.mean."
+            metavar="CELLS.csv",
+            help="log_k in every cell, or one number; by default prior.mean or MODFLOW's K.",
         ),
     ] = None,
     column: Annotated[

@@ -13,23 +13,25 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_pickle.api.case import Case, case_of, check_mesh, set_up
-from fem_pickle.api.estimate import save_outcome
+from fem_pickle.api.estimate import check_apart, locate_candidates, save_outcome
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.cli import text
 from fem_pickle.cli.progress import showing_progress
-from fem_pickle.grid.locate import locate_cells
 from fem_pickle.inversion.estimators.table import METHODS
 from fem_pickle.inversion.posterior.predictions import require_prediction
 from fem_pickle.io.case.keys import parse_overrides
+from fem_pickle.io.case.modflow import ModflowTables
 from fem_pickle.io.case.outputs import files_of
 from fem_pickle.io.case.reader import CaseInputs, read_case, read_cells
 from fem_pickle.io.case.schema import TableKeys
 from fem_pickle.io.case.tables import CaseTables
+from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.results import files as results
 from fem_pickle.io.results.comparison import COLUMNS, rows_of
 from fem_pickle.io.results.folder import check_folder, replacing
 from fem_pickle.io.results.in_time import solve_groundwater
+from fem_pickle.io.results.layered import solve_modflow
 from fem_pickle.io.results.summary import solve_forward
 from fem_pickle.io.tables.reader import RowLabels
 from fem_pickle.models.groundwater.problem import Groundwater
@@ -53,9 +55,13 @@ def call(command: Callable[..., int], arguments: dict[str, Any]) -> int:
         return BAD_INPUT
 
 
-def init(directory: Path) -> int:
+def init(directory: Path, modflow: Path | None = None) -> int:
     from fem_pickle.io.case.example import write_example
+    from fem_pickle.io.modflow.starter import write_starter
 
+    if modflow is not None:
+        _say(on_root(COMM, lambda: write_starter(directory, modflow)))
+        return 0
     on_root(COMM, lambda: write_example(directory))
     case = directory / "case.toml"
     _say(f"Wrote {case} and its files. Next:\n  fem-pickle run {case} --out {directory / 'out'}")
@@ -108,7 +114,9 @@ def forward(
     inputs = read_case(case, parse_overrides(overrides or ()), COMM, forward=True)
     problem, log_k = inputs.problem, _field_for(inputs, field, column, out)
     _check_results_folder(inputs, out, not no_report, forward=True)
-    if isinstance(problem, Groundwater):
+    if isinstance(problem, Modflow):
+        outcome = solve_modflow(problem, log_k, inputs.reference, inputs.notes, inputs.predictions)
+    elif isinstance(problem, Groundwater):
         outcome = solve_groundwater(
             problem, log_k, inputs.reference, inputs.notes, inputs.predictions
         )
@@ -134,7 +142,7 @@ def compare(case: Path, out: Path, methods: str | None, overrides: Words, progre
         with set_up(each):
             pass  # every method may refuse before any has run
     # The solver's analysis is shared, and should not count against the first method.
-    if not isinstance(inputs.problem, Groundwater):
+    if not isinstance(inputs.problem, Groundwater | Modflow):
         inputs.problem.solve_states(np.zeros(inputs.problem.grid.n_cells))
     rows, warnings = [], list[str]()
     with showing_progress(progress) as update:
@@ -178,10 +186,12 @@ def suggest(
         require_prediction(prediction, [each.name for each in inputs.keys.prediction])
     on_root(COMM, lambda: check_folder(out, "suggest", ["suggestions.csv", "suggestions.png"]))
     if candidates is not None:
-        reader = CaseTables(Path(), problem.grid.frame, problem.units)
+        reader = CaseTables(Path(), problem.frame, problem.units)
+        if isinstance(problem, Modflow):
+            reader = ModflowTables(Path(), problem.places, problem.units)
         keys = TableKeys(file=str(candidates))
         table, points = on_root(COMM, lambda: reader.read(keys, [], optional_texts=["name"]))
-        locate_cells(problem.grid, points, RowLabels(table))
+        locate_candidates(problem, points, RowLabels(table))
         names = table.texts.get("name")
     with showing_progress(progress) as update:
         estimate = replace(_estimate_only(inputs, "ckle-map"), reference=None).run(progress=update)
@@ -198,13 +208,13 @@ def suggest(
     def write(staging: Path) -> None:
         from fem_pickle.report.suggestions import draw_suggestions
 
-        results.write_suggestions(staging / "suggestions.csv", found, problem.grid.frame)
+        results.write_suggestions(staging / "suggestions.csv", found, problem.frame)
         draw_suggestions(found, estimate._outcome, points, staging / "suggestions.png")
 
     with replacing(out, "suggest", COMM) as staging:
         on_root(COMM, lambda: write(staging))
     _warn(estimate.warnings)
-    _say(text.describe_suggestions(found, problem.grid.frame))
+    _say(text.describe_suggestions(found, problem.frame))
     _say(f"Wrote {out / 'suggestions.csv'} and {out / 'suggestions.png'}")
     return 0 if estimate.converged else NOT_CONVERGED
 
@@ -225,6 +235,8 @@ def _read(case: Path, overrides: Words, method: str | None) -> CaseInputs:
 
 
 def _field_for(inputs: CaseInputs, field: Path | None, column: str | None, out: Path) -> Floats:
+    if field is None and isinstance(inputs.problem, Modflow):
+        return inputs.problem.log_k
     if field is None:
         if inputs.keys.prior.mean is None:
             raise InputError("Nothing gives log_k. Add --field with a table of cells or a number.")
@@ -244,6 +256,7 @@ def _estimate_only(inputs: CaseInputs, method: str) -> Case:
 
 
 def _check_results_folder(inputs: CaseInputs, out: Path, report: bool, forward: bool) -> None:
+    on_root(COMM, lambda: check_apart(inputs.problem, out))
     on_root(
         COMM,
         lambda: check_folder(

@@ -11,12 +11,15 @@ from fem_pickle.grid.geometry import describe_point
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.flow.terms import INFLOWS, ON_FACES, Term
 from fem_pickle.models.observations import Readings
 from fem_pickle.models.spaces import Number
 from fem_pickle.numerics.machine import memory_per_rank
+
+_MOST_ROWS = 15
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
@@ -31,14 +34,43 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
 
 
 def describe_case(
-    problem: Diffusion,
+    problem: Diffusion | Modflow,
     data: InverseProblem,
     plan: RunPlan,
     mesh: dict[str, Any],
     predictions: Sequence[Prediction] = (),
 ) -> str:
     """Collective."""
-    grid, comm = problem.grid, problem.comm
+    comm = problem.comm
+    lines = _model(problem, mesh) if isinstance(problem, Modflow) else _mesh(problem, mesh)
+    is_flow = data.readings.places < 0
+    heads, flows = data.readings.where(~is_flow), data.readings.where(is_flow)
+    lines += ["Samples:", _samples("log_k (natural log)", data.log_k)]
+    for state, name in enumerate(["u", *(f"u in {name}" for name in problem.experiments)]):
+        lines.append(_samples(name, heads.where(heads.states == state)))
+    for name in dict.fromkeys(flows.names):
+        own = flows.where(flows.names == name)
+        error = f"std {own.std[0]:.6g}" if own.std[0] else "exact"
+        lines.append(
+            _samples(name, own) if len(own) > 1 else f"  {name}: {own.values[0]:.6g}, {error}"
+        )
+    if predictions:
+        lines += ["Predictions:", *map(_prediction, predictions)]
+    given = data.prior.model_dump(exclude_defaults=True)
+    prior = ", ".join(f"{key} = {value}" for key, value in given.items())
+    return "\n".join(
+        [
+            *lines,
+            f"Prior: {prior}; anything else is fitted" if given else "Prior: fitted",
+            f"Method: {plan.method(data).name}",
+            f"Memory: about {plan.demand(data).bytes_per_rank(comm.size) / 1e9:.1f} GB for each of "
+            f"{comm.size} rank(s), of {memory_per_rank(comm) / 1e9:.1f} GB",
+        ]
+    )
+
+
+def _mesh(problem: Diffusion, mesh: dict[str, Any]) -> list[str]:
+    grid = problem.grid
     named = sum(len(term.places) for term in problem.terms if term.kind in ON_FACES)
     lines = [
         f"Mesh: {grid.n_cells:,} cells ({grid.cell_type}) of size {_range(grid.sizes, 3)}, "
@@ -56,26 +88,31 @@ def describe_case(
         lines += [f"Experiment {name} adds:", *map(_term, terms)]
     if problem.numbers:
         lines += ["Uncertain numbers:", *map(_number, problem.numbers)]
-    is_flow = data.readings.places < 0
-    heads, flows = data.readings.where(~is_flow), data.readings.where(is_flow)
-    lines += ["Samples:", _samples("log_k (natural log)", data.log_k)]
-    for state, name in enumerate(["u", *(f"u in {name}" for name in problem.experiments)]):
-        lines.append(_samples(name, heads.where(heads.states == state)))
-    for name, value, std in zip(flows.names, flows.values, flows.std, strict=True):
-        lines.append(f"  {name}: {value:.6g}, {f'std {std:.6g}' if std else 'exact'}")
-    if predictions:
-        lines += ["Predictions:", *map(_prediction, predictions)]
-    given = data.prior.model_dump(exclude_defaults=True)
-    prior = ", ".join(f"{key} = {value}" for key, value in given.items())
-    return "\n".join(
-        [
-            *lines,
-            f"Prior: {prior}; anything else is fitted" if given else "Prior: fitted",
-            f"Method: {plan.method(data).name}",
-            f"Memory: about {plan.demand(data).bytes_per_rank(comm.size) / 1e9:.1f} GB for each of "
-            f"{comm.size} rank(s), of {memory_per_rank(comm) / 1e9:.1f} GB",
-        ]
-    )
+    return lines
+
+
+def _model(problem: Modflow, mesh: dict[str, Any]) -> list[str]:
+    inputs, agreement = problem.simulation.inputs, problem.agreement
+    timing, shape = inputs.timing, " × ".join(map(str, mesh["shape"]))
+    lines = [
+        f"MODFLOW 6 model: {mesh['cell_type']} {shape}, with {mesh['cells']:,} active cells, from "
+        f"{describe_point(mesh['lower'])} to {describe_point(mesh['upper'])}",
+        f"Time: 0 to {timing.ends[-1]:g} in {mesh['periods']} period(s), of which "
+        f"{timing.is_steady.sum()} steady, and {mesh['steps']} step(s)",
+        f"K: {_range(inputs.aquifer.k, 3)}, with {inputs.aquifer.is_convertible.sum():,} "
+        f"convertible cells, {'with' if inputs.is_newton else 'without'} NEWTON",
+        "Packages:",
+    ]
+    for each in inputs.packages:
+        most = max((len(entries.cells) for entries in each.periods if entries), default=0)
+        lines.append(f"  {each.name} ('{each.own_name}'): up to {most:,} entries")
+    for key, doubt in problem.doubts.values():
+        said = ", ".join(
+            f"{name} = {value}" for name, value in doubt.model_dump(mode="json").items() if value
+        )
+        lines.append(f"Uncertain: {key}, {said}")
+    absent = "none was found. Run MODFLOW with SAVE HEAD once, to have the two compared."
+    return [*lines, f"MODFLOW's own heads: {agreement.sentence if agreement else absent}"]
 
 
 def describe_estimate(summary: dict[str, Any], out: Path, has_report: bool) -> str:
@@ -113,10 +150,16 @@ def describe_estimate(summary: dict[str, Any], out: Path, has_report: bool) -> s
         )
     for key, title in (("parameters", "Uncertain number"), ("predictions", "Prediction")):
         if rows := [[each[n] for n in ("name", "value", "low", "high")] for each in summary[key]]:
-            lines.append(table([title, "value", "95% from", "to"], rows))
+            lines.append(table([title, "value", "95% from", "to"], rows[:_MOST_ROWS]))
+            lines += [f"and {len(rows) - _MOST_ROWS:,} more in {key}.csv"] * (
+                len(rows) > _MOST_ROWS
+            )
     verdict = summary["verdict"]
     lines.append(" ".join(["Verdict:", verdict["sentence"], *verdict["reasons"]]))
+    lines += _head_file(summary)
     lines.append(f"Results: {out / 'cells.csv'}")
+    if summary["mesh"]["scheme"] == "modflow":
+        lines.append(f"Calibrated simulation: {out / 'modflow' / 'mfsim.nam'}")
     if has_report:
         lines += [f"Figure: {out / 'estimate.png'}", f"Report: {out / 'report.html'}"]
     return "\n".join(lines)
@@ -129,7 +172,7 @@ def describe_forward(summary: dict[str, Any], out: Path) -> str:
         rows.append(["total", budget["inflow"], budget["outflow"]])
         lines.append(table([f"Water budget {name}".strip(), "in", "out"], rows))
         lines.append(f"Imbalance: {budget['imbalance']:.1e} of the inflow")
-    return "\n".join([*lines, f"Results: {out / 'cells.csv'}"])
+    return "\n".join([*lines, *_head_file(summary), f"Results: {out / 'cells.csv'}"])
 
 
 def describe_suggestions(found: Suggestions, frame: Frame) -> str:
@@ -144,6 +187,12 @@ def describe_suggestions(found: Suggestions, frame: Frame) -> str:
     header = ["rank", *axes, "variance removed", "name"]
     aim = f" for '{found.prediction}'" if found.prediction else ""
     return f"Where to measure {found.quantity} next{aim}:\n{table(header, rows)}"
+
+
+def _head_file(summary: dict[str, Any]) -> list[str]:
+    """A disagreement is among the warnings."""
+    found = summary["mesh"].get("head_file")
+    return [f"MODFLOW's own heads: {found['sentence']}"] if found and found["agrees"] else []
 
 
 def _cell(value: Any) -> str:

@@ -1,7 +1,7 @@
 """Hashes of inputs, for a model's fingerprint."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -26,6 +26,8 @@ def contents(value: Any, precision: type = np.float32) -> Iterator[np.ndarray]:
     if is_dataclass(value):
         for each in fields(value):
             yield from contents(getattr(value, each.name), precision) if each.compare else ()
+    elif isinstance(value, Mapping):
+        yield from contents(list(value.items()), precision)
     elif isinstance(value, list | tuple):
         for each in value:
             yield from contents(each, precision)

@@ -38,6 +38,8 @@ class Flow:
     Attributes:
         of: Its name. A dotted key such as "boundary.1" serves too, as does a `where` of its own.
         std: Above zero. None means exact.
+        gauge: For a MODFLOW stream, the reach whose outflow was measured.
+        reaches: Or the first and the last of the reaches whose leakage was.
     """
 
     of: str | int
@@ -45,6 +47,8 @@ class Flow:
     std: float | None = None
     experiment: str | None = None
     time: float | None = field(default=None, kw_only=True)
+    gauge: int | None = field(default=None, kw_only=True)
+    reaches: tuple[int, int] | None = field(default=None, kw_only=True)
     label: str | None = field(default=None, kw_only=True, repr=False)
 
 

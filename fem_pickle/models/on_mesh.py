@@ -1,104 +1,62 @@
-"""What every problem on a mesh offers to its user, to the results and to the report."""
+"""A problem whose cells are those of a DOLFINx mesh."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx
-import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from fem_pickle.base.arrays import Floats
-from fem_pickle.base.errors import InputError, suggest_name
-from fem_pickle.base.units import Units
-from fem_pickle.grid import locate
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.grid.frame import Frame
 from fem_pickle.grid.geometry import Grid
-from fem_pickle.grid.nodes import Nodes
+from fem_pickle.models.problem import Problem
 from fem_pickle.models.spaces import Cells, Neighbours
 
 type Field = dolfinx.fem.Function | ArrayLike | Callable[[Floats], ArrayLike]
 
 
-class MeshProblem(ABC):
-    """log_k has one value in each cell. All calls are collective."""
+class MeshProblem(Problem):
+    """Its user gets fields as DG0 functions."""
 
     def __init__(self, grid: Grid, comm: MPI.Intracomm) -> None:
-        self.grid, self.mesh, self.comm = grid, grid.mesh, comm
-        self.experiments: list[str] = []
-        self.notes: list[str] = []
-        self.units: Units | None = None  # for labels: no number is converted here
-        # The boundaries and sources, where the problem is stated by them.
-        self.terms: list[Any] = []
-        self.experiment_terms: list[list[Any]] = []
-
-    @property
-    @abstractmethod
-    def nodes(self) -> Nodes | None:
-        """Where a state has its entries, unless that is in the cells."""
-
-    @abstractmethod
-    def describe_solver(self) -> dict[str, Any]:
-        """For the summary."""
-
-    def in_cells(self, states: Floats) -> Floats:
-        """States at the centroids, of shape (states × components, cells)."""
-        return states if self.nodes is None else self.nodes.in_cells(states)
-
-    def state_function(self, entries: Floats, name: str) -> dolfinx.fem.Function:
-        """One state, as its user gets it."""
-        return self.grid.function(self.in_cells(entries[None])[0], name)
+        super().__init__(comm)
+        self.grid, self.mesh = grid, grid.mesh
 
     @property
     def centroids(self) -> Floats:
-        """The cells' centroids, of shape (cells, dim), in the order of every array of cells."""
         return self.grid.centroids
 
-    def values(self, field: Field) -> Floats:
-        """A field's value in every cell, on every rank, in the order of `centroids`."""
-        given: ArrayLike
-        if isinstance(field, dolfinx.fem.Function):
-            given = self.grid.values(field)
-        else:
-            given = field(locate.padded(self.centroids).T) if callable(field) else field
-        array = np.asarray(given, dtype=float)
-        if array.shape not in ((), (self.grid.n_cells,)) or not np.isfinite(array).all():
-            raise InputError(
-                f"A field needs a finite value for each of the {self.grid.n_cells} cells; this "
-                f"one has shape {array.shape} and {np.sum(~np.isfinite(array))} that are not."
-            )
-        return np.broadcast_to(array, self.grid.n_cells).copy()
+    @property
+    def frame(self) -> Frame:
+        return self.grid.frame
 
-    def state_of(self, experiment: str | None) -> int:
-        """The number of an experiment's state; the problem's own is 0."""
-        if experiment is not None and experiment not in self.experiments:
-            raise InputError(
-                f"The problem has no experiment '{experiment}'. "
-                + suggest_name(experiment, self.experiments)
-            )
-        return 0 if experiment is None else self.experiments.index(experiment) + 1
+    def function(self, values: Floats, name: str) -> dolfinx.fem.Function:
+        return self.grid.function(values, name)
+
+    def values(self, field: Field) -> Floats:
+        is_function = isinstance(field, dolfinx.fem.Function)
+        return super().values(self.grid.values(field) if is_function else field)
 
 
 def cells_of(problem: MeshProblem) -> Cells:
     """For a model whose own matrix does not have the pattern of the cells' faces."""
     grid = problem.grid.whole or problem.grid
-    pairs = grid.inner.cells
+    neighbours = neighbours_of(grid.inner.cells, grid.inner.areas, grid.n_cells)
+    return Cells(grid.centroids, grid.volumes, grid.points, problem.comm, neighbours)
+
+
+def neighbours_of(pairs: Ints, areas: Floats, cells: int) -> Neighbours:
+    """Each rank factors their matrix whole."""
 
     def invert(diagonal: Floats, couplings: Floats) -> Callable[[Floats], Floats]:
         from scipy.sparse.linalg import splu
 
-        beside = sparse.csc_array((-couplings, tuple(pairs.T)), (grid.n_cells,) * 2)
+        beside = sparse.csc_array((-couplings, tuple(pairs.T)), (cells, cells))
         factors = splu(
             sparse.csc_array(beside + beside.T + sparse.diags_array(diagonal)), "MMD_AT_PLUS_A"
         )
         return lambda sides: factors.solve(sides.T).T
 
-    return Cells(
-        grid.centroids,
-        grid.volumes,
-        grid.points,
-        problem.comm,
-        Neighbours(pairs, grid.inner.areas, invert),
-    )
+    return Neighbours(pairs, areas, invert)

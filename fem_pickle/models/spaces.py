@@ -36,6 +36,8 @@ class Cells:
     outline: Floats  # points whose hull holds the domain
     comm: MPI.Intracomm
     neighbours: Neighbours | None = None
+    # Words for a point, where its coordinates would mean nothing to the user.
+    describe: Callable[[Floats], str] | None = None
     follow_wells: bool = False  # were made around the wells, which therefore lie at centroids
 
     def __len__(self) -> int:

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.models.on_mesh import MeshProblem
 from fem_pickle.report import panels
 from fem_pickle.report.lettering import round_ticks, span, width_of
@@ -60,6 +59,7 @@ class Layer:
     boundaries: bool = False  # whether to show where a boundary sets the level of u
     std: Floats | None = None  # for a band around a line
     blank: bool = False  # the mesh's shape alone, under marks that take the scale
+    by_layer: Sequence[Floats] = ()  # fields that set a scale for each layer of a MODFLOW model
 
     def fills(self, marks: Marks) -> Floats | None:
         if not marks.coloured or marks.values is None:
@@ -82,21 +82,14 @@ class Atlas:
         if grid.dim == 1:
             self.rasters = [rasterise(grid, 2000, 1)]
         elif grid.dim == 2:
-            self.rasters = [rasterise(grid, *_pixels(box))]
+            self.rasters = [rasterise(grid, *pixels_for(box))]
         else:
             offsets = (grid.centroids - through) / (box[1] - box[0])
             centre = grid.centroids[np.square(offsets).sum(axis=1).argmin()]
             self.rasters = [
-                rasterise(grid, *_pixels(np.delete(box, axis, 1)), Cut(axis, centre[axis]))
+                rasterise(grid, *pixels_for(np.delete(box, axis, 1)), Cut(axis, centre[axis]))
                 for axis in (2, 1, 0)
             ]
-
-    @classmethod
-    def among_samples(cls, outcome: Outcome) -> "Atlas":
-        """With slices through the midst of the samples, or else of the mesh."""
-        points = [well.samples.points for well in (outcome.wells or {}).values()]
-        among = np.vstack(points or [outcome.problem.grid.centroids])
-        return cls(outcome.problem, np.median(among, axis=0))
 
     def columns(self, otherwise: int) -> int:
         """Panels in a row of a figure: a field's slices stay together."""
@@ -125,19 +118,24 @@ class Atlas:
             aspect="auto",
             interpolation="nearest",
         )
-        names = [name + self._unit for name in raster.grid.frame.labels]
+        names = [name + self._unit for name in raster.labels]
         axes.set(xlabel=names[raster.axes[0]], ylabel=names[raster.axes[1]])
-        _draw_segments(axes, raster.outline, "black", 0.7)
+        remarks = self._decorate(axes, raster)
+        draw_segments(axes, raster.outline, "black", 0.7)
         if layer.boundaries:
             held = raster.outline[self._level_faces[raster.outline_faces]]
-            _draw_segments(axes, held, "#ff9d2e", 2.4, "level given")
+            draw_segments(axes, held, "#ff9d2e", 2.4, "level given")
         for marks in layer.marks:
             numbers = np.flatnonzero(raster.near(marks.points, marks.cells) | marks.everywhere)
             places = marks.points[numbers][:, raster.axes]
             draw_marks(axes, marks, places, numbers, layer.fills(marks))
         _draw_colour_bar(axes, layer.scale, left + width + 0.08)
-        notes = [layer.subtitle, *_notes(raster)]
+        notes = [*remarks, layer.subtitle, *_notes(raster)]
         return panels.finish(axes, layer.title, "; ".join(filter(None, notes)))
+
+    def _decorate(self, axes: Axes, raster: Raster) -> list[str]:
+        """Draw what else lies under the marks, and give words for the subtitle."""
+        return []
 
 
 def _stretch(extent: Floats) -> float:
@@ -149,7 +147,7 @@ def _stretch(extent: Floats) -> float:
     return float(factors[thinness / factors <= 3 + 1e-9][0])
 
 
-def _pixels(box: Floats) -> tuple[int, int]:
+def pixels_for(box: Floats) -> tuple[int, int]:
     """The columns and rows of the largest map of a box that fits a panel."""
     shape = box[1] - box[0]
     shape[shape.argmin()] *= _stretch(shape)
@@ -166,15 +164,11 @@ def _notes(raster: Raster) -> list[str]:
         level = round(raster.cut.level, 2 - int(np.floor(np.log10(depth))))
         notes.append(f"{_AXES[raster.cut.axis]} = {level:z.12g}")
     if (stretch := _stretch(extent)) > 1:
-        notes.append(
-            f"{raster.grid.frame.labels[raster.axes[extent.argmin()]]} stretched ×{stretch:g}"
-        )
+        notes.append(f"{raster.labels[raster.axes[extent.argmin()]]} stretched ×{stretch:g}")
     return notes
 
 
-def _draw_segments(
-    axes: Axes, segments: Floats, colour: str, width: float, label: str = ""
-) -> None:
+def draw_segments(axes: Axes, segments: Floats, colour: str, width: float, label: str = "") -> None:
     if len(segments):
         broken = np.concatenate([segments, np.full((len(segments), 1, 2), np.nan)], axis=1)
         x, y = broken.reshape(-1, 2).T
@@ -212,7 +206,7 @@ def _line(raster: Raster, layer: Layer, unit: str) -> Panel:
     scale = [layer.scale.low, layer.scale.high]
     up = span(scale, values - half, values + half, *heights, margin=0.05)
     axes = panels.new_chart(span(ends, margin=0.02), up)
-    axes.set_xlabel(raster.grid.frame.labels[0] + unit)
+    axes.set_xlabel(raster.labels[0] + unit)
     axes.plot(x, values, color=GREY if layer.blank else BLUE)
     if layer.std is not None:
         axes.fill_between(

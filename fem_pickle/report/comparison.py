@@ -4,7 +4,8 @@ from pathlib import Path
 
 from fem_pickle.io.results.comparison import Row
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.report.atlas import Atlas, Layer, Scale
+from fem_pickle.report.atlas import Layer, Scale
+from fem_pickle.report.layers import atlas_of
 from fem_pickle.report.marks import reading_marks
 from fem_pickle.report.panels import as_png, house_style, side_by_side
 
@@ -12,7 +13,7 @@ from fem_pickle.report.panels import as_png, house_style, side_by_side
 def draw_comparison(rows: list[Row], outcome: Outcome, path: Path) -> None:
     """Write a PNG file. `outcome` is any of the methods', for the mesh, samples and reference."""
     layers = comparison_layers(rows, outcome)
-    atlas = Atlas.among_samples(outcome)
+    atlas = atlas_of(outcome)
     with house_style():
         drawn = atlas.draw(*layers)
     columns = atlas.columns({4: 2, 7: 4, 8: 4}.get(len(layers), 3))

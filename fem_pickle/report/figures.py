@@ -9,6 +9,7 @@ from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.results.verdict import is_of_form
 from fem_pickle.report import charts, findings, intervals, units
 from fem_pickle.report.atlas import Atlas, Layer, Scale
+from fem_pickle.report.layers import LayerAtlas, atlas_of
 from fem_pickle.report.lettering import drawable
 from fem_pickle.report.marks import reading_marks, source_marks, well_marks
 from fem_pickle.report.misfits import draw_misfits
@@ -36,7 +37,7 @@ class Sheet:
 
 
 def draw_sheets(outcome: Outcome) -> list[Sheet]:
-    atlas = Atlas.among_samples(outcome)
+    atlas = atlas_of(outcome)
     sheets = [
         *_intervals(outcome),
         _misfits(outcome, atlas),
@@ -98,9 +99,11 @@ def _misfits(outcome: Outcome, atlas: Atlas) -> Sheet:
     )
     if outcome.summary.get("flagged"):
         caption += " Flagged samples are measured against the typical error of the others."
-    if outcome.problem.grid.dim == 3:
+    in_layers = isinstance(atlas, LayerAtlas)
+    if outcome.problem.dim == 3 and not in_layers:
         caption += " Every view shows all samples, whatever their distance from its slice."
-    return Sheet("misfits", "Misfits", caption, draw_misfits(outcome, atlas), atlas.columns(2))
+    columns = 2 if in_layers else atlas.columns(2)
+    return Sheet("misfits", "Misfits", caption, draw_misfits(outcome, atlas), columns)
 
 
 def _state(outcome: Outcome, state: int, title: str) -> Layer:
@@ -126,6 +129,12 @@ def _estimate(outcome: Outcome, atlas: Atlas) -> Sheet:
     marks, std = reading_marks(outcome, "log_k"), outcome.log_k_std
     of_k, of_u = (units.in_brackets(outcome.summary, name) for name in ("log_k", "u"))
     layers = [Layer(f"log_k{of_k}", outcome.log_k, Scale.around(outcome.log_k), marks, std=std)]
+    if isinstance(atlas, LayerAtlas):
+        layers = [replace(layers[0], by_layer=[outcome.log_k])]
+        if outcome.wells is not None:
+            change = outcome.log_k - outcome.problem.base_log_k
+            title = "Change of log_k from the model's own"
+            layers.append(Layer(title, change, Scale.signed(change), well_marks(outcome)))
     if std is not None:
         marks = well_marks(outcome)
         layers.append(Layer("Standard deviation of log_k", std, Scale.from_zero(std), marks))
@@ -142,7 +151,11 @@ def _estimate(outcome: Outcome, atlas: Atlas) -> Sheet:
         caption += " Each cell shows u at its centroid."
     if outcome.log_k_std is not None:
         caption += " If the prior is right, 95% of true values lie within two standard deviations."
-    if outcome.problem.grid.dim == 3:
+    if isinstance(atlas, LayerAtlas):
+        moment = outcome.summary["mesh"].get("time_of_u")
+        when = "the end of the run" if moment is None else f"time {moment:g}, the last that is read"
+        caption += f" log_k has a scale for each layer, and u is that at {when}."
+    elif outcome.problem.dim == 3:
         caption += (
             " Each slice shows the points in the cells that it cuts, and those within "
             f"{NEAR:.0%} of the mesh's extent on either side."
@@ -175,14 +188,15 @@ def _reference(outcome: Outcome, atlas: Atlas) -> Sheet | None:
     fields = [(f"{name} log_k{of_k}", "Error of log_k", outcome)]
     if first is not None:
         fields.append(("log_k by PICKLE alone", "Error of PICKLE alone", first))
-    scale = Scale.around(reference.log_k, *(each.log_k for *_, each in fields))
+    shown = [reference.log_k, *(each.log_k for *_, each in fields)]
+    scale = Scale.around(*shown)
     signed = Scale.signed(*(each.log_k - reference.log_k for *_, each in fields))
     layers = []
     for title, error_title, each in fields:
         rmse = f"RMSE {each.summary['errors']['log_k']['rmse']:.3g}"
-        layers.append(Layer(title, each.log_k, scale))
+        layers.append(Layer(title, each.log_k, scale, by_layer=shown))
         layers.append(Layer(error_title, each.log_k - reference.log_k, signed, subtitle=rmse))
-    layers.insert(0, Layer(f"Reference log_k{of_k}", reference.log_k, scale))
+    layers.insert(0, Layer(f"Reference log_k{of_k}", reference.log_k, scale, by_layer=shown))
     if first is not None:
         # The refined estimate's pair stays beside the reference, and this pair below it.
         change = outcome.log_k - first.log_k
@@ -207,8 +221,8 @@ def _experiments(outcome: Outcome, atlas: Atlas) -> Sheet:
     for state, name in enumerate(problem.experiments[:_MOST_EXPERIMENTS], 1):
         wells = [term for term in problem.experiment_terms[state - 1] if term.kind == "well"]
         own = atlas
-        if problem.grid.dim == 3 and wells and len(wells[0].places):
-            own = Atlas(problem, problem.grid.centroids[wells[0].places[0]])
+        if problem.dim == 3 and wells and len(wells[0].places):
+            own = atlas_of(outcome, problem.centroids[wells[0].places[0]])
         drawn += own.draw(_state(outcome, state, f"u in experiment {state}: {drawable(name, 22)}"))
     names = (f"{state}: {name}" for state, name in enumerate(problem.experiments, 1))
     caption = (

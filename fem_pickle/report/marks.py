@@ -21,8 +21,8 @@ _SAMPLES: dict[str, Style] = {
     "u": {"marker": "o", "s": 11, "facecolor": "black", "edgecolor": "white", "lw": 0.4},
 }
 FLAGGED: Style = {"marker": "o", "s": 90, "facecolor": "none", "edgecolor": RED, "lw": 1.5}
-_WELL: Style = {"s": 50, "facecolor": "#ff5ad1", "edgecolor": "black", "lw": 0.6}
-_AREA: Style = {"s": 9, "edgecolor": "black", "lw": 0.25}
+WELL: Style = {"s": 50, "facecolor": "#ff5ad1", "edgecolor": "black", "lw": 0.6}
+AREA: Style = {"s": 9, "edgecolor": "black", "lw": 0.25}
 # Beyond this many samples their symbols shrink, so that the field shows between them.
 _UNCROWDED = 60
 # More names than this would hide the map. The page lists them all.
@@ -81,13 +81,13 @@ def source_marks(outcome: Outcome, state: int = 0) -> list[Marks]:
             if term.kind == kind
         ]
         cells = np.concatenate([np.empty(0, dtype=int), *parts])
-        return Marks(label, problem.grid.centroids[cells], style, cells, stipple=not sign)
+        return Marks(label, problem.centroids[cells], style, cells, stipple=not sign)
 
     return [
-        of_kind("leakage", "river (leakage)", _AREA | {"marker": "D", "facecolor": "#35e0ff"}),
-        of_kind("fixed", "fixed cell", _AREA | {"marker": "s", "facecolor": "#ff9d2e"}),
-        of_kind("well", "pumping", _WELL | {"marker": "v"}, sign=-1),
-        of_kind("well", "injection", _WELL | {"marker": "^"}, sign=1),
+        of_kind("leakage", "river (leakage)", AREA | {"marker": "D", "facecolor": "#35e0ff"}),
+        of_kind("fixed", "fixed cell", AREA | {"marker": "s", "facecolor": "#ff9d2e"}),
+        of_kind("well", "pumping", WELL | {"marker": "v"}, sign=-1),
+        of_kind("well", "injection", WELL | {"marker": "^"}, sign=1),
     ]
 
 

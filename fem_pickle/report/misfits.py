@@ -31,7 +31,7 @@ class Misfits:
 def draw_misfits(outcome: Outcome, atlas: Atlas) -> list[Panel]:
     """For u in each state or component that has readings, then for log_k."""
     layers, states = [], ["", *(f" in {drawable(n, 14)}" for n in outcome.problem.experiments)]
-    blank = np.zeros(outcome.problem.grid.n_cells)
+    blank = np.zeros(len(outcome.log_k))
     for quantity in ("u", "log_k") if outcome.wells else ():
         whole = (outcome.wells or {})[quantity]
         groups, names = whole.samples.states, states

@@ -31,7 +31,7 @@ class Cut:
 class Raster:
     """A picture of cell numbers, with its first row at the bottom."""
 
-    grid: Grid
+    grid: Grid | None  # none for the layers of a MODFLOW model
     cut: Cut | None
     axes: list[int]  # the coordinates that run across and up
     lower: Floats  # the box around the mesh, in all coordinates
@@ -40,13 +40,18 @@ class Raster:
     outline: Floats  # (segments, 2 ends, 2 coordinates)
     outline_faces: Ints  # the boundary face of each segment
 
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Of all coordinates."""
+        return self.grid.frame.labels if self.grid else ("x", "y")
+
     def image(self, values: Floats) -> Floats:
         """A field's value at each pixel, and NaN off the mesh."""
         return np.where(self.cells >= 0, values[self.cells], np.nan)
 
     def near(self, points: Floats, cells: Ints | None = None) -> Bools:
         """Which points belong in this picture: those close to the cut, or in a cell on it."""
-        if self.cut is None:
+        if self.cut is None or self.grid is None:
             return np.ones(len(points), dtype=bool)
         reach = NEAR * (self.upper - self.lower)[self.cut.axis]
         close = np.abs(points[:, self.cut.axis] - self.cut.level) <= reach
@@ -74,10 +79,10 @@ def rasterise(grid: Grid, columns: int, rows: int, cut: Cut | None = None) -> Ra
         block = shown[start : start + _CELLS_AT_ONCE]
         for simplex in shapes.simplices(pixels[grid.vertices[block]]):
             if cut is None:
-                _fill(cells, simplex, block)
+                fill(cells, simplex, block)
             else:
                 polygons, kept = _meet_plane(simplex, list(combinations(range(4), 2)), 4)
-                _fill(cells, polygons, block[kept])
+                fill(cells, polygons, block[kept])
     return Raster(grid, cut, axes, lower, upper, cells, outline, faces)
 
 
@@ -113,7 +118,7 @@ def _meet_plane(corners: Floats, edges: list[tuple[int, int]], count: int) -> tu
     return (start + share * (end - start))[..., :2], kept
 
 
-def _fill(picture: Ints, polygons: Floats, numbers: Ints) -> None:
+def fill(picture: Ints, polygons: Floats, numbers: Ints) -> None:
     """Paint convex polygons, whose corners may come in any order, a row of pixels at a time."""
     heights = polygons[..., 1]
     owners, rows = _whole_numbers(heights.min(axis=1), heights.max(axis=1), picture.shape[0])

@@ -5,7 +5,8 @@ from pathlib import Path
 from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.report.atlas import Atlas, Layer, Scale
+from fem_pickle.report.atlas import Layer, Scale
+from fem_pickle.report.layers import atlas_of
 from fem_pickle.report.lettering import drawable
 from fem_pickle.report.marks import Marks, Style, well_marks
 from fem_pickle.report.panels import as_png, house_style, side_by_side
@@ -26,7 +27,10 @@ def draw_suggestions(
         f"{rank} {drawable(name, 14) if len(found.names) <= _MOST_NAMED else ''}".strip()
         for rank, name in enumerate(found.names, 1)
     ]
-    marks.append(Marks("next, by rank", found.points, _PICK, names=names, everywhere=True))
+    everywhere = outcome.summary["mesh"]["scheme"] != "modflow"
+    marks.append(
+        Marks("next, by rank", found.points, _PICK, found.cells, names=names, everywhere=everywhere)
+    )
     percent = 100 * found.worth
     aim = "log_k's variance"
     title = f"Where to measure {found.quantity} next"
@@ -40,7 +44,7 @@ def draw_suggestions(
         marks,
         f"% of {aim} that a sample removes",
     )
-    atlas = Atlas(outcome.problem, found.points[0])
+    atlas = atlas_of(outcome, found.points[0])
     with house_style():
         drawn = atlas.draw(layer)
     path.write_bytes(as_png(side_by_side(drawn, atlas.columns(1))))

@@ -79,6 +79,7 @@ def _best_measurement(
                 laplace, context, quantity, 1, np.arange(len(points)), None, 0, target
             )
             at = ", ".join(f"{each:.7g}" for each in points[places[0]])
+            at = problem.cells.describe(points[places[0]]) if problem.cells.describe else at
             options[f"{quantity} at ({at})"] = gains[0]
     if questions.totals:
         model, names = questions.totals

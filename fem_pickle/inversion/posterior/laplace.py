@@ -118,7 +118,10 @@ class Laplace:
 
         That can be `exact` on small meshes, and otherwise holds as a mean over `count` draws.
         """
-        fields = self.prior.with_numbers(self.prior.field.spanning(seed, count, exact))
+        if len(self.problem.parameters.numbers) > 2 * count:  # they are the modes of further fields
+            fields = self.prior.draw(seed, "spanning", range(count)) / np.sqrt(count)
+        else:
+            fields = self.prior.with_numbers(self.prior.field.spanning(seed, count, exact))
         if self.covariance is None:
             return _stacked(fields, self._mean_doubt)
         noisy = np.flatnonzero(self.problem.readings.std > 0)

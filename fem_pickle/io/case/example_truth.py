@@ -12,6 +12,7 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.grid.locate import locate_cells
 from fem_pickle.io.case import example_valley as valley
 from fem_pickle.io.case.reader import read_case
+from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.model import FlowModel
 from fem_pickle.models.flow.predictions import Prediction, predictor
 from fem_pickle.models.flow.probes import Probes
@@ -49,6 +50,7 @@ def draw_truth(
         }
         fine = read_case(case, changes, MPI.COMM_SELF)
     problem, names = fine.problem, [f"well {i}" for i in range(len(wells))]
+    assert isinstance(problem, Diffusion)
     log_k = _rough_field(problem.centroids - valley.ORIGIN, random)
     asked = [Prediction(name, u=well) for name, well in zip(names, wells, strict=True)]
     asked += [Prediction("gauge", flow="river"), *fine.predictions]

@@ -3,12 +3,14 @@
 from pathlib import Path
 
 from fem_pickle.io.case.schema import CaseKeys
+from fem_pickle.io.modflow.problem import Modflow
+from fem_pickle.io.results.layered import FOLDER, REALISATIONS
 from fem_pickle.models.groundwater.problem import Groundwater
-from fem_pickle.models.on_mesh import MeshProblem
+from fem_pickle.models.problem import Problem
 
 
 def files_of(
-    keys: CaseKeys, problem: MeshProblem, directory: Path, report: bool, forward: bool
+    keys: CaseKeys, problem: Problem, directory: Path, report: bool, forward: bool
 ) -> list[str]:
     """The names that a case's results will take, which must be free before it is run."""
     is_site, in_time = isinstance(problem, Groundwater), bool(getattr(problem, "time", None))
@@ -26,6 +28,13 @@ def files_of(
         "unrefined.csv": not forward and keys.method == "pickle" and keys.pickle.refine,
         "realisations.csv": not forward and keys.uncertainty.realisations,
     }
+    if isinstance(problem, Modflow):
+        optional |= dict.fromkeys(("states.csv", "budget.csv"), True)
+        optional |= {"parameters.csv": not forward and bool(problem.doubts)}
+        optional |= {"predictions.csv": keys.prediction}
+        drawn = range(1, keys.uncertainty.realisations * problem.write_realisations + 1)
+        for folder in (FOLDER, *(f"{REALISATIONS}/{n}" for n in drawn)):
+            optional |= {f"{folder}/{name}": not forward for name in problem.simulation.files}
     figures = [
         "report.html",
         "estimate.png",

@@ -18,11 +18,12 @@ from fem_pickle.grid.frame import Frame
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
 from fem_pickle.inversion.memory import Demand, require_memory
-from fem_pickle.io.case import groundwater
+from fem_pickle.io.case import groundwater, modflow
 from fem_pickle.io.case.keys import read_keys
 from fem_pickle.io.case.schema import CaseKeys, TableKeys, TimeKeys
 from fem_pickle.io.case.tables import CaseTables
 from fem_pickle.io.meshes.reader import MeshFile, read_mesh
+from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.results.outcome import Reference
 from fem_pickle.io.tables.numbers import SURE_CODES
 from fem_pickle.io.tables.reader import RowLabels, Table
@@ -40,7 +41,7 @@ class CaseInputs:
     """What a case file holds, and notes on what reading it had to assume."""
 
     keys: CaseKeys
-    problem: Diffusion
+    problem: Diffusion | Modflow
     data: Observations
     reference: Reference | None
     notes: list[str]
@@ -51,7 +52,10 @@ def read_case(
     path: Path, overrides: Mapping[str, Any], comm: MPI.Intracomm, forward: bool = False
 ) -> CaseInputs:
     """Read on one rank and share. A `forward` solve needs no observations. Collective."""
-    keys, file, tables, parts = on_root(comm, lambda: _read_files(path, overrides, forward))
+    keys = on_root(comm, lambda: read_keys(path, overrides))
+    if keys.modflow is not None:
+        return _modflow_case(path, keys, comm, forward)
+    file, tables, parts = on_root(comm, lambda: _read_files(path, keys, forward))
     boundaries, sources, experiments, data, predictions, outputs = parts
     counts = [
         len(np.unique(np.asarray(each.points), axis=0)) if each else 0
@@ -112,10 +116,24 @@ def read_case(
     return CaseInputs(keys, problem, data, reference, notes, predictions)
 
 
+def _modflow_case(path: Path, keys: CaseKeys, comm: MPI.Intracomm, forward: bool) -> CaseInputs:
+    found = on_root(comm, lambda: modflow.read_modflow_case(path, keys, forward))
+    simulation, units, data, predictions, notes = found
+    options = keys.modflow.model_dump(exclude={"simulation"}) if keys.modflow else {}
+    problem = Modflow(simulation, **options, comm=comm)
+    problem.units, reference = units, None
+    if keys.reference is not None:
+        columns = read_cells(problem, path, keys.reference, optional=["u"])
+        reference = Reference(columns["log_k"], columns.get("u"))
+    return CaseInputs(keys, problem, data, reference, notes, predictions)
+
+
 def read_cells(
-    problem: Diffusion, beside: Path, keys: TableKeys, optional: Sequence[str] = ()
+    problem: Diffusion | Modflow, beside: Path, keys: TableKeys, optional: Sequence[str] = ()
 ) -> dict[str, Floats]:
     """log_k and any `optional` columns of a table with a row for each cell, in any order."""
+    if isinstance(problem, Modflow):
+        return modflow.read_model_cells(problem, beside, keys, optional)
     grid = problem.grid
 
     def read() -> tuple[Table, Floats, list[str]]:
@@ -148,8 +166,7 @@ def _in_order(grid: Grid, table: Table, points: Floats, names: Sequence[str]) ->
     return {name: values[order] for name, values in columns.items()}
 
 
-def _read_files(path: Path, overrides: Mapping[str, Any], forward: bool) -> tuple:
-    keys = read_keys(path, overrides)
+def _read_files(path: Path, keys: CaseKeys, forward: bool) -> tuple:
     file = None if keys.mesh.file is None else read_mesh(path.parent / keys.mesh.file)
     frame = file.frame if file else Frame.plain(len(keys.mesh.cells or "xy"))
     tables, time = CaseTables(path, frame, keys.units), keys.time or TimeKeys()
@@ -193,17 +210,8 @@ def _read_files(path: Path, overrides: Mapping[str, Any], forward: bool) -> tupl
             errors=keys.observations.errors,
         )
     for n, asked in enumerate(keys.prediction if tables.is_groundwater or not forward else ()):
-        label, tables.clock = f"{path}: prediction.{n}", clocks.get(asked.experiment, clocks[None])
-        predictions.append(
-            Prediction(
-                **asked.model_dump(include={"name", "flow", "change", "experiment"}),
-                u=asked.u and frame.from_key(list(asked.u), label),
-                drawdown=asked.drawdown and frame.from_key(list(asked.drawdown), label),
-                time=tables.time_of(asked.time, label),
-                sources=tables.sources(asked.source, f"prediction.{n}."),
-                label=label,
-            )
-        )
+        tables.clock = clocks.get(asked.experiment, clocks[None])
+        predictions.append(tables.prediction(asked, n))
     tables.notes += [
         f"{flow.label}: {flow.value:g} looks like a code for no data. If so, remove this flow."
         for flow in data.flows
@@ -214,7 +222,7 @@ def _read_files(path: Path, overrides: Mapping[str, Any], forward: bool) -> tupl
         map(_has_rate, [*boundaries, *sources])
     )
     tables.converter.check_agreement(path, has_rates)
-    return keys, file, tables, (boundaries, sources, experiments, data, predictions, outputs)
+    return file, tables, (boundaries, sources, experiments, data, predictions, outputs)
 
 
 def _has_rate(condition: object) -> bool:

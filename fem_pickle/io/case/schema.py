@@ -129,7 +129,12 @@ _Uncertain = Annotated[UncertainKeys, Tag(_UNCERTAIN)]
 Amount = Annotated[Annotated[float, Tag(_PLAIN)] | _Uncertain, _FORM]
 Conductance = Annotated[Annotated[NonNegativeFloat, Tag(_PLAIN)] | _Uncertain, _FORM]
 Name = Annotated[str, Field(min_length=1)]
-Point = Annotated[list[float] | None, BeforeValidator(_listed)]
+_AS_GIVEN = Discriminator(lambda v: _UNCERTAIN if isinstance(v, dict) else _PLAIN)
+_Coordinates, _Indices = (
+    Annotated[list[float], Tag(_PLAIN)],
+    Annotated[dict[str, float], Tag(_UNCERTAIN)],
+)
+Point = Annotated[Annotated[_Coordinates | _Indices, _AS_GIVEN] | None, BeforeValidator(_listed)]
 
 
 def has_value(amount: float | UncertainKeys | None) -> bool:
@@ -251,6 +256,8 @@ class ExperimentKeys(Settings):
 
 class FlowKeys(TableKeys):
     of: str | int
+    gauge: PositiveInt | None = None
+    reaches: tuple[PositiveInt, PositiveInt] | None = None
     value: float | None = None
     std: PositiveFloat | None = None
     time: When | None = None
@@ -270,10 +277,18 @@ class PredictionKeys(Settings):
     u: Point = None
     drawdown: Point = None
     flow: str | int | None = None
+    gauge: PositiveInt | None = None
+    reaches: tuple[PositiveInt, PositiveInt] | None = None
     time: When | None = None
     source: list[SourceKeys] = Field(default_factory=list)
     change: bool = False
     experiment: str | None = None
+
+
+class ModflowKeys(Settings):
+    simulation: Name
+    uncertain: dict[str, Any] = Field(default_factory=dict)
+    write_realisations: bool = True
 
 
 class UncertaintyKeys(Settings):
@@ -297,6 +312,7 @@ class CaseKeys(Settings):
     seed: NonNegativeInt = 0
     units: Units | None = None
     mesh: MeshKeys
+    modflow: ModflowKeys | None = None
     aquifer: AquiferKeys | None = None
     time: TimeKeys | None = None
     boundary: list[BoundaryKeys] = Field(default_factory=list)
@@ -319,6 +335,29 @@ class CaseKeys(Settings):
     map: Map = Map()
     pinn: Pinn = Pinn()
     uniform: Uniform = Uniform()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _ground_once(cls, given: Any) -> Any:
+        """A simulation stands in for the mesh."""
+        if not isinstance(given, dict) or "modflow" not in given:
+            return given
+        own = ("mesh", "boundary", "source", "aquifer", "experiment", "solver")
+        time = given["time"] if isinstance(given.get("time"), dict) else {}
+        extra = [key for key in own if key in given]
+        extra += [f"time.{key}" for key in ("start", "outputs") if key in time]
+        if extra:
+            raise ValueError(
+                f"with [modflow] the model's own files say it. Remove {', '.join(extra)}"
+            )
+        return given | {"mesh": {"file": "mfsim.nam"}}
+
+    @model_validator(mode="after")
+    def _streams_of_modflow(self) -> Self:
+        asked: list[FlowKeys | PredictionKeys] = [*self.flow, *self.prediction]
+        if not self.modflow and any(each.gauge or each.reaches for each in asked):
+            raise ValueError("gauge and reaches are for a stream of a [modflow] model. Remove them")
+        return self
 
     def settings_of(self, method: str) -> Settings:
         """The table of a method's settings."""

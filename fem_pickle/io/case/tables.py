@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from fem_pickle.io.case.schema import (
     ConductivityTable,
     FlowKeys,
     HeadTable,
+    PredictionKeys,
     SourceKeys,
     TableKeys,
     UncertainKeys,
@@ -34,6 +36,7 @@ from fem_pickle.io.tables.numbers import describe_code, find_no_data_code
 from fem_pickle.io.tables.reader import RowLabels, Table, read_table
 from fem_pickle.io.tables.units import unit_in
 from fem_pickle.models.flow import conditions
+from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.observations import Flow, Samples
 
 _BOUNDARIES = {
@@ -74,9 +77,24 @@ class CaseTables:
     def read(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> tuple[Table, Floats]:
         """A table, and its points."""
         options["optional_numbers"] = [*options.get("optional_numbers", ()), *self.frame.optional]
+        table = self.read_plain(keys, [*self.frame.required, *numbers], **options)
+        columns = {
+            axis: table.numbers[axis] * self.converter.factors(table, axis, "coordinate")
+            for axis in "xyz"
+            if axis in table.numbers
+        }
+        return table, self.frame.from_columns(columns, str(table.path))
+
+    def point(self, given: list[float] | dict[str, float], label: str) -> list[float]:
+        """That of a key."""
+        if isinstance(given, dict):
+            raise InputError(f"{label}: only a MODFLOW model has layers. Give a point as [x, y].")
+        return self.frame.from_key(given, label)
+
+    def read_plain(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> Table:
         table = read_table(
             self.case.parent / str(keys.file),
-            numbers=[*self.frame.required, *numbers],
+            numbers=numbers,
             columns=keys.columns,
             sheet=keys.sheet,
             decimal=keys.decimal,
@@ -93,12 +111,7 @@ class CaseTables:
             words = [f"{n:,} × {word!r}" for word, n in table.statuses.items()]
             among = f" ({list_names(words, 5)})" if words else ""
             self.notes.append(f"{table.path}: {rows} left out{among}.")
-        columns = {
-            axis: table.numbers[axis] * self.converter.factors(table, axis, "coordinate")
-            for axis in "xyz"
-            if axis in table.numbers
-        }
-        return table, self.frame.from_columns(columns, str(table.path))
+        return table
 
     def _amounts(self, table: Table, name: str, role: str, rows: Bools | None = None) -> Floats:
         """A column, or some rows of it, free of no-data codes and in the units of the case."""
@@ -153,11 +166,10 @@ class CaseTables:
         )
 
     def flows(self, keys: FlowKeys, label: str) -> list[Flow]:
+        flow = partial(Flow, keys.of, gauge=keys.gauge, reaches=keys.reaches)
         if keys.file is None:
             time = self.time_of(keys.time, label)
-            return [
-                Flow(keys.of, keys.value or 0.0, keys.std, keys.experiment, time=time, label=label)
-            ]
+            return [flow(keys.value or 0.0, keys.std, keys.experiment, time=time, label=label)]
         if self.clock is None:
             raise InputError(f"{label}: a file of flows needs times. Add [time], or give a value.")
         table, times = read_timed(self.case.parent / keys.file, keys, self.clock, True)
@@ -166,11 +178,20 @@ class CaseTables:
         std = table.numbers.get("std", np.full(len(times), np.nan)) * factors
         rows = zip(table.numbers["value"] * factors, std, times, RowLabels(table), strict=True)
         return [
-            Flow(
-                keys.of, value, own if own > 0 else keys.std, keys.experiment, time=time, label=row
-            )
+            flow(value, own if own > 0 else keys.std, keys.experiment, time=time, label=row)
             for value, own, time, row in rows
         ]
+
+    def prediction(self, keys: PredictionKeys, number: int) -> Prediction:
+        label = f"{self.case}: prediction.{number}"
+        return Prediction(
+            **keys.model_dump(include={"name", "flow", "change", "experiment", "gauge", "reaches"}),
+            u=self.point(keys.u, label) if keys.u else None,
+            drawdown=self.point(keys.drawdown, label) if keys.drawdown else None,
+            time=self.time_of(keys.time, label),
+            sources=self.sources(keys.source, f"prediction.{number}."),
+            label=label,
+        )
 
     def time_of(self, when: When | None, label: str) -> float | None:
         if when is not None and self.clock is None:
@@ -296,7 +317,7 @@ class CaseTables:
             return _SOURCES[keys.kind](**spot, **values, name=keys.name, key=key, **origin)
 
         if keys.file is None:
-            at = keys.at and self.frame.from_key(list(keys.at), label)
+            at = self.point(keys.at, label) if keys.at else None
             return [source(keys.where if at is None else [at], {}, label=label)]
         # The table of a plain steady case may have such columns for its own ends.
         unread = set() if self.is_groundwater else {"bottom", "skin", "casing"} - set(keys.columns)

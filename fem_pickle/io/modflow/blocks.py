@@ -4,41 +4,74 @@ FloPy passes over words that it does not know, and over a period block that is e
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 
 _WORD = re.compile(r"""'([^']*)'|"([^"]*)"|([^\s,]+)""")
 _COMMENTS = ("#", "!", "//")
 _BLOCK = re.compile(r"^[ \t]*(begin|end)[ \t]+(\w+)(.*)$", re.IGNORECASE | re.MULTILINE)
+_ARRAY = re.compile(
+    r"^[ \t]*(?!(?:constant|internal|open/close|nan|inf)\b)([a-z][^\s,]*)",
+    re.IGNORECASE | re.MULTILINE,
+)
 
 
-def words_of(line: str) -> list[str]:
-    """Up to any comment, and without quotes."""
+def spans_of(line: str) -> list[tuple[str, int, int]]:
+    """The words up to any comment, without quotes, and where each starts and ends."""
     found = []
     for match in _WORD.finditer(line):
         if (match[3] or "").startswith(_COMMENTS):
             break
-        found.append(match[match.lastindex or 0])
+        found.append((match[match.lastindex or 0], *match.span()))
     return found
 
 
+def words_of(line: str) -> list[str]:
+    return [word for word, *_ in spans_of(line)]
+
+
+def row_text(words: Sequence[str]) -> str:
+    quoted = (w if re.fullmatch(r"[^\s,'#!]+", w) else f'"{w}"' for w in words)
+    return f"  {' '.join(quoted)}\n"
+
+
+def array_text(values: Floats) -> str:
+    """One layer. MODFLOW wants each row of the grid to start a line."""
+    if np.ptp(values) == 0:
+        return f"    CONSTANT {values.flat[0]:.15g}\n"
+    lines = (
+        row[n : n + 10] for row in np.atleast_2d(values).tolist() for n in range(0, len(row), 10)
+    )
+    return "    INTERNAL\n" + "".join(f"      {' '.join(f'{v:.15g}' for v in a)}\n" for a in lines)
+
+
+def arrays_in(text: str) -> dict[str, str]:
+    """The lines of each array of a block, under its name in lower case."""
+    marks = list(_ARRAY.finditer(text))
+    ends = [*(mark.start() for mark in marks[1:]), len(text)]
+    return {m[1].lower(): text[m.start() : end] for m, end in zip(marks, ends, strict=False)}
+
+
+def text_of(data: bytes) -> str:
+    """Any bytes survive being written back."""
+    return data.decode("utf-8", "surrogateescape").removeprefix("\ufeff")
+
+
 def read_text(path: Path) -> str:
-    """Any bytes survive being written back by `write_text`."""
     try:
-        return path.read_bytes().decode("utf-8", "surrogateescape")
+        return text_of(path.read_bytes())
     except OSError as error:
         raise InputError(
             f"{path} cannot be read ({error.strerror}). Check the name in the file that refers to "
             "it: capitals matter on this system."
         ) from None
-
-
-def write_text(path: Path, text: str) -> None:
-    path.write_bytes(text.encode("utf-8", "surrogateescape"))
 
 
 def located(folder: Path, name: str) -> Path:
@@ -53,11 +86,12 @@ def number_of(word: str) -> float | None:
     return float(word.lower().replace("d", "e"))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Block:
     name: str  # in lower case
     heading: list[str]  # what follows the name, such as a period's number
     text: str
+    marks: tuple[int, ...] = ()  # in the file: where BEGIN, the text, END and what follows start
 
     def rows(self) -> Iterator[list[str]]:
         return filter(None, map(words_of, self.text.splitlines()))
@@ -68,7 +102,7 @@ class BlockFile:
 
     def __init__(self, folder: Path, name: str) -> None:
         self.folder, self.path = folder, located(folder, name)
-        text = read_text(self.path)
+        self._text = text = read_text(self.path)
         marks = list(_BLOCK.finditer(text))
         self.blocks: list[Block] = []
         for begin, end in zip(marks[::2], [*marks[1::2], None], strict=False):
@@ -78,7 +112,31 @@ class BlockFile:
                     f"{begin[2].upper()} lacks its BEGIN or its END. Correct the file."
                 )
             body = text[begin.end() : end.start()]
-            self.blocks.append(Block(begin[2].lower(), words_of(begin[3]), body))
+            spans = *begin.span(), *end.span()
+            self.blocks.append(Block(begin[2].lower(), words_of(begin[3]), body, spans))
+
+    def rewrite(
+        self, edits: Mapping[Block, str | None], end: str = "", options: Sequence[list[str]] = ()
+    ) -> None:
+        """Write the file with the text of some blocks replaced, or for None the blocks removed.
+
+        Args:
+            end: Further blocks.
+            options: Further rows. One for AUXILIARY takes the place of the file's own.
+        """
+        text, edits = self._text, dict(edits)
+        if options:
+            block = next(each for each in self.blocks if each.name == "options")
+            dropped = ("auxiliary", "aux") if options[0][0] == "AUXILIARY" else ()
+            kept = [row for row in self.rows_in(block) if row[0].lower() not in dropped]
+            edits[block] = "\n" + "".join(map(row_text, [*kept, *options]))
+        for block in (each for each in reversed(self.blocks) if each in edits):
+            before, first, last, after = block.marks
+            if (new := edits[block]) is None:
+                text = text[:before].rstrip() + text[after:]
+            else:
+                text = text[:first] + new + text[last:]
+        self.path.write_bytes(f"{text.rstrip()}\n{end}".encode("utf-8", "surrogateescape"))
 
     def rows(self, name: str) -> list[list[str]]:
         """Of all blocks with this name."""

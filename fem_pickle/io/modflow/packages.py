@@ -23,7 +23,9 @@ def read_stress(listed: Listed, package: Any, layout: Layout, timing: Timing) ->
     reader = _arrays if "readasarrays" in file.options else _lists
     given = reader(listed, package, layout, series, _periods(file, timing))
     options: dict[str, float] = {
-        name: 1.0 for name in ("fixed_cell", "flow_reduction_length") if name in file.options
+        name: 1.0
+        for name in ("fixed_cell", "flow_reduction_length", "readasarrays")
+        if name in file.options
     }
     if "auto_flow_reduce" in file.options:
         options["auto_flow_reduce"] = file.number("auto_flow_reduce", 0.0)

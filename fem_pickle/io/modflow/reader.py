@@ -9,7 +9,8 @@ import numpy as np
 from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.units import Units
-from fem_pickle.io.modflow.blocks import number_of
+from fem_pickle.io.modflow.blocks import located, number_of
+from fem_pickle.io.modflow.copies import input_files
 from fem_pickle.io.modflow.loading import Loaded, array_of, through_flopy
 from fem_pickle.io.modflow.packages import read_barriers, read_stress
 from fem_pickle.io.modflow.reaches import read_stream
@@ -31,7 +32,9 @@ class Simulation:
     length_unit: str | None
     time_unit: str | None
     start_date: str | None
-    head_file: str | None  # that the model's output control names
+    head_file: Path | None  # that the model's output control names
+    arrays: dict[str, Floats]  # those that may be calibrated, for every node and as written
+    files: dict[str, bytes]  # see `input_files`
 
     @property
     def units(self) -> Units | None:
@@ -42,22 +45,26 @@ class Simulation:
 def read_simulation(path: Path) -> Simulation:
     files = survey(path)
     try:
-        inputs = _inputs(files)
+        inputs, arrays = _inputs(files)
+        copies = input_files(files.folder)
     except OSError as error:
         raise InputError(f"{path}: a file of the model cannot be read ({error}).") from None
     grid, control = _needed(files, "dis", "disv"), files.only("oc")
     heads = [r for r in control.file.rows("options") if r[0].lower() == "head"] if control else []
+    saved = [row[2] for row in heads if len(row) > 2 and row[1].lower() == "fileout"]
     return Simulation(
         inputs,
         files.folder.absolute(),
         _LENGTHS.get("".join(grid.file.options.get("length_units", [])[:1]).lower()),
         _TIMES.get("".join(files.timing.options.get("time_units", [])[:1]).lower()),
         " ".join(files.timing.options.get("start_date_time", [])) or None,
-        next((row[2] for row in heads if len(row) > 2 and row[1].lower() == "fileout"), None),
+        located(files.folder, saved[0]) if saved else None,
+        arrays,
+        copies,
     )
 
 
-def _inputs(files: Survey) -> Inputs:
+def _inputs(files: Survey) -> tuple[Inputs, dict[str, Floats]]:
     with through_flopy(files.model.path):
         loaded = Loaded(files)
 
@@ -88,7 +95,13 @@ def _inputs(files: Survey) -> Inputs:
             f"{files.model.path}: MODFLOW takes neither PERCHED nor VARIABLECV with NEWTON. Remove "
             "one or the other."
         )
-    return inputs
+    arrays = read(_needed(files, "npf"), _arrays, layout, "k", "k22", "k33")
+    return inputs, arrays | (read(sto, _arrays, layout, "ss", "sy") if sto else {})
+
+
+def _arrays(_listed: Listed, package: Any, layout: Layout, *names: str) -> dict[str, Floats]:
+    found = {name: array_of(getattr(package, name), len(layout.domain)) for name in names}
+    return {name: array for name, array in found.items() if array is not None}
 
 
 def _needed(files: Survey, *kinds: str) -> Listed:

@@ -16,7 +16,7 @@ class Series:
 
     def __init__(self, package: BlockFile, timing: Timing) -> None:
         self._package, self._timing = package, timing
-        self._known: dict[str, tuple[BlockFile, Floats, Floats, str]] = {}
+        self.known: dict[str, tuple[BlockFile, Floats, Floats, str]] = {}
         self._used: dict[str, int] = {}
         self._rows: list[Floats] = []
         for row in package.rows("options"):
@@ -48,13 +48,13 @@ class Series:
         return Column(np.ones(arrays.shape[1]), np.arange(first, len(self._rows)))
 
     def _row(self, name: str) -> int:
-        if name not in self._known:
+        if name not in self.known:
             raise InputError(
                 f"{self._package.path}: '{name}' is neither a number nor one of the package's time "
-                f"series. {suggest_name(name, self._known)}"
+                f"series. {suggest_name(name, self.known)}"
             )
         if name not in self._used:
-            _, times, values, method = self._known[name]
+            _, times, values, method = self.known[name]
             self._used[name] = len(self._rows)
             self._rows.append(in_steps(times, values[:, None], method, self._timing)[:, 0])
         return self._used[name]
@@ -78,7 +78,7 @@ class Series:
             )
         for n, name in enumerate(names):
             is_given = table[:, n + 1] != 3e30  # MODFLOW's mark for no value
-            self._known[name] = file, table[is_given, 0], values[is_given, n], str(methods[n])
+            self.known[name] = file, table[is_given, 0], values[is_given, n], str(methods[n])
 
 
 def in_steps(times: Floats, values: Floats, method: str, timing: Timing) -> Floats:

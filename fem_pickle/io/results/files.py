@@ -54,9 +54,12 @@ def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
 def write_tables(outcome: Outcome, directory: Path) -> None:
     """Everything but the XDMF file and the report, from one rank."""
     for name, columns in tables_of(outcome).items():
-        write_cells(
-            directory / name, outcome.problem.centroids, columns, outcome.problem.grid.frame
-        )
+        write_cells(directory / name, outcome.problem.centroids, columns, outcome.problem.frame)
+    write_findings(outcome, directory)
+
+
+def write_findings(outcome: Outcome, directory: Path) -> None:
+    """The summary, and the tables that are not of cells."""
     if outcome.wells is not None:
         _write_wells(outcome, directory / "well-fit.csv")
     if outcome.budget:
@@ -76,13 +79,18 @@ def write_cells(
 ) -> None:
     """A row for each point, to 15 digits."""
     axes = (frame or Frame.plain(points.shape[1])).to_columns(points)
-    arrays = [*axes.values(), *columns.values()]
+    write_columns(path, {**axes, **columns})
+
+
+def write_columns(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    """Numbers alone. NaN is left empty."""
+    arrays = list(columns.values())
     row = ",".join(["%.15g"] * len(arrays)) + "\n"
     with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerow([*axes, *columns])
-        for rows in blocks(len(points), 10_000):
+        csv.writer(file, lineterminator="\n").writerow(columns)
+        for rows in blocks(len(arrays[0]), 10_000):
             block = np.column_stack([array[rows] for array in arrays])
-            file.write(row * len(block) % tuple(block.ravel().tolist()))
+            file.write((row * len(block) % tuple(block.ravel().tolist())).replace("nan", ""))
 
 
 def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -122,12 +130,12 @@ def write_suggestions(path: Path, suggestions: Suggestions, frame: Frame) -> Non
 
 
 def _write_wells(outcome: Outcome, path: Path) -> None:
-    grid = outcome.problem.grid
+    frame, centroids = outcome.problem.frame, outcome.problem.centroids
     experiments, rows = np.array(["", *outcome.problem.experiments], object), list[Sequence[Any]]()
     in_time = any(np.isfinite(well.samples.times).any() for well in (outcome.wells or {}).values())
     for quantity, well in (outcome.wells or {}).items():
         samples, none = well.samples, [None] * len(well.samples)
-        points = np.array(list(grid.frame.to_columns(samples.points).values()))
+        points = np.array(list(frame.to_columns(samples.points).values()))
         columns = [
             *(samples.names, np.where(samples.are_drawdowns, "drawdown", quantity).tolist()),
             experiments[samples.states],
@@ -142,7 +150,7 @@ def _write_wells(outcome: Outcome, path: Path) -> None:
         "name",
         "quantity",
         "experiment",
-        *grid.frame.to_columns(grid.points[:0]),
+        *frame.to_columns(centroids[:0]),
         "observed",
         "std",
     ]

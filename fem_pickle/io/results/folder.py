@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -28,8 +28,14 @@ def check_folder(directory: Path, group: str, names: Iterable[str]) -> None:
         raise InputError(
             f"{nearest} is not a folder that can be written. Choose another for output."
         )
-    ours = _manifest(directory).get(group, [])
+    ours = set(_manifest(directory).get(group, []))
     for name in names:
+        for folder in (directory / each for each in Path(name).parents[:-1]):
+            if folder.is_symlink() or folder.is_file():
+                raise InputError(
+                    f"{folder} is in the way of a folder of results. Move it, or choose another "
+                    "folder for output."
+                )
         if os.path.lexists(directory / name) and name not in ours:
             raise InputError(
                 f"{directory / name} exists and fem-pickle has no record of writing it. "
@@ -68,7 +74,8 @@ def replacing(directory: Path, group: str, comm: MPI.Intracomm) -> Iterator[Path
 
 
 def _commit(directory: Path, group: str, staging: Path) -> None:
-    names = sorted(os.listdir(staging), key=_summary_last)
+    staged = (path.relative_to(staging) for path in staging.rglob("*") if path.is_file())
+    names = sorted((path.as_posix() for path in staged), key=_summary_last)
     check_folder(directory, group, names)
     manifest = _manifest(directory)
     earlier = sorted(set(manifest.get(group, [])), key=_summary_last, reverse=True)
@@ -86,10 +93,14 @@ def _commit(directory: Path, group: str, staging: Path) -> None:
     record(sorted({*names, *earlier}))
     with ExitStack() as undo:
         for source, target in moves:
+            target.parent.mkdir(parents=True, exist_ok=True)
             os.replace(source, target)
             undo.callback(os.replace, target, source)
         record(names)
         undo.pop_all()
+    for folder in sorted({p for name in earlier for p in Path(name).parents[:-1]}, reverse=True):
+        with suppress(OSError):  # it stays if it holds anything
+            (directory / folder).rmdir()
     shutil.rmtree(staging, ignore_errors=True)  # a postponed signal may leave no later chance
 
 
@@ -98,9 +109,18 @@ def _summary_last(name: str) -> tuple[bool, str]:
     return name.endswith(".json"), name
 
 
+def _is_within(directory: Path, name: str) -> bool:
+    """Reached through no link and no `..`."""
+    parent = Path(name).parent
+    is_plain = not parent.is_absolute() and ".." not in Path(name).parts
+    return is_plain and (directory / parent).resolve() == directory.resolve() / parent
+
+
 def _manifest(directory: Path) -> dict[str, list[str]]:
     try:
         groups = json.loads((directory / MANIFEST).read_text())["files"]
-        return {key: [n for n in names if Path(n).name == n] for key, names in groups.items()}
+        return {
+            key: [n for n in names if _is_within(directory, n)] for key, names in groups.items()
+        }
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return {}

@@ -6,7 +6,7 @@ from typing import Any
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.inversion.posterior.validation import WellFit
-from fem_pickle.models.on_mesh import MeshProblem
+from fem_pickle.models.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Reference:
 class Outcome:
     """The same on every rank. u and its std have shape (states, cells), the problem's first."""
 
-    problem: MeshProblem
+    problem: Problem
     log_k: Floats
     u: Floats
     summary: dict[str, Any]

@@ -21,6 +21,7 @@ from fem_pickle.io.results.outcome import Course, Outcome, Reference
 from fem_pickle.io.results.verdict import verdict
 from fem_pickle.models.flow.diffusion import MOST_FLOW_ERROR, Diffusion
 from fem_pickle.models.on_mesh import MeshProblem
+from fem_pickle.models.problem import Problem
 from fem_pickle.numerics.cores import threads
 
 SUMMARY_FORMAT = 1
@@ -29,7 +30,7 @@ _PATCH_LIMIT = 0.01
 
 
 def outcome_of(
-    problem: MeshProblem, inversion: Inversion, mesh: dict[str, Any], reference: Reference | None
+    problem: Problem, inversion: Inversion, mesh: dict[str, Any], reference: Reference | None
 ) -> Outcome:
     """The reference is met only here, once the estimate stands. Collective."""
     data, context, plan, fit = inversion.problem, inversion.context, inversion.plan, inversion.fit
@@ -39,6 +40,8 @@ def outcome_of(
         _by_quantity(problem, inversion.wells),
         inversion.validated_by,
     )
+    base = problem.base_log_k
+    log_k = fit.log_k + base
     unrefined, u_std = None, None if fit.u_std is None else np.abs(_in_cells(problem, fit.u_std))
     if fit.unrefined is not None:
         first_u, first_wells = inversion.simulate(fit.unrefined)
@@ -54,10 +57,16 @@ def outcome_of(
         misfit = {name: well.misfit() for name, well in first_wells.items()}
         figures = {**fit.unrefined.cost, "converged": fit.unrefined.converged, "misfit": misfit}
         unrefined = Outcome(
-            problem, fit.unrefined.log_k, _in_cells(problem, first_u), figures, wells=first_wells
+            problem,
+            fit.unrefined.log_k + base,
+            _in_cells(problem, first_u),
+            figures,
+            wells=first_wells,
         )
     drawn = (
-        None if inversion.realisations is None else data.parameters.split(inversion.realisations)[0]
+        None
+        if inversion.realisations is None
+        else data.parameters.split(inversion.realisations)[0] + base
     )
     seconds, solves = {"total": journal.elapsed(), **journal.seconds}, dict(journal.solves)
     if not fit.converged:
@@ -105,12 +114,14 @@ def outcome_of(
     if reference is not None:
         unsampled = np.setdiff1d(np.arange(len(fit.log_k)), data.log_k.places)
         kriged = inversion.kriged()
-        summary["errors"] = errors(fit.log_k, u[0], reference)
+        summary["errors"] = errors(log_k, u[0], reference)
         summary["errors"]["kriging"] = errors(
-            kriged.log_k, _in_cells(problem, data.simulate(kriged.values).states)[0], reference
+            kriged.log_k + base,
+            _in_cells(problem, data.simulate(kriged.values).states)[0],
+            reference,
         )
         if fit.log_k_std is not None and len(unsampled):
-            inside = np.abs(fit.log_k - reference.log_k) <= 1.96 * fit.log_k_std
+            inside = np.abs(log_k - reference.log_k) <= 1.96 * fit.log_k_std
             summary["errors"]["log_k"]["coverage_95"] = float(inside[unsampled].mean())
         if u_std is not None and reference.u is not None:
             inside = np.abs(u[0] - reference.u) <= 1.96 * u_std[0]
@@ -125,7 +136,7 @@ def outcome_of(
     summary |= {"history": fit.history, "spectra": fit.spectra}
     return Outcome(
         problem,
-        fit.log_k,
+        log_k,
         u,
         summary,
         fit.log_k_std,
@@ -197,14 +208,14 @@ def errors(log_k: Floats, u: Floats, reference: Reference) -> dict[str, Any]:
     return found if reference.u is None else found | {"u": norms(u, reference.u)}
 
 
-def header(problem: MeshProblem, method: str) -> dict[str, Any]:
+def header(problem: Problem, method: str) -> dict[str, Any]:
     """What every summary starts with."""
     libraries = ("dolfinx", "mpi4py", "numpy", "scipy", "numba", "GPy", "jax")
     versions = {name: sys.modules[name].__version__ for name in libraries if name in sys.modules}
     return {
         "format": SUMMARY_FORMAT,
         "method": method,
-        "units": problem.units and problem.units.labels(problem.grid.dim),
+        "units": problem.units and problem.units.labels(problem.dim),
         "ranks": problem.comm.size,
         "threads": threads(),
         "versions": {
@@ -237,7 +248,7 @@ def describe_mesh(problem: MeshProblem) -> dict[str, Any]:
     }
 
 
-def mesh_warnings(problem: MeshProblem) -> list[str]:
+def mesh_warnings(problem: Problem) -> list[str]:
     """What the user should know of the mesh and the conditions on it."""
     notes = list(problem.notes)
     if not isinstance(problem, Diffusion):
@@ -266,26 +277,26 @@ def _resolved(inversion: Inversion) -> dict[str, Any]:
     return (settings.model_dump(mode="json") if is_used else {}) | inversion.fit.details
 
 
-def _in_cells(problem: MeshProblem, states: Floats) -> Floats:
+def _in_cells(problem: Problem, states: Floats) -> Floats:
     """Of shape (states, cells). A vector gives its length."""
     found = problem.in_cells(states)
     return found if len(found) == len(states) else np.linalg.norm(found, axis=0)[None]
 
 
-def _components(problem: MeshProblem, states: dict[str, Floats | None]) -> dict[str, Floats]:
+def _components(problem: Problem, states: dict[str, Floats | None]) -> dict[str, Floats]:
     if problem.nodes is None or problem.nodes.components == 1:
         return {}
     given = {name: problem.in_cells(each) for name, each in states.items() if each is not None}
     return {f"{name}_{n}": row for name, rows in given.items() for n, row in enumerate(rows)}
 
 
-def _read_components(problem: MeshProblem, places: Ints) -> Ints | None:
+def _read_components(problem: Problem, places: Ints) -> Ints | None:
     if problem.nodes is None or problem.nodes.components == 1:
         return None
     return places[places >= 0] % problem.nodes.components
 
 
-def _by_quantity(problem: MeshProblem, wells: dict[str, WellFit]) -> dict[str, WellFit]:
+def _by_quantity(problem: Problem, wells: dict[str, WellFit]) -> dict[str, WellFit]:
     """The readings at no point are flows. The others get a cell as their place."""
     samples = wells["u"].samples
     is_flow = samples.places < 0

@@ -13,15 +13,16 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.grid.geometry import Grid
 from fem_pickle.io.meshes.elements import SHAPES
 from fem_pickle.io.meshes.hdf import load_h5py
 from fem_pickle.io.results.files import tables_of
 from fem_pickle.io.results.outcome import Outcome
 
 
-def write_fields(outcome: Outcome, path: Path) -> None:
+def write_fields(outcome: Outcome, grid: Grid, path: Path) -> None:
     """The XDMF file and the HDF5 file beside it, from one rank."""
-    grid, units = outcome.problem.grid, outcome.summary.get("units") or {}
+    units = outcome.summary.get("units") or {}
     shape = next(each for each in SHAPES.values() if each.name == grid.cell_type)
     points = grid.frame.to_space(grid.points)[:, : max(grid.dim, 2) if grid.frame.is_plain else 3]
     root = Element("Xdmf", Version="3.0")

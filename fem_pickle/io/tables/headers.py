@@ -35,6 +35,10 @@ _ALIASES = {
     "conductance": ("", "cond"),
     "log_k": ("lnk", ""),
     "u": (_HEADS, ""),
+    "layer": ("lay modellayer", ""),
+    "row": ("modelrow", ""),
+    "column": ("col modelcolumn", ""),
+    "cell": ("icell2d cell2d", ""),
     "time": ("elapsedtime elapsed", "t"),
 }
 _VALUE_ALIASES = {

@@ -33,6 +33,7 @@ class Prediction:
         sources: A scenario, which is added to the problem's own sources and the experiment's.
         change: Report the difference that the scenario makes.
         component: Of a vector u.
+        gauge: As `Flow.gauge`, and likewise `reaches`.
     """
 
     name: str
@@ -45,6 +46,8 @@ class Prediction:
     change: bool = False
     experiment: str | None = None
     component: int = 0
+    gauge: int | None = None
+    reaches: tuple[int, int] | None = None
     label: str | None = field(default=None, repr=False)
 
 

@@ -1,14 +1,14 @@
 """The laws of each time step, put together from the packages."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from fem_pickle.base.arrays import Bools, Floats, Ints
-from fem_pickle.base.errors import InputError
+from fem_pickle.base.arrays import Bools, Ints
+from fem_pickle.base.errors import SolveError
 from fem_pickle.models.modflow import conductance, storage, stresses
 from fem_pickle.models.modflow.factors import Factors
 from fem_pickle.models.modflow.inputs import Inputs, Package
@@ -16,11 +16,11 @@ from fem_pickle.models.modflow.streams import Stream
 from fem_pickle.models.stepping.history import History, Step
 from fem_pickle.models.stepping.laws import Coefficient, Law, State
 
-NEVER = np.iinfo(np.int32).max
 # A drained cell may have no flow that depends on its head. This share of its conductance then
 # keeps the head where it was.
 _ANCHOR = 1e-11
-_TOLERANCE = 1e-10
+TOLERANCE = 1e-10
+_MOST_PATTERNS = 30
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,9 @@ class Stage:
 class Balance:
     """The state is the head in each cell, then the flows of each stream."""
 
-    def __init__(self, inputs: Inputs, factors: Factors, dry_from: Ints) -> None:
-        """`dry_from` has the step in which each cell leaves the model, or NEVER."""
-        self.inputs, self.factors, self.dry_from = inputs, factors, dry_from
+    def __init__(self, inputs: Inputs, factors: Factors, lags: bool = False) -> None:
+        """For `lags`, see `conductance.links`."""
+        self.inputs, self.factors, self._lags = inputs, factors, lags
         self.streams: dict[str, Stream] = {}
         self.size = self.cells = len(inputs.start)
         for package in inputs.packages:
@@ -59,33 +59,39 @@ class Balance:
         self.floors = np.full(self.size, -np.inf)
         converts = np.flatnonzero(inputs.aquifer.is_convertible)
         self.floors[converts] = inputs.layout.bottom[converts]
-        self._made: dict[Hashable, Any] = {}
+        # Without NEWTON, a cell whose head is at its bottom or below leaves the model for good.
+        self.can_dry = inputs.aquifer.is_convertible & (not inputs.is_newton)
+        self.wet_at_start = ~self.can_dry | (inputs.start > inputs.layout.bottom)
+        self._by_dry_cells: dict[bytes, dict[Hashable, Any]] = {}
 
     def history(self, steps: Sequence[Step], moments: Ints) -> History:
-        return History(self.start, steps, moments, self.cells, self.floors, _TOLERANCE)
+        return History(self.start, steps, moments, self.cells, self.floors, TOLERANCE)
 
-    def stage(self, n: int) -> Stage:
-        return self._once(("stage", n), lambda: self._stage(n))
+    def stage(self, n: int, is_wet: Bools) -> Stage:
+        key, known = np.flatnonzero(~is_wet).tobytes(), self._by_dry_cells
+        known[key] = self._made = known.pop(key, {})
+        if len(known) > _MOST_PATTERNS:
+            del known[next(iter(known))]
+        return self._once(("stage", n), lambda: self._stage(n, is_wet))
 
     def _once[T](self, key: Hashable, make: Callable[[], T]) -> T:
-        """Steps share whatever has not changed."""
+        """Steps with the same cells dry share whatever else has not changed."""
         if key not in self._made:
             self._made[key] = make()
         return self._made[key]
 
-    def _stage(self, n: int) -> Stage:
+    def _stage(self, n: int, is_wet: Bools) -> Stage:
         inputs, timing, period = self.inputs, self.inputs.timing, int(self.inputs.timing.periods[n])
-        dried = int(np.sum(self.dry_from <= n))
-        is_wet, barriers = self._once(dried, lambda: self.dry_from > n), inputs.barriers[period]
+        barriers, k33 = inputs.barriers[period], self.factors.of_array("k33")
         links = self._once(
-            ("links", dried, id(barriers)),
-            lambda: conductance.links(inputs, is_wet, barriers, self.factors.of_array("k33")),
+            ("links", id(barriers)),
+            lambda: conductance.links(inputs, is_wet, barriers, k33, self._lags),
         )
 
         def terms_of(is_held: bool, is_open: Bools) -> tuple[list[Term], list[Law]]:
             found = [
                 self._once(
-                    (each.name, dried, n if each.series.size else -1 - period),
+                    (each.name, n if each.series.size else -1 - period),
                     lambda each=each: self._package(each, n, is_wet, is_open),  # type: ignore[misc]
                 )
                 for each in inputs.packages
@@ -106,7 +112,7 @@ class Balance:
             )
             terms += [Term(storage.lasting(law, float(timing.lengths[n]))) for law in releases]
         laws += self._once(
-            ("anchors", dried, period), lambda: self._anchors(links, terms, is_free, is_wet, period)
+            ("anchors", period), lambda: self._anchors(links, terms, is_free, is_wet, period)
         )
         laws = [*links, *(term.law for term in terms), *laws]
         label = f"in stress period {period + 1}, at time {timing.ends[n]:g}"
@@ -181,28 +187,12 @@ class Balance:
                 rates += np.bincount(law.into, np.abs(law.flows([], knobs)), self.cells)
         if len(loose := np.flatnonzero(~is_tied[islands] & is_wet)):
             for cell in loose[rates[loose] > 0][:1]:
-                raise InputError(
+                raise SolveError(
                     f"In stress period {period + 1}, water enters or leaves at "
                     f"{layout.describe(layout.nodes[cell])}, but no fixed head, boundary or "
-                    "storage is connected to that cell, so its head is not determined. Add a boundary "
-                    "there, or set IDOMAIN to 0."
+                    "storage is connected to that cell, so its head is not determined. Add a "
+                    "boundary there, or set IDOMAIN to 0."
                 )
             given = State(loose), State(loose, 1), 1e-6 * typical[loose]
             found.append(Law(lambda now, then, c: c * (then - now), given, loose))
         return found
-
-
-def flow_gauges(stage: Stage, term: Term, places: Ints, reading: int, sign: float = 1) -> list[Law]:
-    """The laws that add the inflow at some places of a term to a reading."""
-    if not term.is_held:
-        return [term.law.gauge(places, sign, np.full(len(places), reading))]
-    # A fixed head supplies whatever else leaves its cell.
-    is_counted, found = np.zeros(len(stage.is_wet)), []
-    is_counted[term.law.into[places]] = sign
-    streams = (each.law for each in stage.terms if each.law.out_of is not None)
-    for law in (*stage.links, *(replace(each, out_of=None) for each in streams)):
-        weights: Floats = -is_counted[law.into]
-        weights += 0 if law.out_of is None else is_counted[law.out_of]
-        if len(some := np.flatnonzero(weights)):
-            found.append(law.gauge(some, weights[some], np.full(len(some), reading)))
-    return found

@@ -9,6 +9,7 @@ import numpy as np
 from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.models.modflow.inputs import Barriers, Inputs
 from fem_pickle.models.modflow.saturation import NEWTON_ROUNDING, saturation
+from fem_pickle.models.stepping.duals import value_of
 from fem_pickle.models.stepping.laws import Coefficient, Input, Law, State, at_places
 
 # The thickness left to a cell that is about to dry, so that its balance still has a solution.
@@ -30,14 +31,24 @@ RESISTANCES: dict[str, Callable[..., Any]] = {
 
 
 def links(
-    inputs: Inputs, is_wet: Bools, barriers: Barriers | None, k33_knobs: Ints | None
+    inputs: Inputs, is_wet: Bools, barriers: Barriers | None, k33_knobs: Ints | None, lags: bool
 ) -> list[Law]:
-    """Each law flows from its `out_of` to its `into`. The first knobs are factors on k."""
-    found = [*_sideways(inputs, is_wet, barriers), _downwards(inputs, is_wet, k33_knobs)]
+    """Each law flows from its `out_of` to its `into`. The first knobs are factors on k.
+
+    With `lags`, derivatives hold the wet thickness fixed, as Picard's iteration does.
+    """
+
+    def wet(head: Any, bottom: Floats, thickness: Floats) -> Any:
+        share = saturation(value_of(head) if lags else head, bottom, thickness)
+        return np.maximum(share, _LEAST_SATURATION)
+
+    found = [*_sideways(inputs, is_wet, barriers, wet), _downwards(inputs, is_wet, k33_knobs, wet)]
     return [law for law in found if len(law.into)]
 
 
-def _sideways(inputs: Inputs, is_wet: Bools, barriers: Barriers | None) -> Iterator[Law]:
+def _sideways(
+    inputs: Inputs, is_wet: Bools, barriers: Barriers | None, wet: Callable[..., Any]
+) -> Iterator[Law]:
     layout, aquifer = inputs.layout, inputs.aquifer
     edges, resistance = layout.sideways, RESISTANCES[aquifer.averaging]
     pairs, bearings = edges.pairs, np.arctan2(edges.normals[:, 1], edges.normals[:, 0])
@@ -63,12 +74,11 @@ def _sideways(inputs: Inputs, is_wet: Bools, barriers: Barriers | None) -> Itera
 
     def upstream(ha: Any, hb: Any, ka: Any, kb: Any, ta: Any, tb: Any, *rest: Any) -> Any:
         pick = partial(np.where, ha > hb)
-        wet = saturation(pick(ha, hb), pick(*rest[3:]), pick(ta, tb), NEWTON_ROUNDING)
-        return wet * full(ha, hb, ka, kb, ta, tb, *rest)
+        share = saturation(pick(ha, hb), pick(*rest[3:]), pick(ta, tb), NEWTON_ROUNDING)
+        return share * full(ha, hb, ka, kb, ta, tb, *rest)
 
     def thinning(ha: Any, hb: Any, ka: Any, kb: Any, ta: Any, tb: Any, *rest: Any) -> Any:
-        ta = ta * np.maximum(saturation(ha, rest[3], ta), _LEAST_SATURATION)
-        tb = tb * np.maximum(saturation(hb, rest[4], tb), _LEAST_SATURATION)
+        ta, tb = ta * wet(ha, rest[3], ta), tb * wet(hb, rest[4], tb)
         return full(ha, hb, ka, kb, ta, tb, *rest)
 
     converts = aquifer.is_convertible[pairs].any(axis=0)
@@ -91,7 +101,9 @@ def _walls(barriers: Barriers | None, widths: Floats) -> tuple[Floats, Floats]:
     return stretch, walls
 
 
-def _downwards(inputs: Inputs, is_wet: Bools, k33_knobs: Ints | None) -> Law:
+def _downwards(
+    inputs: Inputs, is_wet: Bools, k33_knobs: Ints | None, wet: Callable[..., Any]
+) -> Law:
     layout, aquifer = inputs.layout, inputs.aquifer
     upper = np.flatnonzero(is_wet & (layout.below >= 0) & is_wet[layout.below])
     pairs = np.array([upper, layout.below[upper]])
@@ -108,9 +120,9 @@ def _downwards(inputs: Inputs, is_wet: Bools, k33_knobs: Ints | None) -> Law:
         for of_upper, of_lower in zip(of_k[::2], of_k[1::2], strict=True):
             ra, rb = ra / of_upper, rb / of_lower
         if aquifer.has_variable_cv:
-            ra = ra * np.maximum(saturation(ha, za, ta), _LEAST_SATURATION)
+            ra = ra * wet(ha, za, ta)
         if aquifer.is_dewatered:
-            rb = rb * saturation(hb, zb, tb)
+            rb = rb * wet(hb, zb, tb)
         if aquifer.is_perched:
             hb = np.where(hb < zb + tb, floor, hb)
         return (ha - hb) / (ra + rb)

@@ -1,52 +1,20 @@
 """Uncertain packages and arrays, as knobs: factors on their sizes and offsets of their levels."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
 
 from fem_pickle.base.arrays import Floats, Ints
-from fem_pickle.base.settings import Settings
+from fem_pickle.models.modflow.doubts import ARRAYS, KEY, Doubt, Doubts
 from fem_pickle.models.modflow.inputs import Entries, Inputs, Package
 from fem_pickle.models.spaces import Number
 from fem_pickle.models.stepping.knobs import Knobs, Root
 from fem_pickle.models.stepping.laws import Coefficient, Input
 
-ARRAYS = ("k33", "ss", "sy")
-KEY = "modflow.uncertain"
-type Part = Literal["cell", "layer", "entry", "period"]
 # From world coordinates in plan to a root of their correlations, of shape (points, modes).
 type FieldRoot = Callable[[Floats], Floats]
-
-
-class Doubt(Settings):
-    """How uncertain a package or an array is.
-
-    Attributes:
-        factor: One standard deviation of its rate, its conductance or its values.
-        std: Of its level.
-        each: What has a number of its own. Cells are tied by the prior's kernel within a layer.
-        correlation: The periods over which the tie between periods falls by a factor of e.
-    """
-
-    factor: Annotated[float, Field(gt=1)] | None = None
-    std: PositiveFloat | None = None
-    each: Annotated[
-        tuple[Part, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)
-    ] = ()
-    correlation: PositiveFloat | None = None
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.factor is None and self.std is None:
-            raise ValueError("give a factor above 1, or for a level a std")
-        if len(set(self.each) - {"period"}) > 1:
-            raise ValueError("each takes one of cell, layer and entry, with or without period")
-        if self.correlation and "period" not in self.each:
-            raise ValueError('a correlation ties periods together, so it needs each = "period"')
-        return self
 
 
 @dataclass(frozen=True)
@@ -72,20 +40,19 @@ class Factors:
     """The knobs of a model, in the order of `doubts`, whose keys are arrays and `Package.name`.
 
     Attributes:
-        listed: The factors and offsets of single periods, layers and entries, by knob: a name,
-            and whether it is a factor.
+        listed: The factors and offsets of single periods, layers and entries, by knob.
     """
 
     def __init__(
         self,
         inputs: Inputs,
-        doubts: Mapping[str, tuple[str, Doubt]],
+        doubts: Doubts,
         field_root: FieldRoot,
-        freed: Mapping[str, tuple[str, Doubt]] | None = None,
+        freed: Doubts | None = None,
     ) -> None:
         """Each doubt comes with its key as the user wrote it. Those that are `freed` go last."""
-        self.inputs, self._field_root = inputs, field_root
-        self.knobs, self.listed = Knobs(len(inputs.start)), dict[int, tuple[str, bool]]()
+        self.inputs, self.doubts, self._field_root = inputs, doubts, field_root
+        self.knobs, self.listed = Knobs(len(inputs.start)), dict[int, Number]()
         self._tables: dict[tuple[str, bool], tuple[Ints, Ints]] = {}
         packages = {each.name: each for each in inputs.packages}
         for name, (key, doubt) in [*doubts.items(), *(freed or {}).items()]:
@@ -116,10 +83,10 @@ class Factors:
     def _add(self, label: str, doubt: Doubt, width: float, is_factor: bool, members: Ints) -> Ints:
         """Knobs of shape (members, periods or 1)."""
         layout, cells = self.inputs.layout, members % len(self.inputs.start)
+        number = Number(label, 0.0, std=width, meaning="offset")
+        if is_factor:
+            number = Number(label, 1.0, factor=width, meaning="factor")
         if not doubt.each:
-            number = Number(label, 0.0, std=width, meaning="offset")
-            if is_factor:
-                number = Number(label, 1.0, factor=width, meaning="factor")
             return np.full((len(members), 1), self.knobs.add_number(number))
         periods = np.arange(len(self.inputs.timing.is_steady) if "period" in doubt.each else 1)
         apart = np.abs(periods[:, None] - periods) / (doubt.correlation or 1e-3)
@@ -149,7 +116,7 @@ class Factors:
                 repeat, cell = divmod(int(groups[row]), len(layout.nodes))
                 name += f".node.{layout.nodes[cell] + 1}" + f".{repeat + 1}" * (repeat > 0)
             name += f".period.{period + 1}" * ("period" in doubt.each)
-            self.listed[int(knob)] = name, is_factor
+            self.listed[int(knob)] = replace(number, name=name)
         return knobs[rows]
 
 

@@ -32,6 +32,9 @@ class Stream:
         self.package, count = package, len(entries.cells)
         self.inflows, self.outflows = first + np.arange(2 * count).reshape(2, count)
         self.size = 2 * count + len(package.diversions)
+        self.leaving = self.outflows.copy()  # for the reaches downstream, after any diversions
+        for n, (reach, *_) in enumerate(package.diversions):
+            self.leaving[reach] = first + 2 * count + n
         self.unit = float(np.max(self._conveyance(package.at(entries, 0))))
 
     def laws(

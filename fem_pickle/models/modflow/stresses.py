@@ -46,7 +46,7 @@ def stress(inputs: Inputs, package: Package, cells: Ints, columns: _Columns, dia
         case "ghb":
             found = (lambda h, c, level: c * (level - h)), (head, amount, level)
         case "riv":
-            found = _river, (head, amount, level, columns["rbot"])
+            found = _river, (head, amount, level, shifted(columns["rbot"], dials.offsets))
         case "drn" if "ddrn" in columns:
             found = _seepage_face(inputs, (head, amount, level), columns["ddrn"])
         case "drn":
@@ -60,7 +60,7 @@ def _as_given(amount: Any) -> Any:
     return amount
 
 
-def _river(head: Any, conductance: Any, stage: Any, bed: Floats) -> Any:
+def _river(head: Any, conductance: Any, stage: Any, bed: Any) -> Any:
     return conductance * (stage - np.maximum(head, bed))
 
 

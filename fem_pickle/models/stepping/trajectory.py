@@ -40,7 +40,7 @@ class Trajectory:
     def __init__(
         self, history: History, knobs: Floats, readings: int, guesses: Floats | None = None
     ) -> None:
-        """`guesses` are the whole states for knobs nearby."""
+        """`guesses` are the whole states for knobs nearby, of the first steps or of all."""
         self.history, self._knobs = history, knobs
         count, size = len(history.steps), len(history.start)
         self.whole = np.empty((count, size)) if count * size <= MOST_STATE_NUMBERS else None
@@ -137,7 +137,7 @@ class Trajectory:
         newton = Newton(self._knobs, self.history.floors, self.history.tolerance)
         for n in range(first, end):
             guess = before[0]
-            if guesses is not None:
+            if guesses is not None and n < len(guesses):
                 guess = guesses[n] + (before[0] - guesses[n - 1] if n else 0)
             u = newton.solve(self.history.steps[n], guess, before)
             yield n, [u, *before]

@@ -34,22 +34,27 @@ def sketch(problem: InverseProblem, context: RunContext, prior: ConditionedPrior
     """The "multipliers" of its estimate, and what is reported of it. Collective."""
     with context.journal.stage("log_k modes"):
         field = expand(prior.field, problem.cells.volumes, Truncation(TERMS, accuracy=1e-3))
-    modes, cut = prior.gaussian.with_numbers(field.modes), slice(3 * TERMS // 4, len(field))
+    cut = slice(3 * TERMS // 4, len(field))
     record: Record = {
         "details": {"n_xi": len(field), "ensemble": 0, "left_out": {"log_k": field.left_out}},
         "spectra": {"log_k": (field.eigenvalues / field.total).tolist()},
         "history": [],
     }
     with context.journal.stage("pickle"):
-        whole = unrolled(problem)
-        if len(modes) * np.prod(whole.states.shape) <= MOST_STATE_NUMBERS:
-            xi = _minimum(whole, context, prior, modes, cut, record)
+        if len(problem.parameters.numbers) > max(len(problem.readings), TERMS):
+            change, multipliers = _by_readings(problem, prior, field, cut)
         else:
-            xi = _first_order(problem, prior, modes, cut)
-    values = np.r_[field.eigenvalues, np.ones(len(modes) - len(field))]
+            whole, modes = unrolled(problem), prior.gaussian.with_numbers(field.modes)
+            if len(modes) * np.prod(whole.states.shape) <= MOST_STATE_NUMBERS:
+                xi = _minimum(whole, context, prior, modes, cut, record)
+            else:
+                xi = _first_order(problem, prior, modes, cut)
+            values = np.r_[field.eigenvalues, np.ones(len(modes) - len(field))]
+            change = problem.partition.gather(xi @ modes)
+            multipliers = multipliers_of(problem, Expansion(modes, values, field.total), xi)
     return record | {
-        "latent": prior.gaussian.mean + problem.partition.gather(xi @ modes),
-        "multipliers": multipliers_of(problem, Expansion(modes, values, field.total), xi),
+        "latent": prior.gaussian.mean + change,
+        "multipliers": multipliers,
         "seconds": context.journal.elapsed(),
         "pde_solves": sum(context.journal.solves.values()),
     }
@@ -77,6 +82,23 @@ def _first_order(
     point, readings = Linearisation(problem, prior.link, prior.gaussian.mean), problem.readings
     surprise, scales = readings.values - point.predicted, problem.scales(point.states)
     return _conditioned(point.push(modes), surprise, readings.std, scales, cut)[0]
+
+
+def _by_readings(
+    problem: InverseProblem, prior: ConditionedPrior, field: Expansion, cut: slice
+) -> tuple[Floats, Floats]:
+    """The first-order minimum and its multipliers, where numbers are too many for a term each."""
+    point, partition = Linearisation(problem, prior.link, prior.gaussian.mean), problem.partition
+    slopes, readings = point.sensitivities, problem.readings
+    by_field = prior.gaussian.of_field(slopes)
+    seen, by_numbers = partition.sum(field.modes @ by_field.T), slopes[:, by_field.shape[1] :]
+    floors = _LEAST_ERROR * problem.scales(point.states)
+    errors = readings.std**2 + np.square(seen[cut]).sum(axis=0) + floors**2
+    among = seen.T @ seen + partition.sum(by_numbers @ by_numbers.T) + np.diag(errors)
+    weights = np.linalg.solve(among, readings.values - point.predicted)
+    xi, scores = seen @ weights, weights @ by_numbers
+    scaled = partition.gather(np.r_[(xi / field.eigenvalues) @ field.modes, scores])
+    return partition.gather(np.r_[xi @ field.modes, scores]), problem.parameters.weights * scaled
 
 
 def _minimum(

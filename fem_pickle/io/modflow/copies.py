@@ -1,0 +1,71 @@
+"""A simulation's input files, with every name turned to one that lies within a single folder.
+
+MODFLOW, run on the copy, then reads and writes nothing of the original.
+"""
+
+import posixpath
+import re
+from itertools import pairwise
+from pathlib import Path, PureWindowsPath
+
+from fem_pickle.io.modflow.blocks import located, spans_of, text_of
+from fem_pickle.io.modflow.survey import NAME_FILE
+
+_NAMES_A_FILE = re.compile(r"^.*(?:open/close|filein|fileout).*$", re.IGNORECASE | re.MULTILINE)
+_ANY_LINE = re.compile(r"^.+$", re.MULTILINE)
+
+
+def input_files(folder: Path) -> dict[str, bytes]:
+    """Their contents by their new names. A file that is absent is left out."""
+    copier = _Copier(folder)
+    copier.take(NAME_FILE, "nam")
+    return copier.files
+
+
+class _Copier:
+    def __init__(self, folder: Path) -> None:
+        self._folder, self.files = folder, dict[str, bytes]()
+        self._names: dict[Path, str] = {}
+        self._taken: set[str] = set()
+
+    def take(self, name: str, kind: str) -> str:
+        """`kind` is "nam", "package", "blocks", "data" or "output". Gives the new name."""
+        path = located(self._folder, name)
+        # Two packages may share a file, and be calibrated differently.
+        if path in self._names and kind != "package":
+            return self._names[path]
+        self._names[path] = new = self._free_name(name, kind == "output")
+        if kind != "output" and path.is_file():
+            data = path.read_bytes()
+            if kind != "data":
+                lines = _ANY_LINE if kind == "nam" else _NAMES_A_FILE
+                text = lines.sub(lambda line: self._followed(line[0], kind), text_of(data))
+                data = text.encode("utf-8", "surrogateescape")
+            self.files[new] = data
+        return new
+
+    def _free_name(self, name: str, is_output: bool) -> str:
+        new = posixpath.normpath(name.replace("\\", "/"))
+        if new.startswith(("/", "../")) or PureWindowsPath(new).drive:
+            new = "outside/" * (not is_output) + posixpath.basename(new)
+        new = new.replace("/", "_") if is_output else new  # MODFLOW makes no folder
+        (stem, suffix), count = posixpath.splitext(new), 1
+        while new.lower() in self._taken:
+            new = f"{stem}_{(count := count + 1)}{suffix}"
+        self._taken.add(new.lower())
+        return new
+
+    def _followed(self, line: str, kind: str) -> str:
+        spans = spans_of(line)
+        kinds = {"open/close": "data", "filein": "blocks", "fileout": "output"}
+        if kind == "nam" and spans:
+            first = spans[0][0].lower()
+            if first.endswith("6"):
+                kinds[first] = "nam" if first == "gwf6" else "package"
+            kinds |= {"list": "output"} if first == "list" else {}
+        for (word, *_), (name, start, end) in pairwise(spans):
+            if word.lower() in kinds:
+                new = self.take(name, kinds[word.lower()])
+                quoted = f"'{new}'" if re.search(r"[\s,]", new) else new
+                return line if new == name else line[:start] + quoted + line[end:]
+        return line

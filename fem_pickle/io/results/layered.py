@@ -1,0 +1,194 @@
+"""The results of a MODFLOW model: in its own cells and packages, and as a simulation."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.inversion.posterior.predictions import estimate_numbers
+from fem_pickle.inversion.posterior.validation import WellFit
+from fem_pickle.inversion.result import Inversion
+from fem_pickle.io.modflow.problem import Modflow
+from fem_pickle.io.modflow.writer import write_simulation
+from fem_pickle.io.results import files
+from fem_pickle.io.results.outcome import Course, Outcome, Reference
+from fem_pickle.io.results.summary import errors, header
+from fem_pickle.models.flow.predictions import Prediction
+from fem_pickle.models.modflow.factors import Factors
+from fem_pickle.models.modflow.forward import Solution, solve_whole
+from fem_pickle.models.modflow.model import ModflowModel, Unknowns
+from fem_pickle.models.modflow.predictions import predictor
+from fem_pickle.models.spaces import Number
+
+FOLDER, REALISATIONS = "modflow", "modflow-realisations"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibrated(Outcome):
+    """With the model's parameters for each simulation that is to be written, by its folder."""
+
+    factors: Factors
+    simulations: Mapping[str, Floats]
+
+
+def describe_model(problem: Modflow) -> tuple[dict[str, Any], list[str]]:
+    """The mesh's part of the summary, and warnings. Collective."""
+    layout, timing, agreement = problem.layout, problem.simulation.inputs.timing, problem.agreement
+    outline, cells = problem.places.outline, layout.nodes
+    mesh = {
+        "cells": len(cells),
+        "cell_type": "DIS" if len(layout.shape) == 3 else "DISV",
+        "lower": [*outline.min(axis=0).tolist(), float(layout.bottom.min())],
+        "upper": [*outline.max(axis=0).tolist(), float(layout.tops[cells].max())],
+        "scheme": "modflow",
+        "shape": list(layout.shape),
+        "periods": len(timing.is_steady),
+        "steps": len(timing.ends),
+        "head_file": agreement and asdict(agreement),
+    }
+    doubt = [agreement.sentence] if agreement and not agreement.agrees else []
+    return mesh, [*problem.notes, *doubt]
+
+
+def solve_modflow(
+    problem: Modflow,
+    log_k: Floats,
+    reference: Reference | None,
+    notes: list[str],
+    predictions: Sequence[Prediction] = (),
+) -> Outcome:
+    """The outcome of a forward solve. Collective."""
+    started, solution = time.perf_counter(), problem.solve(log_k)
+    mesh, warnings = describe_model(problem)
+    summary = header(problem, "forward") | {
+        "converged": True,
+        "warnings": [*notes, *warnings],
+        "mesh": mesh,
+        "settings": {"solver": problem.describe_solver()},
+        "budget": _last_budget(solution),
+        "experiment_budgets": {},
+    }
+    if predictions:
+        unknowns = Unknowns(problem.simulation.inputs, problem.places.cells(problem.comm))
+        model = predictor(unknowns, problem.places, predictions)
+        found = model.simulate(log_k - problem.base_log_k).predicted.tolist()
+        summary["predictions"] = [
+            {"name": each.name, "value": v, "std": 0.0, "low": v, "high": v, "prior_std": 0.0}
+            for each, v in zip(predictions, found, strict=True)
+        ]
+    if reference is not None:
+        summary["errors"] = errors(log_k, solution.heads[-1], reference)
+    summary["seconds"] = {"total": time.perf_counter() - started}
+    outcome = Outcome(problem, log_k, solution.heads[-1:], summary, reference=reference)
+    return _in_time(outcome, solution)
+
+
+def calibrated(problem: Modflow, inversion: Inversion, outcome: Outcome) -> Calibrated:
+    """An inversion's outcome, with the whole run of the estimate. Collective."""
+    model, fit, summary = inversion.stated.model, inversion.fit, outcome.summary
+    assert isinstance(model, ModflowModel)
+    started, solution = (
+        time.perf_counter(),
+        solve_whole(model.unknowns, fit.log_k, fit.scores, model),
+    )
+    summary["parameters"] += _listed_numbers(inversion, model.factors)
+    summary["mesh"]["time_of_u"] = float(problem.simulation.inputs.timing.ends[model.steps - 1])
+    summary["seconds"]["whole run"] = spent = time.perf_counter() - started
+    summary["seconds"]["total"] += spent
+    simulations = {FOLDER: fit.values}
+    if problem.write_realisations and inversion.realisations is not None:
+        drawn = enumerate(inversion.realisations, 1)
+        simulations |= {f"{REALISATIONS}/{n}": values for n, values in drawn}
+    model.simulate_anew(fit.values)
+    outcome = replace(
+        _in_time(outcome, solution),
+        u=np.where(model.wet[0][-1], outcome.u, np.nan),
+        wells=_in_world(problem, outcome.wells or {}),
+        unrefined=outcome.unrefined
+        and replace(outcome.unrefined, wells=_in_world(problem, outcome.unrefined.wells or {})),
+    )
+    return Calibrated(**vars(outcome), factors=model.factors, simulations=simulations)
+
+
+def write_results(problem: Modflow, outcome: Outcome, directory: Path) -> None:
+    """Everything but the report, from one rank."""
+    layout, tables = problem.layout, files.tables_of(outcome)
+    for name, columns in tables.items():
+        nodes = np.arange(len(layout.domain)) if name == "states.csv" else layout.nodes
+        cells = layout.cell_of_node[nodes]
+        places = {"node": nodes + 1} | dict(zip("xyz", layout.node_points[nodes].T, strict=True))
+        values = {key: np.where(cells < 0, np.nan, each[cells]) for key, each in columns.items()}
+        files.write_columns(directory / name, places | values)
+    files.write_findings(outcome, directory)
+    if isinstance(outcome, Calibrated):
+        for folder, vector in outcome.simulations.items():
+            write_simulation(problem.simulation, outcome.factors, vector, directory / folder)
+
+
+def _in_time(outcome: Outcome, solution: Solution) -> Outcome:
+    times, budget = solution.times.tolist(), solution.budget
+    rows = [(t, name, float(budget[name][n]), "") for n, t in enumerate(times) for name in budget]
+    return replace(outcome, course=Course(solution.times, solution.heads[None]), budget=rows)
+
+
+def _last_budget(solution: Solution) -> dict[str, object]:
+    """With the largest imbalance of any time."""
+    into, out = (sum(each.values(), np.zeros(1)) for each in (solution.inflows, solution.outflows))
+    return {
+        "in": {name: float(flows[-1]) for name, flows in solution.inflows.items()},
+        "out": {name: abs(float(flows[-1])) for name, flows in solution.outflows.items()},
+        "inflow": float(into[-1]),
+        "outflow": abs(float(out[-1])),
+        "imbalance": float(np.abs(into - out).max() / max(into.max(), out.max(), 1e-300)),
+    }
+
+
+def _in_world(problem: Modflow, wells: Mapping[str, WellFit]) -> dict[str, WellFit]:
+    """At their own x and y and their cells' z, and with the model's own log_k put back."""
+    found = {}
+    for quantity, well in wells.items():
+        samples, cells = well.samples, well.samples.places
+        plan = problem.places.from_prior(samples.points)[:, :2]
+        points = np.column_stack([plan, np.where(cells < 0, np.nan, problem.centroids[cells, 2])])
+        base = problem.log_k[cells] if quantity == "log_k" else 0.0
+        found[quantity] = replace(
+            well,
+            samples=replace(samples, points=points, values=samples.values + base),
+            simulated=well.simulated + base,
+            held_out=_moved(well.held_out, base),
+            held_out_kriging=_moved(well.held_out_kriging, base),
+        )
+    return found
+
+
+def _moved(values: Floats | None, by: Floats | float) -> Floats | None:
+    return None if values is None else values + by
+
+
+def _listed_numbers(inversion: Inversion, factors: Factors) -> list[dict[str, Any]]:
+    """The factors and offsets of single periods, layers and entries, which mix many scores."""
+    if not factors.listed:
+        return []
+    laplace, knobs = inversion.fit.laplace or inversion.posterior, list(factors.listed)
+    numbers: list[Number] = list(factors.listed.values())
+    setting = factors.knobs.at(inversion.fit.values)
+    units = np.array([each.slope(0) for each in numbers])
+    moved, slopes = setting.knobs[knobs], setting.slopes[knobs]
+    scores = np.where([each.meaning == "factor" for each in numbers], np.log(slopes), moved) / units
+    explained = np.zeros(len(knobs))
+    if laplace.covariance is not None:
+        for row in laplace.whiten(laplace.covariance.crosses):
+            pushed = setting.push(laplace.partition.gather(row)[None])[0, knobs]
+            explained += (pushed / slopes / units) ** 2
+    after = estimate_numbers(numbers, scores, np.sqrt(np.maximum(1 - explained, 0)))
+    before = estimate_numbers(numbers, 0 * scores, np.ones(len(scores)))
+    return [
+        asdict(each)
+        | {"meaning": number.meaning}
+        | {f"prior_{key}": getattr(prior, key) for key in ("value", "low", "high")}
+        for number, each, prior in zip(numbers, after, before, strict=True)
+    ]

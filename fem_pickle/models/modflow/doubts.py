@@ -1,0 +1,104 @@
+"""What the user says is uncertain in a MODFLOW model, besides its k."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PositiveFloat, ValidationError, model_validator
+
+from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.base.settings import Settings
+from fem_pickle.models.modflow.inputs import Inputs
+
+ARRAYS = ("k33", "ss", "sy")
+KEY = "modflow.uncertain"
+Part = Literal["cell", "layer", "entry", "period"]
+_WITH_LEVELS = ("chd", "ghb", "riv", "drn")
+
+
+class Doubt(Settings):
+    """How uncertain a package or an array is.
+
+    Attributes:
+        factor: One standard deviation of its rate, its conductance or its values.
+        std: Of its level.
+        each: What has a number of its own. Cells are tied by the prior's kernel within a layer.
+        correlation: The periods over which the tie between periods falls by a factor of e.
+    """
+
+    factor: Annotated[float, Field(gt=1)] | None = None
+    std: PositiveFloat | None = None
+    each: Annotated[
+        tuple[Part, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)
+    ] = ()
+    correlation: PositiveFloat | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _by_its_name(cls, given: Any) -> Any:
+        """Results call the offset `level`, so it may be freed under that name."""
+        if isinstance(given, Mapping) and isinstance(given.get("level"), Mapping):
+            return {key: value for key, value in given.items() if key != "level"} | given["level"]
+        return given
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.factor is None and self.std is None:
+            raise ValueError("give a factor above 1, or for a level a std")
+        if len(set(self.each) - {"period"}) > 1:
+            raise ValueError("each takes one of cell, layer and entry, with or without period")
+        if self.correlation and "period" not in self.each:
+            raise ValueError('a correlation ties periods together, so it needs each = "period"')
+        return self
+
+
+type Doubts = Mapping[str, tuple[str, Doubt]]
+"""By the name of an array or `Package.name`: the key as the user wrote it, and what it says."""
+
+
+def place_doubts(inputs: Inputs, given: Mapping[str, Any], within: str = "") -> Doubts:
+    """`within` names the case file, in messages."""
+    kinds = {each.name: each.kind for each in inputs.packages} | dict.fromkeys(ARRAYS, "array")
+    known = {name: name for name in kinds} | {p.own_name: p.name for p in inputs.packages}
+    found: dict[str, tuple[str, Doubt]] = {}
+    for key, value in given.items():
+        label = f"{within}{KEY}.{key}"
+        if (name := known.get(key.lower())) is None:
+            hint = "K is always estimated: [prior] sets its spread. " * (key.lower() == "k")
+            raise InputError(
+                f"{label}: this is no package or array that can be uncertain. {hint}"
+                + suggest_name(key, known)
+            )
+        if name in found:
+            raise InputError(f"{label} is the same package as {found[name][0]}. Keep one.")
+        try:
+            doubt = Doubt.model_validate(value)
+        except ValidationError as error:
+            first = error.errors()[0]
+            said = first["msg"].removeprefix("Value error, ")
+            raise InputError(f"{'.'.join([label, *map(str, first['loc'][:1])])}: {said}.") from None
+        if fault := _fault(inputs, name, kinds[name], doubt):
+            raise InputError(f"{label}: {fault}.")
+        found[name] = key, doubt
+    return found
+
+
+def _fault(inputs: Inputs, name: str, kind: str, doubt: Doubt) -> str | None:
+    storage = inputs.storage
+    if doubt.std is not None and kind not in _WITH_LEVELS:
+        return "std is for the level of CHD, GHB, RIV or DRN. Give a factor, such as 2"
+    if doubt.factor is not None and kind == "chd":
+        return "a head takes no factor. Give its std"
+    if "period" in doubt.each and kind in ("array", "sfr"):
+        return 'this is a property of the ground, the same in all periods. Remove "period"'
+    if name in ("ss", "sy") and (storage is None or inputs.timing.is_steady.all()):
+        return "the model has no transient period, so storage has no effect. Remove this key"
+    if name == "sy" and storage and not storage.sy[storage.is_convertible].any():
+        return "no cell has both SY and ICONVERT above zero, so it has no effect. Remove this key"
+    if name == "ss" and storage and not storage.ss.any():
+        return "SS is zero in every cell, and no factor changes that. Remove this key"
+    if name == "k33" and (inputs.layout.below < 0).all():
+        return "no cell lies above another, so K33 has no effect. Remove this key"
+    for package in (each for each in inputs.packages if each.name == name):
+        if not any(each and (each.cells >= 0).any() for each in package.periods):
+            return "the package acts on no cell in any period. Remove this key"
+    return None

@@ -1,0 +1,131 @@
+"""The layers of a MODFLOW model in plan, with each cell as the polygon that it is."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.io.modflow.problem import Modflow
+from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.models.on_mesh import MeshProblem
+from fem_pickle.report.atlas import Atlas, Layer, Scale, draw_segments, pixels_for
+from fem_pickle.report.marks import AREA, WELL, Marks
+from fem_pickle.report.panels import Panel
+from fem_pickle.report.raster import Raster, fill
+
+_MOST_LAYERS = 15
+# The sides of more cells than this would hide the field.
+_MOST_OUTLINED = 3000
+_PACKAGES = {
+    "riv": ("river or stream", {"marker": "D", "facecolor": "#35e0ff"}),
+    "chd": ("fixed head", {"marker": "s", "facecolor": "#ff9d2e"}),
+    "ghb": ("general head", {"marker": "s", "facecolor": "#ffe14d"}),
+    "drn": ("drain", {"marker": "D", "facecolor": "#b58cff"}),
+}
+
+
+@dataclass(frozen=True)
+class _Plan(Raster):
+    """One layer, or all of them seen from above."""
+
+    name: str = ""
+    is_shown: Bools | None = None  # for each cell
+    sides: Floats | None = None
+
+    def near(self, points: Floats, cells: Ints | None = None) -> Bools:
+        if cells is None or self.is_shown is None:
+            return np.ones(len(points), bool)
+        return self.is_shown[cells]
+
+
+class LayerAtlas(Atlas):
+    """A view of each layer. Of very many, those with the most samples are drawn."""
+
+    def __init__(self, problem: Modflow, sampled: Ints) -> None:
+        layout, self._problem = problem.layout, problem
+        self._unit = f" ({problem.units.length})" if problem.units else ""
+        outline = problem.places.outline
+        self._box = box = np.array([outline.min(axis=0), outline.max(axis=0)])
+        columns, rows = pixels_for(box)
+        self._corners = layout.to_world(layout.vertices)
+        rings, centres = (
+            (each - box[0]) / (box[1] - box[0]) * [columns, rows] - 0.5
+            for each in (self._corners[layout.rings], layout.to_world(layout.centres))
+        )
+        self._places = np.full((rows, columns), -1)
+        for side in range(rings.shape[1] - 1):  # a fan of triangles, since a cell may be concave
+            triangles = np.stack([centres, rings[:, side], rings[:, side + 1]], axis=1)
+            fill(self._places, triangles, np.arange(len(rings)))
+        cells, layers = layout.cell_of_node.reshape(layout.shape[0], -1), np.unique(layout.layers)
+        counts = np.bincount(layout.layers[sampled], minlength=len(cells))[layers]
+        layers = np.sort(layers[np.argsort(-counts, kind="stable")[:_MOST_LAYERS]])
+        self.rasters = [self._plan(cells[n], f"layer {n + 1}", layout.layers == n) for n in layers]
+        self._from_above = self._plan(cells.max(axis=0), "all layers" * (len(cells) > 1), None)
+
+    def columns(self, otherwise: int) -> int:
+        return {1: otherwise, 2: 2, 4: 4}.get(len(self.rasters), 3)
+
+    def draw(self, *layers: Layer) -> list[Panel]:
+        drawn = []
+        for layer in layers:
+            marks = [*self._package_marks(), *layer.marks] if layer.boundaries else layer.marks
+            layer = replace(layer, marks=marks, boundaries=False)
+            for raster in [self._from_above] if layer.blank else self.rasters:
+                drawn.append(self._map(raster, _for_one_layer(layer, raster)))
+        return drawn
+
+    def _decorate(self, axes: Axes, raster: Raster) -> list[str]:
+        assert isinstance(raster, _Plan)
+        if raster.sides is not None:
+            draw_segments(axes, raster.sides, "#00000030", 0.25)
+        return [raster.name]
+
+    def _plan(self, cells: Ints, name: str, is_shown: Bools | None) -> _Plan:
+        """`cells` has one for each place, or -1."""
+        layout = self._problem.layout
+        rings = layout.rings[cells >= 0]
+        ends = np.sort(np.stack([rings[:, :-1], rings[:, 1:]], axis=2).reshape(-1, 2))
+        ends, counts = np.unique(ends[ends[:, 0] != ends[:, 1]], axis=0, return_counts=True)
+        picture = np.where(self._places >= 0, cells[self._places], -1)
+        outline, faces = self._corners[ends[counts == 1]], np.empty(0, int)
+        is_outlined = len(layout.shape) == 2 and len(rings) <= _MOST_OUTLINED
+        sides = self._corners[ends] if is_outlined else None
+        lower, upper = self._box
+        return _Plan(
+            None, None, [0, 1], lower, upper, picture, outline, faces, name, is_shown, sides
+        )
+
+    def _package_marks(self) -> list[Marks]:
+        def cells_of(*kinds: str) -> Ints:
+            packages = (p for p in self._problem.simulation.inputs.packages if p.kind in kinds)
+            lists = [each.cells for p in packages for each in filter(None, p.periods)]
+            cells = np.unique(np.concatenate([np.empty(0, int), *lists]))
+            return cells[cells >= 0]
+
+        points, marks = self._problem.centroids, []
+        for kind, (label, style) in _PACKAGES.items():
+            cells = cells_of(kind, "sfr") if kind == "riv" else cells_of(kind)
+            marks.append(Marks(label, points[cells], AREA | style, cells, stipple=True))
+        wells = cells_of("wel")
+        symbol = WELL | {"marker": "v"} | ({"s": 9, "lw": 0.25} if len(wells) > 40 else {})
+        return [*marks, Marks("well", points[wells], symbol, wells, stipple=len(wells) > 40)]
+
+
+def atlas_of(outcome: Outcome, through: Floats | None = None) -> Atlas:
+    """Slices of a solid mesh pass `through` a point, or else the midst of the samples."""
+    problem, samples = outcome.problem, [well.samples for well in (outcome.wells or {}).values()]
+    if isinstance(problem, Modflow):
+        cells = np.concatenate([np.empty(0, int), *(each.places for each in samples)])
+        return LayerAtlas(problem, cells[cells >= 0])
+    assert isinstance(problem, MeshProblem)
+    among = np.vstack([each.points for each in samples] or [problem.centroids])
+    return Atlas(problem, np.nanmedian(among, axis=0) if through is None else through)
+
+
+def _for_one_layer(layer: Layer, raster: Raster) -> Layer:
+    """Aquifers and aquitards differ by so much that one scale would show nothing within either."""
+    if not layer.by_layer or not isinstance(raster, _Plan) or raster.is_shown is None:
+        return layer
+    fields = [each[raster.is_shown] for each in layer.by_layer]
+    return replace(layer, scale=Scale.around(*fields, colours=layer.scale.colours))

@@ -42,4 +42,4 @@ echo "Installing into $venv; this takes about a minute."
 # pip leaves an editable install's source as it is, and Python may be told never to cache it.
 "$venv/bin/python" -m compileall -q "$project/fem_pickle"
 # Numba compiles the kernels once and caches them.
-"$venv/bin/python" -c 'import fem_pickle.api.public, fem_pickle.fields.covariances.vecchia'
+"$venv/bin/python" -c 'import fem_pickle.api.public, fem_pickle.fields.covariances.vecchia, fem_pickle.numerics.lu.kernels'

@@ -1,6 +1,7 @@
 """How much memory a rank may use."""
 
 import ctypes
+from functools import cache
 
 from mpi4py import MPI
 
@@ -14,6 +15,13 @@ def memory_per_rank(comm: MPI.Intracomm) -> float:
     """Bytes for each rank on the tightest node, within a container's or job's limit. Collective."""
     total = min(psutil.virtual_memory().total, memory_limit())
     return comm.allreduce(total / ranks_on_node(comm), op=MPI.MIN)
+
+
+@cache
+def memory_of_process() -> float:
+    """At least this many bytes are each rank's, even if all ranks share one node."""
+    ranks = min(MPI.COMM_WORLD.size, psutil.cpu_count() or 1)
+    return float(min(psutil.virtual_memory().total, memory_limit()) / ranks)
 
 
 def return_freed_memory() -> None:

@@ -4,20 +4,34 @@ from typing import Any
 
 import numpy as np
 
+from fem_pickle.base.arrays import Floats
 from fem_pickle.models.stepping.duals import chain, value_of
+from fem_pickle.numerics.jit import compiled
 
 # Under NEWTON, MODFLOW rounds off the corners over this share of the thickness.
 NEWTON_ROUNDING = 1e-6
 
 
-def saturation(head: Any, bottom: Any, thickness: Any, rounding: float = 0.0) -> Any:
-    share = (value_of(head) - bottom) / thickness
-    if not rounding:
-        return chain(np.clip(share, 0, 1), (((share > 0) & (share < 1)) / thickness, head))
-    share = np.clip(share, 0, 1)
-    low, high = np.minimum(share, rounding), np.minimum(1 - share, rounding)
-    rounded = share + ((rounding - low) ** 2 - (rounding - high) ** 2) / (2 * rounding)
-    slope = np.minimum(low, high) / (rounding * (1 - rounding))
-    # Exactly zero in a drained cell, whatever the round-off.
-    value = np.where(share > 0, (rounded - rounding / 2) / (1 - rounding), 0.0)
-    return chain(value, (slope / thickness, head))
+def saturation(head: Any, bottom: Floats, thickness: Floats, rounding: float = 0.0) -> Any:
+    value, slope = _with_slope(value_of(head), bottom, thickness, rounding)
+    return chain(value, (slope, head))
+
+
+@compiled("UniTuple(f8[::1], 2)(f8[:], f8[:], f8[:], f8)")
+def _with_slope(
+    head: Floats, bottom: Floats, thickness: Floats, rounding: float
+) -> tuple[Floats, Floats]:
+    value, slope, steepness = np.zeros(len(head)), np.zeros(len(head)), 1 / (1 - rounding)
+    for n in range(len(head)):
+        wet = head[n] - bottom[n]
+        if wet >= thickness[n]:
+            value[n] = 1
+        elif not wet <= 0:
+            share = wet / thickness[n]
+            value[n], slope[n] = steepness * (share - rounding / 2), steepness / thickness[n]
+            edge = share if share < 0.5 else 1 - share
+            if edge < rounding:
+                corner = steepness * edge**2 / (2 * rounding)
+                value[n] = corner if share < 0.5 else 1 - corner
+                slope[n] *= edge / rounding
+    return value, slope

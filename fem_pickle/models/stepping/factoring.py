@@ -1,51 +1,66 @@
 """LU factors of matrices whose pattern is nearly symmetric, and comes again and again."""
 
-import weakref
 import zlib
-from functools import cache
-
-import mpi4py.MPI  # noqa: F401
+from typing import TYPE_CHECKING
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import SolveError
 from fem_pickle.models.nodal.system import Factored
 
-# SuperLU is quicker for a matrix with fewer entries than this, and MUMPS for one with more.
-_SMALL = 8000
-_MOST_PATTERNS = 3
-# MUMPS's controls: what it solves, and that its analysis looks at the pattern alone.
-_WITH_MATRIX, _MATCHING, _ORDERING, _METIS, _ROOM = 9, 6, 7, 5, 14
+if TYPE_CHECKING:
+    from fem_pickle.numerics.lu.fronts import Fronts
 
-# Factors that nobody uses any more, by pattern. Their analysis and their memory serve again.
-_spare: dict[tuple[int, int, int], list["_Mumps"]] = {}
+# For a matrix with fewer entries than this, an analysis would not repay itself.
+_SMALL = 3000
+_MOST_PATTERNS = 3
+# A factor that misses a known solution's sides by more than this share needed pivots.
+_MOST_ERROR = 1e-11
+
+_plans: dict[tuple[int, int, int], "Fronts"] = {}
 
 
 def factor(matrix: sparse.csr_array) -> Factored:
-    if matrix.nnz < _SMALL or not _has_mumps() or not np.isfinite(matrix.data).all():
+    if matrix.nnz < _SMALL or not np.isfinite(matrix.data).all():
         return _superlu(matrix)
+    from fem_pickle.numerics.lu import fronts, kernels
+
     matrix.sum_duplicates()
-    key = matrix.nnz, zlib.crc32(matrix.indptr.data), zlib.crc32(matrix.indices.data)
-    _spare[key] = spare = _spare.pop(key, [])
-    if len(_spare) > _MOST_PATTERNS:
-        _spare.pop(next(iter(_spare))).clear()
-    factors = spare.pop() if spare else _Mumps(matrix)
-    if not factors.update(matrix):
-        return _superlu(matrix)
+    key = _key(matrix)
+    _plans[key] = plan = _plans.pop(key, None) or fronts.analyse(matrix)
+    if len(_plans) > _MOST_PATTERNS:
+        del _plans[next(iter(_plans))]
+    factors = np.empty(plan.first_entry[-1])
 
     def solve(sides: Floats, transposed: bool = False) -> Floats:
-        return factors.solve(sides, transposed)
+        columns = np.take(np.asarray(sides, float).T, plan.order, axis=0)
+        if len(sides) == 1 and not transposed:
+            kernels.solve_one(plan, factors, columns[:, 0])
+        elif len(sides):
+            kernels.solve_many(plan, factors, columns, transposed)
+        found = np.empty_like(columns)
+        found[plan.order] = columns
+        return found.T
 
-    weakref.finalize(solve, spare.append, factors).atexit = False  # type: ignore[misc]
+    kernels.factorise(plan, matrix.data, factors, np.empty(plan.updates[-1]))
+    side = matrix @ (1.0 + np.arange(matrix.shape[0]) % 3)
+    with np.errstate(all="ignore"):
+        error = np.abs(matrix @ solve(side[None])[0] - side).max()
+    if not error <= _MOST_ERROR * np.abs(matrix.data).max():
+        return _superlu(matrix)
     return Factored(solve, lambda sides: solve(sides, True))
 
 
-@cache
-def _has_mumps() -> bool:
-    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+def numbers_in_factor(matrix: sparse.csr_array) -> int:
+    """For one that has just been factored. It is a guess for SuperLU."""
+    plan = _plans.get(_key(matrix))
+    return 20 * matrix.nnz if plan is None else int(plan.first_entry[-1])
+
+
+def _key(matrix: sparse.csr_array) -> tuple[int, int, int]:
+    return matrix.nnz, zlib.crc32(matrix.indptr.data), zlib.crc32(matrix.indices.data)
 
 
 def _superlu(matrix: sparse.csr_array) -> Factored:
@@ -65,46 +80,3 @@ def _superlu(matrix: sparse.csr_array) -> Factored:
     return Factored(
         lambda sides: factors.solve(sides.T).T, lambda sides: factors.solve(sides.T, "T").T
     )
-
-
-class _Mumps:
-    """On this rank alone."""
-
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        self._values = matrix.data.copy()  # PETSc works on this array itself
-        pattern = (each.astype(PETSc.IntType) for each in (matrix.indptr, matrix.indices))
-        self._matrix = PETSc.Mat().createAIJWithArrays(
-            matrix.shape, (*pattern, self._values), comm=PETSc.COMM_SELF
-        )
-        self._solver = PETSc.PC().create(PETSc.COMM_SELF)
-        self._solver.setType("lu")
-        self._solver.setFactorSolverType("mumps")
-        self._solver.setOperators(self._matrix)
-        self._solver.setFactorSetUpSolverType()
-        self._factors = self._solver.getFactorMatrix()
-        for control, value in ((_MATCHING, 0), (_ORDERING, _METIS), (_ROOM, 30)):
-            self._factors.setMumpsIcntl(control, value)
-        self._factors.setMumpsCntl(1, 1e-4)  # the threshold for pivots
-
-    def update(self, matrix: sparse.csr_array) -> bool:
-        """Whether it could be factored."""
-        self._values[:] = matrix.data
-        self._matrix.stateIncrease()
-        try:
-            self._solver.setUp()
-        except PETSc.Error:
-            return False
-        return bool(self._factors.getMumpsInfog(1) >= 0)
-
-    def solve(self, sides: Floats, transposed: bool) -> Floats:
-        found = np.empty(sides.shape)
-        if len(sides):
-            given, into = (
-                PETSc.Mat().createDense(each.T.shape, array=each.ravel(), comm=PETSc.COMM_SELF)
-                for each in (np.ascontiguousarray(sides, float), found)
-            )
-            self._factors.setMumpsIcntl(_WITH_MATRIX, int(not transposed))
-            self._factors.matSolve(given, into)
-            given.destroy()
-            into.destroy()
-        return found

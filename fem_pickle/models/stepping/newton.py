@@ -16,6 +16,9 @@ _MOST_FACTORS, _MOST_DAMPED = 40, 400
 # An old factor serves for as long as each change is below this share of the last.
 _CONTRACTION = 0.5
 _MEMORY = 6
+# Where a cell crosses a kink, a whole step raises the imbalance and still leads straight to the
+# solution. So the first few may raise it by this factor.
+_BOLD, _RISE = 6, 10
 
 
 class Newton:
@@ -41,7 +44,7 @@ class Newton:
 
     def _directly(self, step: Step, u: Floats, before: Sequence[Floats]) -> Floats | None:
         imbalance, last = step.imbalance([u, *before], self._knobs), np.inf
-        for _ in range(_MOST_FACTORS):
+        for count in range(_MOST_FACTORS):
             if self._inverse is not None:
                 u, imbalance, is_done = self._with_old_factor(step, u, before, imbalance, last)
                 if is_done:
@@ -56,10 +59,11 @@ class Newton:
                 return None
             if size <= least or last / 2 < size < 1e4 * least:  # or round-off has stalled it
                 return u + change
+            bearable = norm * (_RISE if count < _BOLD else 1)
             for share in 0.4 ** np.arange(6):
                 trial = _within(self._floors, u, u + share * change)
                 imbalance = step.imbalance([trial, *before], self._knobs)
-                if np.linalg.norm(imbalance) < norm or size < 1e5 * least:
+                if np.linalg.norm(imbalance) < bearable or size < 1e5 * least:
                     break
             u, last = trial, size
             if share < 1:

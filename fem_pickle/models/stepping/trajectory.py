@@ -1,22 +1,27 @@
 """A history solved for some knobs, and sweeps of its derivatives in bounded memory."""
 
 import math
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.models.nodal.system import Factored
-from fem_pickle.models.stepping.factoring import factor
+from fem_pickle.models.stepping.factoring import factor, numbers_in_factor
 from fem_pickle.models.stepping.history import MOST_LAG, History
 from fem_pickle.models.stepping.laws import Sums, differentiate, total
 from fem_pickle.models.stepping.newton import Newton
+from fem_pickle.numerics.machine import memory_of_process
 
-# Numbers that one trajectory may keep. Beyond them, states are solved again from checkpoints, and
-# derivatives are made again.
-MOST_STATE_NUMBERS, MOST_TANGENT_NUMBERS = 1e7, 2e7
+# Numbers that a trajectory may keep of its states, and that all together may keep of their
+# derivatives. Beyond them, states are solved again from checkpoints, and derivatives made again.
+MOST_STATE_NUMBERS, MOST_TANGENT_NUMBERS = 1e7, 2e8
+# The share of the machine's memory that the derivatives of all its ranks may take.
+_MEMORY_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,29 @@ class Tangent:
     balance: Sums
     gauges: Sums
     inverse: Factored  # of the imbalance's derivative by the state, negated
+
+
+class _Tangents:
+    """Those that one trajectory keeps. It takes their room from those that were used longer ago."""
+
+    _all: ClassVar[list[weakref.ref["_Tangents"]]] = []
+
+    def __init__(self) -> None:
+        self.by_step, self._numbers = dict[int, Tangent](), 0
+
+    def keep(self, step: int, tangent: Tangent, numbers: int) -> None:
+        others = [each for ref in self._all if (each := ref()) and each is not self]
+        self._all[:] = map(weakref.ref, [*others, self])
+        room = _room() - self._numbers - numbers
+        while others and sum(each._numbers for each in others) > room:
+            oldest = others.pop(0)
+            oldest.by_step, oldest._numbers = {}, 0
+        if room >= 0:
+            self.by_step[step], self._numbers = tangent, self._numbers + numbers
+
+
+def _room() -> float:
+    return min(MOST_TANGENT_NUMBERS, _MEMORY_SHARE * memory_of_process() / 8)
 
 
 class Trajectory:
@@ -46,8 +74,7 @@ class Trajectory:
         self.whole = np.empty((count, size)) if count * size <= MOST_STATE_NUMBERS else None
         self._span = count if self.whole is not None else math.isqrt(count) + 1
         self._checkpoints: dict[int, list[Floats]] = {}
-        self._tangents: dict[int, Tangent] = {}
-        self._most_tangents = MOST_TANGENT_NUMBERS / (size * (30 + 6 * math.log2(size + 1)))
+        self._tangents = _Tangents()
         self.readings, self.shown = (
             np.zeros(readings),
             np.empty((len(history.moments), history.shown)),
@@ -79,13 +106,14 @@ class Trajectory:
         self, backwards: bool = False, end: int | None = None
     ) -> Iterator[tuple[int, Tangent]]:
         for n, states in self.states(backwards, end):
-            if (found := self._tangents.get(n)) is None:
+            if (found := self._tangents.by_step.get(n)) is None:
                 step = self.history.steps[n]
                 balance = step.derivatives(states, self._knobs)
                 gauges = differentiate(step.gauges, len(self.readings), states, self._knobs)
                 found = Tangent(balance, gauges, factor(-balance.by_state[0]))
-                if len(self._tangents) < self._most_tangents:
-                    self._tangents[n] = found
+                matrices = (*balance.by_state.values(), balance.by_knobs)
+                numbers = numbers_in_factor(matrices[0]) + 2 * sum(each.nnz for each in matrices)
+                self._tangents.keep(n, found, numbers)
             yield n, found
 
     def push(self, changes: Floats) -> tuple[Floats, Floats]:
@@ -108,28 +136,36 @@ class Trajectory:
     def pull(self, weights: sparse.csr_array) -> Floats:
         """The gradient by the knobs of each row's weighted sum of the readings."""
         history, count = self.history, weights.shape[0]
-        gradients, wanted = np.zeros((count, len(self._knobs))), np.unique(weights.indices)
-        sides = [np.zeros((count, len(history.start))) for _ in range(MOST_LAG + 1)]
+        gradients, wanted = np.zeros((len(self._knobs), count)), np.unique(weights.indices)
+        sides = [np.zeros((len(history.start), count)) for _ in range(MOST_LAG + 1)]
         end = len(history.steps)
         while end and not any(
             np.isin(law.into, wanted).any() for law in history.steps[end - 1].gauges
         ):
             end -= 1
+        # A reading has no adjoint after its own time, so the rows join in as the sweep meets them.
+        order, is_live = np.empty(0, int), np.zeros(count, bool)
         for _, tangent in self.tangents(backwards=True, end=end):
-            if tangent.gauges.by_knobs.nnz:
-                gradients += weights @ tangent.gauges.by_knobs
-            for lag, matrix in tangent.gauges.by_state.items():
-                if matrix.nnz:
-                    sides[lag] += weights @ matrix
-            # A reading has no adjoint after its own time.
-            if len(live := np.flatnonzero(sides[0].any(axis=1))):
-                adjoints = tangent.inverse.transposed(sides[0][live])
-                gradients[live] += adjoints @ tangent.balance.by_knobs
+            seeds = [weights @ each for each in tangent.gauges.by_state.values()]
+            seeds.append(weights @ tangent.gauges.by_knobs)
+            is_new = ~is_live & np.any([np.diff(each.indptr) for each in seeds], axis=0)
+            order, is_live = np.r_[order, np.flatnonzero(is_new)], is_live | is_new
+            targets = [*(sides[lag] for lag in tangent.gauges.by_state), gradients]
+            for seed, target in zip(seeds, targets, strict=True):
+                if seed.nnz:
+                    entries = seed[order].tocoo()
+                    target[entries.col, entries.row] += entries.data
+            if live := len(order):
+                adjoints = tangent.inverse.transposed(sides[0][:, :live].T).T
+                gradients[:, :live] += tangent.balance.by_knobs.T @ adjoints
                 for lag, matrix in tangent.balance.by_state.items():
                     if lag:
-                        sides[lag][live] += adjoints @ matrix
-            sides = [*sides[1:], np.zeros_like(sides[0])]
-        return gradients
+                        sides[lag][:, :live] += matrix.T @ adjoints
+            sides[0][:, :live] = 0
+            sides = [*sides[1:], sides[0]]
+        found = np.zeros((count, len(self._knobs)))
+        found[order] = gradients[:, : len(order)].T
+        return found
 
     def _march(
         self, first: int, end: int, before: list[Floats], guesses: Floats | None = None

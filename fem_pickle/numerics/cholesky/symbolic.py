@@ -41,15 +41,8 @@ def analyse(n_cells: int, links: Ints, most_entries: float) -> Plan | None:
     """Plan the factor for links of shape (2, n), or give None if it would be too large."""
     both = np.hstack([links, links[::-1], np.tile(np.arange(n_cells), (2, 1))])
     graph = sparse.csr_array((np.ones(both.shape[1]), tuple(both)), shape=(n_cells, n_cells))
-    trials = []
-    for order in ordering.candidates(graph):
-        parents, counts = _count_columns(*_permuted(graph, order))
-        trials.append((counts @ counts, order, parents))
-    _, order, parents = min(trials, key=lambda trial: trial[0])
-    # Finishing each subtree before the next keeps a panel's sources in cache.
-    order = order[_postorder(parents)]
+    order, parents, counts = elimination_tree(graph)
     pattern = _permuted(graph, order)
-    parents, counts = _count_columns(*pattern)
     if counts.sum() > min(most_entries, 2**31):
         return None
 
@@ -100,6 +93,18 @@ def analyse(n_cells: int, links: Ints, most_entries: float) -> Plan | None:
         np.asarray(np.searchsorted(entries[by_entry], first_entry)),
         np.column_stack([by_entry, entries[by_entry]]).astype(np.uint32),
     )
+
+
+def elimination_tree(graph: sparse.csr_array) -> tuple[Ints, Ints, Ints]:
+    """An order with little fill, and in it each column's parent and count of entries."""
+    trials = []
+    for order in ordering.candidates(graph):
+        parents, counts = _count_columns(*_permuted(graph, order))
+        trials.append((counts @ counts, order, parents))
+    _, order, parents = min(trials, key=lambda trial: trial[0])
+    # Finishing each subtree before the next keeps a panel's sources in cache.
+    order = order[_postorder(parents)]
+    return order, *_count_columns(*_permuted(graph, order))
 
 
 def _permuted(graph: sparse.csr_array, order: Ints) -> tuple[Ints, Ints]:

@@ -58,6 +58,7 @@ def _last_resort(problem: InverseProblem, context: RunContext, plan: RunPlan) ->
             noise=replace(
                 prior.noise,
                 of_readings=(share * scales) ** 2,
+                shared=np.zeros((1, 0)),
                 constant=share * float(np.median(scales)),
             ),
         )

@@ -99,13 +99,13 @@ class InverseProblem:
         """Whether the readings surely have errors that were not stated, as wells in real ground do.
 
         Readings at centroids could come from the model itself. So could others, if they state an
-        error and the samples of log_k lie at centroids.
+        error and the samples of log_k lie at centroids. A series counts as read between centres.
         """
         readings = self.readings.where(self.readings.places >= 0)
         could_be_exact = (
             len(self.log_k) and self.cells.are_centroids(self.log_k.points) and readings.std.all()
         )
-        return self.reads_off_centre and not could_be_exact
+        return (self.reads_off_centre or bool(readings.each_series())) and not could_be_exact
 
     def at_centres(self) -> "InverseProblem":
         """With each reading at a point taken as the value of its whole cell."""

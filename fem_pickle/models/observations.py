@@ -101,10 +101,33 @@ class Readings:
     # Equal for the readings of one thing at several times, and otherwise -1.
     series: Ints = field(default_factory=lambda: np.full(1, -1))
     are_drawdowns: Bools = field(default_factory=lambda: np.zeros(1, bool))
+    # Each row's weights on standard normal errors that all readings of its series share.
+    shared: Floats = field(default_factory=lambda: np.zeros((1, 0)))
+    # The part of std² that safely replaces those, for methods that take errors as independent.
+    replacing: Floats = field(default_factory=lambda: np.zeros(1))
 
     def __post_init__(self) -> None:
-        for name in ("times", "series", "are_drawdowns"):
-            object.__setattr__(self, name, np.broadcast_to(getattr(self, name), len(self)))
+        for name in ("times", "series", "are_drawdowns", "shared", "replacing"):
+            given = getattr(self, name)
+            object.__setattr__(self, name, np.broadcast_to(given, (len(self), *given.shape[1:])))
+
+    @property
+    def own_std(self) -> Floats:
+        """Of each reading by itself."""
+        return np.sqrt(self.std**2 - self.replacing + np.square(self.shared).sum(axis=1))
+
+    @property
+    def called(self) -> np.ndarray:
+        """Their names, with the time where one name has several."""
+        pairs = zip(self.names, self.times, self.series, strict=True)
+        return np.array([f"{n} at time {t:.4g}" if s >= 0 else n for n, t, s in pairs], object)
+
+    def each_series(self) -> list[Ints]:
+        """The readings of each series that has several, in the order of time."""
+        order = np.lexsort((self.times, self.series))
+        order = order[self.series[order] >= 0]
+        every = np.split(order, np.flatnonzero(np.diff(self.series[order])) + 1)
+        return [each for each in every if len(each) > 1]
 
     def __len__(self) -> int:
         return len(self.places)

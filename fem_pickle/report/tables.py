@@ -123,7 +123,7 @@ def flagged(outcome: Outcome) -> list[Table]:
             off = value - (well.simulated[i] if held_out is None else held_out)
             rows.append(
                 [
-                    str(samples.names[i]),
+                    str(samples.called[i]),
                     where,
                     text(value, 6),
                     f"{off:+.3g}{units.after(outcome.summary, quantity)}",

@@ -21,6 +21,7 @@ from fem_pickle.base.errors import InputError
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.descent.continuation import Stage, continue_through
 from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.descent.shared_errors import Errors
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.numerics.tao import Curvature, Objective
 
@@ -52,12 +53,15 @@ class DataCovariance:
 
     def root(self, variances: Floats) -> Floats:
         """The lower Cholesky factor of the samples' covariance."""
-        sizes, at_points = self.among.diagonal(), self.point.problem.readings.places >= 0
+        readings = self.point.problem.readings
+        sizes, at_points = self.among.diagonal(), readings.places >= 0
         # Readings at points share a unit, while each flow has its own.
         sizes = np.where(at_points, sizes[at_points].max(initial=0), sizes)
         for share in (1e-14, 1e-11, 1e-8):
             try:
-                return np.linalg.cholesky(self.among + np.diag(variances + share * sizes))
+                return np.linalg.cholesky(
+                    self.among + Errors(readings, variances + share * sizes).dense()
+                )
             except np.linalg.LinAlgError:
                 continue
         raise InputError("The samples of u have a singular covariance. Give them a std.")
@@ -108,21 +112,24 @@ class GaussianMap(Objective):
     def __init__(self, search: Search, variances: Floats) -> None:
         self.search, self.prior, self.variances = search, search.prior, variances
         self.partition, self.observed = search.problem.partition, search.problem.readings.values
+        self._errors = Errors(search.problem.readings, variances)
 
     def value(self, x: Floats) -> float:
         point = self.search.point(x)
-        misfit = (point.predicted - self.observed) ** 2 / self.variances
-        return float(x @ (point.latent - self.prior.mean) + misfit.sum()) / 2
+        misfit = point.predicted - self.observed
+        return float(x @ (point.latent - self.prior.mean) + misfit @ self._errors.weigh(misfit)) / 2
 
     def gradient(self, x: Floats) -> Floats:
         point = self.search.point(x)
-        return self.search.covary(x + point.vjp((point.predicted - self.observed) / self.variances))
+        return self.search.covary(
+            x + point.vjp(self._errors.weigh(point.predicted - self.observed))
+        )
 
     def curvature(self, x: Floats) -> Curvature:
         covariance, partition = self.search.covariance(x), self.partition
 
         def apply(change: Floats) -> Floats:
-            weights = partition.sum(covariance.crosses @ partition.own(change)) / self.variances
+            weights = self._errors.weigh(partition.sum(covariance.crosses @ partition.own(change)))
             return self.search.covary(change) + partition.gather(weights @ covariance.crosses)
 
         # The Hessian and the gradient both begin with a factor C, which the step cancels. So it

@@ -10,6 +10,7 @@ from fem_pickle.fields.fitting import MEAN_STD
 from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.inversion.descent.gaussian_map import DataCovariance
 from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.descent.shared_errors import Errors
 from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.ranks import blocks
 
@@ -126,7 +127,7 @@ class Laplace:
             return _stacked(fields, self._mean_doubt)
         noisy = np.flatnonzero(self.problem.readings.std > 0)
         seen = self.partition.sum(self.covariance.point.sensitivities @ fields.T)
-        errors = np.diag(np.sqrt(self.variances))[:, noisy]
+        errors = Errors(self.problem.readings, self.variances).root.toarray()[:, noisy]
         weights = scipy.linalg.cho_solve((self._root, True), np.hstack([seen, errors]))
         for cells in blocks(fields.shape[1], 20_000):
             fields[:, cells] -= weights[:, : len(fields)].T @ self.covariance.crosses[:, cells]
@@ -135,13 +136,20 @@ class Laplace:
         )
 
     def leave_readings_out(self) -> tuple[Floats, Floats]:
-        """Each reading less its prediction from all other data, and that error's std."""
+        """Each reading less its prediction from all other data, and that error's std.
+
+        A series is left out as a whole.
+        """
         if self.covariance is None:
             raise TypeError("This posterior has seen no readings.")
         inverse = self.whiten(np.eye(len(self._root)))
         precision = np.square(inverse).sum(axis=0)
         weights = inverse.T @ (inverse @ self.covariance.innovation(self.problem.readings.values))
-        return weights / precision, precision**-0.5
+        errors, stds = weights / precision, precision**-0.5
+        for own in self.problem.readings.each_series():
+            covariance = np.linalg.inv(inverse[:, own].T @ inverse[:, own])
+            errors[own], stds[own] = covariance @ weights[own], np.sqrt(covariance.diagonal())
+        return errors, stds
 
     def leave_log_k_out(self) -> tuple[Floats, Floats]:
         """Likewise for the samples of log_k, by block inversion of all samples' covariance."""

@@ -7,6 +7,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.inversion.descent.gaussian_map import Search, find_map
+from fem_pickle.inversion.descent.shared_errors import Errors
 from fem_pickle.inversion.descent.tempering import tempering
 from fem_pickle.inversion.posterior.fit import fit_of_latent
 from fem_pickle.inversion.posterior.laplace import mean_shift
@@ -46,6 +47,7 @@ def draw_realisations(
         gaussian = JointGaussian(prior.field.on(alone.cells.partition), alone.partition)
 
     shift = problem.partition.gather(mean_shift(prior.gaussian, prior.doubts_mean))
+    root = Errors(readings, readings.std**2).root
 
     def draw(index: int) -> tuple[Floats, bool]:
         latent = gaussian.mean + gaussian.draw(context.seed, "realisation", [index])[0]
@@ -58,7 +60,7 @@ def draw_realisations(
                 len(readings)
             )
             noisy = replace(
-                alone, readings=replace(readings, values=readings.values + readings.std * errors)
+                alone, readings=replace(readings, values=readings.values + root @ errors)
             )
             stages = tempering(noisy, prior.link, scales, latent, tolerance=1e-2)
             result = find_map(

@@ -124,7 +124,7 @@ def resisting(readings: WellFit, fits_errors: bool) -> str:
     return (
         "No plausible field fits the readings to their errors. This is the cKLE-MAP estimate with "
         f"errors of about {np.median(samples.std):.2g} instead. These resist most: "
-        f"{list_names([f'{samples.names[i]} (off by {misfits[i]:+.3g})' for i in worst])}. Check "
+        f"{list_names([f'{samples.called[i]} (off by {misfits[i]:+.3g})' for i in worst])}. Check "
         f"them, the units and datum of u, and the boundaries and sources.{remedy}"
     )
 
@@ -153,7 +153,8 @@ def as_stated(
         misses, well = np.broadcast_to(misses, len(stated)), wells[quantity]
         worst = np.argsort(-np.abs(misses))[: np.count_nonzero(misses)]
         if len(worst):
-            names = list_names([f"{stated.names[i]} (off by {misses[i]:+.3g})" for i in worst])
+            called = stated.called
+            names = list_names([f"{called[i]} (off by {misses[i]:+.3g})" for i in worst])
             journal.warn(
                 f"All other data disagree with, and so discount, these samples of {quantity}: "
                 f"{names}. Check their values and places."
@@ -161,7 +162,7 @@ def as_stated(
         flagged = misses != 0
         if quantity == "u":  # a flow is never discounted, so it keeps its own flag
             flagged = flagged | (well.flagged & (problem.readings.places < 0))
-        found[quantity] = replace(well, samples=stated, flagged=flagged, used=well.samples.std)
+        found[quantity] = replace(well, samples=stated, flagged=flagged, used=well.samples.own_std)
     return found
 
 
@@ -258,7 +259,8 @@ def _judge(
     flagged &= np.abs(errors) > 0.01 * np.std(samples.values[at_points] if at_points.any() else 0)
     if flagged.any():
         worst = np.argsort(-scores * flagged)[: flagged.sum()]
-        names = [f"{samples.names[i]} (off by {errors[i]:.3g}, {scores[i]:.1f} σ)" for i in worst]
+        called = samples.called
+        names = [f"{called[i]} (off by {errors[i]:.3g}, {scores[i]:.1f} σ)" for i in worst]
         context.journal.warn(
             f"The other samples and the prior cannot explain these samples of {quantity}: "
             f"{list_names(names)}. Check their values and places, or give them a larger std."

@@ -21,6 +21,7 @@ from fem_pickle.fields.covariances.scaled import ScaledCovariance
 from fem_pickle.fields.fitting import MEAN_STD
 from fem_pickle.fields.kernels import Family, Kernel
 from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.descent.shared_errors import covariance_of, slow_errors
 
 # "stretch" and "shear" are the log of the ratio of horizontal lengths, as a traceless matrix, and
 # "height" the log of the vertical length over the horizontal. The others are logs too.
@@ -28,6 +29,8 @@ SHAPE = ("length", "stretch", "shear", "height")
 # The logs of the errors: a share of each reading's scale (spelt as in checkpoints), a multiple of
 # its variation across its cell, and the std of a sample of log_k about its cell's mean.
 ERRORS = MODEL_ERROR, WITHIN_CELL, SAMPLE_ERROR = "slack", "within cell", "sample error"
+# Along a series the variation's error changes slowly, as does this further share of the scales.
+DRIFT = "drift"
 _DIFFERENCE = 1e-3
 _ENOUGH_GAIN = 0.05
 
@@ -109,10 +112,16 @@ class Evidence:
             [problem.log_k.std**2 + 1e-8, (problem.readings.std / units) ** 2]
         )
         is_reading = np.arange(len(self.data)) >= len(picks)
+        slow, falls = slow_errors(problem.readings), variation / units
         self._patterns = {
             MODEL_ERROR: 1.0 * is_reading,
-            WITHIN_CELL: np.r_[np.zeros(len(picks)), variation / units] ** 2,
+            WITHIN_CELL: np.r_[np.zeros(len(picks)), falls * ~slow.any(axis=1)] ** 2,
             SAMPLE_ERROR: 1.0 * ~is_reading,
+        }
+        self._shared = {WITHIN_CELL: slow * falls[:, None], DRIFT: slow} if slow.size else {}
+        self._blocks = {
+            name: np.pad(covariance_of(problem.readings, each).toarray(), (len(picks), 0))
+            for name, each in self._shared.items()
         }
         self.widened = np.zeros(len(self.data))
         self._constant = problem.partition.sum(self.rows.sum(axis=1))
@@ -182,7 +191,9 @@ class Evidence:
     def rest(self, candidate: Candidate) -> Floats:
         """What errors, uncertain numbers and an unknown mean add to the data's covariance."""
         unknown_mean = self._mean_variance * np.outer(self._constant, self._constant)
-        return unknown_mean + self._numbers + np.diag(self._noise(candidate))
+        return (
+            unknown_mean + self._numbers + np.diag(self._noise(candidate)) + self._along(candidate)
+        )
 
     def mean_under(self, candidate: Candidate, scales: Floats) -> float:
         """The likeliest mean, where the std is the candidate's times `scales`."""
@@ -199,6 +210,12 @@ class Evidence:
             if name in candidate.values
         )
 
+    def fitted_shares(self, candidate: Candidate) -> Floats:
+        """`Readings.shared`, in the readings' units."""
+        values = candidate.values
+        parts = [math.exp(values[n]) * each for n, each in self._shared.items() if n in values]
+        return np.hstack(parts) if parts else np.zeros((1, 0))
+
     def score(self, candidate: Candidate) -> float:
         """The log evidence, without the prior of the candidate's parameters."""
         return self._partition.comm.bcast(self._score(candidate)[0])
@@ -210,6 +227,11 @@ class Evidence:
 
     def _noise(self, candidate: Candidate) -> Floats:
         return self._errors + self.fitted_variances(candidate)
+
+    def _along(self, candidate: Candidate) -> Floats | float:
+        """The covariance of the errors that series share."""
+        sizes = {name: math.exp(2 * candidate.values.get(name, -math.inf)) for name in self._blocks}
+        return sum(sizes[name] * each for name, each in self._blocks.items())
 
     def _correlation(self, candidate: Candidate) -> Floats:
         unit = replace(candidate.kernel(self._dim), std=1.0, nugget=0.0)
@@ -223,7 +245,7 @@ class Evidence:
         """The log evidence with the mean integrated out, that mean, and the precision matrix."""
         values = candidate.values
         matrix = math.exp(2 * values["std"]) * self._correlation(candidate)
-        matrix += math.exp(values["nugget"]) * self._white + self._numbers
+        matrix += math.exp(values["nugget"]) * self._white + self._numbers + self._along(candidate)
         matrix.flat[:: len(matrix) + 1] += self._noise(candidate)
         root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=1)
         if failed:
@@ -243,8 +265,10 @@ class Evidence:
         weights = precision @ self.data
         products = []
         for name in at.free:
-            if name in ERRORS:
-                products.append(precision * (2 * math.exp(2 * values[name]) * self._patterns[name]))
+            if name in (*ERRORS, DRIFT):
+                product = precision * self._patterns.get(name, 0)
+                product += precision @ self._blocks[name] if name in self._blocks else 0
+                products.append(2 * math.exp(2 * values[name]) * product)
             elif name == "nugget":
                 products.append(math.exp(values[name]) * (precision @ self._white))
             elif name == "std":

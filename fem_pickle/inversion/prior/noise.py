@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.inversion.descent.shared_errors import sharing
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.inversion.store import Record
 from fem_pickle.models.observations import Readings
@@ -25,6 +26,7 @@ class Noise:
         of_samples: All the variances that the samples of log_k get, those of outliers included.
         sample_misses: By how much each outlier among them is off, and zero for the others.
         at_centres: Whether the readings proved to be values of whole cells.
+        shared: The errors that go together along each series, as in `Readings`.
     """
 
     sample: float = 0.0
@@ -35,6 +37,7 @@ class Noise:
     sample_misses: Floats = field(default_factory=_none)
     reading_misses: Floats = field(default_factory=_none)
     at_centres: bool = False
+    shared: Floats = field(default_factory=lambda: np.zeros((1, 0)))
 
     def added_to(self, problem: InverseProblem) -> InverseProblem:
         """The problem whose stated errors are the whole ones."""
@@ -45,7 +48,7 @@ class Noise:
         problem = problem.at_centres() if self.at_centres else problem
         log_k, readings = (
             widened(problem.log_k, self.of_samples),
-            widened(problem.readings, self.of_readings),
+            sharing(widened(problem.readings, self.of_readings), self.shared),
         )
         return replace(problem, log_k=log_k, readings=readings, fits_errors=False)
 

@@ -100,7 +100,9 @@ def outcome_of(
         "misfit": {name: well.misfit() for name, well in wells.items()},
         "validation": how
         and {"method": how, **{name: well.cross_validation() for name, well in wells.items()}},
-        "flagged": [str(n) for well in wells.values() for n in well.samples.names[well.flagged]],
+        "flagged": [
+            str(n) for well in wells.values() for n in well.samples.where(well.flagged).called
+        ],
         "unrefined": unrefined and unrefined.summary,
         "fitted_errors": _fitted_errors(inversion),
         "parameters": _parameters(inversion),
@@ -310,7 +312,9 @@ def _by_quantity(problem: Problem, wells: dict[str, WellFit]) -> dict[str, WellF
 def _fitted_errors(inversion: Inversion) -> dict[str, float]:
     noise = inversion.noise
     kept = (inversion.problem.readings.places >= 0) & (noise.reading_misses == 0)
-    added = np.broadcast_to(noise.of_readings, len(kept))[kept]
+    added = np.broadcast_to(noise.of_readings + np.square(noise.shared).sum(axis=1), len(kept))[
+        kept
+    ]
     return {
         "log_k": noise.sample,
         "u": float(np.sqrt(np.median(added))) if len(added) else 0.0,

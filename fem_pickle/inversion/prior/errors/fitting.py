@@ -10,6 +10,7 @@ from fem_pickle.inversion.descent.gaussian_map import EXACT
 from fem_pickle.inversion.prior.candidates import ranges_for
 from fem_pickle.inversion.prior.errors.outliers import SURPRISING, find_outliers
 from fem_pickle.inversion.prior.evidence import (
+    DRIFT,
     ERRORS,
     MODEL_ERROR,
     SAMPLE_ERROR,
@@ -39,6 +40,7 @@ def error_ranges(start: Start) -> dict[str, Range]:
     of_cells = len(problem.log_k) > 0 and problem.cells.are_centroids(problem.log_k.points)
     return ranges_for(problem) | {
         MODEL_ERROR: log_normal(least, 3e-3, 1e4, 2.0),
+        DRIFT: log_normal(least, 3e-3, 1e4, 2.0),
         WITHIN_CELL: log_normal(1e-4, 0.1 * std, 3.0, 0.7),
         SAMPLE_ERROR: log_normal(1e-4, 0.05 * std, 2 * std, 1.5)
         if of_cells
@@ -89,6 +91,7 @@ def noise_of(start: Start, evidence: Evidence, best: Candidate, misses: Floats) 
         units[start.problem.readings.places >= 0],
     )
     share, within_cell, sample = (math.exp(best.values.get(name, -math.inf)) for name in ERRORS)
+    share = math.hypot(share, math.exp(best.values.get(DRIFT, -math.inf)))
     noise = Noise(sample, of_samples=variances[:count], sample_misses=misses[:count])
     if len(units) == 0:
         return noise
@@ -98,4 +101,5 @@ def noise_of(start: Start, evidence: Evidence, best: Candidate, misses: Floats) 
         within_cell=within_cell,
         of_readings=variances[count:] * units**2,
         reading_misses=misses[count:] * units,
+        shared=shared * units[:, None] if (shared := evidence.fitted_shares(best)).size else shared,
     )

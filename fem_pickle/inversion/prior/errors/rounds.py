@@ -23,7 +23,7 @@ from fem_pickle.inversion.prior.candidates import (
     scales_of_std,
 )
 from fem_pickle.inversion.prior.errors.fitting import error_ranges, fit_errors, noise_of
-from fem_pickle.inversion.prior.evidence import ERRORS, SAMPLE_ERROR, Candidate, Range
+from fem_pickle.inversion.prior.evidence import DRIFT, ERRORS, SAMPLE_ERROR, Candidate, Range
 from fem_pickle.inversion.prior.joint_fit import JointFit, Round
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.start import Start, restart
@@ -68,7 +68,7 @@ def fit_with_errors(start: Start, context: RunContext) -> JointFit:
         noise = noise_of(start, evidence, best, misses)
         noisy = noise.added_to(problem)
         is_tight = floor <= max(
-            _FLOORS[-1], link.model_error, np.median(np.r_[noisy.readings.std / units, 1])
+            _FLOORS[-1], link.model_error, np.median(np.r_[noisy.readings.own_std / units, 1])
         )
         is_settled = at.rounds > 1 and (are_close(at.best, best) or best.score < at.best.score)
         is_last = problem.comm.bcast(at.rounds == len(_FLOORS) - 1 or bool(is_tight and is_settled))
@@ -96,6 +96,8 @@ def _first_round(start: Start) -> tuple[Round, dict[str, Range]]:
     freed = {
         name: ranges[name].centre for name in ERRORS if start.doubts_samples or name != SAMPLE_ERROR
     }
+    if start.problem.readings.each_series():
+        freed[DRIFT] = ranges[DRIFT].centre
     if extensions and "stretch" in extensions[0]:
         # An estimate that is drawn out one way calls for more of the same, the more so in wild
         # ground. A prior that holds this back does better than a choice between all and nothing.

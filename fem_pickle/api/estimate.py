@@ -127,7 +127,7 @@ class Estimate:
             candidates: Points of shape (n, dim) to choose among; by default all cells.
             names: Of the candidates.
             std: The error of a new measurement; by default the median of the present ones.
-            experiment: The state in which u would be measured.
+            experiment: The state in which u would be measured; by default the first with any flow.
             prediction: The name of one, to narrow it rather than the whole field.
         """
         problem = self.problem
@@ -153,6 +153,8 @@ class Estimate:
                 if candidates is None:
                     points, cells = nodes.points, nodes.cells_of_entries[first]
             posterior, state = self._inversion.posterior, problem.state_of(experiment)
+            if experiment is None:
+                state = posterior.problem.first_stressed(posterior.point.states)
             with self._inversion.context.journal.stage("suggestions"):
                 target = None if prediction is None else self._inversion.gradient(prediction)
                 found, reductions, worth = choose_places(

@@ -66,6 +66,11 @@ def pose(
         posed = bind_site(problem, data, level)
         if predictions:
             levels |= [each.drawdown is not None for each in predictions]
+            read = {[None, *problem.experiments][state] for state in posed[2].states}
+            changes |= [
+                each.drawdown is not None and (bool(each.sources) or each.experiment not in read)
+                for each in predictions
+            ]
             model = site_predictor(posed[0], predictions)
             questions = Questions(model, names, levels, changes, site_flows(posed[0]))
         return *posed, questions

@@ -131,6 +131,11 @@ class InverseProblem:
         found = self.linearise(values)
         return Simulation(found.states, found.predicted[self.readings.rows])
 
+    def first_stressed(self, states: Floats) -> int:
+        """The first state in which anything flows, and so in which a new reading says anything."""
+        spans = np.ptp(np.nan_to_num(states), axis=1)
+        return self.comm.bcast(int(np.argmax(spans > 1e-6 * spans.max())))
+
     def scales(self, states: Floats) -> Floats:
         """A unit for each reading: its state's scale, or if it is read at no point, its size."""
         readings = self.readings

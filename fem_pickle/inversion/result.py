@@ -29,6 +29,9 @@ from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.selection import resolve_prior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 
+# summary.json holds the advice on all predictions.
+_MOST_WARNED = 6
+
 
 class Inversion:
     """An estimate, and what can be asked of it afterwards."""
@@ -112,6 +115,7 @@ class Inversion:
         """The uncertain numbers, and the answers to the plan's questions."""
         fit, numbers, questions = self.fit, self.problem.parameters.numbers, self.plan.questions
         self.numbers = list(fit.summaries)
+        self.context.journal.warn(*self.problem.model.doubts(self.states))
         if not numbers and not questions:
             return
         laplace = fit.laplace or self.posterior
@@ -127,8 +131,15 @@ class Inversion:
                 self.predictions = predict(
                     questions, laplace, self.noise, fit.values, self.realisations, channels
                 )
-                self.advice = advise(questions, self.predictions, laplace, self.context, channels)
-        for name, advice in self.advice.items():
+                self.advice = advise(
+                    questions,
+                    self.predictions,
+                    laplace,
+                    self.context,
+                    channels,
+                    self.noise.constant,
+                )
+        for name, advice in list(self.advice.items())[:_MOST_WARNED]:
             self.context.journal.warn(
                 f"The data barely constrain the prediction '{name}': {advice}"
             )

@@ -146,6 +146,11 @@ class States:
             self.count, points, self.weights[each], partition, self.held[each], self.levels
         )
 
+    @property
+    def earlier(self) -> int:
+        """The number of entries before those of the last moment."""
+        return 0 if self.moments is None else self.shape[1] - self.shape[1] // len(self.moments)
+
     def scale(self, states: Floats) -> Floats:
         """The standard deviation of each state over the domain: a unit for it, above zero."""
         weights = self.weights / self.weights.sum()

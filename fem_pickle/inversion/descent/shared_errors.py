@@ -9,9 +9,9 @@ from scipy import sparse
 from fem_pickle.base.arrays import Floats
 from fem_pickle.models.observations import Readings
 
-# What a model cannot match changes slowly: its correlation falls by e from one end of a series to
-# the other, so that the whole is worth fewer than two readings. This share of it is independent.
-_INDEPENDENT = 0.02
+# What a model cannot match changes smoothly, by a Matérn 3/2 kernel with this share of the series
+# as its length. Readings a fifth of it apart then correlate at 0.87, and all are worth under two.
+_LENGTH, _INDEPENDENT = 0.32, 1e-3
 
 
 def slow_errors(readings: Readings) -> Floats:
@@ -19,8 +19,9 @@ def slow_errors(readings: Readings) -> Floats:
     every = readings.each_series()
     weights = np.zeros((len(readings), max(map(len, every), default=0)))
     for own in every:
-        along = np.linspace(0, 1, len(own))
-        correlation = (1 - _INDEPENDENT) * np.exp(-np.abs(along[:, None] - along))
+        along = np.linspace(0, 1 / _LENGTH, len(own))
+        apart = np.abs(along[:, None] - along)
+        correlation = (1 - _INDEPENDENT) * (1 + apart) * np.exp(-apart)
         np.fill_diagonal(correlation, 1)
         weights[own, : len(own)] = np.linalg.cholesky(correlation)
     return weights

@@ -19,6 +19,8 @@ _WIDE = 1.0
 _CHANNELLED = 0.3
 # The share to which a flow can usually be gauged.
 _GAUGING = 0.05
+# Each search for the best measurement costs many solves.
+_MOST_SEARCHED = 6
 
 
 def advise(
@@ -27,8 +29,12 @@ def advise(
     laplace: Laplace,
     context: RunContext,
     channels: Floats | None,
+    least_error: float,
 ) -> dict[str, str]:
-    """A sentence for each weak prediction, by its name. Collective."""
+    """A sentence for each weak prediction, by its name. Collective.
+
+    No data could narrow a level to less than `least_error`.
+    """
     advice = {}
     if (
         channels is not None
@@ -47,7 +53,7 @@ def advise(
     weak = [
         row
         for row, (each, is_level) in enumerate(zip(found, questions.levels, strict=True))
-        if each.std > _WEAK * each.prior_std > 0
+        if each.std > _WEAK * each.prior_std > 2 * least_error * is_level
         or (not is_level and each.high - each.low > 2 * _WIDE * abs(each.value))
     ]
     if not (weak := laplace.partition.comm.bcast(weak)):
@@ -55,7 +61,9 @@ def advise(
     rows = gradients(questions.model, laplace)
     return advice | {
         found[row].name: _best_measurement(questions, laplace, context, rows[row])
-        for row in weak
+        if number < _MOST_SEARCHED
+        else "the command suggest, with --for and this name, finds the best wells for it."
+        for number, row in enumerate(weak)
         if found[row].name not in advice
     }
 
@@ -73,10 +81,12 @@ def _best_measurement(
     questions: Questions, laplace: Laplace, context: RunContext, target: Floats
 ) -> str:
     problem, partition, options = laplace.problem, laplace.partition, dict[str, float]()
-    for quantity, points in (("u", problem.states.points), ("log_k", problem.cells.centroids)):
+    entries = problem.states.points[: problem.states.shape[1] - problem.states.earlier]
+    state = problem.first_stressed(laplace.point.states)
+    for quantity, points in (("u", entries), ("log_k", problem.cells.centroids)):
         with suppress(InputError):  # every place has been measured
             places, gains, _ = choose_places(
-                laplace, context, quantity, 1, np.arange(len(points)), None, 0, target
+                laplace, context, quantity, 1, np.arange(len(points)), None, state, target
             )
             at = ", ".join(f"{each:.7g}" for each in points[places[0]])
             at = problem.cells.describe(points[places[0]]) if problem.cells.describe else at

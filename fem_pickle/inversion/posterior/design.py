@@ -50,7 +50,8 @@ def choose_places(
     """The chosen places, their reductions, and the worth of every place. Collective.
 
     Places are cells for "log_k", and entries of the state for "u". With a `target`, the local
-    gradient of a prediction, it is that prediction's variance that is to fall.
+    gradient of a prediction, it is that prediction's variance that is to fall. In time, u is read
+    at the last moment.
     """
     problem = laplace.problem
     partition = problem.states.partition if quantity == "u" else problem.cells.partition
@@ -62,8 +63,9 @@ def choose_places(
         )
     )
     is_open = np.zeros(partition.size, dtype=bool)
-    is_open[allowed] = True
-    is_open[samples.places] = False
+    earlier = problem.states.earlier if quantity == "u" else 0
+    is_open[earlier + allowed] = True
+    is_open[earlier + samples.places] = False
     if quantity == "u":
         is_open &= ~problem.states.held
     if not 0 < count <= is_open.sum():
@@ -72,7 +74,7 @@ def choose_places(
             f"{quantity} and could take one. Ask for a number from 1 to that, or add candidates."
         )
     if std is None:
-        std = float(np.median(samples.std)) if len(samples) else 0.0
+        std = float(np.median(samples.own_std)) if len(samples) else 0.0
     unit = problem.states.scale(laplace.point.states)[state] if quantity == "u" else 1.0
     noise = std**2 + (_LEAST_ERROR * unit) ** 2
 
@@ -108,4 +110,4 @@ def choose_places(
         overlaps -= np.outer(scaled, seen @ overlaps)
         overlaps -= np.outer(overlaps @ seen, scaled)
         context.journal.advance(step + 1, count)
-    return np.array(cells), np.array(reductions), worths[0]
+    return np.array(cells) - earlier, np.array(reductions), worths[0][earlier:]

@@ -16,6 +16,8 @@ from fem_pickle.models.spaces import Number
 _REACH = 1.96
 # With fewer realisations, their outer quantiles say less than their std does.
 _FOR_QUANTILES = 100
+# Beyond so many predictions, each borrows the skew of another with which it correlates so well.
+_MOST_LINES, _ALIKE = 24, 0.7
 
 
 @dataclass(frozen=True)
@@ -140,13 +142,18 @@ def _of_laplace(
     directions, centre = laplace.covary(rows), simulate(latent)
     std = np.sqrt(np.maximum(partition.sum(np.sum(directions * rows, axis=1)), 0))
     reaches = np.tile(_REACH * std, (2, 1))
-    for row in np.flatnonzero(partition.comm.bcast(std > 0)):
-        step = _REACH * partition.gather(directions[row]) / std[row]
-        for end, side in enumerate((-1, 1)):
-            reaches[end, row] = max(
-                side * (simulate(latent + side * step)[row] - centre[row]),
-                reaches[end, row] / 2,
-            )
+    likeness = np.where(std > 0, 0.0, 2.0)  # to the best line so far
+    for _ in range(_MOST_LINES):
+        if (row := partition.comm.bcast(int(likeness.argmin()) if likeness.min() < 2 else -1)) < 0:
+            break
+        step = _REACH * directions[row] / std[row]
+        along = partition.sum(rows @ step) / np.where(std > 0, _REACH * std, 1)
+        served = np.abs(along) > np.maximum(likeness, _ALIKE)
+        likeness = np.maximum(likeness, np.abs(along))
+        served[row], likeness[row], whole = True, 2.0, partition.gather(step)
+        moved = np.array([side * (simulate(latent + side * whole) - centre) for side in (-1, 1)])
+        moved = np.where(along > 0, moved, moved[::-1])[:, served] / along[served]
+        reaches[:, served] = np.maximum(moved, _REACH * std[served] / 2)
     return centre, std, reaches
 
 

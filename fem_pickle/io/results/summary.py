@@ -259,8 +259,10 @@ def mesh_warnings(problem: Problem) -> list[str]:
     off = f"The cells are skewed: two-point fluxes miss the flow by {skew.flow_error:.0%}"
     if problem.scheme == "elements" and problem.scheme_asked == "auto":
         notes.append(f"{off}, so linear elements are used. Set mesh.scheme to choose for yourself.")
-    elif problem.scheme == "two-point" and (
-        skew.head_error > _PATCH_LIMIT or skew.flow_error > MOST_FLOW_ERROR
+    elif (
+        problem.scheme == "two-point"
+        and problem.well_field is None
+        and (skew.head_error > _PATCH_LIMIT or skew.flow_error > MOST_FLOW_ERROR)
     ):
         notes.append(
             f"{off} and a linear u by {skew.head_error:.1%} of its spread, and refining does not "

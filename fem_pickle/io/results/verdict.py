@@ -10,6 +10,7 @@ _SENTENCES = {
     "with care": "Use this run with care.",
     "no": "Do not rely on this run yet.",
 }
+_MOST_NAMED = 6
 
 
 def is_of_form(summary: Mapping[str, Any]) -> bool:
@@ -40,10 +41,12 @@ def verdict(summary: Mapping[str, Any], doubts: Sequence[str]) -> dict[str, Any]
         fate = "Discounted" if discounted else "Fitted as stated"
         slight.append(f"{fate}, at odds with all other data: {list_names(flagged, 4)}.")
         steps.append(f"Check {list_names(flagged, 4)} for a slip in the value or the place.")
-    for each in summary["predictions"]:
-        if each["advice"]:
-            slight.append(f"The data say little about '{each['name']}'.")
-            steps.append(f"For '{each['name']}': {each['advice']}")
+    weak = [each for each in summary["predictions"] if each["advice"]]
+    for each in weak[:_MOST_NAMED]:
+        slight.append(f"The data say little about '{each['name']}'.")
+        steps.append(f"For '{each['name']}': {each['advice']}")
+    if len(weak) > _MOST_NAMED:
+        slight.append(f"So too for {len(weak) - _MOST_NAMED:,} more, which summary.json names.")
     held_out = (summary["validation"] or {}).get("u")
     if held_out and held_out["rmse"] > 1.1 * held_out["kriging_rmse"]:
         slight.append(f"A {reading} that is left out is predicted no better than by kriging.")

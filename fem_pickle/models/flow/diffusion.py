@@ -50,6 +50,9 @@ class Diffusion(MeshProblem):
         scheme: "auto" takes "elements" where the cells are too skewed for "two-point".
     """
 
+    # On a mesh that was made around wells, the corners of the part that matters.
+    well_field: Floats | None = None
+
     def __init__(
         self,
         mesh: dolfinx.mesh.Mesh | Grid,

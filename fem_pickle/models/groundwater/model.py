@@ -16,8 +16,9 @@ from fem_pickle.models.interface import ForwardModel
 from fem_pickle.models.spaces import Parameters, States
 from fem_pickle.models.stepping.laws import total
 
-# Storage and the ground beyond the wells are no more uniform than k, in proportion to a drawdown.
-_OF_DRAWDOWN = 0.2
+# What the cells cannot show scales a drawdown, and far more so shifts it in time: the wells of one
+# test agree on k much better than on storage (Meier, Carrera and Sánchez-Vila, 1998).
+_OF_DRAWDOWN, _OF_DELAY = 0.2, 2.0
 
 
 class SiteModel(ForwardModel):
@@ -47,13 +48,17 @@ class SiteModel(ForwardModel):
         return type(self)(circuit, tally, moments)
 
     def variation(self, values: Floats) -> Floats:
-        across = variation_of(self.falls(values), self.parameters.cells.dim)
+        cells = self.parameters.cells
+        across = variation_of(self.falls(values), cells.dim)
         if not self.tally.are_drawdowns.any():
             return across
-        sizes = self.simulate(values).predicted * self.tally.are_drawdowns
-        return np.hypot(across, _OF_DRAWDOWN * sizes)
+        there, everywhere = self.linearise(values), self.parameters.join(np.ones(len(cells)))
+        # A drawdown that k does not just scale comes sooner with it, as it would with less storage.
+        sizes, delays = there.predicted, there.predicted + there.jvp(everywhere)
+        further = np.hypot(_OF_DRAWDOWN * sizes, _OF_DELAY * delays)
+        return np.hypot(across, further * self.tally.are_drawdowns)
 
-    def edge_notes(self, states: Floats) -> list[str]:
+    def doubts(self, states: Floats) -> list[str]:
         """Around wells, a warning if the drawdown has reached the mesh's edge."""
         site = self.circuit.site
         if site.well_field is None:

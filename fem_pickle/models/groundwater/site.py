@@ -32,7 +32,6 @@ class Site(Diffusion):
 
     Attributes:
         start: u in each cell at time 0, or None for a steady state.
-        well_field: On a mesh made around wells, the corners of the part that matters.
     """
 
     def __init__(
@@ -48,7 +47,6 @@ class Site(Diffusion):
     ) -> None:
         every = [*boundaries, *sources, *(each for e in experiments for each in e.sources)]
         self.time = time or (Time() if any(map(_changes, every)) else None)
-        self.well_field: Floats | None = None
         super().__init__(mesh, boundaries, sources, experiments, **options)
         self.ground = place_ground(self, aquifer or Aquifer(), self.time is not None)
         self.start = None if self.starts_steady else self.values(self.time.start)  # type: ignore[union-attr, arg-type]

@@ -19,7 +19,7 @@ from fem_pickle.models.flow.predictions import Prediction, flow_candidates, pred
 from fem_pickle.models.forms.binding import bind_equation, predictor_of
 from fem_pickle.models.forms.equation import Equation
 from fem_pickle.models.groundwater.binding import bind_site
-from fem_pickle.models.groundwater.predictions import site_flows, site_predictor
+from fem_pickle.models.groundwater.predictions import new_tests, site_flows, site_predictor
 from fem_pickle.models.groundwater.problem import Groundwater
 from fem_pickle.models.interface import ForwardModel
 from fem_pickle.models.modflow import binding as modflow_binding
@@ -66,13 +66,11 @@ def pose(
         posed = bind_site(problem, data, level)
         if predictions:
             levels |= [each.drawdown is not None for each in predictions]
-            read = {[None, *problem.experiments][state] for state in posed[2].states}
-            changes |= [
-                each.drawdown is not None and (bool(each.sources) or each.experiment not in read)
-                for each in predictions
-            ]
-            model = site_predictor(posed[0], predictions)
-            questions = Questions(model, names, levels, changes, site_flows(posed[0]))
+            model, flows = site_predictor(posed[0], predictions), site_flows(posed[0])
+            is_new, tests = new_tests(problem, posed[2], predictions)
+            stds = posed[2].std[(posed[2].series >= 0) & (posed[2].places >= 0)]
+            scatter = float(np.median(stds)) if len(stds) else 0.0
+            questions = Questions(model, names, levels, changes | is_new, flows, tests, scatter)
         return *posed, questions
     if isinstance(problem, Diffusion):
         bound = bind(problem, data, in_cells)

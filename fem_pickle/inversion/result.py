@@ -137,7 +137,7 @@ class Inversion:
                     laplace,
                     self.context,
                     channels,
-                    self.noise.constant,
+                    np.hypot(self.noise.constant, questions.scatter),
                 )
         for name, advice in list(self.advice.items())[:_MOST_WARNED]:
             self.context.journal.warn(

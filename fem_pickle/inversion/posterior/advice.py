@@ -53,7 +53,7 @@ def advise(
     weak = [
         row
         for row, (each, is_level) in enumerate(zip(found, questions.levels, strict=True))
-        if each.std > _WEAK * each.prior_std > 2 * least_error * is_level
+        if each.std > _WEAK * each.prior_std > 3 * least_error * is_level
         or (not is_level and each.high - each.low > 2 * _WIDE * abs(each.value))
     ]
     if not (weak := laplace.partition.comm.bcast(weak)):

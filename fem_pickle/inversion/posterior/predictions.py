@@ -28,6 +28,8 @@ class Questions:
         levels: Which are values of a state, and so have the constant error of a reading.
         changes: Which are the response to a stress, which no reading has seen.
         totals: A model of quantities at no point that could be measured, and their names.
+        tests: How many tests in time were read, if the errors rest on those.
+        scatter: Of one reading in a series, which a level in time has too.
     """
 
     model: ForwardModel
@@ -35,6 +37,8 @@ class Questions:
     levels: Bools
     changes: Bools
     totals: tuple[ForwardModel, Sequence[str]] | None = None
+    tests: int = 0
+    scatter: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -101,12 +105,19 @@ def predict(
     )
     # What is finer than the cells bends a new pattern of flow otherwise than the one that was read.
     errors = np.hypot(errors, questions.changes * noise.within_cell / 2 * value)
+    errors = np.hypot(errors, questions.scatter * questions.levels)
     if realisations is not None and len(realisations) > 2:
         centre, std, reaches = _of_realisations(np.array([simulate(each) for each in realisations]))
     else:
         centre, std, reaches = _of_laplace(
             laplace, rows, lambda latent: simulate(point.link(latent))
         )
+    if questions.tests:
+        from scipy.special import stdtrit
+
+        # The series of one test err together, so a few tests size a new one's errors but roughly.
+        doubt = np.where(questions.changes, stdtrit(questions.tests + 1, 0.975) / _REACH, 1)
+        std, reaches, errors = doubt * std, doubt * reaches, doubt * errors
     below, above = np.hypot(reaches, _REACH * errors)
     low, high = np.minimum(centre - below, value), np.maximum(centre + above, value)
 

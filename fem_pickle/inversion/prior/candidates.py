@@ -19,6 +19,8 @@ FIRST_MODEL_ERROR = 2e-3
 MOST_MODEL_ERROR = 3e-3
 # Anisotropy, a nugget or a varying std must raise the log evidence by this much per parameter.
 PRICE = 3.0
+# With no sample of log_k, a wilder field would only stand in for physics that the model lacks.
+_WILDEST_UNSAMPLED = 3.0
 
 
 def first_candidate(prior: Prior, kernel: Kernel, dim: int) -> Candidate:
@@ -52,8 +54,9 @@ def ranges_for(problem: InverseProblem) -> dict[str, Range]:
         float(np.median(problem.cells.volumes ** (1 / problem.cells.dim))),
     )
     shortest = math.log(min(cell, size / 10))
+    wildest = STD_BOUNDS[1] if len(problem.log_k) else _WILDEST_UNSAMPLED
     return {
-        "std": Range(math.log(STD_BOUNDS[0]), math.log(STD_BOUNDS[1]), centre=0.0, width=1.5),
+        "std": Range(math.log(STD_BOUNDS[0]), math.log(wildest), centre=0.0, width=1.5),
         "length": Range(shortest, math.log(2 * size), centre=math.log(size / 6), width=1.5),
         "stretch": Range(-1.7, 1.7, width=1.0),
         "shear": Range(-1.7, 1.7, width=1.0),

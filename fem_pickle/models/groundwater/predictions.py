@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.models.digest import contents, digest
 from fem_pickle.models.flow.predictions import (
@@ -22,6 +22,7 @@ from fem_pickle.models.groundwater.circuit import Circuit
 from fem_pickle.models.groundwater.gauges import Tally, with_all_wells
 from fem_pickle.models.groundwater.model import SiteModel
 from fem_pickle.models.groundwater.site import Site
+from fem_pickle.models.observations import Readings
 
 
 class SitePredictor(Predictor):
@@ -83,6 +84,18 @@ def site_flows(model: SiteModel) -> tuple[SitePredictor, list[str]] | None:
     if not names or (time == 0 and site.start is not None):
         return None
     return site_predictor(model, [Prediction(name, flow=name, time=time) for name in names]), names
+
+
+def new_tests(
+    site: Site, readings: Readings, predictions: Sequence[Prediction]
+) -> tuple[Bools, int]:
+    """Which are drawdowns by pumping that no reading has seen, and how many tests were read."""
+    read = {site.experiments[state - 1] for state in readings.states if state}
+    is_new = [
+        each.drawdown is not None and (bool(each.sources) or each.experiment not in read)
+        for each in predictions
+    ]
+    return np.array(is_new), len(read) if readings.each_series() else 0
 
 
 def _time_of(site: Site, prediction: Prediction, label: str) -> float:

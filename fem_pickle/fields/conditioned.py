@@ -9,6 +9,7 @@ import scipy.linalg
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.covariances.operators import JITTER, Covariance, DenseCovariance
 from fem_pickle.numerics.blas import add_outer_products
+from fem_pickle.numerics.cores import product
 from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.ranks import blocks
 from fem_pickle.numerics.streams import generator
@@ -57,13 +58,18 @@ class ConditionedField:
     def apply(self, local: Floats) -> Floats:
         """The covariance times a local stack, or times one local field."""
         if local.ndim == 1:
-            product = self.covariance.apply_one(self.partition, local)
+            applied = self.covariance.apply_one(self.partition, local)
         else:
-            product = self.partition.map(self.covariance.apply, local, self.covariance.batch)
+            applied = self.partition.map(self.covariance.apply, local, self.covariance.batch)
         seen = self.partition.sum(local @ self.explained.T)
-        for cells in blocks(product.shape[-1], 4096 if local.ndim > 1 else len(local) + 1):
-            product[..., cells] -= seen @ self.explained[:, cells]
-        return product
+        for cells in blocks(applied.shape[-1], 4096 if local.ndim > 1 else len(local) + 1):
+            applied[..., cells] -= seen @ self.explained[:, cells]
+        return applied
+
+    def project(self, local: Floats) -> Floats:
+        """The covariance of the field's products with a local stack."""
+        seen = self.partition.sum(product(local, self.explained.T))
+        return self.covariance.project(self.partition, local) - seen @ seen.T
 
     def lower_triangle(self, cells: Ints) -> Floats:
         """Of a dense covariance among some cells, in Fortran order. The rest is not conditioned."""

@@ -1,16 +1,20 @@
 """Hyperparameters from samples of the field alone, by GPy. Run these on one rank."""
 
 import math
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats
+from fem_pickle.base.imports import deferring
 from fem_pickle.fields.kernels import Family, Kernel, rotated
 from fem_pickle.fields.prior import Prior
 
@@ -19,6 +23,16 @@ STD_BOUNDS = (0.01, 10.0)
 MEAN_STD = 10.0
 # Far above the classifier's unit noise, so that samples nearly fix the latent field's sign.
 LATENT_STD = 3.0
+_UNUSED_BY_FITS = (
+    "matplotlib",
+    "matplotlib.pyplot",
+    "GPy.models.state_space_main",
+    "scipy.stats",
+    "scipy.io",
+    "GPy.plotting",
+    "GPy.examples",
+    "GPy.testing",
+)
 _GPY_KERNELS = {
     "exponential": "Exponential",
     "matern32": "Matern32",
@@ -36,11 +50,22 @@ class SampleFit:
     score: float
 
 
+@cache
 def load_gpy() -> ModuleType:
-    """Import GPy, which takes seconds."""
-    with warnings.catch_warnings():
+    """Import GPy. Most of that would go to libraries which its fits never call."""
+    is_new = "GPy" not in sys.modules
+    with warnings.catch_warnings(), deferring(*_UNUSED_BY_FITS * is_new):
         warnings.simplefilter("ignore")
         import GPy
+
+    def with_plots(model: object, name: str) -> object:
+        """GPy.plotting adds these methods to the models of a program that uses GPy too."""
+        if name.startswith("plot"):
+            import_module("GPy.plotting")
+        return object.__getattribute__(model, name)
+
+    if is_new:
+        GPy.core.GP.__getattr__ = GPy.kern.Kern.__getattr__ = with_plots
     return GPy
 
 
@@ -54,14 +79,25 @@ def length_bounds(points: Floats, diameter: float) -> tuple[float, float]:
 
 
 def fit_samples(
-    prior: Prior, family: Family, points: Floats, values: Floats, noise: Floats, diameter: float
+    prior: Prior,
+    family: Family,
+    points: Floats,
+    values: Floats,
+    noise: Floats,
+    diameter: float,
+    roughly: bool = False,
 ) -> SampleFit:
-    """Fit what `prior` leaves out, for samples with error variances `noise`."""
+    """Fit what `prior` leaves out, for samples with error variances `noise`.
+
+    A fit that only starts a search with the readings is made `roughly`, from one length.
+    """
     separate = prior.length is None and (prior.anisotropic is True or prior.angle is not None)
     if separate and prior.angle is None and points.shape[1] > 1:
         # GPy has no angle; a quarter turn covers all, since the axes may swap lengths.
         turned = [prior.model_copy(update={"angle": float(a)}) for a in range(0, 90, 10)]
-        fits = [fit_samples(each, family, points, values, noise, diameter) for each in turned]
+        fits = [
+            fit_samples(each, family, points, values, noise, diameter, roughly) for each in turned
+        ]
         return max(fits, key=lambda fit: fit.score)
 
     gpy = load_gpy()
@@ -86,7 +122,8 @@ def fit_samples(
             _bound_or_fix(smooth.lengthscale, None, math.sqrt(lower * upper), (lower, upper))
 
         trials, initial = [], model.param_array.copy()
-        for start in np.geomspace(lower, upper, 7)[1::2] if prior.length is None else [None]:
+        starts = np.geomspace(lower, upper, 7)[slice(3, 4) if roughly else slice(1, None, 2)]
+        for start in starts if prior.length is None else [None]:
             model[:] = initial
             if start is not None:
                 smooth.lengthscale[:] = start

@@ -32,6 +32,12 @@ class JointGaussian:
         product = self.field.apply(np.ascontiguousarray(self.of_field(local)))
         return self._joined(product, local[..., self._own_cells :])
 
+    def project(self, local: Floats) -> Floats:
+        """The covariance of the parameters' products with a local stack."""
+        among = self.field.project(np.ascontiguousarray(self.of_field(local)))
+        numbers = local[:, self._own_cells :]
+        return among + self.partition.sum(numbers @ numbers.T) if self._numbers else among
+
     def draw(self, seed: int, purpose: str, members: Sequence[int]) -> Floats:
         """Departures from the mean, as a local stack."""
         scores = np.empty((len(members), self._numbers))

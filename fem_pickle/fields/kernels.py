@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.fields import profiles
 from fem_pickle.numerics.cores import thread_map
 from fem_pickle.numerics.ranks import blocks
 
@@ -46,33 +47,20 @@ class Kernel:
 
     def of_squared(self, squared: Floats) -> Floats:
         """The covariance, less the nugget, at squared scaled distances, which it overwrites."""
-        if self.family == "gaussian":
-            # The floor keeps denormal numbers, which are slow, out of later products.
-            exponent = np.maximum(np.multiply(squared, -0.5, out=squared), -200, out=squared)
-            return np.multiply(np.exp(exponent, out=exponent), self.std**2, out=exponent)
-        order = {"exponential": 1, "matern32": 3, "matern52": 5}[self.family]
-        distance = np.sqrt(np.multiply(squared, order, out=squared), out=squared)
-        values = np.subtract(2 * math.log(self.std), np.minimum(distance, 200, out=distance))
-        np.exp(values, out=values)
-        if order == 5:
-            distance *= 1 + distance / 3
-        if order > 1:
-            values *= np.add(distance, 1, out=distance)
-        return values
+        squared = np.ascontiguousarray(squared, float)
+        profiles.of_squared(profiles.ORDERS[self.family], self.std**2, squared.reshape(-1))
+        return squared
 
     def between(self, first: Floats, second: Floats) -> Floats:
         """The covariance matrix of two sets of points, less the nugget."""
         first, second = (self.scaled(points - second[:1]) for points in (first, second))
-        second = np.ascontiguousarray(second.T)
-        matrix = np.empty((len(first), second.shape[1]))
+        first, second = np.ascontiguousarray(first), np.ascontiguousarray(second.T)
+        matrix, order = np.empty((len(first), second.shape[1])), profiles.ORDERS[self.family]
 
         def fill(rows: slice) -> None:
-            squared = np.square(first[rows, :1] - second[0])
-            for axis in range(1, len(second)):
-                squared += np.square(first[rows, axis, None] - second[axis])
-            matrix[rows] = self.of_squared(squared)
+            profiles.between(order, self.std**2, first[rows], second, matrix[rows])
 
-        pieces = blocks(len(first), max(1, 50_000 // max(1, second.shape[1])))
+        pieces = blocks(len(first), max(1, 200_000 // max(1, second.shape[1])))
         # Threads take longer to start than a small matrix takes to fill.
         thread_map(fill, pieces, serial=matrix.size < 5e5)
         return matrix

@@ -49,6 +49,13 @@ def lower_root(lower: Floats, jitter: float) -> Floats:
     return root
 
 
+def divide_rows(rows: Floats, root: Floats) -> None:
+    """Multiply each contiguous row by the inverse of a lower triangular matrix."""
+    if rows.size:
+        operands = *_matrix(np.asfortranarray(root)), *_matrix(rows.T)
+        _call("blas", "dtrsm", b"L", b"L", b"N", b"N", len(root), len(rows), 1.0, *operands)
+
+
 def tridiagonalise(lower: Floats) -> tuple[Floats, Floats, Floats]:
     """The tridiagonal form's two diagonals, and the scales of the reflectors left in `lower`."""
     size = len(lower)

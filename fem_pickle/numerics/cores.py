@@ -13,9 +13,11 @@ from functools import cache
 
 from mpi4py import MPI
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
 
+from fem_pickle.base.arrays import Floats
 from fem_pickle.numerics.cgroups import core_limit
 from fem_pickle.numerics.ranks import ranks_on_node, split
 
@@ -84,6 +86,23 @@ def thread_map[T, R](work: Callable[[T], R], items: Iterable[T], serial: bool = 
     for future in begun:
         future.result()
     return [results[index] for index in range(len(results))]
+
+
+def product(left: Floats, right: Floats) -> Floats:
+    """A matrix product, with the rows shared among this rank's threads even if BLAS has one."""
+    if threads() == 1 or left.size * right.shape[1] < 2e7:
+        return left @ right
+    out = np.empty((len(left), right.shape[1]))
+    thread_map(lambda rows: np.matmul(left[rows], right, out=out[rows]), split(len(out), threads()))
+    return out
+
+
+def gram(rows: Floats) -> Floats:
+    """rows @ rowsᵀ, with the columns shared likewise."""
+    parts = [rows[:, some] for some in split(rows.shape[1], threads())]
+    return np.sum(
+        thread_map(lambda part: part @ part.T, parts, rows.size * len(rows) < 2e7), axis=0
+    )
 
 
 def ahead[R](work: Callable[[], R]) -> Callable[[], R]:

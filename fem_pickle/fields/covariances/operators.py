@@ -10,8 +10,9 @@ from scipy.linalg.blas import dtrmm
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.numerics.blas import lower_root
-from fem_pickle.numerics.cores import ahead
+from fem_pickle.numerics.cores import ahead, product, thread_map
 from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.ranks import blocks
 
 # Added to a diagonal before it is factored, as a share of the variance.
 JITTER = 1e-10
@@ -66,8 +67,8 @@ class Covariance(ABC):
 
     def project(self, partition: Partition, local: Floats) -> Floats:
         """The covariance of the field's products with a local stack. Collective."""
-        product = partition.sum(partition.map(self.apply, local, self.batch) @ local.T)
-        return (product + product.T) / 2
+        among = partition.sum(product(partition.map(self.apply, local, self.batch), local.T))
+        return (among + among.T) / 2
 
 
 class DenseCovariance(Covariance):
@@ -94,7 +95,21 @@ class DenseCovariance(Covariance):
         self._pending_root  # noqa: B018
 
     def apply(self, fields: Floats) -> Floats:
-        return fields @ self.matrix
+        return product(fields, self.matrix)
+
+    def project(self, partition: Partition, local: Floats) -> Floats:
+        """One triangle of the matrix gives half of the result, and that half's mirror the rest."""
+        whole, matrix, comm = partition.gather(local), self.matrix, partition.comm
+
+        def half(cells: slice) -> Floats:
+            pushed = whole[:, cells] @ matrix[cells, cells] / 2
+            pushed += whole[:, : cells.start] @ matrix[: cells.start, cells]
+            return pushed @ whole[:, cells].T
+
+        mine = blocks(len(matrix), 256)[::-1][comm.rank :: comm.size]
+        halves = thread_map(half, mine, serial=len(whole) * matrix.size < 2e7)
+        total = partition.sum(sum(halves, np.zeros((len(whole),) * 2)))
+        return total + total.T
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
         size = len(self.points)

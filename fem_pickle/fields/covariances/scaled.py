@@ -38,6 +38,9 @@ class ScaledCovariance(Covariance):
         own = partition.own(self.scales)
         return own * self._stationary.apply_one(partition, own * local)
 
+    def project(self, partition: Partition, local: Floats) -> Floats:
+        return self._stationary.project(partition, local * partition.own(self.scales))
+
     def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
         return self._stationary.draw(generators) * self.scales
 

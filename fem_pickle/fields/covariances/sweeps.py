@@ -1,4 +1,4 @@
-"""Triangular solves in which each cell depends on a fixed number of earlier neighbours."""
+"""Each cell given a fixed number of earlier neighbours: its weights, and solves with them."""
 
 from typing import Any
 
@@ -6,12 +6,68 @@ import numba
 import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.fields.profiles import profile
 from fem_pickle.numerics.jit import compiled
 from fem_pickle.numerics.lanes import LANES, aligned, load, store
 
 _AT_ONCE = 4 * LANES
 # Fields are transposed in tiles of this many cells, which stay in the first-level cache.
 _TILE = 64
+
+
+@compiled(
+    "void(i8, f8, f8, f8[:, ::1], f8[:, ::1], i8[:, ::1], i8, f8[:, ::1])",
+    fastmath={"contract", "reassoc"},
+)
+def regress_on_neighbours(
+    order: int,
+    variance: float,
+    floor: float,
+    scaled: Floats,
+    smooth: Floats,
+    neighbours: Ints,
+    first: int,
+    out: Floats,
+) -> None:
+    """For the cells from `first` on: the weights on their neighbours, then the std that is left.
+
+    The covariance is the kernel's less the `smooth` part's, with `floor` added to its diagonal.
+    """
+    most = neighbours.shape[1]
+    group, packed = np.empty(most + 1, np.int64), np.empty((most + 1) * (most + 2) // 2)
+    root = np.empty((most + 1, most + 1))
+    for row in range(len(out)):
+        count = 0
+        while count < most and neighbours[first + row, count] < first + row:
+            group[count] = neighbours[first + row, count]
+            count += 1
+        group[count], entry = first + row, 0
+        for i in range(count + 1):
+            for j in range(i + 1):
+                total = 0.0
+                for axis in range(scaled.shape[1]):
+                    total += (scaled[group[i], axis] - scaled[group[j], axis]) ** 2
+                packed[entry] = total
+                entry += 1
+        profile(order, variance, packed[:entry])
+        entry = 0
+        for i in range(count + 1):
+            own = smooth[group[i]]
+            for j in range(i + 1):
+                other, total = smooth[group[j]], 0.0
+                for k in range(len(own)):
+                    total += own[k] * other[k]
+                for k in range(j):
+                    total += root[i, k] * root[j, k]
+                left = packed[entry] - total
+                root[i, j] = left / root[j, j] if j < i else np.sqrt(max(left, 0.0) + floor)
+                entry += 1
+        out[row, :most], out[row, most] = 0.0, root[count, count]
+        for i in range(count - 1, -1, -1):
+            total = root[count, i]
+            for k in range(i + 1, count):
+                total -= root[k, i] * out[row, k]
+            out[row, i] = total / root[i, i]
 
 
 def sweep(neighbours: Ints, weights: Floats, fields: Floats, transposed: bool) -> None:

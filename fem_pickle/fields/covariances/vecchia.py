@@ -5,17 +5,20 @@ order of the cells, each cell's remainder depends on its nearest predecessors al
 what is smooth and the neighbours what is rough, and the sum is positive definite by construction.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
+from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.covariances.operators import JITTER, Covariance
-from fem_pickle.fields.covariances.sweeps import sweep
+from fem_pickle.fields.covariances.sweeps import regress_on_neighbours, sweep
 from fem_pickle.fields.kernels import Kernel
+from fem_pickle.fields.profiles import ORDERS
 from fem_pickle.fields.spacing import farthest_points
-from fem_pickle.numerics.cores import thread_map
+from fem_pickle.numerics.blas import divide_rows
+from fem_pickle.numerics.cores import gram, thread_map
 from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.ranks import blocks, split
 from fem_pickle.numerics.streams import generator
@@ -69,18 +72,22 @@ class VecchiaCovariance(Covariance):
         self._order, self._neighbours = layout.order, layout.neighbours
         self._place = np.argsort(layout.order)
         ordered = points[layout.order]
-        to_knots = kernel.between(ordered, ordered[layout.knots])
-        among = to_knots[layout.knots] + JITTER * kernel.variance * np.eye(len(layout.knots))
-        self._smooth = scipy.linalg.solve_triangular(
-            np.linalg.cholesky(among), to_knots.T, lower=True, overwrite_b=True, check_finite=False
-        ).T
-        scaled = kernel.scaled(ordered - ordered.mean(axis=0))
-        rank, size = (team.comm.rank, team.comm.size) if team else (0, 1)
-        table = np.zeros((len(points), layout.neighbours.shape[1] + 1))
-        thread_map(
-            lambda rows: self._regress(scaled, rows, table), blocks(len(points), 128)[rank::size]
-        )
-        table = team.sum(table) if team else table
+        knots = ordered[layout.knots]
+        among = kernel.between(knots, knots)
+        among.flat[:: len(knots) + 1] += JITTER * kernel.variance
+        root, scaled = np.linalg.cholesky(among), kernel.scaled(ordered - ordered.mean(axis=0))
+
+        def smooth(rows: slice, out: Floats) -> None:
+            out[:] = kernel.between(ordered[rows], knots)
+            divide_rows(out, root)
+
+        def regress(rows: slice, out: Floats) -> None:
+            parts = scaled, self._smooth, self._neighbours, rows.start, out
+            floor = kernel.nugget + JITTER * kernel.variance
+            regress_on_neighbours(ORDERS[kernel.family], kernel.std**2, floor, *parts)
+
+        self._smooth = _filled(team, (len(points), len(knots)), smooth)
+        table = _filled(team, (len(points), layout.neighbours.shape[1] + 1), regress)
         self._weights, self._spread = np.ascontiguousarray(table[:, :-1]), table[:, -1].copy()
 
     def apply(self, fields: Floats) -> Floats:
@@ -122,7 +129,7 @@ class VecchiaCovariance(Covariance):
 
         thread_map(whiten, blocks(len(fields), self.batch))
         smooth, rough = np.concatenate(partition.comm.allgather(smooth)), partition.collect(rough)
-        return smooth @ smooth.T + partition.sum(rough @ rough.T)
+        return smooth @ smooth.T + partition.sum(gram(rough))
 
     def _whiten(self, fields: Floats) -> tuple[Floats, Floats]:
         """The transposed square root: a part for the knots, and one for the cells in order."""
@@ -138,20 +145,16 @@ class VecchiaCovariance(Covariance):
         ordered += smooth @ self._smooth.T
         return np.take(ordered, self._place, axis=1)
 
-    def _regress(self, scaled: Floats, rows: slice, table: Floats) -> None:
-        """Each cell's weights on its neighbours, then the std that they leave."""
-        own = np.arange(rows.start, rows.stop)[:, None]
-        group = np.hstack([self._neighbours[rows], own])
-        near = scaled[group] - scaled[own]
-        squared = sum(np.square(x[:, :, None] - x[:, None]) for x in np.moveaxis(near, 2, 0))
-        smooth = self._smooth[group]
-        remainder = self.kernel.of_squared(np.asarray(squared)) - smooth @ smooth.transpose(0, 2, 1)
-        real = group < own
-        real[:, -1] = True
-        if not real.all():
-            remainder *= real[:, :, None] & real[:, None]
-        diagonal = np.arange(group.shape[1])
-        remainder[:, diagonal, diagonal] += self.kernel.nugget + JITTER * self.kernel.variance
-        weights = np.linalg.solve(remainder[:, :-1, :-1], remainder[:, :-1, -1:])[..., 0]
-        left = remainder[:, -1, -1] - np.einsum("nk,nk->n", weights, remainder[:, -1, :-1])
-        table[rows, :-1], table[rows, -1] = weights, np.sqrt(np.maximum(left, 0))
+
+def _filled(
+    team: Partition | None, shape: tuple[int, int], fill: Callable[[slice, Floats], None]
+) -> Floats:
+    """A table of which each rank and thread computes some rows."""
+    comm, table = team.comm if team else MPI.COMM_SELF, np.empty(shape)
+    shares = split(len(table), comm.size)
+    start, stop = shares[comm.rank].start, shares[comm.rank].stop
+    pieces = [slice(first, min(first + 1024, stop)) for first in range(start, stop, 1024)]
+    thread_map(lambda rows: fill(rows, table[rows]), pieces)
+    if comm.size > 1:
+        comm.Allgatherv(MPI.IN_PLACE, (table, [table[rows].size for rows in shares]))
+    return table

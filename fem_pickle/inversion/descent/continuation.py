@@ -11,6 +11,8 @@ from fem_pickle.inversion.problem import RunContext
 from fem_pickle.inversion.store import Record
 from fem_pickle.numerics.tao import Minimum, Objective, minimise
 
+_MEMORY = "memory "
+
 
 @dataclass(frozen=True)
 class Stage[T]:
@@ -29,14 +31,21 @@ def continue_through[T](
     start: Floats,
     stages: Sequence[Stage[T]],
     saved_as: str | None = None,
+    memory: Record | None = None,
 ) -> Minimum:
-    """The last stage's minimum, with the objective after every step of all stages. Collective."""
+    """The last stage's minimum, with the objective after every step of all stages. Collective.
+
+    `memory` is what the objectives carry from step to step. It is saved and restored with x.
+    """
     state: Record = {"x": start, "history": [], "converged": True, "stage": 0, "taken": 0}
     state = (saved_as and context.store.load(saved_as)) or state
+    memory = {} if memory is None else memory
+    memory |= {key.removeprefix(_MEMORY): state[key] for key in state if key.startswith(_MEMORY)}
 
     def note(before: Record, x: Floats, values: list[float], **changes: object) -> Record:
         history = before["history"] + values[1:]
         after = before | {"x": x, "history": history, "taken": before["taken"] + len(values) - 1}
+        after |= {_MEMORY + key: value for key, value in memory.items()}
         context.journal.advance(len(history))
         if saved_as:
             context.store.save(saved_as, after | changes)

@@ -4,78 +4,42 @@ The unknown is a field of multipliers a, with latent = mean + C a, so that C is 
 
     f(a) = ½ aᵀ C a + ½ Σ (u(latent) − readings)² / variances.
 
-A Gauss-Newton step costs a factorisation, an adjoint solve and a product with C for each sample,
-and a Cholesky factorisation of samples × samples.
+A Gauss-Newton step solves for a weight on each reading. With few readings that costs a
+factorisation, an adjoint solve and a product with C for each, and a Cholesky factorisation of
+readings × readings. Otherwise it is solved by conjugate gradients, each of which costs two solves
+and one product. Their preconditioner, the guide, is kept for as long as it serves: an earlier
+step's covariance, or with many readings its leading modes.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Protocol
 
 import numpy as np
-import scipy.linalg
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.base.errors import InputError
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.descent.continuation import Stage, continue_through
+from fem_pickle.inversion.descent.data_covariance import (
+    DataCovariance,
+    DataModes,
+    Gaussian,
+    covariance_at,
+    has_many,
+)
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import Errors
 from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.inversion.store import Record
 from fem_pickle.numerics.tao import Curvature, Objective
 
 # Exact samples of u are fitted to this share of u's scale, beyond which round-off takes over.
 EXACT = 1e-5
 # The largest change of log_k in one step, over which exp is still roughly linear.
 _LONGEST_STEP = 2.0
-
-
-class Gaussian(Protocol):
-    """What a MAP estimate needs of a prior."""
-
-    @property
-    def mean(self) -> Floats:
-        """Of every parameter."""
-
-    def apply(self, local: Floats) -> Floats:
-        """The covariance times a local stack, or times one local vector."""
-
-
-class DataCovariance:
-    """The prior's covariances with the readings, at one linearisation."""
-
-    def __init__(self, point: Linearisation, prior: Gaussian) -> None:
-        self.point, self.prior, self.partition = point, prior, point.problem.partition
-        self.crosses = prior.apply(point.sensitivities)  # a local stack, C Jᵀ
-        among = self.partition.sum(self.crosses @ point.sensitivities.T)
-        self.among = (among + among.T) / 2  # J C Jᵀ
-
-    def root(self, variances: Floats) -> Floats:
-        """The lower Cholesky factor of the samples' covariance."""
-        readings = self.point.problem.readings
-        sizes, at_points = self.among.diagonal(), readings.places >= 0
-        # Readings at points share a unit, while each flow has its own.
-        sizes = np.where(at_points, sizes[at_points].max(initial=0), sizes)
-        for share in (1e-14, 1e-11, 1e-8):
-            try:
-                return np.linalg.cholesky(
-                    self.among + Errors(readings, variances + share * sizes).dense()
-                )
-            except np.linalg.LinAlgError:
-                continue
-        raise InputError("The samples of u have a singular covariance. Give them a std.")
-
-    def innovation(self, samples: Floats) -> Floats:
-        """How far the samples lie from the linear model's prediction at the prior mean."""
-        departure = self.partition.own(self.point.latent - self.prior.mean)
-        moved = self.partition.sum(self.point.sensitivities @ departure)
-        return samples - self.point.predicted + moved
-
-    def multipliers(self, samples: Floats, variances: Floats) -> Floats:
-        """Those of the linear model's MAP estimate."""
-        weights = scipy.linalg.cho_solve((self.root(variances), True), self.innovation(samples))
-        return self.partition.gather(weights @ self.point.sensitivities)
+_LEAST_PATIENCE, _MOST_GRADIENTS = 12, 60
+# The change of log_k within which a step's covariance serves for the error bars.
+_NEAR = 0.1
 
 
 class Search:
@@ -84,7 +48,13 @@ class Search:
     def __init__(self, problem: InverseProblem, prior: Gaussian, link: Link) -> None:
         self.problem, self.prior, self.link = problem, prior, link
         self._last: tuple[Floats, Linearisation] | None = None
-        self.last_covariance: DataCovariance | None = None
+        self.guide: DataCovariance | DataModes | None = None
+        # What the next step depends on, so that a resumed run can take the same one.
+        self.memory: Record = {}
+        places = len(np.unique(problem.readings.points, axis=0))
+        self._has_many = has_many(problem.readings)
+        # So many conjugate gradients take about as long as a new guide.
+        self._patience = _MOST_GRADIENTS if self._has_many else places // 10 // problem.states.count
 
     def point(self, multipliers: Floats) -> Linearisation:
         last = self._last
@@ -94,12 +64,65 @@ class Search:
             self._last = last = multipliers.copy(), Linearisation(self.problem, self.link, latent)
         return last[1]
 
-    def covariance(self, multipliers: Floats) -> DataCovariance:
-        point = self.point(multipliers)
-        if self.last_covariance is None or self.last_covariance.point is not point:
-            self.last_covariance = None
-            self.last_covariance = DataCovariance(point, self.prior)
-        return self.last_covariance
+    def target(self, x: Floats, errors: Errors, value: float) -> tuple[Floats, Floats]:
+        """The multipliers of the linear model's estimate at x, and C times them."""
+        point, memory, samples = self.point(x), self.memory, self.problem.readings.values
+        if "anchor" in memory and self._patience >= _LEAST_PATIENCE:
+            if self.guide is None:
+                anchor = Linearisation(self.problem, self.link, memory["anchor"])
+                self._guide_from(anchor, memory["variances"])
+            *found, is_solved = self._iterate(point, errors, value, self._patience)
+            if is_solved:
+                return found[0], found[1]
+        guide = self._guide_from(point, errors.variances)
+        if isinstance(guide, DataModes):
+            return self._iterate(point, errors, value, 5 * _MOST_GRADIENTS)[:2]
+        memory["weights"] = guide.solver(errors.variances)(guide.innovation(samples))
+        multipliers = self.problem.partition.gather(memory["weights"] @ guide.rows)
+        return multipliers, self.covary(multipliers)
+
+    def _guide_from(self, point: Linearisation, variances: Floats) -> DataCovariance | DataModes:
+        self.guide = None  # frees its memory for the next
+        self.guide = (
+            DataModes(point, self.prior, variances)
+            if self._has_many
+            else DataCovariance(point, self.prior)
+        )
+        self.memory |= {"anchor": point.latent, "variances": variances}
+        return self.guide
+
+    def _iterate(
+        self, point: Linearisation, errors: Errors, value: float, most: int
+    ) -> tuple[Floats, Floats, bool]:
+        """Solve (J C Jᵀ + errors) weights = innovation, from the last step's weights."""
+
+        def through(weights: Floats) -> tuple[Floats, Floats, Floats]:
+            departure = self.covary(pulled := point.vjp(weights))
+            return pulled, departure, point.jvp(departure) + errors.apply(weights)
+
+        precondition = self.guide.solver(errors.variances)  # type: ignore[union-attr]
+        innovation = self.problem.readings.values - point.predicted
+        innovation += point.jvp(point.latent - self.prior.mean)
+        weights = self.memory["weights"] if "weights" in self.memory else precondition(innovation)
+        multipliers, departure, seen = through(weights)
+        residual, direction, last, is_solved = innovation - seen, 0 * weights, 1.0, False
+        for _ in range(most):
+            # The linear model's objective lies within `gap` of its minimum.
+            gap, misfit = (
+                float(residual @ errors.weigh(residual)) / 2,
+                residual + errors.apply(weights),
+            )
+            reached = float(multipliers @ departure + misfit @ errors.weigh(misfit)) / 2
+            if is_solved := self.problem.comm.bcast(gap <= max(0.01 * (value - reached), 1e-4)):
+                break
+            size = float(residual @ (eased := precondition(residual)))
+            direction, last = eased + size / last * direction, size
+            pulled, moved, seen = through(direction)
+            length = size / (direction @ seen)
+            weights, residual = weights + length * direction, residual - length * seen
+            multipliers, departure = multipliers + length * pulled, departure + length * moved
+        self.memory["weights"] = weights
+        return multipliers, departure, is_solved
 
     def covary(self, whole: Floats) -> Floats:
         partition = self.problem.partition
@@ -121,30 +144,23 @@ class GaussianMap(Objective):
 
     def gradient(self, x: Floats) -> Floats:
         point = self.search.point(x)
-        return self.search.covary(
-            x + point.vjp(self._errors.weigh(point.predicted - self.observed))
-        )
+        pulls = self._errors.weigh(point.predicted - self.observed)
+        return self.search.covary(x + point.vjp(pulls))
 
     def curvature(self, x: Floats) -> Curvature:
-        covariance, partition = self.search.covariance(x), self.partition
+        search, point = self.search, self.search.point(x)
+        multipliers, departure = search.target(x, self._errors, self.value(x))
+        steepest = point.link.derivative(np.zeros(len(x)))
+        reach = np.abs(steepest * (self.prior.mean + departure - point.latent)).max()
+        step = (x - multipliers) * min(1.0, _LONGEST_STEP / max(reach, 1e-300))
 
         def apply(change: Floats) -> Floats:
-            weights = self._errors.weigh(partition.sum(covariance.crosses @ partition.own(change)))
-            return self.search.covary(change) + partition.gather(weights @ covariance.crosses)
+            seen = search.point(x).jvp(search.covary(change))
+            return search.covary(change + search.point(x).vjp(self._errors.weigh(seen)))
 
         # The Hessian and the gradient both begin with a factor C, which the step cancels. So it
         # is computed from the point itself rather than from the gradient that TAO passes.
-        return Curvature(apply, lambda _gradient: x - self._step_target(x, covariance))
-
-    def _step_target(self, x: Floats, covariance: DataCovariance) -> Floats:
-        partition, point = self.partition, covariance.point
-        root = covariance.root(self.variances), True
-        weights = scipy.linalg.cho_solve(root, covariance.innovation(self.observed))
-        latent = self.prior.mean + partition.gather(weights @ covariance.crosses)
-        steepest = point.link.derivative(np.zeros(len(latent)))
-        reach = np.abs(steepest * (latent - point.latent)).max()
-        share = min(1.0, _LONGEST_STEP / max(reach, 1e-300))
-        return x + share * (partition.gather(weights @ point.sensitivities) - x)
+        return Curvature(apply, lambda _gradient: step)
 
 
 @dataclass(frozen=True)
@@ -159,8 +175,13 @@ class MapResult:
 
     @cached_property
     def covariance(self) -> DataCovariance:
-        search = self.objective.search
-        return search.last_covariance or search.covariance(self.multipliers)
+        search, point = self.objective.search, self.point
+        guide, search.guide = search.guide, None
+        if isinstance(guide, DataCovariance):
+            if point.problem.comm.bcast(np.abs(guide.point.latent - point.latent).max() < _NEAR):
+                return guide
+            guide = None
+        return covariance_at(point, search.prior, self.objective.variances, guide)
 
 
 def unresolved_variances(point: Linearisation, prior: Gaussian, modes: Floats) -> Floats:
@@ -186,6 +207,8 @@ def find_map(
     objective_for, problem = partial(GaussianMap, search), search.problem
     start = np.zeros(problem.partition.size) if start is None else start
     stages = stages if len(problem.readings) else []
-    minimum = continue_through(problem.comm, context, objective_for, start, stages, saved_as)
+    minimum = continue_through(
+        problem.comm, context, objective_for, start, stages, saved_as, search.memory
+    )
     last = objective_for(stages[-1].setting if stages else problem.readings.std**2)
     return MapResult(minimum.x, search.point(minimum.x), last, minimum.converged, minimum.history)

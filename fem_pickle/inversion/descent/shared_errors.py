@@ -56,12 +56,16 @@ class Errors:
 
     def __init__(self, readings: Readings, variances: Floats) -> None:
         self._readings, self.are_independent = readings, readings.shared.size == 0
-        self._own = variances - readings.replacing
+        self.variances, self._own = variances, variances - readings.replacing
 
     def dense(self) -> Floats:
         if self.are_independent:
             return np.diag(self._own)
         return covariance_of(self._readings, self._readings.shared).toarray() + np.diag(self._own)
+
+    def apply(self, weights: Floats) -> Floats:
+        """Multiply by the covariance."""
+        return weights * self._own if self.are_independent else self.root @ (self.root @ weights)
 
     def weigh(self, misfits: Floats) -> Floats:
         """Divide by the covariance."""

@@ -41,6 +41,10 @@ class _Kriged:
     def apply(self, local: Floats) -> Floats:
         return self.partition.sum(local @ self.basis.T) @ self.basis
 
+    def project(self, local: Floats) -> Floats:
+        seen = self.partition.sum(local @ self.basis.T)
+        return seen @ seen.T
+
 
 def estimate(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, settings: PilotPoints

@@ -14,7 +14,7 @@ from fem_pickle.fields.fitting import MEAN_STD
 from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.links import Identity
-from fem_pickle.inversion.descent.gaussian_map import DataCovariance
+from fem_pickle.inversion.descent.data_covariance import DataCovariance
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_laplace
 from fem_pickle.inversion.posterior.laplace import Laplace

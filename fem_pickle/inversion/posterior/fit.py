@@ -7,7 +7,8 @@ import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.fields.links import Link
-from fem_pickle.inversion.descent.gaussian_map import EXACT, DataCovariance, error_variances
+from fem_pickle.inversion.descent.data_covariance import covariance_at
+from fem_pickle.inversion.descent.gaussian_map import EXACT, error_variances
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.posterior.predictions import Estimated
@@ -99,7 +100,7 @@ def fit_off_centre(
     laplace = Laplace(
         prior.gaussian,
         point,
-        DataCovariance(point, prior.gaussian),
+        covariance_at(point, prior.gaussian, variances),
         variances,
         doubts_mean=prior.doubts_mean,
     )

@@ -4,11 +4,12 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.fitting import MEAN_STD
 from fem_pickle.fields.joint import JointGaussian
-from fem_pickle.inversion.descent.gaussian_map import DataCovariance
+from fem_pickle.inversion.descent.data_covariance import DataCovariance
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import Errors
 from fem_pickle.numerics.lanes import LANES
@@ -76,9 +77,7 @@ class Laplace:
         """Likewise given all data, as in universal kriging."""
         if self.covariance is None or len(self.mean_shift) == 0:
             return self.mean_shift
-        seen = self.whiten(
-            self.partition.sum(self.covariance.point.sensitivities @ self.mean_shift.T)
-        )
+        seen = self.whiten(self.partition.sum(self.covariance.rows @ self.mean_shift.T))
         weights = scipy.linalg.solve_triangular(self._root, seen, lower=True, trans="T")
         return (self.mean_shift - weights.T @ self.covariance.crosses) / np.sqrt(
             1 + np.sum(seen**2)
@@ -125,9 +124,11 @@ class Laplace:
             fields = self.prior.with_numbers(self.prior.field.spanning(seed, count, exact))
         if self.covariance is None:
             return _stacked(fields, self._mean_doubt)
-        noisy = np.flatnonzero(self.problem.readings.std > 0)
-        seen = self.partition.sum(self.covariance.point.sensitivities @ fields.T)
-        errors = Errors(self.problem.readings, self.variances).root.toarray()[:, noisy]
+        seen, readings = self.partition.sum(self.covariance.rows @ fields.T), self.problem.readings
+        if self.covariance.combinations is None:
+            errors = Errors(readings, self.variances).root.toarray()[:, readings.std > 0]
+        else:
+            errors = np.eye(len(seen))
         weights = scipy.linalg.cho_solve((self._root, True), np.hstack([seen, errors]))
         for cells in blocks(fields.shape[1], 20_000):
             fields[:, cells] -= weights[:, : len(fields)].T @ self.covariance.crosses[:, cells]
@@ -142,12 +143,25 @@ class Laplace:
         """
         if self.covariance is None:
             raise TypeError("This posterior has seen no readings.")
-        inverse = self.whiten(np.eye(len(self._root)))
-        precision = np.square(inverse).sum(axis=0)
-        weights = inverse.T @ (inverse @ self.covariance.innovation(self.problem.readings.values))
+        readings, combinations = self.problem.readings, self.covariance.combinations
+        if combinations is None:
+            kept = self.whiten(np.eye(len(self._root)))
+            weights = kept.T @ (kept @ self.covariance.innovation(readings.values))
+            plain, taken = sparse.csr_array((len(readings),) * 2), kept[:0]
+        else:  # the errors' precision, with the combinations' share of it replaced
+            noise, kept, taken = (
+                Errors(readings, self.variances),
+                self.whiten(combinations),
+                combinations,
+            )
+            weights = noise.weigh(readings.values - self.point.predicted)
+            plain = noise.whitening @ noise.whitening
+        precision = plain.diagonal() - np.square(taken).sum(axis=0)
+        precision = np.maximum(precision, 0) + np.square(kept).sum(axis=0)
         errors, stds = weights / precision, precision**-0.5
-        for own in self.problem.readings.each_series():
-            covariance = np.linalg.inv(inverse[:, own].T @ inverse[:, own])
+        for own in readings.each_series():
+            block = plain[own][:, own].toarray() - taken[:, own].T @ taken[:, own]
+            covariance = np.linalg.inv(block + kept[:, own].T @ kept[:, own])
             errors[own], stds[own] = covariance @ weights[own], np.sqrt(covariance.diagonal())
         return errors, stds
 
@@ -159,7 +173,7 @@ class Laplace:
         precision = np.square(inverse).sum(axis=0)
         if self.covariance is not None:
             cross = self.partition.sum(
-                self.prior.of_field(self.covariance.point.sensitivities) @ field.explained.T
+                self.prior.of_field(self.covariance.rows) @ field.explained.T
             )
             cross = self.whiten(cross)
             whitened -= cross.T @ self.whiten(

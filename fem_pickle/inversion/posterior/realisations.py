@@ -27,6 +27,9 @@ class _Shifted:
     def apply(self, local: Floats) -> Floats:
         return self.prior.apply(local)
 
+    def project(self, local: Floats) -> Floats:
+        return self.prior.project(local)
+
 
 def draw_realisations(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, count: int

@@ -11,6 +11,8 @@ takes up the error of the linearisation, which would otherwise count against smo
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -22,6 +24,8 @@ from fem_pickle.fields.fitting import MEAN_STD
 from fem_pickle.fields.kernels import Family, Kernel
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import covariance_of, slow_errors
+from fem_pickle.numerics.cores import product
+from fem_pickle.numerics.streams import generator
 
 # "stretch" and "shear" are the log of the ratio of horizontal lengths, as a traceless matrix, and
 # "height" the log of the vertical length over the horizontal. The others are logs too.
@@ -32,7 +36,12 @@ ERRORS = MODEL_ERROR, WITHIN_CELL, SAMPLE_ERROR = "slack", "within cell", "sampl
 # Along a series the variation's error changes slowly, as does this further share of the scales.
 DRIFT = "drift"
 _DIFFERENCE = 1e-3
-_ENOUGH_GAIN = 0.05
+# Gains of log evidence that are not worth a step: one of the sizes, and one of the kernel's shape,
+# which alone needs a product with the covariance for every datum.
+_ENOUGH_GAIN, _ENOUGH_FOR_SHAPE = 0.05, 0.25
+# Traces are means over so many random directions. That moves a parameter by a sixth of its
+# standard error.
+_PROBES = 36
 
 
 @dataclass(frozen=True)
@@ -57,6 +66,11 @@ class Candidate:
     mean: float = 0.0
     information: Mapping[str, float] | None = None  # the standard error that the data alone give
 
+    @classmethod
+    def of(cls, fields: Mapping[str, Any]) -> "Candidate":
+        """From its fields as they come back from JSON."""
+        return replace(cls(**fields), free=tuple(fields["free"]))
+
     def kernel(self, dim: int) -> Kernel:
         length, stretch, shear, height = (self.values[name] for name in SHAPE)
         ratio, turn = stretch, 0.0
@@ -73,6 +87,36 @@ class Candidate:
 
     def with_values(self, **values: float) -> "Candidate":
         return replace(self, values={**self.values, **values})
+
+
+class _Whitening:
+    """W, with WᵀW the inverse of root rootᵀ + common commonᵀ. Vectors are columns."""
+
+    def __init__(self, root: Floats, common: Floats) -> None:
+        self._root = root
+        self._common = self._solve(common)
+        growth = math.sqrt(1 + self._common @ self._common)
+        self._share = 1 / (growth * (1 + growth))
+        self.log_determinant = 2 * float(np.log(root.diagonal()).sum() + math.log(growth))
+
+    def apply(self, vectors: Floats) -> Floats:
+        return self._shrink(self._solve(vectors))
+
+    def transposed(self, vectors: Floats) -> Floats:
+        return self._solve(self._shrink(vectors), transposed=True)
+
+    def precision(self) -> Floats:
+        inverse = self._shrink(scipy.linalg.lapack.dtrtri(self._root, lower=1)[0])
+        return inverse.T @ inverse
+
+    def _solve(self, vectors: Floats, transposed: bool = False) -> Floats:
+        return scipy.linalg.lapack.dtrtrs(self._root, vectors, lower=1, trans=transposed)[0]
+
+    def _shrink(self, vectors: Floats) -> Floats:
+        return vectors - np.multiply.outer(self._share * self._common, self._common @ vectors)
+
+
+type _Assessed = tuple[Candidate, _Whitening | None]
 
 
 class Evidence:
@@ -125,47 +169,78 @@ class Evidence:
         }
         self.widened = np.zeros(len(self.data))
         self._constant = problem.partition.sum(self.rows.sum(axis=1))
-        self._white = problem.partition.sum(self.rows @ self.rows.T)
         self._recent: dict[Kernel, Floats] = {}
+        self._probes = random_probes(len(self.data), _PROBES)
 
     def maximise(
         self, start: Candidate, ranges: Mapping[str, Range], to_beat: float = -math.inf
     ) -> Candidate:
-        """Fisher scoring within bounds. It gives up once `to_beat` is far out of reach."""
-        bounds = np.array([[ranges[n].lower, ranges[n].upper] for n in start.free]).reshape(-1, 2).T
-        centres = np.array([ranges[name].centre for name in start.free])
-        stiffness = np.array([ranges[name].width ** -2 for name in start.free])
+        """Fisher scoring within bounds. It gives up once `to_beat` is far out of reach.
 
-        def assess(x: Floats) -> tuple[Candidate, Floats]:
-            trial = start.with_values(**dict(zip(start.free, map(float, x), strict=True)))
-            score, mean, precision = self._score(trial)
-            score -= stiffness @ (x - centres) ** 2 / 2
+        The sizes of the terms are fitted anew for each shape of the kernel, since they cost little.
+        """
+        sizes = tuple(name for name in start.free if name not in SHAPE)
+        within = {
+            n: min(max(start.values[n], ranges[n].lower), ranges[n].upper) for n in start.free
+        }
+
+        def assess(trial: Candidate) -> _Assessed:
+            score, mean, whitening = self._score(trial)
+            for name in start.free:
+                score -= ((trial.values[name] - ranges[name].centre) / ranges[name].width) ** 2 / 2
             # The first rank's numbers decide, so that all ranks take the same branches.
             score, mean = self._partition.comm.bcast((float(score), mean))
-            return replace(trial, score=score, mean=mean), precision
+            return replace(trial, score=score, mean=mean), whitening
 
-        x = np.clip([start.values[name] for name in start.free], *bounds)
-        best, precision = assess(x)
-        for iteration in range(20):
-            if not math.isfinite(best.score) or not start.free:
+        def with_best_sizes(trial: Candidate) -> _Assessed:
+            return self._climb(assess, trial, sizes, ranges, _ENOUGH_GAIN, -math.inf)
+
+        first = start.with_values(**within)
+        if sizes == start.free:
+            return with_best_sizes(first)[0]
+        return self._climb(with_best_sizes, first, start.free, ranges, _ENOUGH_FOR_SHAPE, to_beat)[
+            0
+        ]
+
+    def _climb(
+        self,
+        assess: Callable[[Candidate], _Assessed],
+        start: Candidate,
+        names: tuple[str, ...],
+        ranges: Mapping[str, Range],
+        enough: float,
+        to_beat: float,
+    ) -> _Assessed:
+        bounds = np.array([[ranges[n].lower, ranges[n].upper] for n in names]).reshape(-1, 2).T
+        centres = np.array([ranges[name].centre for name in names])
+        stiffness = np.array([ranges[name].width ** -2 for name in names])
+        best, whitening = assess(start)
+        for _ in range(20 if names else 0):
+            if whitening is None or not math.isfinite(best.score):
                 break
-            gradient, fisher = self._partition.comm.bcast(self._derivatives(best, precision))
+            x = np.array([best.values[name] for name in names])
+            gradient, fisher = self._partition.comm.bcast(self._derivatives(best, whitening, names))
             errors = np.sqrt(np.diag(np.linalg.inv(fisher + 1e-6 * np.eye(len(x)))))
-            best = replace(best, information=dict(zip(start.free, map(float, errors), strict=True)))
+            best = replace(best, information=dict(zip(names, map(float, errors), strict=True)))
             gradient -= stiffness * (x - centres)
             step = _bounded_step(fisher + np.diag(stiffness + 1e-3), gradient, x, bounds)
             gain = gradient @ step / 2
-            if gain < _ENOUGH_GAIN or (iteration and best.score + 10 * gain + 10 < to_beat):
+            if len(self._probes) < len(self.data):  # their own error could promise this much
+                gain -= math.sqrt(max(step @ fisher @ step, 0) / _PROBES) / 2
+            if gain < enough or best.score + 4 * gain + 2 < to_beat:
                 break
-            for shortening in (1, 0.4, 0.1):
-                trial, trial_precision = assess(x + shortening * step)
+            for shortening in (1, 0.4, 0.1) if gain > 4 * enough else (1,):
+                moved = dict(zip(names, map(float, x + shortening * step), strict=True))
+                trial, trial_whitening = assess(best.with_values(**moved))
                 if trial.score > best.score:
-                    x, precision = x + shortening * step, trial_precision
-                    best = replace(trial, information=best.information)
                     break
             else:
                 break
-        return best
+            has_stalled = trial.score - best.score < enough
+            best, whitening = replace(trial, information=best.information), trial_whitening
+            if has_stalled:
+                break
+        return best, whitening
 
     def scan(self, start: Candidate, ratio: float, ranges: Mapping[str, Range]) -> Candidate:
         """Multiply the length by `ratio` while that helps, with the std rescaled to suit.
@@ -176,9 +251,9 @@ class Evidence:
         for power in range(1, 7) if "length" in start.free else ():
             length = start.values["length"] + power * math.log(ratio)
             trial = start.with_values(length=min(max(length, limits.lower), limits.upper))
-            score, _, precision = self._score(trial)
-            if "std" in start.free and math.isfinite(score):
-                excess = max(self.data @ precision @ self.data / len(self.data), 1e-3)
+            score, _, whitening = self._score(trial)
+            if "std" in start.free and whitening is not None:
+                excess = max(float(np.mean(whitening.apply(self.data) ** 2)), 1e-3)
                 std = min(trial.values["std"] + math.log(excess) / 2, ranges["std"].upper)
                 trial = trial.with_values(std=self._partition.comm.bcast(std))
                 score = self._score(trial)[0]
@@ -222,8 +297,12 @@ class Evidence:
 
     def precision(self, candidate: Candidate) -> Floats | None:
         """The inverse of the data's covariance, unless that is singular."""
-        score, _, precision = self._score(candidate)
-        return precision if math.isfinite(score) else None
+        whitening = self._score(candidate)[2]
+        return None if whitening is None else whitening.precision()
+
+    @cached_property
+    def _white(self) -> Floats:
+        return self._partition.sum(self.rows @ self.rows.T)
 
     def _noise(self, candidate: Candidate) -> Floats:
         return self._errors + self.fitted_variances(candidate)
@@ -234,52 +313,69 @@ class Evidence:
         return sum(sizes[name] * each for name, each in self._blocks.items())
 
     def _correlation(self, candidate: Candidate) -> Floats:
-        unit = replace(candidate.kernel(self._dim), std=1.0, nugget=0.0)
+        unit = self._unit(candidate)
         if unit not in self._recent:
             if len(self._recent) > 8:
                 del self._recent[next(iter(self._recent))]
             self._recent[unit] = self.build(unit).project(self._partition, self.rows)
         return self._recent[unit]
 
-    def _score(self, candidate: Candidate) -> tuple[float, float, Floats]:
-        """The log evidence with the mean integrated out, that mean, and the precision matrix."""
+    def _unit(self, candidate: Candidate) -> Kernel:
+        return replace(candidate.kernel(self._dim), std=1.0, nugget=0.0)
+
+    def _score(self, candidate: Candidate) -> tuple[float, float, _Whitening | None]:
+        """The log evidence with the mean integrated out, that mean, and the data's whitening."""
         values = candidate.values
         matrix = math.exp(2 * values["std"]) * self._correlation(candidate)
-        matrix += math.exp(values["nugget"]) * self._white + self._numbers + self._along(candidate)
+        if values["nugget"] > -math.inf:
+            matrix += math.exp(values["nugget"]) * self._white
+        if np.ndim(self._numbers):
+            matrix += self._numbers
+        if self._blocks:
+            matrix += self._along(candidate)
         matrix.flat[:: len(matrix) + 1] += self._noise(candidate)
-        root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=1)
-        if failed:
-            return -math.inf, self._mean, matrix
-        precision = scipy.linalg.lapack.dpotri(root, lower=1)[0]
-        precision += np.tril(precision, -1).T
-        pulled = precision @ self._constant
-        shrink = 1 + self._mean_variance * float(pulled @ self._constant)
-        precision -= np.outer(pulled, pulled * (self._mean_variance / shrink))
-        log_determinant = 2 * np.log(root.diagonal()).sum() + math.log(shrink)
-        mean = self._mean + self._mean_variance / shrink * float(pulled @ self.data)
-        return -float(self.data @ precision @ self.data + log_determinant) / 2, mean, precision
+        root, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
+        if self._partition.comm.allreduce(failed):
+            return -math.inf, self._mean, None
+        whitening = _Whitening(root, math.sqrt(self._mean_variance) * self._constant)
+        data = whitening.apply(self.data)
+        shift = self._mean_variance * float(whitening.apply(self._constant) @ data)
+        return -float(data @ data + whitening.log_determinant) / 2, self._mean + shift, whitening
 
-    def _derivatives(self, at: Candidate, precision: Floats) -> tuple[Floats, Floats]:
+    def _derivatives(
+        self, at: Candidate, whitening: _Whitening, names: tuple[str, ...]
+    ) -> tuple[Floats, Floats]:
         """The gradient of the log evidence, and the Fisher information."""
-        values, variance = at.values, math.exp(2 * at.values["std"])
-        weights = precision @ self.data
-        products = []
-        for name in at.free:
+        values, variance, partition = at.values, math.exp(2 * at.values["std"]), self._partition
+        white = np.vstack([whitening.apply(self.data), self._probes])
+        weights = whitening.transposed(white.T).T
+        here = weights @ self._correlation(at)
+        fields = product(weights, self.rows) if set(names) & set(SHAPE) else weights
+        changes = []
+        for name in names:
             if name in (*ERRORS, DRIFT):
-                product = precision * self._patterns.get(name, 0)
-                product += precision @ self._blocks[name] if name in self._blocks else 0
-                products.append(2 * math.exp(2 * values[name]) * product)
+                change = weights * self._patterns.get(name, 0)
+                change += weights @ self._blocks[name] if name in self._blocks else 0
+                change *= 2 * math.exp(2 * values[name])
             elif name == "nugget":
-                products.append(math.exp(values[name]) * (precision @ self._white))
+                change = math.exp(values[name]) * (weights @ self._white)
             elif name == "std":
-                products.append(2 * variance * (precision @ self._correlation(at)))
+                change = 2 * variance * here
             else:
-                here = self._correlation(at)
-                there = self._correlation(at.with_values(**{name: values[name] + _DIFFERENCE}))
-                products.append(variance / _DIFFERENCE * (precision @ (there - here)))
-        gradient = np.array([self.data @ each @ weights - np.trace(each) for each in products]) / 2
-        fisher = np.array([[np.einsum("ij,ji", a, b) for a in products] for b in products]) / 2
-        return gradient, fisher
+                near = self.build(self._unit(at.with_values(**{name: values[name] + _DIFFERENCE})))
+                there = product(partition.map(near.apply, fields, near.batch), self.rows.T)
+                change = variance / _DIFFERENCE * (partition.sum(there) - here)
+            changes.append(whitening.apply(change.T).T)
+        seen = np.array([np.einsum("pd,pd->p", white, each) for each in changes])
+        probed = np.array([each[1:].ravel() for each in changes])
+        return (seen[:, 0] - seen[:, 1:].sum(axis=1)) / 2, probed @ probed.T / 2
+
+
+def random_probes(size: int, count: int) -> Floats:
+    """Rows whose outer products add up to the identity: on average, or exactly if it is small."""
+    if size <= 64:
+        return np.eye(size)
+    return generator(0, "probes").choice([-1.0, 1.0], (count, size)) / math.sqrt(count)
 
 
 def _bounded_step(hessian: Floats, gradient: Floats, x: Floats, bounds: Floats) -> Floats:
@@ -290,7 +386,10 @@ def _bounded_step(hessian: Floats, gradient: Floats, x: Floats, bounds: Floats) 
         return step
     step = np.zeros(len(x))
     for _ in range(300):
+        before = step.copy()
         for i in range(len(x)):
             free = step[i] + (gradient[i] - hessian[i] @ step) / hessian[i, i]
             step[i] = min(max(free, lower[i]), upper[i])
+        if np.abs(step - before).max() < 1e-4:
+            break
     return step

@@ -31,7 +31,10 @@ def import_gpy(problem: InverseProblem, context: RunContext) -> None:
 
 
 def fit_families(
-    problem: InverseProblem, context: RunContext, families: tuple[Family, ...]
+    problem: InverseProblem,
+    context: RunContext,
+    families: tuple[Family, ...],
+    roughly: bool = False,
 ) -> list[fitting.SampleFit]:
     import_gpy(problem, context)
     samples = problem.log_k
@@ -42,5 +45,6 @@ def fit_families(
         problem.cells.diameter,
     )
     return on_root(
-        problem.comm, lambda: [fitting.fit_samples(problem.prior, each, *data) for each in families]
+        problem.comm,
+        lambda: [fitting.fit_samples(problem.prior, each, *data, roughly) for each in families],
     )

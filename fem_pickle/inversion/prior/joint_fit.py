@@ -10,9 +10,9 @@ from dataclasses import asdict, dataclass, field, replace
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.kernels import Family
+from fem_pickle.inversion.descent.data_covariance import DataCovariance
 from fem_pickle.inversion.descent.gaussian_map import (
     EXACT,
-    DataCovariance,
     Search,
     find_map,
 )
@@ -63,24 +63,25 @@ class Round:
 
     @classmethod
     def of(cls, record: Record) -> "Round":
-        def candidate(fields: Record) -> Candidate:
-            return replace(Candidate(**fields), free=tuple(fields["free"]))
-
-        known = {family: candidate(fields) for family, fields in record["known"].items()}
+        known = {family: Candidate.of(fields) for family, fields in record["known"].items()}
         return replace(
             cls(**{each.name: record[each.name] for each in dataclasses.fields(cls)}),
-            best=candidate(record["best"]),
+            best=Candidate.of(record["best"]),
             known=known,
         )
 
 
 def fit_jointly(start: Start, context: RunContext) -> JointFit:
     """Fit what the prior leaves out, with the errors as stated. Collective."""
-    problem, prior, kernel = start.problem, start.problem.prior, start.kernel
+    problem, prior = start.problem, start.problem.prior
     dim, ranges, tolerance = problem.cells.dim, ranges_for(problem), rough_tolerance(problem)
     conditioned, units, approach = start.conditioned, start.units, start.approach()
     at = Round(
-        0, first_candidate(prior, kernel, dim), {}, extensions_of(prior, dim), start.multipliers
+        0,
+        first_candidate(prior, start.kernel, dim),
+        {},
+        extensions_of(prior, dim),
+        start.multipliers,
     )
     if saved := context.store.load("prior-search"):
         at = Round.of(saved)

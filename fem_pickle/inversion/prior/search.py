@@ -16,6 +16,9 @@ from fem_pickle.inversion.prior.start import Start
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record, Store
 
+# The largest factor that a varying std is likely to reach.
+_WILDEST = 2.5
+
 
 def start_of(problem: InverseProblem, first: Record) -> Start:
     """From a record of the "kernel", the "mean", whether they are "held", and any "stand_ins"."""
@@ -35,30 +38,27 @@ def start_of(problem: InverseProblem, first: Record) -> Start:
 
 def search_evidence(start: Start, context: RunContext, joint: bool = False) -> JointFit | None:
     """Under the stated errors there is no search, unless it is to be `joint`. Collective."""
-    problem, opened = start.problem, start.multipliers
-    if _stated_errors_suffice(start, context):
+    problem, opened = start.problem, (start.multipliers, start.done)
+    aside = replace(context, store=Store())
+    if (verdict := _probe(start, context))["suffice"]:
         if not joint:
             return None
         fit = fit_jointly(start, context)
         # A smoother kernel shows errors that the first one could take for detail.
         if not (problem.fits_errors and fit.scatter.any()):
             return fit
-    start.multipliers = opened  # an estimate that took the data for exact is no start for errors
+    elif joint and "worth" in verdict and (exact := _with_outliers(start, context, verdict)):
+        return exact
+    # An estimate that took the data for exact is no start for errors.
+    start.multipliers, start.done = opened
     fit = fit_with_errors(start, context)
     # Data that could be exact may be so, once their outliers are discounted.
     slips = fit.noise.outliers_alone()
-    rest = replace(slips.added_to(problem), fits_errors=True)
     has_changed = slips.at_centres or slips.of_samples.any() or slips.of_readings.any()
-    if not has_changed or rest.reads_within_cells:
+    if not has_changed or slips.added_to(problem).reads_within_cells:
         return fit
-    again, aside = (
-        Start(rest, start.kernel, start.mean, start.link, start.doubts_samples),
-        replace(context, store=Store()),
-    )
-    if _stated_errors_suffice(again, aside):
-        exact = fit_jointly(again, aside) if joint else fit
-        if not exact.scatter.any():
-            return replace(exact, noise=slips)
+    if exact := _if_exact(start.without(slips), aside, slips, None if joint else fit):
+        return exact
     if not slips.at_centres:
         return fit
     centred = Start(
@@ -66,6 +66,31 @@ def search_evidence(start: Start, context: RunContext, joint: bool = False) -> J
     )
     fit = fit_with_errors(centred, aside)
     return replace(fit, noise=replace(fit.noise, at_centres=True))
+
+
+def _with_outliers(start: Start, context: RunContext, verdict: Record) -> JointFit | None:
+    """The joint fit of data that are exact, but perhaps for the outliers that the probe found."""
+    slips, problem, near = Noise.of(verdict), start.problem, start.multipliers
+    # A sample may only lie where the ground is wilder than the probe's one std allows.
+    if not slips.of_readings.any() and verdict["worth"] < _WILDEST**2:
+        fit, places = fit_jointly(start, context), problem.log_k.places[slips.of_samples > 0]
+        wildness = 1.0 if fit.scales is None else fit.scales[places].min()
+        if problem.comm.bcast(verdict["worth"] < wildness**2 and not fit.scatter.any()):
+            return fit
+    again = start.without(slips)
+    if near is not None:
+        again.open_at(near)
+    return _if_exact(again, replace(context, store=Store()), slips)
+
+
+def _if_exact(
+    start: Start, context: RunContext, slips: Noise, fit: JointFit | None = None
+) -> JointFit | None:
+    """The fit, or else a joint one, with no errors but the `slips`, if the data need no others."""
+    if not _probe(start, context)["suffice"]:
+        return None
+    fit = fit or fit_jointly(start, context)
+    return None if fit.scatter.any() else replace(fit, noise=slips)
 
 
 def errors_of_readings(problem: InverseProblem, context: RunContext, record: Record) -> Noise:
@@ -90,16 +115,14 @@ def _held(prior: Prior, kernel: Kernel, mean: float | None) -> Prior:
     )
 
 
-def _stated_errors_suffice(start: Start, context: RunContext) -> bool:
-    """If they do, the start moves on to the probe's estimate. Between centres they cannot."""
-    if not start.problem.fits_errors:
-        return True
-    if start.problem.reads_within_cells:
-        return False
+def _probe(start: Start, context: RunContext) -> Record:
+    """Whether the stated errors "suffice". If so, the start moves on to the probe's estimate."""
+    if not start.problem.fits_errors or start.problem.reads_within_cells:
+        return {"suffice": not start.problem.fits_errors}
     try:
         record = context.store.cached("errors-probe", lambda: probe(start, context))
     except SolveError:
-        return False
+        return {"suffice": False}
     if "multipliers" in record:
         start.multipliers, start.done = record["multipliers"], record["done"]
-    return record["suffice"]
+    return record

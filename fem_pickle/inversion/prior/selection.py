@@ -139,7 +139,7 @@ def _choose(
     record: Record = {"fit_to": "all" if joint else "log_k" if is_open else "nothing", "scores": {}}
 
     if is_open and informative:
-        fits = from_samples.fit_families(problem, context, families)
+        fits = from_samples.fit_families(problem, context, families, roughly=joint)
         best = max(fits, key=lambda fit: fit.score)
         kernel, mean = best.kernel, best.mean
         record["scores"] = {fit.kernel.family: fit.score for fit in fits}

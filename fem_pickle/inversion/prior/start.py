@@ -1,6 +1,7 @@
 """What every search of the evidence starts from, and how it moves on to a new prior."""
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +12,8 @@ from fem_pickle.fields.covariances.choice import covariance_builder
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.descent.continuation import Stage
+from fem_pickle.inversion.descent.data_covariance import DataCovariance
 from fem_pickle.inversion.descent.gaussian_map import (
-    DataCovariance,
     GaussianMap,
     Search,
     error_variances,
@@ -22,6 +23,7 @@ from fem_pickle.inversion.descent.tempering import rough_tolerance, tempering
 from fem_pickle.inversion.prior.candidates import FIRST_MODEL_ERROR
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior, condition, is_dense
 from fem_pickle.inversion.prior.evidence import Evidence
+from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem
 
 # A linear model's estimate is trusted if it changes log_k by no more than this.
@@ -56,6 +58,14 @@ class Start:
         # Those of the best estimate so far under the first kernel, and the stages that it has done.
         self.multipliers: Floats | None = None
         self.done = 0
+
+    def without(self, slips: Noise) -> "Start":
+        """The same, from the prior's mean, for data whose outliers are discounted."""
+        other = copy(self)
+        other.problem = replace(slips.added_to(self.problem), fits_errors=True)
+        other.conditioned = other.condition(other.problem, self.kernel, self.mean)
+        other.multipliers, other.done = None, 0
+        return other
 
     def open_at(self, multipliers: Floats) -> None:
         """Begin at this estimate, if the exact equation finds it better than the prior's mean."""

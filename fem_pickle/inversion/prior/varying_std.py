@@ -14,21 +14,21 @@ import scipy.linalg
 from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.covariances.scaled import ScaledCovariance
 from fem_pickle.fields.waves import Waves
-from fem_pickle.inversion.prior.evidence import Candidate, Evidence, Range
+from fem_pickle.inversion.prior.evidence import Candidate, Evidence, Range, random_probes
 from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.numerics.cores import product, thread_map
 from fem_pickle.numerics.ranks import blocks, on_root
-from fem_pickle.numerics.streams import generator
 
 # About six along each axis of a plane: more than a few hundred readings can tell apart.
 _WAVES = 40
 # The prior of the log of the factor: its stds, and its lengths as shares of the domain.
 _SIZES = np.geomspace(0.05, 0.8, 9)
 _LENGTHS = (0.03, 0.1, 0.3)
-# Random directions that estimate the Fisher information. The gradient is exact.
-_PROBES = 16
+# Random directions that estimate the gradient, and in pairs the Fisher information.
+_PROBES = 64
 _MOST_STEPS = 8
 _LONGEST_STEP = 0.7
-_ENOUGH_GAIN = 0.3
+_ENOUGH_GAIN = 0.4
 
 
 @dataclass(frozen=True)
@@ -132,10 +132,8 @@ class _Model:
         self._points = kernel.scaled(
             problem.cells.centroids[problem.cells.partition.cells] - corners[0]
         )
-        self._blocks = blocks(len(self._points), 2048)
-        signs = generator(0, "probes").choice([-1.0, 1.0], (_PROBES, len(self._data)))
-        is_small = len(self._data) <= 4 * _PROBES
-        self._probes = np.eye(len(self._data)) if is_small else signs / math.sqrt(_PROBES)
+        self._blocks = blocks(len(self._points), 512)
+        self._probes = random_probes(len(self._data), _PROBES)
 
     def field(self, weights: Floats) -> Floats:
         """The sum of the waves in every cell."""
@@ -156,24 +154,28 @@ class _Model:
         """None where the samples' covariance is singular."""
         partition, rows = self._partition, self._rows
         covariance = ScaledCovariance(self._stationary, np.exp(self.field(weights)))
-        crosses = partition.map(covariance.apply, rows, covariance.batch)
-        matrix = partition.sum(crosses @ rows.T)
-        root, failed = scipy.linalg.lapack.dpotrf((matrix + matrix.T) / 2 + self._rest, lower=1)
+        matrix = covariance.project(partition, rows) + self._rest
+        root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=1)
         if partition.comm.allreduce(failed):
             return None
-        inverse = scipy.linalg.lapack.dtrtri(root, lower=1)[0]
-        data = inverse @ self._data
-        gradient = np.zeros(len(weights))
-        probed = np.zeros((len(weights) * len(self._probes), len(data)))
-        for cells in self._blocks:
+        data = scipy.linalg.solve_triangular(root, self._data, lower=True)
+        white = np.vstack([data, self._probes])
+        left = product(scipy.linalg.solve_triangular(root, white.T, lower=True, trans="T").T, rows)
+        right = partition.map(covariance.apply, left, covariance.batch)
+
+        def between_probes(cells: slice) -> Floats:
+            """A weight's derivative of the whitened matrix is this, and its mirror."""
             waves = self.waves.at(self._points[cells])
-            # A weight's derivative of the whitened matrix is left × wave × rightᵀ, and its mirror.
-            left, right = inverse @ rows[:, cells], inverse @ crosses[:, cells]
-            gradient += waves @ ((data @ left) * (data @ right) - (left * right).sum(axis=0))
-            for first, second in ((left, right), (right, left)):
-                probed += (waves[:, None] * (self._probes @ first)).reshape(
-                    len(probed), -1
-                ) @ second.T
-        gradient, probed = partition.sum(gradient), partition.sum(probed).reshape(len(weights), -1)
+            return (waves[:, None] * left[:, cells]).reshape(-1, waves.shape[1]) @ right[:, cells].T
+
+        summed = np.zeros((len(weights) * len(white), len(white)))
+        for some in blocks(len(self._blocks), 8):
+            summed += sum(thread_map(between_probes, self._blocks[some]))
+        halves = partition.sum(summed).reshape(len(weights), len(white), -1)
+        gradient = halves[:, 0, 0] - np.einsum("wpp->w", halves[:, 1:, 1:])
+        pairs = halves[:, 1:, 1:] + halves[:, 1:, 1:].transpose(0, 2, 1)
+        if len(self._probes) < len(data):  # a random direction is no independent partner of itself
+            pairs *= (1 - np.eye(_PROBES)) * math.sqrt(_PROBES / (_PROBES - 1))
+        pairs = pairs.reshape(len(weights), -1)
         score = -float(data @ data) / 2 - float(np.log(root.diagonal()).sum())
-        return partition.comm.bcast(_Trial(weights, score, gradient, probed @ probed.T / 2))
+        return partition.comm.bcast(_Trial(weights, score, gradient, pairs @ pairs.T / 2))

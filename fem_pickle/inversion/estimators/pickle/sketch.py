@@ -130,7 +130,9 @@ def _minimum(
         wells.direct,
     )
     kept = ~problem.states.held
-    lost = entries.sum(np.square(responses[cut]).sum(axis=(0, 2)))[:, None] / max(kept.sum(), 1)
+    lost = entries.sum(np.square(responses[cut]).sum(axis=(0, 2)))[:, None] / max(
+        int(kept.sum()), 1
+    )
     # The solved residual is as smooth as u: it holds about as many values as there are terms.
     gamma = (lost + (_LEAST_ERROR * wells.scales) ** 2) * max(1, kept.sum() / TERMS)
     scales = np.tile(entries.own(kept.astype(float)), (len(typical), 1))

@@ -8,7 +8,7 @@ import numpy as np
 from fem_pickle.inversion.descent.gaussian_map import EXACT, Search, find_map
 from fem_pickle.inversion.descent.tempering import stage_at
 from fem_pickle.inversion.prior.candidates import PRICE, first_candidate
-from fem_pickle.inversion.prior.errors.fitting import error_ranges, fit_errors
+from fem_pickle.inversion.prior.errors.fitting import error_ranges, fit_errors, noise_of
 from fem_pickle.inversion.prior.evidence import (
     ERRORS,
     MODEL_ERROR,
@@ -33,6 +33,9 @@ _BLUR = 10
 
 def probe(start: Start, context: RunContext) -> Record:
     """Whether the errors "suffice", and the "multipliers" after the stages "done". Collective.
+
+    If only outliers stand in the way, the record has their `Noise`, and their "worth": the gain
+    of log evidence over its price.
 
     Errors that a loose estimate could cause, through the linearisation, prove nothing. So the
     estimate is tightened until they vanish or outlast it.
@@ -65,17 +68,19 @@ def probe(start: Start, context: RunContext) -> Record:
         stated = evidence.maximise(stated, ranges | {MODEL_ERROR: allowed})
         exact = stated.with_values(**{MODEL_ERROR: least})
         hangs_on_floor = evidence.score(stated) > evidence.score(exact) + PRICE
-        gain = _gain_by_errors(start, evidence, stated, tests_samples)
+        gain, slips = _gain_by_errors(start, evidence, stated, allowed, tests_samples)
         if gain > 1:
-            return {"suffice": False}
+            return record | {"suffice": False} | slips if slips else {"suffice": False}
         if gain < 0.5 and not hangs_on_floor:
             break
         tests_samples = False
     return record
 
 
-def _gain_by_errors(start: Start, evidence: Evidence, stated: Candidate, of_samples: bool) -> float:
-    """Of log evidence by errors and outliers, as a multiple of their price."""
+def _gain_by_errors(
+    start: Start, evidence: Evidence, stated: Candidate, allowed: Range, of_samples: bool
+) -> tuple[float, Record]:
+    """Of log evidence, as a multiple of their price; and the outliers, if they alone bring it."""
     ranges = error_ranges(start)
     small = {name: ranges[name].centre - 1 for name in ERRORS}
     ranges |= {name: replace(ranges[name], width=math.inf) for name in ERRORS}
@@ -95,5 +100,11 @@ def _gain_by_errors(start: Start, evidence: Evidence, stated: Candidate, of_samp
     if of_samples and gain <= 1:
         loose = evidence.maximise(freed(loose, SAMPLE_ERROR), ranges, to_beat + _SAMPLES_PRICE)
         if (by_samples := (loose.score - to_beat) / _SAMPLES_PRICE) > 1:
-            return by_samples
-    return gain
+            return by_samples, {}
+    if gain > 1 and misses.any():
+        exact = evidence.maximise(stated, ranges | {MODEL_ERROR: allowed})
+        if loose.score < exact.score + PRICE:
+            slips = noise_of(start, evidence, loose, misses).outliers_alone()
+            worth = (loose.score - stated.score) / (to_beat + _READINGS_PRICE - stated.score)
+            return gain, slips.record() | {"worth": worth}
+    return gain, {}

@@ -10,7 +10,8 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from fem_pickle.inversion.descent.gaussian_map import DataCovariance, Search, find_map
+from fem_pickle.inversion.descent.data_covariance import DataCovariance
+from fem_pickle.inversion.descent.gaussian_map import Search, find_map
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.tempering import rough_tolerance, tempering
 from fem_pickle.inversion.prior.candidates import (

@@ -1,0 +1,176 @@
+"""The covariance of the readings under a prior and a linearised model: whole, or its leading modes.
+
+Everything here is collective.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError
+from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.descent.shared_errors import Errors
+from fem_pickle.models.observations import Readings
+from fem_pickle.numerics.cores import gram, product
+from fem_pickle.numerics.lanes import LANES
+from fem_pickle.numerics.streams import generator
+
+MANY, MODES = 600, 480
+
+type Solver = Callable[[Floats], Floats]
+
+
+def has_many(readings: Readings) -> bool:
+    """Whether nothing of size readings × readings or readings × cells may be made.
+
+    Readings at one place share an adjoint solve, so somewhat more of those still count as few.
+    """
+    count = len(readings)
+    return count > 4 * MANY or (count > MANY and len(np.unique(readings.points, axis=0)) > MANY)
+
+
+class Gaussian(Protocol):
+    """What a MAP estimate needs of a prior."""
+
+    @property
+    def mean(self) -> Floats:
+        """Of every parameter."""
+
+    def apply(self, local: Floats) -> Floats:
+        """The covariance times a local stack, or times one local vector."""
+
+    def project(self, local: Floats) -> Floats:
+        """The covariance of the parameters' products with a local stack."""
+
+
+class DataCovariance:
+    """Of the readings, or of some `combinations` of them whose errors are standard normal."""
+
+    def __init__(
+        self, point: Linearisation, prior: Gaussian, combinations: Floats | None = None
+    ) -> None:
+        self.point, self.prior, self.partition = point, prior, point.problem.partition
+        self.combinations = combinations
+        self.rows = point.sensitivities if combinations is None else point.pull(combinations)  # J
+
+    @cached_property
+    def crosses(self) -> Floats:
+        """C Jᵀ, as a local stack."""
+        return self.prior.apply(self.rows)
+
+    @cached_property
+    def among(self) -> Floats:
+        """J C Jᵀ."""
+        if "crosses" not in vars(self):
+            return self.prior.project(self.rows)
+        among = self.partition.sum(product(self.crosses, self.rows.T))
+        return (among + among.T) / 2
+
+    def combined(self, at_readings: Floats) -> Floats:
+        return at_readings if self.combinations is None else self.combinations @ at_readings
+
+    def root(self, variances: Floats) -> Floats:
+        """The lower Cholesky factor, with the readings' error variances added."""
+        readings, sizes = self.point.problem.readings, self.among.diagonal()
+        if self.combinations is not None:
+            return _root(self.among + np.eye(len(sizes)), sizes)
+        # Readings at points share a unit, while each flow has its own.
+        at_points = readings.places >= 0
+        sizes = np.where(at_points, sizes[at_points].max(initial=0), sizes)
+        return _root(self.among + Errors(readings, variances).dense(), sizes)
+
+    def solver(self, variances: Floats) -> Solver:
+        root = self.root(variances), True
+        return lambda side: scipy.linalg.cho_solve(root, side, check_finite=False)
+
+    def innovation(self, samples: Floats) -> Floats:
+        """How far the samples lie from the linear model's prediction at the prior mean."""
+        departure = self.partition.own(self.point.latent - self.prior.mean)
+        moved = self.partition.sum(self.rows @ departure)
+        return self.combined(samples - self.point.predicted) + moved
+
+    def multipliers(self, samples: Floats, variances: Floats) -> Floats:
+        """Those of the linear model's MAP estimate."""
+        return self.partition.gather(self.solver(variances)(self.innovation(samples)) @ self.rows)
+
+
+def _root(covariance: Floats, sizes: Floats) -> Floats:
+    for share in (1e-14, 1e-11, 1e-8):
+        matrix = covariance.copy()
+        matrix.flat[:: len(matrix) + 1] += share * sizes
+        root, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
+        if not failed:
+            return root
+    raise InputError("The samples of u have a singular covariance. Give them a std.")
+
+
+class DataModes:
+    """The readings' responses to the modes of the prior that they see best, by Nyström's method.
+
+    Each mode costs two solves and a product with the prior, however many readings there are.
+    """
+
+    def __init__(self, point: Linearisation, prior: Gaussian, variances: Floats) -> None:
+        signs = generator(0, "data modes").choice([-1.0, 1.0], (MODES, len(variances)))
+        trials: Floats = signs / np.sqrt(variances)
+        pushed = np.empty_like(trials)
+        for some in point.problem.partition.chunks(MODES, 4 * LANES):
+            pushed[some] = point.push(prior.apply(point.pull(trials[some])))
+        values, vectors = scipy.linalg.eigh(product(trials, pushed.T), driver="evd")
+        kept = np.flatnonzero(values > 1e-14 * values[-1])[::-1]
+        mixing = point.problem.comm.bcast((vectors[:, kept] / np.sqrt(values[kept])).T.copy())
+        self.responses = product(mixing, pushed)
+        self._readings = point.problem.readings
+        self._last: tuple[Errors, Floats, Floats] | None = None
+
+    def combinations(self, variances: Floats) -> Floats:
+        """Of the readings: those that see the modes, with standard normal errors."""
+        errors, basis, _ = self._factors(variances)
+        return np.ascontiguousarray(basis @ errors.whitening)
+
+    def weakest(self, variances: Floats) -> float:
+        """About the ratio of signal to noise, in variance, of the first mode that was cut."""
+        if len(self.responses) < MODES:
+            return 0.0
+        return float(np.mean(np.square(self.responses[-MODES // 10 :]) @ (1 / variances)))
+
+    def solver(self, variances: Floats) -> Solver:
+        """The inverse of the modes' covariance and the errors'."""
+        errors, basis, root = self._factors(variances)
+
+        def solve(side: Floats) -> Floats:
+            seen = basis @ (side := errors.whitening @ side)
+            kept = scipy.linalg.cho_solve((root, True), seen, check_finite=False)
+            return errors.whitening @ (side + (kept - seen) @ basis)
+
+        return solve
+
+    def _factors(self, variances: Floats) -> tuple[Errors, Floats, Floats]:
+        """Orthonormal rows that span the whitened responses, and the covariance's root in them."""
+        if self._last is None or not np.array_equal(self._last[0].variances, variances):
+            errors = Errors(self._readings, variances)
+            basis = np.ascontiguousarray(self.responses @ errors.whitening)
+            mixing = np.diag(sizes := np.linalg.norm(basis, axis=1))
+            basis /= sizes[:, None]
+            for _ in range(2):  # Cholesky QR, which is orthogonal to round-off the second time
+                lower = _root(gram(basis), np.ones(len(basis)))
+                basis, mixing = product(np.linalg.inv(lower), basis), mixing @ lower
+                if lower.diagonal().min(initial=1) > 0.1:
+                    break
+            among = mixing.T @ mixing + np.eye(len(basis))
+            self._last = errors, basis, _root(among, among.diagonal())
+        return self._last
+
+
+def covariance_at(
+    point: Linearisation, prior: Gaussian, variances: Floats, modes: DataModes | None = None
+) -> DataCovariance:
+    """Of a few readings, or of the combinations of many that `modes` found here or nearby."""
+    if not has_many(point.problem.readings):
+        return DataCovariance(point, prior)
+    modes = modes or DataModes(point, prior, variances)
+    return DataCovariance(point, prior, modes.combinations(variances))

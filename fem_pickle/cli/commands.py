@@ -208,13 +208,13 @@ def suggest(
     def write(staging: Path) -> None:
         from fem_pickle.report.suggestions import draw_suggestions
 
-        results.write_suggestions(staging / "suggestions.csv", found, problem.frame)
+        results.write_suggestions(staging / "suggestions.csv", found, problem)
         draw_suggestions(found, estimate._outcome, points, staging / "suggestions.png")
 
     with replacing(out, "suggest", COMM) as staging:
         on_root(COMM, lambda: write(staging))
     _warn(estimate.warnings)
-    _say(text.describe_suggestions(found, problem.frame))
+    _say(text.describe_suggestions(found, problem))
     _say(f"Wrote {out / 'suggestions.csv'} and {out / 'suggestions.png'}")
     return 0 if estimate.converged else NOT_CONVERGED
 

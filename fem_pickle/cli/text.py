@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from fem_pickle.grid.frame import Frame
 from fem_pickle.grid.geometry import describe_point
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior.design import Suggestions
@@ -16,6 +15,7 @@ from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.flow.terms import INFLOWS, ON_FACES, Term
 from fem_pickle.models.observations import Readings
+from fem_pickle.models.problem import Problem
 from fem_pickle.models.spaces import Number
 from fem_pickle.numerics.machine import memory_per_rank
 
@@ -175,8 +175,8 @@ def describe_forward(summary: dict[str, Any], out: Path) -> str:
     return "\n".join([*lines, *_head_file(summary), f"Results: {out / 'cells.csv'}"])
 
 
-def describe_suggestions(found: Suggestions, frame: Frame) -> str:
-    axes = frame.to_columns(found.points)
+def describe_suggestions(found: Suggestions, problem: Problem) -> str:
+    axes = problem.place_columns(found.points, found.cells)
     points = np.column_stack(list(axes.values()))
     rows = [
         [rank, *(f"{x:.8g}" for x in point), f"{gain:.1%}", name]

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.base.units import Units
 from fem_pickle.grid.frame import Frame
@@ -49,6 +49,10 @@ class Problem(ABC):
     @property
     def frame(self) -> Frame:
         return Frame.plain(self.dim)
+
+    def place_columns(self, points: Floats, cells: Ints) -> dict[str, Floats]:
+        """What a table of results says of where some points are. A cell of -1 is none."""
+        return self.frame.to_columns(points)
 
     def in_cells(self, states: Floats) -> Floats:
         """States at the centroids, of shape (states × components, cells)."""

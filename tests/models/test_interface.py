@@ -14,6 +14,7 @@ from flows import VARIANTS
 from helpers import KNOWN, TESTS, draw_field, launch, order
 from rays import Rays
 from scipy.sparse import csr_array
+from simulations import bound_model
 from strips import strip, unrolled
 
 import fem_pickle as fp
@@ -87,6 +88,8 @@ MODELS = {
     "confined from rest, unrolled": unrolled(busy_model),
     "a water table in time": lambda: busy_model(bottom=0.0, by_cell="cell"),
     "a water table from a start, unrolled": unrolled(lambda: busy_model(bottom=0.0, start=2.3)),
+    "MODFLOW": bound_model,
+    "MODFLOW with no NEWTON": lambda: bound_model("stream variablecv amt-lmk seepage ratios"),
     "rays": lambda: (RaysWithResidual(READ), np.zeros(len(READ), int)),
 }
 

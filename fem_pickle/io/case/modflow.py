@@ -11,7 +11,7 @@ from fem_pickle.base.errors import InputError
 from fem_pickle.base.units import Unit, Units
 from fem_pickle.grid.frame import Frame
 from fem_pickle.io.case.clock import Clock
-from fem_pickle.io.case.schema import CaseKeys, TableKeys, TimeKeys
+from fem_pickle.io.case.schema import CaseKeys, HeadTable, TableKeys, TimeKeys
 from fem_pickle.io.case.tables import CaseTables
 from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.modflow.reader import Simulation, read_simulation
@@ -31,8 +31,7 @@ class ModflowTables(CaseTables):
         self._places = places
 
     def read(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> tuple[Table, Floats]:
-        options["optional_numbers"] = [*options.get("optional_numbers", ()), *PLACE_NAMES]
-        table = self.read_plain(keys, numbers, **options)
+        table = self._read_places(keys, numbers, **options)
         columns = {
             name: values
             * (self.converter.factors(table, name, "coordinate") if name in "xyz" else 1)
@@ -40,6 +39,26 @@ class ModflowTables(CaseTables):
             if name in PLACE_NAMES
         }
         return table, self._places.of_columns(columns, RowLabels(table), str(table.path))
+
+    def read_samples(self, keys: HeadTable, quantity: str) -> tuple[Table, Floats]:
+        """Readings that have no name, and are given by cell, are called after it."""
+        table, spots = super().read_samples(keys, quantity)
+        cells, layout = self._places.locate(spots, RowLabels(table)), self._places.layout
+        if "name" not in table.texts and table.when and (spots == self._places.spots[cells]).all():
+            names = {c: layout.describe(layout.nodes[c]) for c in np.unique(cells).tolist()}
+            table.texts["name"] = [names[cell] for cell in cells.tolist()]
+        return table, spots
+
+    def _read_places(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> Table:
+        """A header is known by a column that it must have, so a table of places alone needs one."""
+        optional, faults = [*options.pop("optional_numbers", ()), *PLACE_NAMES], []
+        for needed in [numbers] if numbers else [["layer"], ["x"], ["row"], ["cell"], ["node"]]:
+            rest = [name for name in optional if name not in needed]
+            try:
+                return self.read_plain(keys, needed, optional_numbers=rest, **options)
+            except InputError as error:
+                faults.append(error)
+        raise next((each for each in faults if "no column for" not in str(each)), faults[0])
 
     def point(self, given: list[float] | dict[str, float], label: str) -> list[float]:
         if isinstance(given, list):

@@ -31,7 +31,7 @@ def compare_heads(path: Path, inputs: Inputs, solution: Solution) -> Agreement:
     """On one rank."""
     again = "Run MODFLOW on the model again"
     try:
-        saved = _ends_of_periods(path, inputs)
+        saved = ends_of_periods(path, inputs)
     except (OSError, ValueError) as error:
         return Agreement(str(path), f"{path} could not be compared: {error}. {again}.")
     if not saved:
@@ -66,7 +66,7 @@ def compare_heads(path: Path, inputs: Inputs, solution: Solution) -> Agreement:
     return Agreement(str(path), sentence, bool(agrees), len(periods), largest, rms)
 
 
-def _ends_of_periods(path: Path, inputs: Inputs) -> dict[int, Floats]:
+def ends_of_periods(path: Path, inputs: Inputs) -> dict[int, Floats]:
     """The head in each cell, by period. A record is a header and the heads of one layer."""
     layout, timing, places = inputs.layout, inputs.timing, len(inputs.layout.centres)
     record = np.dtype([("header", _HEADER), ("heads", "<f8", places)])

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.prior import Prior
@@ -73,6 +73,13 @@ class Modflow(Problem):
     def log_k(self) -> Floats:
         """The model's own."""
         return self.values(self.base_log_k)
+
+    def place_columns(self, points: Floats, cells: Ints) -> dict[str, Floats]:
+        indices = np.unravel_index(self.layout.nodes[cells], self.layout.shape)
+        named = zip(
+            self.places.index_names, np.where(cells < 0, np.nan, np.add(indices, 1)), strict=True
+        )
+        return super().place_columns(points, cells) | dict(named)
 
     def at(self, layer: ArrayLike, *indices: ArrayLike) -> Floats:
         """The centres of cells, as points: by layer, row and column, or layer and cell, from 1."""

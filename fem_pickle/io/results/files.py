@@ -14,6 +14,7 @@ from fem_pickle.grid.frame import Frame
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.tables.reader import spreadsheet_safe
+from fem_pickle.models.problem import Problem
 from fem_pickle.numerics.ranks import blocks
 
 _INTERVALS = {
@@ -120,8 +121,8 @@ def write_json(path: Path, content: Any) -> None:
     path.write_text(json.dumps(plain(content), indent=1) + "\n", encoding="utf-8")
 
 
-def write_suggestions(path: Path, suggestions: Suggestions, frame: Frame) -> None:
-    axes = frame.to_columns(suggestions.points)
+def write_suggestions(path: Path, suggestions: Suggestions, problem: Problem) -> None:
+    axes = problem.place_columns(suggestions.points, suggestions.cells)
     points = np.column_stack(list(axes.values())).tolist()
     header = [*axes, "rank", "variance_reduction", "name"]
     parts = zip(points, suggestions.reductions, suggestions.names, strict=True)
@@ -130,12 +131,12 @@ def write_suggestions(path: Path, suggestions: Suggestions, frame: Frame) -> Non
 
 
 def _write_wells(outcome: Outcome, path: Path) -> None:
-    frame, centroids = outcome.problem.frame, outcome.problem.centroids
+    problem = outcome.problem
     experiments, rows = np.array(["", *outcome.problem.experiments], object), list[Sequence[Any]]()
     in_time = any(np.isfinite(well.samples.times).any() for well in (outcome.wells or {}).values())
     for quantity, well in (outcome.wells or {}).items():
         samples, none = well.samples, [None] * len(well.samples)
-        points = np.array(list(frame.to_columns(samples.points).values()))
+        points = np.array(list(problem.place_columns(samples.points, samples.places).values()))
         columns = [
             *(samples.names, np.where(samples.are_drawdowns, "drawdown", quantity).tolist()),
             experiments[samples.states],
@@ -150,7 +151,7 @@ def _write_wells(outcome: Outcome, path: Path) -> None:
         "name",
         "quantity",
         "experiment",
-        *frame.to_columns(centroids[:0]),
+        *problem.place_columns(problem.centroids[:0], np.empty(0, int)),
         "observed",
         "std",
     ]

@@ -103,7 +103,7 @@ def calibrated(problem: Modflow, inversion: Inversion, outcome: Outcome) -> Cali
     if problem.write_realisations and inversion.realisations is not None:
         drawn = enumerate(inversion.realisations, 1)
         simulations |= {f"{REALISATIONS}/{n}": values for n, values in drawn}
-    model.simulate_anew(fit.values)
+    model.linearise(fit.values)  # so that its dry cells are the estimate's
     outcome = replace(
         _in_time(outcome, solution),
         u=np.where(model.wet[0][-1], outcome.u, np.nan),

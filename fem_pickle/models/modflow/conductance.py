@@ -66,15 +66,18 @@ def _sideways(
         *lengths,
         walls,
         *bottoms,
+        (layout.thickness - aquifer.thickness)[pairs].sum(axis=0),  # a barrier ignores THICKSTRT
     ]
 
     def full(ha: Any, hb: Any, ka: Any, kb: Any, ta: Any, tb: Any, *rest: Any) -> Any:
         total = resistance(ka, kb, ta, tb, *rest[:2])
-        return (ha - hb) / (total if barriers is None else total + 2 * rest[2] / (ta + tb))
+        return (ha - hb) / (
+            total if barriers is None else total + 2 * rest[2] / (ta + tb + rest[5])
+        )
 
     def upstream(ha: Any, hb: Any, ka: Any, kb: Any, ta: Any, tb: Any, *rest: Any) -> Any:
         pick = partial(np.where, ha > hb)
-        share = saturation(pick(ha, hb), pick(*rest[3:]), pick(ta, tb), NEWTON_ROUNDING)
+        share = saturation(pick(ha, hb), pick(*rest[3:5]), pick(ta, tb), NEWTON_ROUNDING)
         return share * full(ha, hb, ka, kb, ta, tb, *rest)
 
     def thinning(ha: Any, hb: Any, ka: Any, kb: Any, ta: Any, tb: Any, *rest: Any) -> Any:

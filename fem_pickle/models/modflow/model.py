@@ -14,7 +14,6 @@ from scipy import sparse
 from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import SolveError
 from fem_pickle.models.digest import contents, digest
-from fem_pickle.models.interface import Simulation
 from fem_pickle.models.modflow import drying, stresses
 from fem_pickle.models.modflow.balance import Balance
 from fem_pickle.models.modflow.doubts import Doubt, Doubts
@@ -26,7 +25,7 @@ from fem_pickle.models.stepping.history import History
 from fem_pickle.models.stepping.model import SteppedModel, SteppedSolution
 from fem_pickle.models.stepping.trajectory import Trajectory
 
-_REMEMBERED = 8
+_REMEMBERED = 3
 
 
 @dataclass(frozen=True)
@@ -94,29 +93,23 @@ class ModflowModel(SteppedModel):
         states = states if moments is None else states.repeated(len(moments))
         super().__init__(cells, self.factors.knobs, histories, states, readings, self._hashes)
         self.wet: list[Sequence[Bools]] = [wet] * len(runs)  # in each step of the last solution
-        self._last: tuple[bytes, SteppedSolution] | None = None
+        self._solved: dict[bytes, tuple[SteppedSolution, list[Sequence[Bools]]]] = {}
+        self._first = b""
         self._near: ModflowModel | None = None
-        self._simulated: dict[bytes, Simulation] = {}
 
     def linearise(self, values: Floats) -> SteppedSolution:
-        if self._last is None or self._last[0] != values.tobytes():
-            self._last = None  # frees its factors for the next
+        """A search comes back to its last points, and again and again to the prior's mean."""
+        key, known = values.tobytes(), self._solved
+        if key not in known:
             if self._near is not None and self._guesses[0] is None:
                 self._guesses = [self._near._guesses[0]] * len(self.runs)
-            self._last = values.tobytes(), super().linearise(values)
-        return self._last[1]
-
-    def simulate(self, values: Floats) -> Simulation:
-        key, known = values.tobytes(), self._simulated
-        known[key] = found = known.pop(key, None) or super().simulate(values)
-        if len(known) > _REMEMBERED:
-            del known[next(iter(known))]
+            known[key] = super().linearise(values), list(self.wet)
+        known[key] = found, wet = known.pop(key)
+        for old in [*known][:-_REMEMBERED]:
+            if old != self._first:
+                del known[old]
+        self._first, self.wet = self._first or key, list(wet)
         return found
-
-    def simulate_anew(self, values: Floats) -> None:
-        """Make `wet` that of these values."""
-        if self.balances[0].can_dry.any():
-            self.linearise(values)
 
     def further_fields(self, values: Floats) -> dict[str, Floats]:
         inputs, knobs = self.unknowns.inputs, self.knobs.at(values).knobs
@@ -133,12 +126,12 @@ class ModflowModel(SteppedModel):
 
     def alone(self) -> "ModflowModel":
         single = super().alone()
-        single._last, single._simulated, single.wet = None, {}, list(self.wet)
+        single._solved, single.wet = {}, list(self.wet)
         return single
 
     def with_all_steps(self) -> "ModflowModel":
         other = super().with_all_steps()
-        other._last, other._simulated, other.wet = None, {}, list(self.wet)
+        other._solved, other.wet = {}, list(self.wet)
         return other
 
     def trajectory(self, state: int, knobs: Floats) -> Trajectory:

@@ -63,7 +63,7 @@ class Places:
             raise InputError(f"{labels[0]}: the grid has {len(shape)} indices. {self.ways()}")
         is_sound = (indices == np.round(indices)) & (indices >= 1) & (indices <= shape)
         for row, axis in np.argwhere(~is_sound)[:1]:
-            name = self._index_names[axis]
+            name = self.index_names[axis]
             raise InputError(
                 f"{labels[row]}: there is no {name} {indices[row, axis]:g}. Give one from 1 to "
                 f"{shape[axis]}, as MODFLOW counts. FloPy counts from 0."
@@ -73,7 +73,7 @@ class Places:
 
     def of_columns(self, given: Mapping[str, Floats], labels: Sequence[str], where: str) -> Floats:
         """Spots from any of `PLACE_NAMES` that suffice. Indices and coordinates must agree."""
-        layout, names = self.layout, self._index_names
+        layout, names = self.layout, self.index_names
         columns = {name: each for name, each in given.items() if not np.isnan(each).all()}
         if "node" in columns and not set(names[1:]) <= columns.keys():
             nodes, count = columns["node"], len(layout.domain)
@@ -136,7 +136,7 @@ class Places:
         return cells[rows.ravel()]
 
     @property
-    def _index_names(self) -> tuple[str, ...]:
+    def index_names(self) -> tuple[str, ...]:
         return ("layer", "row", "column") if len(self.layout.shape) == 3 else ("layer", "cell")
 
     @cached_property

@@ -51,9 +51,12 @@ class Stream:
             return np.maximum(unit * inflow + gain, 0)
 
         leakage = Law(
-            lambda inflow, gain, *rest: _leakage(supply(inflow, gain), *rest),
+            lambda inflow, given, gain, *rest: _leakage(
+                supply(inflow, given), supply(inflow, gain), *rest
+            ),
             (
                 State(self.inflows[leaky]),
+                columns["inflow"][leaky],
                 gains[leaky],
                 State(cells[leaky]),
                 scaled(beds[leaky], None if dials.factors is None else dials.factors[leaky]),
@@ -99,11 +102,17 @@ class Stream:
 
 
 def _leakage(
-    supply: Any, head: Any, conductance: Any, top: Floats, bottom: Floats, conveyance: Floats
+    entering: Any,
+    supply: Any,
+    head: Any,
+    conductance: Any,
+    top: Floats,
+    bottom: Floats,
+    conveyance: Floats,
 ) -> Any:
-    """The depth is that of the flow at the reach's middle, after half of the leakage."""
+    """The depth is that at the reach's middle, after half of all that joins or leaves."""
     fall = top - np.maximum(head, bottom)
-    half, middle = value_of(conductance) / 2, supply - conductance * fall / 2
+    half, middle = value_of(conductance) / 2, (entering + supply - conductance * fall) / 2
     wanted = np.maximum(value_of(middle), 0)
     # conveyance × depth^(5/3) + half × depth = wanted is convex: start above its root.
     depth = np.minimum((wanted / conveyance) ** 0.6, wanted / half)

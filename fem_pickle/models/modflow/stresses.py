@@ -97,6 +97,8 @@ def _evaporation(head: State, amount: Input, columns: _Columns) -> _Flow:
     count, ones = sum(name.startswith("pxdp") for name in columns), np.ones(len(head.entries))
     shares = np.array([0 * ones, *(columns[f"pxdp{n + 1}"] for n in range(count)), ones])
     rates = [columns.get("petm0", ones), *(columns[f"petm{n + 1}"] for n in range(count)), 0 * ones]
+    if count == 0 and "petm0" in columns:  # which MODFLOW then applies above the surface alone
+        shares, rates = shares[[0, 0, 1]], [rates[0], ones, rates[1]]
     # A segment of no height is a jump, which Newton's method needs a slope to cross.
     heights = np.maximum(np.diff(shares, axis=0) * columns["depth"], 1e-9)
     lows = columns["surface"] - shares[:-1] * columns["depth"] - heights

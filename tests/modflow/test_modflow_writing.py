@@ -1,0 +1,53 @@
+"""The calibrated simulation: right when it is read again, and apart from the user's files."""
+
+import numpy as np
+import pytest
+from simulations import UNCERTAIN, VARIANTS, build
+
+import fem_pickle as fp
+from fem_pickle.io.modflow.writer import write_simulation
+from fem_pickle.models.modflow.factors import Factors
+from fem_pickle.models.modflow.forward import solve_whole
+
+
+def written_again(model, folder):
+    """The solution for drawn parameters, and that of the simulation written with them."""
+    unknowns, random = model.unknowns(fp.Prior()), np.random.default_rng(1)
+    factors = Factors(unknowns.inputs, unknowns.doubts, unknowns.field_root)
+    log_k, scores = (random.normal(0, 0.5, len(n)) for n in (model.log_k, factors.knobs.numbers))
+    write_simulation(model.simulation, factors, np.r_[log_k, scores], folder)
+    return solve_whole(unknowns, log_k, scores), fp.Modflow(folder / "mfsim.nam").solve()
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_every_factor_and_offset_reaches_the_files(tmp_path, variant):
+    beds = {"sfr_0": {"factor": 2, "each": "entry"}} if "stream" in VARIANTS[variant] else {}
+    model = fp.Modflow(build(tmp_path / "given", VARIANTS[variant]), UNCERTAIN | beds)
+    meant, found = written_again(model, tmp_path / "written")
+    assert np.nanmax(np.abs(meant.heads - model.solve().heads)) > 0.05
+    np.testing.assert_allclose(found.heads, meant.heads, atol=1e-8, rtol=0)
+    for name, flows in meant.budget.items():
+        np.testing.assert_allclose(found.budget[name], flows, atol=1e-5)
+
+
+def test_no_name_in_the_copy_leads_back_to_the_original(tmp_path):
+    given = build(tmp_path / "project/model").parent
+    (given / "site.wel").rename(given.parent / "site.wel")
+    np.savetxt(given.parent / "start heads.txt", np.full(216, 26.0))
+    (given / "site.ic").write_text(
+        f"BEGIN griddata\nstrt\nOPEN/CLOSE '{given.parent / 'start heads.txt'}'\nEND griddata\n"
+    )
+    for name, old, new in [
+        ("site.nam", "site.wel  pumps", "..\\site.wel pumps\nWEL6 ../site.wel twins"),
+        ("site.oc", "site.hds", "../output/site.hds"),
+    ]:
+        (given / name).write_text((given / name).read_text().replace(old, new))
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    model = fp.Modflow(given / "mfsim.nam", {"twins": {"factor": 2}})
+    meant, found = written_again(model, tmp_path / "project/copy")
+    np.testing.assert_allclose(found.heads, meant.heads, atol=1e-8, rtol=0)
+    assert found.budget["wel_0"][0] == -150 != found.budget["wel_1"][0]
+    assert {path: path.read_bytes() for path in before} == before
+    for path in (each for each in (tmp_path / "project/copy").rglob("*") if each.is_file()):
+        assert ".." not in path.read_text()
+        assert str(tmp_path) not in path.read_text()

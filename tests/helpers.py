@@ -170,7 +170,7 @@ def launch(*words, ranks=None, status=0):
         capture_output=True,
         text=True,
         timeout=240,
-        env=os.environ | {"PYTHONPATH": str(TESTS)},
+        env=os.environ | {"PYTHONPATH": f"{TESTS}{os.pathsep}{TESTS.parent}"},
         check=False,
     )
     assert status is None or done.returncode == status, done.stdout + done.stderr

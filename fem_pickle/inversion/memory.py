@@ -8,6 +8,7 @@ from mpi4py import MPI
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Settings
 from fem_pickle.fields.prior import Prior
+from fem_pickle.inversion.descent.data_covariance import MANY, MODES
 from fem_pickle.inversion.estimators.ckle_map import CkleMap
 from fem_pickle.inversion.estimators.pickle.settings import Pickle, choose_sizes
 from fem_pickle.inversion.posterior.laplace import draws_for
@@ -36,8 +37,9 @@ class Demand:
         fixed = _LIBRARIES + self.model_bytes(self.cells, ranks)
         if self.method is None:
             return fixed
-        samples = self.log_k_samples + self.u_samples
-        square = 12 * samples**2 + (5 * self.cells**2 if is_dense(self.prior, self.cells) else 0)
+        samples = self.log_k_samples + (self.u_samples if self.u_samples <= 4 * MANY else MODES)
+        square = 12 * samples**2 + 8 * MODES * self.u_samples
+        square += 5 * self.cells**2 if is_dense(self.prior, self.cells) else 0
         fields = 3 * samples + 2 * draws_for(self.cells)
         if isinstance(self.method, Pickle) and self.u_samples and self.entries:
             sizes = choose_sizes(self.cells, self.u_samples, self.method)

@@ -4,11 +4,13 @@ Everything here is collective.
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
@@ -97,6 +99,35 @@ class DataCovariance:
         """Those of the linear model's MAP estimate."""
         return self.partition.gather(self.solver(variances)(self.innovation(samples)) @ self.rows)
 
+    def unresolved(self, variances: Floats) -> Floats:
+        """About the variance of each reading that the combinations leave out."""
+        if self.combinations is None or len(self.among) < MODES:
+            return 0 * variances
+        weakest = np.mean(self.root(variances).diagonal()[-MODES // 10 :] ** 2) - 1
+        return weakest * MODES / len(variances) * np.minimum(variances, np.median(variances))
+
+    def leave_out(
+        self, variances: Floats, estimate: Linearisation, whole_series: bool = True
+    ) -> tuple[Floats, Floats]:
+        """Each reading less its prediction from all other data, and that error's std."""
+        readings, taken = estimate.problem.readings, self.combinations
+        kept = scipy.linalg.lapack.dtrtri(self.root(variances), lower=1)[0]
+        if taken is None:
+            weights = kept.T @ (kept @ self.innovation(readings.values))
+            plain, taken = sparse.csr_array(kept.shape), kept[:0]
+        else:  # the errors' precision, with the combinations' share of it replaced
+            noise, kept = Errors(readings, variances), product(kept, taken)
+            weights = noise.weigh(readings.values - estimate.predicted)
+            plain = noise.whitening @ noise.whitening
+        precision = np.maximum(plain.diagonal() - np.einsum("mr,mr->r", taken, taken), 0)
+        precision += np.einsum("mr,mr->r", kept, kept)
+        errors, stds = weights / precision, precision**-0.5
+        for own in readings.each_series() if whole_series else ():
+            block = plain[own][:, own].toarray() - taken[:, own].T @ taken[:, own]
+            covariance = np.linalg.inv(block + kept[:, own].T @ kept[:, own])
+            errors[own], stds[own] = covariance @ weights[own], np.sqrt(covariance.diagonal())
+        return errors, stds
+
 
 def _root(covariance: Floats, sizes: Floats) -> Floats:
     for share in (1e-14, 1e-11, 1e-8):
@@ -126,6 +157,12 @@ class DataModes:
         self.responses = product(mixing, pushed)
         self._readings = point.problem.readings
         self._last: tuple[Errors, Floats, Floats] | None = None
+
+    def posed_as(self, readings: Readings) -> "DataModes":
+        """For the same readings with other errors."""
+        other = copy(self)
+        other._readings, other._last = readings, None
+        return other
 
     def combinations(self, variances: Floats) -> Floats:
         """Of the readings: those that see the modes, with standard normal errors."""

@@ -14,6 +14,7 @@ step's covariance, or with many readings its leading modes.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.descent.continuation import Stage, continue_through
 from fem_pickle.inversion.descent.data_covariance import (
+    MANY,
     DataCovariance,
     DataModes,
     Gaussian,
@@ -31,13 +33,14 @@ from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import Errors
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
+from fem_pickle.numerics.ranks import blocks
 from fem_pickle.numerics.tao import Curvature, Objective
 
 # Exact samples of u are fitted to this share of u's scale, beyond which round-off takes over.
 EXACT = 1e-5
 # The largest change of log_k in one step, over which exp is still roughly linear.
 _LONGEST_STEP = 2.0
-_LEAST_PATIENCE, _MOST_GRADIENTS = 12, 60
+_LEAST_PATIENCE, _MOST_GRADIENTS = 12, 200
 # The change of log_k within which a step's covariance serves for the error bars.
 _NEAR = 0.1
 
@@ -64,6 +67,17 @@ class Search:
             self._last = last = multipliers.copy(), Linearisation(self.problem, self.link, latent)
         return last[1]
 
+    def posed_as(self, problem: InverseProblem) -> "Search":
+        """For the same readings with other errors, and with the same guide."""
+        other = Search(problem, self.prior, self.link)
+        if isinstance(self.guide, DataModes):
+            other.guide, other.memory = self.guide.posed_as(problem.readings), dict(self.memory)
+        return other
+
+    def modes_at(self, multipliers: Floats, variances: Floats) -> DataModes:
+        """Of many readings. They guide the next steps."""
+        return cast(DataModes, self._guide_from(self.point(multipliers), variances))
+
     def target(self, x: Floats, errors: Errors, value: float) -> tuple[Floats, Floats]:
         """The multipliers of the linear model's estimate at x, and C times them."""
         point, memory, samples = self.point(x), self.memory, self.problem.readings.values
@@ -76,7 +90,7 @@ class Search:
                 return found[0], found[1]
         guide = self._guide_from(point, errors.variances)
         if isinstance(guide, DataModes):
-            return self._iterate(point, errors, value, 5 * _MOST_GRADIENTS)[:2]
+            return self._iterate(point, errors, value, 2 * _MOST_GRADIENTS)[:2]
         memory["weights"] = guide.solver(errors.variances)(guide.innovation(samples))
         multipliers = self.problem.partition.gather(memory["weights"] @ guide.rows)
         return multipliers, self.covary(multipliers)
@@ -176,19 +190,21 @@ class MapResult:
     @cached_property
     def covariance(self) -> DataCovariance:
         search, point = self.objective.search, self.point
-        guide, search.guide = search.guide, None
-        if isinstance(guide, DataCovariance):
+        if isinstance(guide := search.guide, DataCovariance):
             if point.problem.comm.bcast(np.abs(guide.point.latent - point.latent).max() < _NEAR):
                 return guide
-            guide = None
+            search.guide = guide = None
         return covariance_at(point, search.prior, self.objective.variances, guide)
 
 
 def unresolved_variances(point: Linearisation, prior: Gaussian, modes: Floats) -> Floats:
     """The variance of each sample of u that a local stack of the prior's modes leaves out."""
-    partition, slopes = point.problem.partition, point.sensitivities
-    whole = partition.sum(np.einsum("sc,sc->s", prior.apply(slopes), slopes))
-    return np.maximum(whole - np.square(partition.sum(slopes @ modes.T)).sum(axis=1), 0)
+    partition, found = point.problem.partition, []
+    for some in blocks(len(point.predicted), MANY):
+        slopes = point.sensitivities_of(some)
+        whole = partition.sum(np.einsum("sc,sc->s", prior.apply(slopes), slopes))
+        found.append(whole - np.square(partition.sum(slopes @ modes.T)).sum(axis=1))
+    return np.maximum(np.concatenate([np.empty(0), *found]), 0)
 
 
 def error_variances(problem: InverseProblem, scales: Floats, model_error: float) -> Floats:

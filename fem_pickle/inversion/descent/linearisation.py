@@ -33,8 +33,11 @@ class Linearisation:
         """A local stack: the gradient of each reading."""
         if len(self._rows) == 0:
             return np.empty((0, len(self.problem.partition.cells)))
-        self.problem.count_solves(len(np.unique(self.problem.readings.points, axis=0)))
-        rows = self._model.jacobian(self._rows)
+        return self.sensitivities_of(slice(None))
+
+    def sensitivities_of(self, some: slice) -> Floats:
+        self.problem.count_solves(len(np.unique(self.problem.readings.points[some], axis=0)))
+        rows = self._model.jacobian(self._rows[some])
         if not self.link.is_linear:
             rows *= self.problem.partition.own(self._slopes)
         return rows

@@ -43,7 +43,14 @@ def refine(
     with context.journal.stage(stage):
         scales = prior.scales(problem)
         latent = None if start is None else prior.gaussian.mean + search.covary(start)
-        stages = tempering(problem, prior.link, scales, latent, most_steps=most_steps)
+        stages = tempering(
+            problem,
+            prior.link,
+            scales,
+            latent,
+            model_error=prior.least_error,
+            most_steps=most_steps,
+        )
         result = find_map(search, context, stages, start, saved_as=stage)
         laplace = Laplace(
             prior.gaussian,
@@ -55,4 +62,5 @@ def refine(
     fit = fit_of_laplace(context, laplace)
     fit.converged, fit.history = result.converged, {stage: result.history}
     fit.details = {"steps": len(result.history)}
+    fit.details |= {"least_error": prior.least_error} if prior.noise.least else {}
     return fit

@@ -12,7 +12,9 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import SolveError
+from fem_pickle.inversion.descent.data_covariance import DataCovariance
 from fem_pickle.inversion.descent.gaussian_map import EXACT, Search, find_map
+from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.tempering import stage_at
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.posterior.suspects import (
@@ -23,6 +25,7 @@ from fem_pickle.inversion.posterior.suspects import (
     suspects_of,
 )
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.prior.errors.many import representatives, thinned
 from fem_pickle.inversion.prior.errors.rounds import fit_with_errors
 from fem_pickle.inversion.prior.search import start_of
 from fem_pickle.inversion.problem import InverseProblem, RunContext
@@ -108,7 +111,14 @@ def name_contradictions(
 ) -> list[Contradiction]:
     """The suspect that explains the data best, if clearly, and close rivals. Collective."""
     problem = stated.at_centres() if prior.noise.at_centres else stated
-    found = []
+    found, few = [], thinned(laplace.problem)
+    if few is not laplace.problem and laplace.covariance is not None:
+        point = Linearisation(few, prior.link, laplace.point.latent)
+        variances = laplace.variances[representatives(problem.readings)]
+        covariance, problem = DataCovariance(point, prior.gaussian), thinned(problem)
+        laplace = Laplace(
+            prior.gaussian, point, covariance, variances, doubts_mean=prior.doubts_mean
+        )
     if suspects := _screen(laplace):
         to_beat = _refit(problem, context, prior)[0]
     for model in suspects:

@@ -8,7 +8,7 @@ import numpy as np
 from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.descent.data_covariance import covariance_at
-from fem_pickle.inversion.descent.gaussian_map import EXACT, error_variances
+from fem_pickle.inversion.descent.gaussian_map import error_variances
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.posterior.predictions import Estimated
@@ -95,7 +95,8 @@ def fit_off_centre(
     if at_points.any():
         bridged[at_points] = bridged[at_points].mean()
     variances = (
-        error_variances(problem, problem.scales(point.states), EXACT) + np.maximum(bridged, 0) / 100
+        error_variances(problem, problem.scales(point.states), prior.least_error)
+        + np.maximum(bridged, 0) / 100
     )
     laplace = Laplace(
         prior.gaussian,

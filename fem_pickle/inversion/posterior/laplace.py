@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
-from scipy import sparse
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.fitting import MEAN_STD
@@ -143,27 +142,8 @@ class Laplace:
         """
         if self.covariance is None:
             raise TypeError("This posterior has seen no readings.")
-        readings, combinations = self.problem.readings, self.covariance.combinations
-        if combinations is None:
-            kept = self.whiten(np.eye(len(self._root)))
-            weights = kept.T @ (kept @ self.covariance.innovation(readings.values))
-            plain, taken = sparse.csr_array((len(readings),) * 2), kept[:0]
-        else:  # the errors' precision, with the combinations' share of it replaced
-            noise, kept, taken = (
-                Errors(readings, self.variances),
-                self.whiten(combinations),
-                combinations,
-            )
-            weights = noise.weigh(readings.values - self.point.predicted)
-            plain = noise.whitening @ noise.whitening
-        precision = plain.diagonal() - np.square(taken).sum(axis=0)
-        precision = np.maximum(precision, 0) + np.square(kept).sum(axis=0)
-        errors, stds = weights / precision, precision**-0.5
-        for own in readings.each_series():
-            block = plain[own][:, own].toarray() - taken[:, own].T @ taken[:, own]
-            covariance = np.linalg.inv(block + kept[:, own].T @ kept[:, own])
-            errors[own], stds[own] = covariance @ weights[own], np.sqrt(covariance.diagonal())
-        return errors, stds
+        errors, stds = self.covariance.leave_out(self.variances, self.point)
+        return errors, np.sqrt(stds**2 + self.covariance.unresolved(self.variances))
 
     def leave_log_k_out(self) -> tuple[Floats, Floats]:
         """Likewise for the samples of log_k, by block inversion of all samples' covariance."""

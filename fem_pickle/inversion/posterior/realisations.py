@@ -65,7 +65,9 @@ def draw_realisations(
             noisy = replace(
                 alone, readings=replace(readings, values=readings.values + root @ errors)
             )
-            stages = tempering(noisy, prior.link, scales, latent, tolerance=1e-2)
+            stages = tempering(
+                noisy, prior.link, scales, latent, model_error=prior.least_error, tolerance=1e-2
+            )
             result = find_map(
                 Search(noisy, _Shifted(gaussian, latent), prior.link), context.aside(), stages
             )

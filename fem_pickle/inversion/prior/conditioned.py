@@ -14,6 +14,7 @@ from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.links import Expit, Identity, Link
 from fem_pickle.fields.prior import Prior
+from fem_pickle.inversion.descent.gaussian_map import EXACT
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
@@ -43,6 +44,11 @@ class ConditionedPrior:
     @property
     def kernel(self) -> Kernel:
         return self.field.covariance.kernel
+
+    @property
+    def least_error(self) -> float:
+        """The share of their scales to which exact readings are fitted."""
+        return max(EXACT, self.noise.least)
 
     def typical(self, problem: InverseProblem) -> Simulation:
         """The model's solution at the mean. Collective."""

@@ -25,6 +25,9 @@ class Noise:
         within_cell: The multiple of a reading's variation across its cell that it has too.
         of_samples: All the variances that the samples of log_k get, those of outliers included.
         sample_misses: By how much each outlier among them is off, and zero for the others.
+        share, drift: The parts of `constant` that are independent and that a series shares, as
+            shares of the readings' scales.
+        least: The share of their scales to which very many readings can be fitted.
         at_centres: Whether the readings proved to be values of whole cells.
         shared: The errors that go together along each series, as in `Readings`.
     """
@@ -37,6 +40,9 @@ class Noise:
     sample_misses: Floats = field(default_factory=_none)
     reading_misses: Floats = field(default_factory=_none)
     at_centres: bool = False
+    share: float = 0.0
+    drift: float = 0.0
+    least: float = 0.0
     shared: Floats = field(default_factory=lambda: np.zeros((1, 0)))
 
     def added_to(self, problem: InverseProblem) -> InverseProblem:

@@ -13,6 +13,7 @@ from fem_pickle.fields.kernels import FAMILIES, Kernel
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.prior import facies, from_samples
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior, Opening, condition
+from fem_pickle.inversion.prior.errors.many import errors_of_all, thinned
 from fem_pickle.inversion.prior.joint_fit import JointFit
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.search import errors_of_readings, search_evidence, start_of
@@ -61,7 +62,7 @@ def resolve_prior(
     choose = facies.choose if prior.facies else partial(_choose, opening=opening)
     with context.journal.stage("prior"):
         record = context.store.cached(
-            "prior", lambda: choose(problem, context, use_u) | {"readings": _key(problem)}
+            "prior", lambda: choose(thinned(problem), context, use_u) | {"readings": _key(problem)}
         )
         context.journal.warn(*record["warnings"])
         kernel = Kernel.of(record["kernel"])
@@ -73,6 +74,19 @@ def resolve_prior(
         conditioned = condition(
             with_errors, kernel, record["mean"], record.get("stand_ins"), scales=scales
         )
+        multipliers = record.get("head_start")
+        if (
+            use_u
+            and thinned(problem) is not problem
+            and noise.of_readings.size != len(problem.readings)
+        ):
+
+            def extend(few: Noise = noise, start: Floats | None = multipliers) -> Record:
+                found, start = errors_of_all(problem, context, conditioned, few, start)
+                return found.record() | {"multipliers": start}
+
+            of_all = context.store.cached(f"all-errors-{_key(problem).replace(' ', '-')}", extend)
+            noise, multipliers = Noise.of(of_all), of_all["multipliers"]
     resolved = prior.model_dump(mode="json") | {
         "kernel": kernel.family,
         "length": kernel.lengths[0] if len(kernel.lengths) == 1 else list(kernel.lengths),
@@ -90,7 +104,7 @@ def resolve_prior(
         resolved["std_range"] = [kernel.std * float(scales.min()), kernel.std * float(scales.max())]
     return replace(
         conditioned,
-        initial_multipliers=record.get("head_start"),
+        initial_multipliers=multipliers,
         resolved=resolved,
         first=record | {"held": True} | record.get("first", {}),
         noise=noise,
@@ -119,7 +133,7 @@ def _for_new_readings(problem: InverseProblem, context: RunContext, record: Reco
             context, store=Store()
         )  # the prepared folder holds the first readings' search
         widened = replace(Noise(**kept).added_to(problem), fits_errors=problem.fits_errors)
-        found = errors_of_readings(widened, aside, record)
+        found = errors_of_readings(thinned(widened), aside, record)
         return replace(found, **kept).record()
 
     return Noise.of(context.store.cached("new-errors", fit))

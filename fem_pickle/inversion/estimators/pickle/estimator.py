@@ -46,7 +46,7 @@ def estimate(
     fit = ckle_map.refine(problem, context, prior, multipliers, settings.max_steps, "refinement")
     fit.unrefined, fit.spectra = first, first.spectra
     fit.history = first.history | fit.history
-    fit.details = first.details | {"refinement_steps": fit.details["steps"]}
+    fit.details = first.details | {"refinement_steps": fit.details.pop("steps")} | fit.details
     return fit
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.fields.links import Link
 from fem_pickle.inversion.descent.gaussian_map import EXACT
 from fem_pickle.inversion.prior.candidates import ranges_for
 from fem_pickle.inversion.prior.errors.outliers import SURPRISING, find_outliers
@@ -48,6 +49,11 @@ def error_ranges(start: Start) -> dict[str, Range]:
     }
 
 
+def smallest_miss(link: Link) -> float:
+    """Of a reading that is an outlier, as a share of its scale."""
+    return max(_SMALLEST_MISS, _TIMES_LINK * link.model_error)
+
+
 def fit_errors(
     start: Start,
     evidence: Evidence,
@@ -63,7 +69,7 @@ def fit_errors(
         is_sample & start.doubts_samples,
         np.r_[np.zeros(len(problem.log_k), bool), problem.readings.places >= 0],
     ]
-    smallest = max(_SMALLEST_MISS, _TIMES_LINK * start.conditioned.link.model_error)
+    smallest = smallest_miss(start.conditioned.link)
     best, misses = evidence.maximise(at, ranges, to_beat), np.zeros(len(is_sample))
     for least in (_SUSPECT, SURPRISING):
         before, evidence.widened = misses, 0 * misses
@@ -91,13 +97,15 @@ def noise_of(start: Start, evidence: Evidence, best: Candidate, misses: Floats) 
         units[start.problem.readings.places >= 0],
     )
     share, within_cell, sample = (math.exp(best.values.get(name, -math.inf)) for name in ERRORS)
-    share = math.hypot(share, math.exp(best.values.get(DRIFT, -math.inf)))
+    drift = math.exp(best.values.get(DRIFT, -math.inf))
     noise = Noise(sample, of_samples=variances[:count], sample_misses=misses[:count])
     if len(units) == 0:
         return noise
     return replace(
         noise,
-        constant=share * float(np.median(at_points)) if len(at_points) else 0.0,
+        share=share,
+        drift=drift,
+        constant=math.hypot(share, drift) * float(np.median(at_points)) if len(at_points) else 0.0,
         within_cell=within_cell,
         of_readings=variances[count:] * units**2,
         reading_misses=misses[count:] * units,

@@ -34,7 +34,7 @@ def find_outliers(
     """
     misses = np.zeros(len(data))
     for _ in range(max(1, int(_MOST * len(data)))):
-        pulls, diagonal = precision @ data, precision.diagonal()
+        pulls, diagonal = precision @ data, np.maximum(precision.diagonal(), 1e-300)
         scores, excess = np.abs(pulls) / np.sqrt(diagonal), np.zeros(len(data))
         for group in filter(np.any, groups):
             excess[group] = scores[group] / surprise_limit(scores[group], least)

@@ -9,6 +9,6 @@ apt-get update
 apt-get install --yes --no-install-recommends ca-certificates python3 python3-venv
 rm -rf /var/lib/apt/lists/*
 
-PIP_NO_CACHE_DIR=1 sh "$project/scripts/setup.sh" /opt/fem-pickle "${project}[binary]"
+PIP_NO_CACHE_DIR=1 sh "$project/scripts/setup.sh" /opt/fem-pickle "${project}[binary,modflow]"
 useradd --create-home --uid 1000 modeller
 install -d -o modeller -g modeller /cases

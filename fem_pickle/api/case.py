@@ -195,6 +195,8 @@ def set_up(
     with ending_all_ranks(comm), using_cores(comm):
         members = None if ensemble is None else members_of(case.problem, ensemble)
         physics, level = case.problem, case.prior.mean
+        if isinstance(physics, Modflow) and isinstance(case.method, Uniform):
+            raise InputError("A MODFLOW model has a field of its own. Remove method = 'uniform'.")
         if not isinstance(case.method, Uniform):
             physics, level = first_look(physics, case.data, case.prior, journal)
         with journal.stage("set-up"):

@@ -14,12 +14,13 @@ from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.flow.terms import INFLOWS, ON_FACES, Term
-from fem_pickle.models.observations import Readings
+from fem_pickle.models.observations import Readings, flow_name
 from fem_pickle.models.problem import Problem
 from fem_pickle.models.spaces import Number
 from fem_pickle.numerics.machine import memory_per_rank
 
 _MOST_ROWS = 15
+_OWN_FIELD = "the model's own log_k"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
@@ -57,6 +58,8 @@ def describe_case(
     if predictions:
         lines += ["Predictions:", *map(_prediction, predictions)]
     given = data.prior.model_dump(exclude_defaults=True)
+    if isinstance(problem, Modflow):
+        given["mean"] = _OWN_FIELD
     prior = ", ".join(f"{key} = {value}" for key, value in given.items())
     return "\n".join(
         [
@@ -122,9 +125,8 @@ def describe_estimate(summary: dict[str, Any], out: Path, has_report: bool) -> s
         lengths = prior["length"] if isinstance(prior["length"], list) else [prior["length"]]
         shape = " × ".join(f"{length:.3g}" for length in lengths)
         std = " to ".join(f"{each:.3g}" for each in prior.get("std_range", [prior["std"]]))
-        lines.append(
-            f"Prior: {prior['kernel']}, length {shape}, std {std}, mean {prior['mean']:.3g}"
-        )
+        mean = _OWN_FIELD if summary["mesh"]["scheme"] == "modflow" else f"{prior['mean']:.3g}"
+        lines.append(f"Prior: {prior['kernel']}, length {shape}, std {std}, mean {mean}")
     if misfit := summary["misfit"]["u"]:
         lines.append(f"Misfit of u at the wells, by a forward solve: {misfit['rms']:.3g} RMS")
     for name in ("u", "log_k"):
@@ -218,7 +220,7 @@ def _number(number: Number) -> str:
 
 
 def _prediction(prediction: Prediction) -> str:
-    what = f"flow of {prediction.flow}"
+    what = flow_name(prediction.flow, prediction.gauge, prediction.reaches)
     if prediction.u is not None:
         what = f"u at {describe_point(np.ravel(prediction.u))}"
     within = f" in {prediction.experiment}" if prediction.experiment else ""

@@ -59,6 +59,7 @@ class ForwardModel(Protocol):
 
     parameters: Parameters
     states: States
+    rows_per_product: int = 5  # of the Jacobian, that take about as long as one `jvp` or `vjp`
 
     def linearise(self, values: Floats) -> Linearised: ...
 

@@ -52,6 +52,12 @@ class Flow:
     label: str | None = field(default=None, kw_only=True, repr=False)
 
 
+def flow_name(of: object, gauge: int | None, reaches: Sequence[int] | None) -> str:
+    if gauge is not None:
+        return f"streamflow of {of}, reach {gauge}"
+    return f"flow of {of}" + (f", reaches {reaches[0]} to {reaches[1]}" if reaches else "")
+
+
 def check_size(flow: Flow, label: str) -> None:
     """A flow's misfit is measured against its value or its std, so it needs one of them."""
     if flow.value == 0 and not (flow.std or 0) > 0:

@@ -39,6 +39,7 @@ class Cells:
     # Words for a point, where its coordinates would mean nothing to the user.
     describe: Callable[[Floats], str] | None = None
     follow_wells: bool = False  # were made around the wells, which therefore lie at centroids
+    are_layered: bool = False  # into independent fields, of which one can make up for another
 
     def __len__(self) -> int:
         return len(self.centroids)

@@ -188,6 +188,7 @@ def test_suggested_wells_are_named_by_layer(site, tmp_path):
         (None, "modflow.uncertain.rch_0.each=month", "rch_0.each"),
         (None, "flow.0.gauge=3", "for an SFR package alone"),
         (None, "prior.mean=1", "centred on the model's own K"),
+        (None, "method=uniform", "a field of its own"),
         (None, "aquifer.storage=1", "Remove aquifer"),
         (None, "units={length='ft',time='d'}", 'the model is in "m"'),
     ],

@@ -71,6 +71,20 @@ def test_other_equations(tmp_path, name, ranks, share):
         assert (f'alt="{title}' in page) == (name == "elastic_plate")
 
 
+def test_a_modflow_model_and_the_manuals_program_for_it(tmp_path, monkeypatch):
+    launch(TESTS.parent / "demos/modflow_valley.py", "--quick", "--out", tmp_path)
+    row = (tmp_path / "modflow-valley.md").read_text().splitlines()[2].strip("| ").split(" | ")
+    (error, as_given, coverage), *numbers = np.array(row, float).reshape(4, 3)
+    assert error < 0.8 * as_given
+    assert coverage > 0.85
+    for truth, found, std in numbers:
+        assert abs(found - truth) < 3 * std < 0.15 * abs(truth)
+    monkeypatch.chdir(tmp_path / "modflow-valley")
+    manual, names = (TESTS.parent / "docs/modflow.md").read_text(), {}
+    exec(re.search(r"```python\n(.*?)```", manual, re.S)[1], names)
+    assert names["estimate"].summary["misfit"]["u"]["rms"] < 0.05
+
+
 def test_suggested_wells_beat_random_ones(tmp_path):
     for before, by_chance, suggested in table("next_wells", tmp_path):
         assert suggested < by_chance < before

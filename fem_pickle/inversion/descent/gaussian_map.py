@@ -57,7 +57,8 @@ class Search:
         places = len(np.unique(problem.readings.points, axis=0))
         self._has_many = has_many(problem.readings)
         # So many conjugate gradients take about as long as a new guide.
-        self._patience = _MOST_GRADIENTS if self._has_many else places // 10 // problem.states.count
+        rows = 2 * problem.model.rows_per_product * problem.states.count
+        self._patience = _MOST_GRADIENTS if self._has_many else places // rows
 
     def point(self, multipliers: Floats) -> Linearisation:
         last = self._last

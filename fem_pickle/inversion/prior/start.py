@@ -3,6 +3,7 @@
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -105,15 +106,27 @@ class Start:
 
     def evidence(self, point: Linearisation, variation: Floats | float = 0.0) -> Evidence:
         """For the problem's stated errors, at a point that other errors may have led to."""
-        point.sensitivities  # noqa: B018  (computed once, for all who share the point)
+        slopes = self._slopes_at_mean if self.problem.cells.are_layered else point.sensitivities
+        point = point.posed_as(self.problem)
+        point.sensitivities = slopes
         return Evidence(
-            point.posed_as(self.problem),
+            point,
             self.units,
             self.mean,
             self.problem.prior.mean is not None,
             self.build,
             variation,
         )
+
+    @cached_property
+    def _slopes_at_mean(self) -> Floats:
+        """An estimate's own slopes carry its pattern.
+
+        Huge smooth changes of opposite sign in two layers would draw that pattern again, and so
+        explain the readings in the linear model alone.
+        """
+        prior = self.conditioned
+        return Linearisation(self.problem, prior.link, prior.gaussian.mean).sensitivities
 
 
 def restart(covariance: DataCovariance, units: Floats, model_error: float) -> tuple[Floats, bool]:

@@ -15,7 +15,14 @@ from fem_pickle.models.modflow.gauges import Gauges, Outlet, find_outlet, steps_
 from fem_pickle.models.modflow.inputs import Inputs, Timing
 from fem_pickle.models.modflow.model import Falls, ModflowModel, Run, Unknowns
 from fem_pickle.models.modflow.places import Places
-from fem_pickle.models.observations import Flow, Observations, Readings, Samples, check_size
+from fem_pickle.models.observations import (
+    Flow,
+    Observations,
+    Readings,
+    Samples,
+    check_size,
+    flow_name,
+)
 from fem_pickle.models.series import compress
 
 # No medium has a conductivity beyond exp(±this) in any units.
@@ -171,7 +178,10 @@ def _placed_flows(
     columns = [[flow.value, flow.std, flow.time] for flow in flows]
     values, std, times = np.array(columns, float).reshape(-1, 3).T
     merging.check_readings(values, std, labels)
-    names, count = np.array([*map(flow_name, flows)], object), len(flows)
+    names, count = (
+        np.array([flow_name(f.of, f.gauge, f.reaches) for f in flows], object),
+        len(flows),
+    )
     kept, std = merging.bearable(values, std, list(names), notes)
     distinct = list(dict.fromkeys(outlets.values()))
     found = Readings(
@@ -189,13 +199,6 @@ def _placed_flows(
 
 def _key(flow: Flow) -> tuple:
     return flow.of, flow.gauge, flow.reaches and tuple(flow.reaches)
-
-
-def flow_name(flow: Flow) -> str:
-    if flow.gauge is not None:
-        return f"streamflow of {flow.of}, reach {flow.gauge}"
-    some = f", reaches {flow.reaches[0]} to {flow.reaches[1]}" if flow.reaches else ""
-    return f"flow of {flow.of}{some}"
 
 
 def _in_series(

@@ -49,7 +49,15 @@ class Places:
             return layout.describe(layout.nodes[np.abs(points - point).sum(axis=1).argmin()])
 
         neighbours = neighbours_of(layout.sideways.pairs.T, layout.sideways.widths, len(points))
-        return Cells(points, layout.areas, self.outline, comm, neighbours, describe=describe)
+        return Cells(
+            points,
+            layout.areas,
+            self.outline,
+            comm,
+            neighbours,
+            describe,
+            are_layered=bool(np.ptp(layout.layers)),
+        )
 
     def ways(self) -> str:
         """A sentence on how a place is stated."""

@@ -14,12 +14,14 @@ from fem_pickle.models.interface import ForwardModel
 from fem_pickle.models.spaces import Cells, Parameters, States
 from fem_pickle.models.stepping.history import History
 from fem_pickle.models.stepping.knobs import Knobs
-from fem_pickle.models.stepping.trajectory import Trajectory
+from fem_pickle.models.stepping.trajectory import Trajectory, room_for_tangents
 from fem_pickle.models.stepping.unrolled import AllSteps, Unrolled
 
 
 class SteppedModel(ForwardModel):
     """A state for each history: its moments, one after another. See `States.repeated`."""
+
+    rows_per_product = 30
 
     def __init__(
         self,
@@ -70,8 +72,9 @@ class SteppedModel(ForwardModel):
 
     def bytes_per_rank(self, cells: int, ranks: int) -> float:
         size = len(self.histories[0].start) * cells / len(self.parameters.cells)
-        kept = min(40.0 * size * len(self.histories[0].steps) * np.log2(size + 1), 3e8)
-        return 200 * size * np.log2(size + 1) + kept * len(self.histories)
+        one = 100 * size * np.log2(size + 1)  # a step's factor and derivatives
+        steps = len(self.histories[0].steps) * len(self.histories)
+        return 3 * one + min(one * steps, 8 * room_for_tangents())
 
 
 class SteppedSolution:

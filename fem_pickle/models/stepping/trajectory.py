@@ -44,7 +44,7 @@ class _Tangents:
     def keep(self, step: int, tangent: Tangent, numbers: int) -> None:
         others = [each for ref in self._all if (each := ref()) and each is not self]
         self._all[:] = map(weakref.ref, [*others, self])
-        room = _room() - self._numbers - numbers
+        room = room_for_tangents() - self._numbers - numbers
         while others and sum(each._numbers for each in others) > room:
             oldest = others.pop(0)
             oldest.by_step, oldest._numbers = {}, 0
@@ -52,7 +52,8 @@ class _Tangents:
             self.by_step[step], self._numbers = tangent, self._numbers + numbers
 
 
-def _room() -> float:
+def room_for_tangents() -> float:
+    """In numbers."""
     return min(MOST_TANGENT_NUMBERS, _MEMORY_SHARE * memory_of_process() / 8)
 
 

@@ -66,6 +66,9 @@ def init(
         Path | None,
         typer.Option(metavar="mfsim.nam", help="Write a case for this MODFLOW 6 simulation."),
     ] = None,
+    pumping_test: Annotated[
+        bool, typer.Option("--pumping-test", help="Write an example of pumping tests.")
+    ] = False,
 ) -> None:
     """Write a commented example case that runs, or one for your MODFLOW model."""
     _call("init", **locals())

@@ -55,14 +55,17 @@ def call(command: Callable[..., int], arguments: dict[str, Any]) -> int:
         return BAD_INPUT
 
 
-def init(directory: Path, modflow: Path | None = None) -> int:
+def init(directory: Path, modflow: Path | None = None, pumping_test: bool = False) -> int:
     from fem_pickle.io.case.example import write_example
+    from fem_pickle.io.case.example_pumping import write_pumping_test
     from fem_pickle.io.modflow.starter import write_starter
 
+    if modflow is not None and pumping_test:
+        raise InputError("Give --modflow or --pumping-test, not both.")
     if modflow is not None:
         _say(on_root(COMM, lambda: write_starter(directory, modflow)))
         return 0
-    on_root(COMM, lambda: write_example(directory))
+    on_root(COMM, lambda: (write_pumping_test if pumping_test else write_example)(directory))
     case = directory / "case.toml"
     _say(f"Wrote {case} and its files. Next:\n  fem-pickle run {case} --out {directory / 'out'}")
     return 0

@@ -14,6 +14,7 @@ from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.flow.terms import INFLOWS, ON_FACES, Term
+from fem_pickle.models.groundwater.problem import Groundwater
 from fem_pickle.models.observations import Readings, flow_name
 from fem_pickle.models.problem import Problem
 from fem_pickle.models.spaces import Number
@@ -56,7 +57,8 @@ def describe_case(
             _samples(name, own) if len(own) > 1 else f"  {name}: {own.values[0]:.6g}, {error}"
         )
     if predictions:
-        lines += ["Predictions:", *map(_prediction, predictions)]
+        lines += ["Predictions:", *map(_prediction, predictions[:_MOST_ROWS])]
+        lines += [f"  and {len(predictions) - _MOST_ROWS:,} more"] * (len(predictions) > _MOST_ROWS)
     given = data.prior.model_dump(exclude_defaults=True)
     if isinstance(problem, Modflow):
         given["mean"] = _OWN_FIELD
@@ -82,6 +84,11 @@ def _mesh(problem: Diffusion, mesh: dict[str, Any]) -> list[str]:
         f"and its flow by {mesh['flow_error']:.1%}",
         f"Scheme: {mesh['scheme']}",
     ]
+    if problem.well_field is not None:
+        lower, upper = map(describe_point, problem.well_field)
+        lines[1:] = [f"Made around the wells. Maps show {lower} to {upper}"]
+    if isinstance(problem, Groundwater):
+        lines += _aquifer(problem)
     for title, groups in (("Boundary", grid.face_groups), ("Region", grid.cell_groups)):
         if names := [name for name in groups if isinstance(name, str)] or list(map(str, groups)):
             lines.append(f"{title} names: {', '.join(names)}")
@@ -92,6 +99,20 @@ def _mesh(problem: Diffusion, mesh: dict[str, Any]) -> list[str]:
     if problem.numbers:
         lines += ["Uncertain numbers:", *map(_number, problem.numbers)]
     return lines
+
+
+def _aquifer(problem: Groundwater) -> list[str]:
+    ground, kept = problem.ground, problem.outputs
+    parts = ["confined" if ground.bottom is None else f"water table over {_range(ground.bottom)}"]
+    parts += [
+        f"{name} {'estimated' if name == ground.guessed else _range(each.given)}"
+        for name, each in ground.stores.items()
+    ]
+    if problem.time is None:
+        return [f"Aquifer: {parts[0]}, in a steady state"]
+    start = "a steady state" if problem.start is None else f"u = {_range(problem.start)}"
+    outputs = f", with {len(kept)} output(s) at {_range(kept)}" if len(kept) else ""
+    return [f"Aquifer: {', '.join(parts)}", f"Time: from {start}{outputs}"]
 
 
 def _model(problem: Modflow, mesh: dict[str, Any]) -> list[str]:
@@ -131,10 +152,9 @@ def describe_estimate(summary: dict[str, Any], out: Path, has_report: bool) -> s
         lines.append(f"Misfit of u at the wells, by a forward solve: {misfit['rms']:.3g} RMS")
     for name in ("u", "log_k"):
         if held_out := (summary["validation"] or {}).get(name):
-            lines.append(
-                f"Cross-validated RMSE of {name}: {held_out['rmse']:.3g} "
-                f"(kriging: {held_out['kriging_rmse']:.3g})"
-            )
+            kriged = held_out["kriging_rmse"]
+            beside = "" if kriged is None else f" (kriging: {kriged:.3g})"
+            lines.append(f"Cross-validated RMSE of {name}: {held_out['rmse']:.3g}{beside}")
     if errors := summary.get("errors"):
         others = {
             "kriging": errors["kriging"],
@@ -210,6 +230,12 @@ def _term(term: Term) -> str:
     )
     name = f" '{term.name}'" if term.name else ""
     radius = f", radius {_range(term.bores[1][term.bores[1] > 0])}" if term.bores else ""
+    if (changes := term.changes) is not None and len(changes.times):
+        size = term.values.sum()
+        values = changes.values * (size if term.kind in INFLOWS else term.values.mean())
+        word = "total inflow" if term.kind in INFLOWS else "level"
+        amount = f"{word} {_range(values)}, changing at {len(changes.times):,} time(s) in "
+        amount += _range(changes.times)
     return f"  {term.kind}{name}: {places}, {amount}{radius}"
 
 
@@ -223,6 +249,9 @@ def _prediction(prediction: Prediction) -> str:
     what = flow_name(prediction.flow, prediction.gauge, prediction.reaches)
     if prediction.u is not None:
         what = f"u at {describe_point(np.ravel(prediction.u))}"
+    if prediction.drawdown is not None:
+        what = f"drawdown at {describe_point(np.ravel(prediction.drawdown))}"
+    what += "" if prediction.time is None else f" at time {prediction.time:g}"
     within = f" in {prediction.experiment}" if prediction.experiment else ""
     scenario = f", with {len(prediction.sources)} more source(s)" if prediction.sources else ""
     return f"  {prediction.name}: {'change of ' * prediction.change}{what}{within}{scenario}"
@@ -232,6 +261,15 @@ def _samples(name: str, samples: Readings) -> str:
     if len(samples) == 0:
         return f"  {name}: none"
     errors = f"std {_range(samples.std)}" if samples.std.any() else "exact"
+    if every := samples.each_series():
+        name = name.replace("u", "drawdown", 1) if samples.are_drawdowns.all() else name
+        times = np.concatenate(
+            [
+                [t] if b is None else b[:, 0]
+                for b, t in zip(samples.behind, samples.times, strict=True)
+            ]
+        )
+        errors += f"; {len(every)} series over the times {_range(times)}"
     return f"  {name}: {len(samples)}, values {_range(samples.values)}, {errors}"
 
 

@@ -97,6 +97,8 @@ class Inversion:
             if folds:
                 self.wells = validation.k_fold(problem, context, folds, self._refit, self.wells)
                 self.validated_by = f"{folds}-fold"
+            if self.method.own_prior:  # there is no kriging to compare with
+                self.wells = {n: replace(w, held_out_kriging=None) for n, w in self.wells.items()}
             # A number is weighed against a field, which a method with its own prior lacks.
             if (laplace := fit.laplace or fit.nearby) and not self.method.own_prior:
                 self.contradictions = name_contradictions(self.stated, context, self.prior, laplace)
@@ -115,7 +117,7 @@ class Inversion:
         """The uncertain numbers, and the answers to the plan's questions."""
         fit, numbers, questions = self.fit, self.problem.parameters.numbers, self.plan.questions
         self.numbers = list(fit.summaries)
-        self.context.journal.warn(*self.problem.model.doubts(self.states))
+        self.context.journal.warn(*self.problem.model.doubts(self.states, fit.values))
         if not numbers and not questions:
             return
         laplace = fit.laplace or self.posterior

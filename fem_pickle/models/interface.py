@@ -90,8 +90,8 @@ class ForwardModel(Protocol):
         """Fields besides log_k that the numbers make, with a value for each cell."""
         return {}
 
-    def doubts(self, states: Floats) -> list[str]:
-        """Warnings that an estimate's states lie beyond what the model is good for."""
+    def doubts(self, states: Floats, values: Floats) -> list[str]:
+        """Warnings that an estimate lies beyond what the model is good for."""
         return []
 
     def notes(self) -> list[str]:

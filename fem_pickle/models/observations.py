@@ -111,9 +111,11 @@ class Readings:
     shared: Floats = field(default_factory=lambda: np.zeros((1, 0)))
     # The part of std² that safely replaces those, for methods that take errors as independent.
     replacing: Floats = field(default_factory=lambda: np.zeros(1))
+    # For figures: the times and values, as two columns, that each is the mean of. Or else None.
+    behind: np.ndarray = field(default_factory=lambda: np.full(1, None))
 
     def __post_init__(self) -> None:
-        for name in ("times", "series", "are_drawdowns", "shared", "replacing"):
+        for name in ("times", "series", "are_drawdowns", "shared", "replacing", "behind"):
             given = getattr(self, name)
             object.__setattr__(self, name, np.broadcast_to(given, (len(self), *given.shape[1:])))
 

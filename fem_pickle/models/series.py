@@ -29,6 +29,7 @@ class Compressed:
         firsts: A row of each bin.
         std: Zero where none was stated and no scatter could be measured.
         spikes: The rows that were left out.
+        behind: For each bin, the times and values of its slots, as `Readings` holds them.
     """
 
     firsts: Ints
@@ -40,6 +41,7 @@ class Compressed:
     slot_weights: Floats
     spikes: Ints
     rows_averaged: int
+    behind: np.ndarray
 
 
 def compress(
@@ -62,9 +64,9 @@ def compress(
     """
     slots, bins = np.zeros((2, len(series)), int)
     is_spike, bends = np.zeros(len(series), bool), np.full(len(series), np.nan)
-    order = np.lexsort((times, series))
+    order, origins = np.lexsort((times, series)), np.full(len(series), np.nan)
     for own in np.split(order, np.flatnonzero(np.diff(series[order])) + 1) if len(order) else ():
-        slots[own], bins[own] = _slots_and_bins(times[own], changes[series[own[0]]])
+        slots[own], bins[own], origins[own] = _slots_and_bins(times[own], changes[series[own[0]]])
         if len(np.unique(bins[own])) < len(np.unique(times[own])):
             bends[own] = _bends(times[own], values[own])
             is_spike[own] = not are_given and _spikes(values[own], _scatter(bends[own]))
@@ -89,9 +91,14 @@ def compress(
         if are_given:
             errors[own] *= np.sqrt(counts[own].mean() / counts[own])
     averaged = np.bincount(bin_of[slot_of]) > 1
+    # A response that is even in log time has its mean at the geometric mean of the lags.
+    centres = origins[firsts] + np.exp(in_bins(np.log(times - origins)))
+    behind, pairs = np.empty(len(firsts), object), np.c_[in_slots(times), in_slots(values)]
+    for n, own in enumerate(np.split(np.argsort(bin_of, kind="stable"), np.cumsum(counts))[:-1]):
+        behind[n] = pairs[own]
     return Compressed(
         firsts,
-        in_bins(times),
+        np.where(np.isnan(centres) | (counts == 1), in_bins(times), centres),
         in_bins(values),
         errors,
         bin_of,
@@ -99,17 +106,19 @@ def compress(
         1 / counts[bin_of],
         np.flatnonzero(is_spike),
         int(averaged[bin_of[slot_of]].sum()),
+        behind,
     )
 
 
-def _slots_and_bins(times: Floats, changes: Floats | None) -> tuple[Ints, Ints]:
-    """For times in order."""
+def _slots_and_bins(times: Floats, changes: Floats | None) -> tuple[Ints, Ints, Floats]:
+    """For times in order. Those that are binned in log time also get the time of their change."""
+    origins = np.full(len(times), np.nan)
     distinct, ranks = np.unique(times, return_inverse=True)
     if changes is None or len(changes) > _MOST_CHANGES:
         if len(distinct) <= _EVEN_BINS:
-            return ranks, ranks
+            return ranks, ranks, origins
         slots = ((times - times[0]) / np.ptp(times) * (_EVEN_SLOTS - 1)).astype(int)
-        return slots, np.where(times > 0, _cut(slots, _EVEN_BINS), -1)
+        return slots, np.where(times > 0, _cut(slots, _EVEN_BINS), -1), origins
     spans = np.searchsorted(changes, times) - 1
     slots, bins, felt = ranks.copy(), ranks.copy(), np.unique(spans[spans >= 0])
     most = max(_FEWEST_BINS, round(_BINS / np.sqrt(max(len(felt), 1))))
@@ -118,7 +127,8 @@ def _slots_and_bins(times: Floats, changes: Floats | None) -> tuple[Ints, Ints]:
         if len(np.unique(ranks[own])) > most + 2:
             slots[own] = np.floor(_SLOTS_PER_DECADE * np.log10(times[own] - changes[span]))
             bins[own] = len(times) + span * most + _cut(slots[own], most)
-    return slots, bins
+            origins[own] = changes[span]
+    return slots, bins, origins
 
 
 def _cut(slots: Ints, count: int) -> Ints:

@@ -79,10 +79,12 @@ class Atlas:
             if term.kind in ("dirichlet", "robin"):
                 self._level_faces[term.places] = True
         box = np.array([grid.points.min(axis=0), grid.points.max(axis=0)])
+        if (shown := getattr(problem, "well_field", None)) is not None:
+            box, self._level_faces[:] = shown, False
         if grid.dim == 1:
             self.rasters = [rasterise(grid, 2000, 1)]
         elif grid.dim == 2:
-            self.rasters = [rasterise(grid, *pixels_for(box))]
+            self.rasters = [rasterise(grid, *pixels_for(box), box=box)]
         else:
             offsets = (grid.centroids - through) / (box[1] - box[0])
             centre = grid.centroids[np.square(offsets).sum(axis=1).argmin()]

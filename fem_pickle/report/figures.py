@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.results.verdict import is_of_form
-from fem_pickle.report import charts, findings, intervals, units
+from fem_pickle.report import charts, findings, intervals, series, units
 from fem_pickle.report.atlas import Atlas, Layer, Scale
 from fem_pickle.report.layers import LayerAtlas, atlas_of
 from fem_pickle.report.lettering import drawable
@@ -40,6 +40,7 @@ def draw_sheets(outcome: Outcome) -> list[Sheet]:
     atlas = atlas_of(outcome)
     sheets = [
         *_intervals(outcome),
+        _series(outcome),
         _misfits(outcome, atlas),
         _estimate(outcome, atlas),
         _facies(outcome, atlas),
@@ -92,6 +93,18 @@ def _intervals(outcome: Outcome) -> Iterator[Sheet]:
         )
 
 
+def _series(outcome: Outcome) -> Sheet:
+    groups = series.group_series(outcome)
+    drawn = [series.draw_series(outcome, each) for each in groups[: series.MOST_PANELS]]
+    caption = (
+        "Dots are the readings, thinned. The line is the estimate's, and 95% of readings should "
+        "lie in its band. A long series is fitted by a few means, which well-fit.csv lists."
+    )
+    if len(groups) > len(drawn):
+        caption += f" The first {len(drawn)} of {len(groups)} panels are drawn."
+    return Sheet("series", "Series in time", caption, drawn, 2 if len(drawn) in (1, 2, 4) else 3)
+
+
 def _misfits(outcome: Outcome, atlas: Atlas) -> Sheet:
     caption = (
         f"{findings.fitted_errors(outcome.summary)} Most misfits should lie within two errors, "
@@ -138,8 +151,13 @@ def _estimate(outcome: Outcome, atlas: Atlas) -> Sheet:
     if std is not None:
         marks = well_marks(outcome)
         layers.append(Layer("Standard deviation of log_k", std, Scale.from_zero(std), marks))
-    layers += _vector(outcome) if outcome.components else [_state(outcome, 0, "u")]
-    if outcome.u_std is not None and not outcome.components:
+    for name, values in outcome.more_fields.items():
+        layers.append(Layer(f"ln {name}", np.log(values), Scale.around(np.log(values))))
+    # Before the experiments there may be no flow to show.
+    is_still = len(outcome.u) > 1 and np.ptp(outcome.u[0]) <= 1e-6 * np.ptp(outcome.u)
+    if not is_still:
+        layers += _vector(outcome) if outcome.components else [_state(outcome, 0, "u")]
+    if outcome.u_std is not None and not outcome.components and not is_still:
         std, marks = outcome.u_std[0], well_marks(outcome)[:1]
         layers.append(Layer(f"Standard deviation of u{of_u}", std, Scale.from_zero(std), marks))
     caption = "log_k is the natural logarithm of the conductivity, and u the head or state."
@@ -160,6 +178,8 @@ def _estimate(outcome: Outcome, atlas: Atlas) -> Sheet:
             " Each slice shows the points in the cells that it cuts, and those within "
             f"{NEAR:.0%} of the mesh's extent on either side."
         )
+    if outcome.course and not is_still and not isinstance(atlas, LayerAtlas):
+        caption += f" u is that at time {outcome.course.moments[-1]:g}."
     heading = "Fields" if outcome.wells is None else "Estimate"
     return Sheet("estimate", heading, caption, atlas.draw(*layers), atlas.columns(2))
 
@@ -225,9 +245,12 @@ def _experiments(outcome: Outcome, atlas: Atlas) -> Sheet:
             own = atlas_of(outcome, problem.centroids[wells[0].places[0]])
         drawn += own.draw(_state(outcome, state, f"u in experiment {state}: {drawable(name, 22)}"))
     names = (f"{state}: {name}" for state, name in enumerate(problem.experiments, 1))
-    caption = (
-        f"Further steady states of the same medium, each on its own scale. {'; '.join(names)}."
+    what = (
+        f"The states at time {outcome.course.moments[-1]:g}"
+        if outcome.course
+        else "Further steady states"
     )
+    caption = f"{what} of the same medium, each on its own scale. {'; '.join(names)}."
     if len(problem.experiments) > _MOST_EXPERIMENTS:
         caption += f" The first {_MOST_EXPERIMENTS} are drawn; experiments.csv holds all."
     columns = atlas.columns(2 if len(drawn) in (2, 4) else 3)

@@ -21,7 +21,8 @@ def parameters(summary: Summary) -> list[Table]:
     rows = []
     for each in summary.get("parameters", ()):
         name = f"{each['name']} ({meaning_of(each)})" if meaning_of(each) else each["name"]
-        rows.append([name, *_interval(each, "prior_"), *_interval(each)])
+        given = [text(None)] * 2 if each["prior_value"] is None else _interval(each, "prior_")
+        rows.append([name, *given, *_interval(each)])
     return [Table("", ["Number", "Given", "95% before", "Estimated", "95% after"], rows)]
 
 
@@ -30,7 +31,7 @@ def flows(outcome: Outcome) -> list[Table]:
         return []
     samples, rows = well.samples, []
     states = ["", *(f" in {name}" for name in outcome.problem.experiments)]
-    for i, name in enumerate(map(str, samples.names)):
+    for i, name in enumerate(map(str, samples.called)):
         error, state = well.errors[i], states[samples.states[i]]
         values = [samples.values[i], well.simulated[i]]
         values.append(None if well.held_out is None else well.held_out[i])

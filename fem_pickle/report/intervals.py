@@ -40,14 +40,15 @@ def draw_predictions(predictions: Sequence[Summary]) -> list[Panel]:
 def draw_parameters(parameters: Sequence[Summary]) -> list[Panel]:
     drawn = []
     for each in parameters[:MOST_DRAWN]:
-        before = Interval("as given", each["prior_value"], each["prior_low"], each["prior_high"])
+        given = np.array([each[f"prior_{key}"] for key in ("value", "low", "high")], float)
+        before = Interval("not given" if np.isnan(given[0]) else "as given", *given)
         drawn.append(_pair(each["name"], before, _with_data(each), meaning_of(each)))
     return drawn
 
 
 def draw_flows(flows: WellFit) -> list[Panel]:
     drawn = []
-    for i, name in enumerate(flows.samples.names[:MOST_DRAWN]):
+    for i, name in enumerate(flows.samples.called[:MOST_DRAWN]):
         value, half, simulated = flows.samples.values[i], REACH * flows.errors[i], flows.simulated
         measured = Interval("measured", value, value - half, value + half)
         drawn.append(_pair(str(name), measured, Interval("simulated", *[simulated[i]] * 3)))

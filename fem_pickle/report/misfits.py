@@ -40,11 +40,19 @@ def draw_misfits(outcome: Outcome, atlas: Atlas) -> list[Panel]:
             groups = outcome.read_components
             names = [f"_{n}" for n in range(groups.max(initial=0) + 1)]
         for group in np.unique(groups)[:_MOST_STATES]:
-            well = whole.where(groups == group)
+            well = _one_for_each_series(whole.where(groups == group))
             for each in misfits_of(well, quantity + names[group]):
                 marks = _marks(well, each.values)
                 layers.append(Layer(each.title, blank, each.scale, marks, each.unit, blank=True))
     return atlas.draw(*layers)
+
+
+def _one_for_each_series(well: WellFit) -> WellFit:
+    """Its worst reading, since all lie at one point."""
+    kept, misses = np.ones(len(well.samples), bool), np.abs(well.samples.values - well.simulated)
+    for own in well.samples.each_series():
+        kept[own] = own == own[misses[own].argmax()]
+    return well.where(kept)
 
 
 def misfits_of(well: WellFit, quantity: str) -> list[Misfits]:

@@ -33,6 +33,7 @@ def write_report(outcome: Outcome, directory: Path) -> None:
         "predictions": findings.predictions(summary),
         "parameters": findings.parameters(summary),
         "flows": findings.flows(outcome),
+        "series": [],
         "misfits": tables.flagged(outcome),
     }
     page = environment.get_template("page.html.j2").render(

@@ -58,10 +58,12 @@ class Raster:
         return close if cells is None else close | _crossed(self.grid, self.cut, cells)
 
 
-def rasterise(grid: Grid, columns: int, rows: int, cut: Cut | None = None) -> Raster:
-    """The box around the mesh fills the picture. A solid mesh needs a cut; a line has one row."""
+def rasterise(
+    grid: Grid, columns: int, rows: int, cut: Cut | None = None, box: Floats | None = None
+) -> Raster:
+    """A `box`, or the mesh, fills the picture. A solid mesh needs a cut; a line has one row."""
     axes = [axis for axis in range(grid.dim) if cut is None or axis != cut.axis]
-    lower, upper = grid.points.min(axis=0), grid.points.max(axis=0)
+    lower, upper = (grid.points.min(axis=0), grid.points.max(axis=0)) if box is None else box
     if grid.dim == 1:
         cells = _along_line(grid, lower[0], upper[0], columns)
         return Raster(grid, None, axes, lower, upper, cells, np.empty((0, 2, 2)), np.empty(0, int))

@@ -77,7 +77,7 @@ def scores(summary: Summary) -> Table | None:
     if first := summary["unrefined"]:
         costs = {key: {"total": first[key]} for key in ("seconds", "pde_solves")}
         columns = {"PICKLE alone": first | costs, "Refined": summary}
-    if summary["method"] != "kriging":
+    if summary["method"] not in ("kriging", "uniform"):
         held_out = {
             name: {"rmse": _at(summary, "validation", name, "kriging_rmse")}
             for name in ("u", "log_k")
@@ -213,9 +213,11 @@ def _fit(summary: Summary) -> Iterator[str]:
         )
     for name in ("log_k", "u"):
         if held_out := _at(summary, "validation", name):
+            kriged = held_out["kriging_rmse"]
+            beside = "" if kriged is None else f" (kriging: {text(kriged)})"
             yield (
                 f"A sample of {name} that is left out is predicted to {text(held_out['rmse'])}"
-                f"{units.after(summary, name)} RMS (kriging: {text(held_out['kriging_rmse'])})."
+                f"{units.after(summary, name)} RMS{beside}."
             )
 
 

@@ -1,5 +1,6 @@
 """Against other codes' results, where the folder of published cases is at hand."""
 
+import csv
 import os
 from pathlib import Path
 
@@ -64,3 +65,34 @@ def test_finer_ground_beats_kriging_with_no_warning(name):
     assert errors["log_k"]["rmse"] < 0.85 * errors["kriging"]["log_k"]["rmse"]
     assert 0.88 < errors["log_k"]["coverage_95"] < 0.99
     assert estimate.warnings == []
+
+
+@pytest.mark.parametrize(
+    ("name", "published"),
+    [
+        ("oude-korendijk", (462.6, 1.779e-4)),
+        ("sioux-flats", (4310, 0.0641)),
+        ("dalem", (1677, 1.762e-3, 331.1)),
+        ("gridley", (123.0, 2.096e-5)),
+        ("lauswiesen", (0.02737, 0.0381)),
+    ],
+)
+def test_uniform_gives_the_classic_fit_of_a_real_test(name, published):
+    def rows(file):
+        return list(
+            csv.DictReader((CASES.parent / "pumping" / name / file).read_text().splitlines())
+        )
+
+    wells = {row["name"]: [float(row["x"]), float(row["y"])] for row in rows("wells.csv")}
+    tests, drawdown = [], {}
+    for test, pumped, rate in (row.values() for row in rows("tests.csv")):
+        tests.append(fp.Experiment(test, [fp.Well([wells[pumped]], -float(rate), 0.1)]))
+        own = [r for r in rows("drawdown.csv") if r["test"] == test and r["well"] != pumped]
+        times, values = np.array([[r["time"], r["drawdown"]] for r in own], float).T
+        drawdown[test] = fp.Samples([wells[r["well"]] for r in own], values, times=times)
+    leaky = [fp.Aquitard(0.0, fp.Uncertain(500.0, factor=10))] * (len(published) == 3)
+    problem = fp.Groundwater.around_wells(tests, [*wells.values()], leaky, fine=True)
+    data = fp.Observations(drawdown=drawdown, errors="given")
+    found = fp.invert(problem, data, fp.Uniform(), uncertainty=False).parameters
+    names = ("k", "aquifer.storage", "source.0.resistance")[: len(published)]
+    assert [found[each].value for each in names] == pytest.approx(published, rel=0.03)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_pickle.base.arrays import Bools, Floats
+from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import list_names
 from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.posterior.fit import Fit
@@ -38,7 +38,7 @@ class WellFit:
     def errors(self) -> Floats:
         return self.samples.std if self.used is None else self.used
 
-    def where(self, kept: Bools) -> "WellFit":
+    def where(self, kept: Bools | Ints) -> "WellFit":
         arrays = {
             name: each[kept] for name, each in vars(self).items() if isinstance(each, np.ndarray)
         }
@@ -58,14 +58,14 @@ class WellFit:
             {"rms_over_std": rms(misfit[std > 0] / std[std > 0])} if std.any() else {}
         )
 
-    def cross_validation(self) -> dict[str, float] | None:
+    def cross_validation(self) -> dict[str, float | None] | None:
         well = self.trusted()
-        if well.held_out is None or well.held_out_kriging is None or len(well.samples) == 0:
+        if well.held_out is None or len(well.samples) == 0:
             return None
-        values = well.samples.values
+        values, kriged = well.samples.values, well.held_out_kriging
         return {
             "rmse": rms(well.held_out - values),
-            "kriging_rmse": rms(well.held_out_kriging - values),
+            "kriging_rmse": None if kriged is None else rms(kriged - values),
         }
 
 

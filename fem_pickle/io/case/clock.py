@@ -12,7 +12,7 @@ from fem_pickle.io.case.conversion import Converter
 from fem_pickle.io.tables.dates import is_clock, is_date, seconds_of
 from fem_pickle.io.tables.numbers import SURE_CODES, NumberColumn
 from fem_pickle.io.tables.reader import RowLabels, Table
-from fem_pickle.io.tables.units import unit_in
+from fem_pickle.io.tables.units import duration_in
 
 type When = float | str | date
 
@@ -72,9 +72,20 @@ class Clock:
         times = column.finish(table.mark)
         for row in np.flatnonzero(np.isin(times, SURE_CODES) & (times < 0)):
             raise column.error(table.rows[row], "this is a code for no data. Give the time.")
-        if (unit := unit_in(header)) is None:
+        place, units = f"{table.path}, column '{header[:60]}'", self._converter.units
+        if (unit := duration_in(header)) is None or re.search(r"\d.*[)\]]", header):
+            if re.search(r"[(\[]", header):
+                raise InputError(
+                    f"{place}: this is no known unit of time. Write s, min, h, d or yr, or remove "
+                    "it if the numbers are in the time of the case."
+                )
             return times
-        return times * self._converter.factor(f"{table.path}, column '{header}'", unit, "time")
+        if units is None:
+            self._converter.note(
+                f"{place} is in {unit.in_words()}, and is taken as it stands, so every rate must "
+                "be in that unit too. To have it converted, add [units] with length and time."
+            )
+        return times * self._converter.factor(place, unit, "time")
 
     def _since_origin(self, seconds: Floats, label: str) -> Floats:
         second = self._second(label)

@@ -111,6 +111,9 @@ class Converter:
             )
         return unit.factor_to(self.units.unit(*given))
 
+    def note(self, text: str) -> None:
+        self._notes.append(text)
+
     def check_agreement(self, case: Path, has_rates: bool) -> None:
         """With no [units], nothing says which of two units the mesh and the case are in."""
         seen: list[tuple[str, str, _Stated]] = []

@@ -1,5 +1,6 @@
 """The example case of `fem-pickle init`, with readings from ground that is finer than its mesh."""
 
+from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
 
@@ -27,17 +28,23 @@ _MISTYPED, _SLIP = 19, 3.0  # one wrong digit in the twentieth head
 _NO_FLOW = "value = 0.0    "
 
 
-def write_example(directory: Path) -> None:
-    """On one rank. Refuses to overwrite."""
-    for name in _FILES:
+def begin_example(directory: Path, names: Sequence[str], template: str) -> str:
+    """Write case.toml and give its text, unless one of the example's files is there already."""
+    for name in names:
         if (directory / name).exists():
             raise InputError(f"{directory / name} exists already. Choose another folder.")
-    case, text = directory / "case.toml", (files(__package__) / "example.toml").read_text("utf-8")
+    text = (files(__package__) / template).read_text("utf-8")
     try:
         directory.mkdir(parents=True, exist_ok=True)
-        case.write_text(text, "utf-8")
+        (directory / "case.toml").write_text(text, "utf-8")
     except OSError as error:
         raise InputError(f"{directory} cannot be written ({error}). Choose another.") from None
+    return text
+
+
+def write_example(directory: Path) -> None:
+    """On one rank. Refuses to overwrite."""
+    case, text = directory / "case.toml", begin_example(directory, _FILES, "example.toml")
     points, triangles = valley.triangulate()
     valley.write_mesh(directory / "valley.msh", points, triangles)
     valley.write_sources(directory)

@@ -29,7 +29,7 @@ def solve_groundwater(
     states, budget = model.simulate(values).states, budget_of(model, values)
     predicted = site_predictor(model, predictions).simulate(values).predicted if predictions else ()
     budgets = [budget.summary(state) for state in range(len(states))]
-    notes = [*notes, *model.notes(), *model.doubts(states)]
+    notes = [*notes, *model.notes(), *model.doubts(states, values)]
     outcome = forward_outcome(
         problem, log_k, problem.in_cells(states), budgets, reference, notes, started
     )

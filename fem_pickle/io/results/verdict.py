@@ -48,7 +48,7 @@ def verdict(summary: Mapping[str, Any], doubts: Sequence[str]) -> dict[str, Any]
     if len(weak) > _MOST_NAMED:
         slight.append(f"So too for {len(weak) - _MOST_NAMED:,} more, which summary.json names.")
     held_out = (summary["validation"] or {}).get("u")
-    if held_out and held_out["rmse"] > 1.1 * held_out["kriging_rmse"]:
+    if held_out and held_out["rmse"] > 1.1 * (held_out["kriging_rmse"] or held_out["rmse"]):
         slight.append(f"A {reading} that is left out is predicted no better than by kriging.")
     believe = "no" if grave else "with care" if slight else "yes"
     finder = (

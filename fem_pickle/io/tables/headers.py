@@ -18,6 +18,7 @@ _HEADS = (
     "measuredhead"
 )
 _DEVIATIONS = "std sd stdev stddev sigma standarddeviation standarderror stderr uncertainty"
+_DURATIONS = ["s", "h", "d", "sec", "secs", "seconds", "min", "mins", "minutes", "hr", "hrs", "hours", "days"]
 
 # For each name: its usual headers, then looser ones that count only if none of those is there.
 # "Depth", "elevation" and "pumping rate" are left out: their datum or sign is not the model's.
@@ -39,7 +40,10 @@ _ALIASES = {
     "row": ("modelrow", ""),
     "column": ("col modelcolumn", ""),
     "cell": ("icell2d cell2d", ""),
-    "time": ("elapsedtime elapsed", "t"),
+    "time": (
+        " ".join(a + b for a in ("time", "elapsedtime", "elapsed") for b in ("", *_DURATIONS)),
+        " ".join(["t", *("t" + each for each in _DURATIONS), *_DURATIONS[3:]]),
+    ),
 }
 _VALUE_ALIASES = {
     "u": (_HEADS, "level wl"),

@@ -93,6 +93,13 @@ def unit_in(header: str) -> Unit | None:
     return _find(header)[0]
 
 
+def duration_in(header: str) -> Unit | None:
+    """The unit of time of "Time (min)", "t_s" or "elapsed hours". A lone "m" is not understood."""
+    words = re.findall(r"[^\W\d_]+", _spelt_out(header))
+    found = {SYMBOLS[w] for w in words if w in SYMBOLS and measure_of(SYMBOLS[w]) == "time"}
+    return Unit.of({found.pop(): 1}) if len(found) == 1 else None
+
+
 def unread_unit(header: str) -> bool:
     """Whether a header seems to state a unit, or a multiple of one, that `unit_in` misses."""
     unit, before, after = _find(header)

@@ -235,6 +235,7 @@ def _compressed(
         std=found.std,
         times=found.times,
         series=series[found.firsts],
+        behind=found.behind,
     )
     return readings, (found.slot_bins, found.slot_times, found.slot_weights)
 

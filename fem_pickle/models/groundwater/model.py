@@ -58,7 +58,17 @@ class SiteModel(ForwardModel):
         further = np.hypot(_OF_DRAWDOWN * sizes, _OF_DELAY * delays)
         return np.hypot(across, further * self.tally.are_drawdowns)
 
-    def doubts(self, states: Floats) -> list[str]:
+    def doubts(self, states: Floats, values: Floats) -> list[str]:
+        largest = max((each.max() for each in self._stores(values).values()), default=0.0)
+        site = self.circuit.site
+        is_estimated = site.dim == 2 and site.ground.guessed
+        too_much = (
+            f"The aquifer would store {largest:.3g} for each unit of fall, which is more water "
+            "than it has room for. Check that times and rates have the same unit of time."
+        )
+        return [too_much] * bool(largest > 1 and is_estimated) + self._edge(states)
+
+    def _edge(self, states: Floats) -> list[str]:
         """Around wells, a warning if the drawdown has reached the mesh's edge."""
         site = self.circuit.site
         if site.well_field is None:
@@ -72,12 +82,17 @@ class SiteModel(ForwardModel):
         ]
 
     def further_fields(self, values: Floats) -> dict[str, Floats]:
+        by_cell = self.circuit.site.ground.by_cell
+        return {name: each for name, each in self._stores(values).items() if name in by_cell}
+
+    def _stores(self, values: Floats) -> dict[str, Floats]:
+        """Storage and specific yield in each cell."""
         circuit, knobs = self.circuit, self.circuit.knobs.at(values).knobs
         volumes = circuit.site.grid.volumes
         return {
-            law.name: total([law], len(volumes), [], knobs) / volumes
+            law.name: total([law], circuit.n_nodes, [], knobs)[: len(volumes)] / volumes
             for law in circuit.stores
-            if law.name in circuit.site.ground.by_cell
+            if law.name in circuit.site.ground.stores
         }
 
     def fingerprint(self) -> dict[str, str]:

@@ -98,7 +98,8 @@ class _Sizes:
         lone = 100 * np.nanmax(bores) if (radii > 0).any() else 100 * _USUAL_RADIUS
         self.reach = float(np.linalg.norm(wells, axis=1).max())
         self.reach = self.reach if self.reach > lone / 20 else lone
-        least = np.nan_to_num(4 * bores).clip(self.reach * 1e-4)
+        # In a smaller triangle, u would be that of a place within the well.
+        least = np.nan_to_num(6 * bores).clip(self.reach * 1e-4)
 
         # A point within a well, or too near another for triangles of its own, gets none.
         further = further[np.sort(np.unique(further, axis=0, return_index=True)[1])][:50]

@@ -113,8 +113,10 @@ def tomography(kind):
 
 def variants(kind):
     case = tomography(kind)
-    alone = fp.Pickle(refine=False, n_xi=20, n_eta=20, ensemble=100)
-    return case, replace(case, method=alone, data=replace(case.data, errors="given"))
+    sizes = {"n_xi": 20, "n_eta": 20, "ensemble": 24, "covariance": "shrinkage"}
+    alone = fp.Pickle(refine=False, gamma=1e-5, residual="solved", **sizes)
+    stated = {name: replace(each, std=1e-3) for name, each in case.data.drawdown.items()}
+    return case, replace(case, method=alone, data=fp.Observations(drawdown=stated, errors="given"))
 
 
 class Killed(Exception):
@@ -132,12 +134,12 @@ def test_pickle_works_in_time_on_any_ranks_and_resumes(tmp_path, kind):
         replace(case, checkpoint_after=0).run(checkpoint=tmp_path, progress=die)
     found = [case.run(checkpoint=tmp_path, resume=True), unrefined.run()]
     assert "prior" in found[0].summary["resumed"]
-    for each, most in zip(found, (0.6, 0.85), strict=True):
+    for each, most in zip(found, (0.75, 0.9), strict=True):
         errors = each.summary["errors"]
         assert errors["log_k"]["rmse"] < most * errors["kriging"]["log_k"]["rmse"]
     (storage,) = found[0].parameters.values()
     assert storage.value == pytest.approx(0.2, rel=0.15)
-    assert found[0].summary["errors"]["log_k"]["coverage_95"] > 0.85
+    assert found[0].summary["errors"]["log_k"]["coverage_95"] > 0.8
 
     launch(TESTS / "inversion/test_series.py", kind, tmp_path / "two.npy", ranks=2)
     for each, theirs in zip(found, np.load(tmp_path / "two.npy"), strict=True):

@@ -18,7 +18,8 @@ _HEADS = (
     "measuredhead"
 )
 _DEVIATIONS = "std sd stdev stddev sigma standarddeviation standarderror stderr uncertainty"
-_DURATIONS = ["s", "h", "d", "sec", "secs", "seconds", "min", "mins", "minutes", "hr", "hrs", "hours", "days"]
+_ELAPSED = ("time", "elapsedtime", "elapsed")
+_DURATIONS = "s h d sec secs seconds min mins minutes hr hrs hours days"
 
 # For each name: its usual headers, then looser ones that count only if none of those is there.
 # "Depth", "elevation" and "pumping rate" are left out: their datum or sign is not the model's.
@@ -41,8 +42,8 @@ _ALIASES = {
     "column": ("col modelcolumn", ""),
     "cell": ("icell2d cell2d", ""),
     "time": (
-        " ".join(a + b for a in ("time", "elapsedtime", "elapsed") for b in ("", *_DURATIONS)),
-        " ".join(["t", *("t" + each for each in _DURATIONS), *_DURATIONS[3:]]),
+        " ".join(a + b for a in _ELAPSED for b in ("", *_DURATIONS.split())),
+        " ".join(["t", *("t" + each for each in _DURATIONS.split()), *_DURATIONS.split()[3:]]),
     ),
 }
 _VALUE_ALIASES = {

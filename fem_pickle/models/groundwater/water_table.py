@@ -138,11 +138,13 @@ class Laws:
         return conductance(depth, *rest[4:]) * (u - beyond)
 
     def _store(self, law: Law, rates: Sequence[float]) -> Law:
+        drains = law.name == "specific_yield"
+
         def volume(u: Any, bottom: Any, top: Any, *rest: Any) -> Any:
-            drains = law.name == "specific_yield"
             return law.flow(*rest) * (self.thickness(u, bottom, top) if drains else u)
 
-        return storing(volume, law.into, (*self._bounds(law.into), *law.inputs), rates, law.name)
+        inputs = *self._bounds(law.into), *law.inputs
+        return storing(volume, law.into, inputs, rates, law.name, can_empty=drains)
 
     def _bounds(self, nodes: Ints) -> tuple[Input, Input]:
         return self.bottoms[nodes], 0.0 if self._tops is None else self._tops[nodes]

@@ -73,14 +73,21 @@ def storing(
     inputs: tuple[Input, ...],
     rates: Sequence[float],
     name: str = "storage",
+    can_empty: bool = False,
 ) -> Law:
-    """The release from volume(u, *inputs), whose change in time is Σ rates[lag] × that at `lag`."""
+    """The release from volume(u, *inputs), whose change in time is Σ rates[lag] × that at `lag`.
+
+    If it `can_empty`, a steep fall in the steps before is never carried on to a volume below zero.
+    """
     lags = len(rates)
 
     def release(*given: Any) -> Any:
         now, *before = (volume(u, *given[lags:]) for u in given[:lags])
         # The rates add up to zero, so differences serve and keep the digits.
-        return sum(rate * (now - then) for rate, then in zip(rates[1:], before, strict=True))
+        found = sum(rate * (now - then) for rate, then in zip(rates[1:], before, strict=True))
+        if can_empty and lags > 2:
+            return np.maximum(found, rates[0] * (before[0] / 2 - now))
+        return found
 
     states = (State(entries, lag) for lag in range(lags))
     return Law(release, (*states, *inputs), entries, name=name)

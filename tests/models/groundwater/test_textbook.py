@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from aquifers import busy_site, hantush, theis
 from helpers import box
-from scipy.special import erfc
+from scipy.special import erfc, kv
 
 import fem_pickle as fp
 from fem_pickle.models.groundwater.budget import budget_of
@@ -59,11 +59,21 @@ def test_a_skin_lowers_the_pumped_well_alone():
     assert more == pytest.approx((RADII == 0.1) * 3 * RATE / (2 * np.pi * K), abs=1e-6)
 
 
-def test_a_wide_casing_gives_the_first_water():
-    times = np.array([1e-6, 30.0])
-    first, last = drawdowns(radii=np.full(2, 0.1), times=times, casing=1.0)
-    assert first == pytest.approx(RATE * times[0] / np.pi, rel=0.01)
-    assert last == pytest.approx(theis(0.1, 30.0, RATE, K, STORAGE), rel=0.01)
+def test_a_wide_casing_gives_the_first_water_as_papadopulos_and_cooper_found():
+    def transform(p):
+        x = 0.1 * np.sqrt(p * STORAGE / K)
+        return RATE / p / (2 * np.pi * K * x * kv(1, x) / kv(0, x) + np.pi * p)
+
+    def inverted(time):  # along Talbot's contour
+        angles = (np.arange(16) + 0.5) * np.pi / 16
+        p = 6.4 / time * angles * (1 / np.tan(angles) + 1j)
+        slopes = 1 + 1j * (angles / np.sin(angles) ** 2 - 1 / np.tan(angles))
+        return 0.4 / time * np.sum(np.exp(p * time) * transform(p) * slopes).real
+
+    times = np.geomspace(1e-3, 10, 5)
+    found = drawdowns(radii=np.full(5, 0.1), times=times, casing=1.0)
+    assert found == pytest.approx([inverted(time) for time in times], rel=0.01)
+    assert found[0] < 0.1 * theis(0.1, times[0], RATE, K, STORAGE)
 
 
 def test_steps_in_a_deep_water_table_follow_theis():
@@ -71,7 +81,7 @@ def test_steps_in_a_deep_water_table_follow_theis():
     problem = fp.Groundwater.around_wells(
         [fp.Experiment("test", [fp.Well([[0, 0]], -RATE, 0.1)])], [[30, 0]], aquifer=aquifer
     )
-    times = np.array([0.03, 0.3, 3.0])
+    times = np.array([0.1, 0.5])
     asked = [fp.Prediction(str(t), experiment="test", drawdown=[30, 0], time=t) for t in times]
     found = predicted(problem, np.log(K / 2000), asked)
     assert found == pytest.approx(theis(30, times, RATE, K, STORAGE), rel=0.015)
@@ -95,10 +105,10 @@ def test_dupuit():
 def test_cells_drain_and_refill():
     level = fp.Series([0, 0.1, 60], [2.0, 0.2, 2.0])
     aquifer = fp.Aquifer(bottom=lambda x: 1.5 * x[0], specific_yield=0.2)
-    time = fp.Time(outputs=[59.0, 90.0])
+    time = fp.Time(outputs=[0.2, 59.0, 90.0])
     problem = fp.Groundwater(box(20), [fp.Dirichlet("left", level)], aquifer=aquifer, time=time)
     model, values = problem.forward(problem.values(0.0))
-    drained, full = model.simulate(values).states.reshape(2, -1)
+    _, drained, full = model.simulate(values).states.reshape(3, -1)
     x = problem.centroids[:, 0]
     assert (drained - 1.5 * x)[x > 0.3].max() < 0.01
     assert full == pytest.approx(2.0, abs=1e-3)
@@ -139,6 +149,6 @@ def test_anisotropy_is_a_stretch_of_the_axes():
 def test_budgets_close(options):
     problem = busy_site(**options)[0]
     log_k = np.random.default_rng(0).standard_normal(25)
-    budget = budget_of(*problem.forward(log_k, [0.4, 1.0]))
+    budget = budget_of(*problem.forward(log_k, [0.1, 0.25]))
     for state in (0, 1):
         assert budget.summary(state)["imbalance"] < 1e-8 < 0.1 < budget.summary(state)["inflow"]

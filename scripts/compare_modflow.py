@@ -50,9 +50,7 @@ def gaps(ours: Solution, theirs: dict[str, np.ndarray] | None) -> str:
 def compare(program: str, features: str, seed: int) -> dict[str, np.ndarray] | None:
     with tempfile.TemporaryDirectory() as scratch:
         given, written = Path(scratch, "given"), Path(scratch, "written")
-        uncertain = dict(simulations.UNCERTAIN)
-        if "stream" in features:
-            uncertain["sfr_0"] = {"factor": 2, "each": "entry"}
+        uncertain = simulations.uncertain_in(features)
         model = fp.Modflow(simulations.build(given, features, seed), uncertain)
         theirs, unknowns = run(program, model, given), model.unknowns(fp.Prior())
         factors = Factors(unknowns.inputs, unknowns.doubts, unknowns.field_root)

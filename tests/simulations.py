@@ -21,8 +21,7 @@ VARIANTS = {
     "thickstrt": "thickstrt amt-lmk multiplier segments surface-rate hfb reduce rock settles",
     "dry": "dry amt-hmk holes surface-rate stream threshold unmarked",
 }
-# For every package that they have.
-UNCERTAIN = {
+_UNCERTAIN = {
     "k33": {"factor": 2, "each": "cell"},
     "ss": {"factor": 2, "each": "layer"},
     "sy": {"factor": 1.5},
@@ -34,6 +33,12 @@ UNCERTAIN = {
     "riv_0": {"factor": 2, "std": 0.1},
     "drn_0": {"factor": 2, "std": 0.1, "each": "period"},
 }
+
+
+def uncertain_in(features):
+    further = {"stream": ("sfr_0", "entry"), "hfb": ("hfb_0", "cell")}
+    own = (further[name] for name in features.split() if name in further)
+    return _UNCERTAIN | {key: {"factor": 2, "each": each} for key, each in own}
 
 
 def build(folder, features="", seed=0):
@@ -277,7 +282,7 @@ def _stream(model, has, cell):
 def bound_model(features="newton holes hfb stream k22"):
     """With heads and flows of each kind read, and the state of each reading."""
     with tempfile.TemporaryDirectory() as folder:
-        uncertain = UNCERTAIN | {"sfr_0": {"factor": 2}, "rch_0": {"factor": 1.3, "each": "period"}}
+        uncertain = uncertain_in(features) | {"rch_0": {"factor": 1.3, "each": "period"}}
         problem = fp.Modflow(build(Path(folder), features), uncertain)
     points = problem.at([1, 3, 2], [5, 2, 7], [3, 6, 8]) + np.array([9.0, -14.0, 0.0])
     flows = [fp.Flow(of, 10.0, 1.0, time=9.0) for of in ("west", "upper", "sto_sy", "evt_0")]

@@ -3,6 +3,7 @@
 import csv
 import re
 import shutil
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -124,6 +125,13 @@ def test_two_ranks_agree_and_replace_only_what_was_written(site, tmp_path):
     assert two == pytest.approx(one, rel=1e-3)
     assert (out / "modflow/notes.txt").read_text() == "mine"
     assert not (out / "modflow-realisations").exists()
+
+
+def test_a_wrong_package_that_was_called_certain_is_named_with_its_remedy(site):
+    case = fp.load_case(site.folder / "case.toml", {"modflow.uncertain": {}, "prediction": []})
+    first = replace(case, uncertainty=False).run().summary["contradictions"][0]
+    assert "modflow.uncertain.rch_0 = { factor = 2 }" in first["remedy"]
+    assert first["preferred"] == pytest.approx(1.4, abs=0.05)
 
 
 def test_results_never_replace_a_model(site, tmp_path):

@@ -54,8 +54,12 @@ def test_states_have_a_row_for_every_node_in_world_coordinates(tmp_path):
     import flopy
 
     build(tmp_path / "model", VARIANTS["dry"])
-    (tmp_path / "case.toml").write_text("modflow.simulation = 'model/mfsim.nam'")
-    assert cli("forward", tmp_path / "case.toml", "--out", tmp_path, "--no-report").exit_code == 0
+    asked = "{{ name = 'in {0}', u = {{ layer = {0}, row = 6, column = 3 }}, time = 40 }}".format
+    (tmp_path / "case.toml").write_text(
+        f"modflow.simulation = 'model/mfsim.nam'\nprediction = [{asked(1)}, {asked(2)}]"
+    )
+    result = cli("forward", tmp_path / "case.toml", "--out", tmp_path, "--no-report")
+    assert "dry, so the model gives the cells' bottoms for them: in 1. " in result.stderr
     header, *rows = (tmp_path / "states.csv").read_text().splitlines()
     assert header == "node,x,y,z,u:1,u:31,u:51,u:91"
     assert rows[4].endswith(",,,,")  # not active

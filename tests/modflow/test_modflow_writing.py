@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from simulations import UNCERTAIN, VARIANTS, build
+from simulations import VARIANTS, build, uncertain_in
 
 import fem_pickle as fp
-from fem_pickle.io.modflow.writer import write_simulation
+from fem_pickle.io.modflow.writer import levels_below_bottoms, write_simulation
 from fem_pickle.models.modflow.factors import Factors
 from fem_pickle.models.modflow.forward import solve_whole
 
@@ -21,13 +21,21 @@ def written_again(model, folder):
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_every_factor_and_offset_reaches_the_files(tmp_path, variant):
-    beds = {"sfr_0": {"factor": 2, "each": "entry"}} if "stream" in VARIANTS[variant] else {}
-    model = fp.Modflow(build(tmp_path / "given", VARIANTS[variant]), UNCERTAIN | beds)
+    features = VARIANTS[variant]
+    model = fp.Modflow(build(tmp_path / "given", features), uncertain_in(features))
     meant, found = written_again(model, tmp_path / "written")
     assert np.nanmax(np.abs(meant.heads - model.solve().heads)) > 0.05
     np.testing.assert_allclose(found.heads, meant.heads, atol=1e-8, rtol=0)
     for name, flows in meant.budget.items():
         np.testing.assert_allclose(found.budget[name], flows, atol=1e-5)
+
+
+def test_a_level_that_modflow_would_refuse_is_named(tmp_path):
+    unknowns = fp.Modflow(build(tmp_path), {"drn_0": {"std": 1.0}}).unknowns(fp.Prior())
+    factors = Factors(unknowns.inputs, unknowns.doubts, unknowns.field_root)
+    assert levels_below_bottoms(factors, np.r_[np.zeros(216), -2.0]) == []
+    [warning] = levels_below_bottoms(factors, np.r_[np.zeros(216), -6.0])
+    assert "drn_0: the calibrated level lies below the bottom of layer 1, row 7" in warning
 
 
 def test_no_name_in_the_copy_leads_back_to_the_original(tmp_path):

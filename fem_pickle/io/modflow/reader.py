@@ -89,6 +89,7 @@ def _inputs(files: Survey) -> tuple[Inputs, dict[str, Floats]]:
         packages,
         read(hfb, read_barriers, layout, timing) if hfb else [None] * len(timing.is_steady),
         "newton" in files.model.options,
+        hfb.own_name if hfb else None,
     )
     if inputs.is_newton and (inputs.aquifer.is_perched or inputs.aquifer.has_variable_cv):
         raise InputError(

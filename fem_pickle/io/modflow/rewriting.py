@@ -19,7 +19,7 @@ from fem_pickle.io.modflow.blocks import (
 from fem_pickle.io.modflow.packages import acting_auxiliaries, auxiliaries
 from fem_pickle.io.modflow.series import Series
 from fem_pickle.models.modflow.factors import Factors
-from fem_pickle.models.modflow.inputs import Entries, Package
+from fem_pickle.models.modflow.inputs import Entries, Inputs, Package
 from fem_pickle.models.modflow.stresses import SIZES
 
 # After the cell: the column that a factor acts on, and those that an offset does.
@@ -58,6 +58,26 @@ def rewrite(file: BlockFile, package: Package, factors: Factors, knobs: Floats) 
         if body != (bodies[n - 1] if n else "")
     ]
     file.rewrite(dict.fromkeys(file.periods.values()), "".join(blocks), options)
+
+
+def rewrite_barriers(file: BlockFile, inputs: Inputs, factors: Floats) -> None:
+    """In place, for a factor in each cell."""
+    edits, column = dict[Block, str | None](), 2 * len(inputs.layout.shape)
+    for period, block in file.periods.items():
+        if period < len(inputs.barriers) and (barriers := inputs.barriers[period]):
+            own, values = (
+                factors[inputs.layout.sideways.pairs[0, barriers.edges]],
+                barriers.characteristics,
+            )
+            pairs = zip(
+                _listed(file, block, column, column + 1),
+                np.where(values > 0, own, 1) * values,
+                strict=True,
+            )
+            edits[block] = "\n" + "".join(
+                row_text([*row[:column], f"{v:.15g}"]) for row, v in pairs
+            )
+    file.rewrite(edits)
 
 
 class _ScaledSeries:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_pickle.base.errors import InputError
 from fem_pickle.io.modflow.reader import read_simulation
-from fem_pickle.models.modflow.doubts import place_doubts
+from fem_pickle.models.modflow.doubts import ARRAYS, place_doubts
 from fem_pickle.models.modflow.inputs import Inputs
 
 _FACTORS = {"k33": 3, "ss": 3, "sy": 2, "rch": 1.5, "evt": 1.5, "wel": 1.2}
@@ -86,7 +86,7 @@ def write_starter(directory: Path, path: Path) -> str:
 
 def _offers(inputs: Inputs) -> list[str]:
     """A line for each array and package that could be uncertain."""
-    kinds = {name: name for name in ("k33", "ss", "sy")} | {p.name: p.kind for p in inputs.packages}
+    kinds = {name: name for name in ARRAYS} | {p.name: p.kind for p in inputs.packages}
     lines = []
     for name, kind in kinds.items():
         key, width = ("std", 0.5) if kind == "chd" else ("factor", _FACTORS.get(kind, 3))

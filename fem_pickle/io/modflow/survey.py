@@ -16,8 +16,8 @@ _HARMLESS = """
     print_input print_flows save_flows list export_array_ascii export_array_netcdf obs6 boundnames
     auxiliary aux netcdf_mesh2d netcdf_structured nogrb grb6 crs ncf6 save_specific_discharge
     save_saturation auto_flow_reduce_csv print_stage stage budget budgetcsv package_convergence
-    maximum_picard_iterations maximum_iterations maximum_depth_change dev_no_check
-    dev_no_final_check mover
+    maximum_picard_iterations maximum_iterations maximum_iteration maximum_depth_change
+    dev_no_check dev_no_final_check mover
 """
 _LISTS, _PLACED = "auxmultname ts6", "length_units xorigin yorigin angrot"
 _REPRODUCED = {

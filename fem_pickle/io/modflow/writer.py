@@ -15,7 +15,7 @@ from fem_pickle.io.modflow.survey import Listed, survey
 from fem_pickle.models.modflow.doubts import KEY, Doubts
 from fem_pickle.models.modflow.factors import Factors
 from fem_pickle.models.modflow.inputs import Inputs
-from fem_pickle.models.modflow.stresses import SIZES
+from fem_pickle.models.modflow.stresses import LEVELS, SIZES
 
 
 def check_writable(inputs: Inputs, doubts: Doubts) -> None:
@@ -28,6 +28,28 @@ def check_writable(inputs: Inputs, doubts: Doubts) -> None:
                     f"{KEY}.{doubts[package.name][0]}: both its rate and its multiplier are "
                     "time-array series, so a factor could not be written. Merge them into one."
                 )
+
+
+def levels_below_bottoms(factors: Factors, values: Floats) -> list[str]:
+    """A warning for each package that an offset has moved to where MODFLOW refuses it."""
+    inputs, knobs, found = factors.inputs, factors.knobs.at(values).knobs, {}
+    bottoms = np.where(inputs.aquifer.is_convertible, inputs.layout.bottom, -np.inf)
+    for package in inputs.packages:
+        for period, entries in enumerate(package.periods):
+            if (
+                entries
+                and (dials := factors.of_entries(package, entries, period).offsets) is not None
+            ):
+                columns = package.at(entries, inputs.timing.last_steps[period])
+                levels = columns.get("rbot", columns[LEVELS[package.kind]]) + knobs[dials]
+                for cell in entries.cells[levels < bottoms[entries.cells]][:1]:
+                    found[factors.doubts[package.name][0]] = inputs.layout.nodes[cell]
+    return [
+        f"{KEY}.{key}: the calibrated level lies below the bottom of "
+        f"{inputs.layout.describe(node)}, which MODFLOW refuses. Move that entry to a lower layer, "
+        "or remove std, and run again."
+        for key, node in found.items()
+    ]
 
 
 def write_simulation(
@@ -57,6 +79,8 @@ def write_simulation(
     arrays = {name: scaled(own[name], 1 + knobs[d]) for name, d in stored.items() if d is not None}
     if sto and arrays:
         _replace_arrays(sto, arrays, inputs.layout.shape)
+    if (hfb := files.only("hfb")) and (dials := factors.of_array("hfb_0")) is not None:
+        rewriting.rewrite_barriers(hfb.file, inputs, 1 + knobs[dials])
     for package in (each for each in inputs.packages if each.name in factors.doubts):
         listed = next(each for each in files.packages if each.name == package.name)
         rewriting.rewrite(listed.file, package, factors, knobs)

@@ -1,7 +1,7 @@
 """The results of a MODFLOW model: in its own cells and packages, and as a simulation."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import list_names
 from fem_pickle.inversion.posterior.predictions import estimate_numbers
 from fem_pickle.inversion.posterior.validation import WellFit
 from fem_pickle.inversion.result import Inversion
 from fem_pickle.io.modflow.problem import Modflow
-from fem_pickle.io.modflow.writer import write_simulation
+from fem_pickle.io.modflow.writer import levels_below_bottoms, write_simulation
 from fem_pickle.io.results import files
 from fem_pickle.io.results.outcome import Course, Outcome, Reference
 from fem_pickle.io.results.summary import errors, header
@@ -76,6 +77,8 @@ def solve_modflow(
         unknowns = Unknowns(problem.simulation.inputs, problem.places.cells(problem.comm))
         model = predictor(unknowns, problem.places, predictions)
         found = model.simulate(log_k - problem.base_log_k).predicted.tolist()
+        dry = model.dry_readings(log_k - problem.base_log_k)
+        summary["warnings"] += _in_dry_cells(predictions[n].name for n in dry)
         summary["predictions"] = [
             {"name": each.name, "value": v, "std": 0.0, "low": v, "high": v, "prior_std": 0.0}
             for each, v in zip(predictions, found, strict=True)
@@ -103,7 +106,17 @@ def calibrated(problem: Modflow, inversion: Inversion, outcome: Outcome) -> Cali
     if problem.write_realisations and inversion.realisations is not None:
         drawn = enumerate(inversion.realisations, 1)
         simulations |= {f"{REALISATIONS}/{n}": values for n, values in drawn}
-    model.linearise(fit.values)  # so that its dry cells are the estimate's
+    warnings, readings, asked = (
+        summary["warnings"],
+        inversion.stated.readings,
+        inversion.plan.questions,
+    )
+    if asked and isinstance(asked.model, ModflowModel) and model.balances[0].can_dry.any():
+        warnings += _in_dry_cells(asked.names[n] for n in asked.model.dry_readings(fit.values))
+    warnings += _in_dry_cells(
+        readings.names[np.isin(readings.rows, model.dry_readings(fit.values))]
+    )
+    warnings += levels_below_bottoms(model.factors, fit.values)
     outcome = replace(
         _in_time(outcome, solution),
         u=np.where(model.wet[0][-1], outcome.u, np.nan),
@@ -127,6 +140,15 @@ def write_results(problem: Modflow, outcome: Outcome, directory: Path) -> None:
     if isinstance(outcome, Calibrated):
         for folder, vector in outcome.simulations.items():
             write_simulation(problem.simulation, outcome.factors, vector, directory / folder)
+
+
+def _in_dry_cells(names: Iterable[str]) -> list[str]:
+    if not (distinct := dict.fromkeys(names)):
+        return []
+    return [
+        "These heads lie in cells that are dry, so the model gives the cells' bottoms for them: "
+        f"{list_names(distinct)}. Place them in a lower layer, or run the model with NEWTON."
+    ]
 
 
 def _in_time(outcome: Outcome, solution: Solution) -> Outcome:

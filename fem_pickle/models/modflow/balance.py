@@ -82,10 +82,10 @@ class Balance:
 
     def _stage(self, n: int, is_wet: Bools) -> Stage:
         inputs, timing, period = self.inputs, self.inputs.timing, int(self.inputs.timing.periods[n])
-        barriers, k33 = inputs.barriers[period], self.factors.of_array("k33")
+        barriers = inputs.barriers[period]
         links = self._once(
             ("links", id(barriers)),
-            lambda: conductance.links(inputs, is_wet, barriers, k33, self._lags),
+            lambda: conductance.links(inputs, is_wet, barriers, self.factors, self._lags),
         )
 
         def terms_of(is_held: bool, is_open: Bools) -> tuple[list[Term], list[Law]]:

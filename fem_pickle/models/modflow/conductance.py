@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.models.modflow.factors import Factors
 from fem_pickle.models.modflow.inputs import Barriers, Inputs
 from fem_pickle.models.modflow.saturation import NEWTON_ROUNDING, saturation
 from fem_pickle.models.stepping.duals import value_of
@@ -31,7 +32,7 @@ RESISTANCES: dict[str, Callable[..., Any]] = {
 
 
 def links(
-    inputs: Inputs, is_wet: Bools, barriers: Barriers | None, k33_knobs: Ints | None, lags: bool
+    inputs: Inputs, is_wet: Bools, barriers: Barriers | None, factors: Factors, lags: bool
 ) -> list[Law]:
     """Each law flows from its `out_of` to its `into`. The first knobs are factors on k.
 
@@ -42,12 +43,19 @@ def links(
         share = saturation(value_of(head) if lags else head, bottom, thickness)
         return np.maximum(share, _LEAST_SATURATION)
 
-    found = [*_sideways(inputs, is_wet, barriers, wet), _downwards(inputs, is_wet, k33_knobs, wet)]
+    found = [
+        *_sideways(inputs, is_wet, barriers, factors.of_array("hfb_0"), wet),
+        _downwards(inputs, is_wet, factors.of_array("k33"), wet),
+    ]
     return [law for law in found if len(law.into)]
 
 
 def _sideways(
-    inputs: Inputs, is_wet: Bools, barriers: Barriers | None, wet: Callable[..., Any]
+    inputs: Inputs,
+    is_wet: Bools,
+    barriers: Barriers | None,
+    hfb_knobs: Ints | None,
+    wet: Callable[..., Any],
 ) -> Iterator[Law]:
     layout, aquifer = inputs.layout, inputs.aquifer
     edges, resistance = layout.sideways, RESISTANCES[aquifer.averaging]
@@ -67,12 +75,13 @@ def _sideways(
         walls,
         *bottoms,
         (layout.thickness - aquifer.thickness)[pairs].sum(axis=0),  # a barrier ignores THICKSTRT
+        1.0 if hfb_knobs is None else Coefficient(1.0, hfb_knobs[pairs[0]]),
     ]
 
     def full(ha: Any, hb: Any, ka: Any, kb: Any, ta: Any, tb: Any, *rest: Any) -> Any:
         total = resistance(ka, kb, ta, tb, *rest[:2])
         return (ha - hb) / (
-            total if barriers is None else total + 2 * rest[2] / (ta + tb + rest[5])
+            total if barriers is None else total + 2 * rest[2] / rest[6] / (ta + tb + rest[5])
         )
 
     def upstream(ha: Any, hb: Any, ka: Any, kb: Any, ta: Any, tb: Any, *rest: Any) -> Any:

@@ -9,7 +9,8 @@ from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.base.settings import Settings
 from fem_pickle.models.modflow.inputs import Inputs
 
-ARRAYS = ("k33", "ss", "sy")
+# These have a factor for each cell. A barrier takes that of the first of its two cells.
+ARRAYS = ("k33", "ss", "sy", "hfb_0")
 KEY = "modflow.uncertain"
 Part = Literal["cell", "layer", "entry", "period"]
 _WITH_LEVELS = ("chd", "ghb", "riv", "drn")
@@ -59,6 +60,7 @@ def place_doubts(inputs: Inputs, given: Mapping[str, Any], within: str = "") -> 
     """`within` names the case file, in messages."""
     kinds = {each.name: each.kind for each in inputs.packages} | dict.fromkeys(ARRAYS, "array")
     known = {name: name for name in kinds} | {p.own_name: p.name for p in inputs.packages}
+    known |= {inputs.barrier_name: "hfb_0"} if inputs.barrier_name else {}
     found: dict[str, tuple[str, Doubt]] = {}
     for key, value in given.items():
         label = f"{within}{KEY}.{key}"
@@ -76,13 +78,14 @@ def place_doubts(inputs: Inputs, given: Mapping[str, Any], within: str = "") -> 
             first = error.errors()[0]
             said = first["msg"].removeprefix("Value error, ")
             raise InputError(f"{'.'.join([label, *map(str, first['loc'][:1])])}: {said}.") from None
-        if fault := _fault(inputs, name, kinds[name], doubt):
+        if fault := fault_of(inputs, name, kinds[name], doubt):
             raise InputError(f"{label}: {fault}.")
         found[name] = key, doubt
     return found
 
 
-def _fault(inputs: Inputs, name: str, kind: str, doubt: Doubt) -> str | None:
+def fault_of(inputs: Inputs, name: str, kind: str, doubt: Doubt) -> str | None:
+    """Why it cannot be so. `kind` is a package's, or "array"."""
     storage = inputs.storage
     if doubt.std is not None and kind not in _WITH_LEVELS:
         return "std is for the level of CHD, GHB, RIV or DRN. Give a factor, such as 2"
@@ -98,6 +101,10 @@ def _fault(inputs: Inputs, name: str, kind: str, doubt: Doubt) -> str | None:
         return "SS is zero in every cell, and no factor changes that. Remove this key"
     if name == "k33" and (inputs.layout.below < 0).all():
         return "no cell lies above another, so K33 has no effect. Remove this key"
+    if name == "hfb_0" and not any(b and (b.characteristics > 0).any() for b in inputs.barriers):
+        return "no barrier has a hydraulic characteristic above zero. Remove this key"
+    if kind == "array" and "entry" in doubt.each:
+        return 'only a list of stresses has entries. Give each = "cell" or "layer"'
     for package in (each for each in inputs.packages if each.name == name):
         if not any(each and (each.cells >= 0).any() for each in package.periods):
             return "the package acts on no cell in any period. Remove this key"

@@ -112,3 +112,4 @@ class Inputs:
     packages: Sequence[Package]
     barriers: Sequence[Barriers | None]  # for each period
     is_newton: bool
+    barrier_name: str | None = None  # HFB's own

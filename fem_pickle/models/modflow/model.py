@@ -16,7 +16,7 @@ from fem_pickle.base.errors import SolveError
 from fem_pickle.models.digest import contents, digest
 from fem_pickle.models.modflow import drying, stresses
 from fem_pickle.models.modflow.balance import Balance
-from fem_pickle.models.modflow.doubts import Doubt, Doubts
+from fem_pickle.models.modflow.doubts import ARRAYS, Doubt, Doubts, fault_of
 from fem_pickle.models.modflow.factors import Factors, FieldRoot
 from fem_pickle.models.modflow.gauges import Gauges
 from fem_pickle.models.modflow.inputs import Inputs, Package
@@ -26,6 +26,7 @@ from fem_pickle.models.stepping.model import SteppedModel, SteppedSolution
 from fem_pickle.models.stepping.trajectory import Trajectory
 
 _REMEMBERED = 3
+_FREED = {name: Doubt(factor=3 if name == "sy" else 10) for name in ARRAYS}
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,17 @@ class ModflowModel(SteppedModel):
         dials = {name: self.factors.of_array(name) for name in own}
         return {name: own[name] * (1 + knobs[d]) for name, d in dials.items() if d is not None}
 
+    def dry_readings(self, values: Floats) -> Ints:
+        """The heads that are read in a dry cell, and so are its bottom."""
+        self.linearise(values)
+        found = [np.empty(0, int)]
+        for run, wet in zip(self.runs, self.wet, strict=True):
+            for steps, readings, weights in run.gauges.heads:
+                cells = np.ravel(abs(weights).argmax(axis=1)) if len(steps) else steps
+                is_wet = [wet[max(n, 0)][cell] for n, cell in zip(steps, cells, strict=True)]
+                found.append(readings[~np.array(is_wet, bool)])
+        return np.unique(np.concatenate(found))
+
     def start_from(self, other: "ModflowModel | None") -> Self:
         """Begin its first solve at the last solution of another model of the same simulation."""
         self._near = other
@@ -164,15 +176,13 @@ class ModflowModel(SteppedModel):
 
     def freed(self) -> "ModflowModel | None":
         inputs, doubts = self.unknowns.inputs, self.unknowns.doubts
-        further = {} if (inputs.layout.below < 0).all() else {"k33": ("k33", Doubt(factor=10))}
-        if (
-            inputs.storage
-            and not inputs.timing.is_steady[inputs.timing.periods[: self.steps]].all()
-        ):
-            further["ss"] = "ss", Doubt(factor=10)
-            further |= (
-                {"sy": ("sy", Doubt(factor=3))} if inputs.storage.is_convertible.any() else {}
-            )
+        further = {}
+        is_transient = not inputs.timing.is_steady[inputs.timing.periods[: self.steps]].all()
+        for name, doubt in _FREED.items():
+            if fault_of(inputs, name, "array", doubt) is None and (
+                is_transient or name not in ("ss", "sy")
+            ):
+                further[name] = name, doubt
         spread = float(np.ptp(self.simulate(np.zeros(len(self.parameters))).states)) or 1.0
         for each in inputs.packages:
             factor = None if each.kind == "chd" else 3 if each.kind in ("wel", "rch", "evt") else 10

@@ -264,7 +264,7 @@ def _wells(outcome: Outcome) -> Sheet | None:
     for quantity in ("u", "log_k"):
         well = outcome.wells[quantity]
         if len(well.samples):
-            name = quantity + units.in_brackets(outcome.summary, quantity)
+            name = well.quantity(quantity) + units.in_brackets(outcome.summary, quantity)
             drawn.append(charts.draw_fit(name, well, first.get(quantity)))
             if well.held_out is not None:
                 drawn.append(charts.draw_held_out(name, well))

@@ -15,6 +15,8 @@ from fem_pickle.report.tables import Summary
 REACH = 1.96  # standard deviations to either end
 # The tables list all; more panels than this would only lengthen the page.
 MOST_DRAWN = 12
+# An interval whose ends differ by this factor is drawn by powers of ten.
+_WIDE = 100
 _PALE = "#b9b9b9"
 _HEIGHT, _MARGIN = 1.45, 0.2  # inches
 
@@ -66,12 +68,18 @@ def _with_data(each: Summary) -> Interval:
 
 
 def _pair(name: str, upper: Interval, lower: Interval, subtitle: str = "") -> Panel:
+    if by_powers := lower.low > 0 and upper.high > _WIDE * upper.low > 0 and upper.value > 0:
+        upper, lower = (
+            Interval(i.label, *np.log10([i.value, i.low, i.high])) for i in (upper, lower)
+        )
     limits = span([upper.low, upper.high, lower.low, lower.high], margin=0.06)
     left, top = 1.05, 0.48
     width = WIDTH - left - 2 * _MARGIN
     frame = left / WIDTH, 0.38 / _HEIGHT, width / WIDTH, (_HEIGHT - top - 0.38) / _HEIGHT
     axes = Figure((WIDTH, _HEIGHT), DPI).add_axes(frame, xlim=limits, ylim=(-0.6, 1.6))
     axes.set_xticks(*round_ticks(limits, width, along=True))
+    if by_powers:
+        panels.mark_powers(axes, limits)
     axes.set_yticks([1, 0], [upper.label, lower.label])
     axes.tick_params(axis="y", length=0)
     axes.spines[["top", "right", "left"]].set_visible(False)

@@ -76,7 +76,7 @@ def source_marks(outcome: Outcome, state: int = 0) -> list[Marks]:
 
     def of_kind(kind: str, label: str, style: Style, sign: int = 0) -> Marks:
         parts = [
-            term.cells[np.sign(term.values) == sign] if sign else term.cells
+            term.cells[np.sign(term.values * _strongest(term)) == sign] if sign else term.cells
             for term in terms
             if term.kind == kind
         ]
@@ -89,6 +89,11 @@ def source_marks(outcome: Outcome, state: int = 0) -> list[Marks]:
         of_kind("well", "pumping", WELL | {"marker": "v"}, sign=-1),
         of_kind("well", "injection", WELL | {"marker": "^"}, sign=1),
     ]
+
+
+def _strongest(term: Any) -> float:
+    """Of the factors on a rate that changes in time."""
+    return 1.0 if term.changes is None else max(term.changes.values, key=abs)
 
 
 def short_names(names: Sequence[str] | np.ndarray) -> list[str]:

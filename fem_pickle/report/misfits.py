@@ -41,7 +41,7 @@ def draw_misfits(outcome: Outcome, atlas: Atlas) -> list[Panel]:
             names = [f"_{n}" for n in range(groups.max(initial=0) + 1)]
         for group in np.unique(groups)[:_MOST_STATES]:
             well = _one_for_each_series(whole.where(groups == group))
-            for each in misfits_of(well, quantity + names[group]):
+            for each in misfits_of(well, well.quantity(quantity) + names[group]):
                 marks = _marks(well, each.values)
                 layers.append(Layer(each.title, blank, each.scale, marks, each.unit, blank=True))
     return atlas.draw(*layers)

@@ -82,6 +82,15 @@ def new_chart(across: Limits, up: Limits) -> Axes:
     return axes
 
 
+def mark_powers(axes: Axes, limits: Limits) -> None:
+    """For a level axis that holds decimal logarithms."""
+    powers = np.arange(np.floor(limits[0]), np.ceil(limits[1]) + 1)
+    minor = (powers[:, None] + np.log10(np.arange(2, 10))).ravel()
+    shown = powers[(limits[0] <= powers) & (powers <= limits[1])][:: 1 + len(powers) // 8]
+    axes.set_xticks(shown, [f"{10**power:g}" for power in shown])
+    axes.set_xticks(minor[(limits[0] < minor) & (minor < limits[1])], minor=True)
+
+
 def finish(axes: Axes, title: str, subtitle: str = "") -> Panel:
     """Add the titles and a legend of all that has a label, and draw."""
     figure = axes.figure

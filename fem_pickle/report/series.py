@@ -1,7 +1,6 @@
 """Panels of readings in time, against the estimate's fit and its band."""
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.posterior.validation import WellFit, rms
@@ -52,7 +51,7 @@ def draw_series(outcome: Outcome, group: list[WellFit]) -> Panel:
         axes.plot(at, well.simulated, color=colour, label=f" {name}" if len(group) > 1 else "")
         axes.scatter(at[well.flagged], well.samples.values[well.flagged], **FLAGGED)
     if by_powers:
-        _mark_powers(axes, across)
+        panels.mark_powers(axes, across)
     what = "drawdown" if first.are_drawdowns[0] else "net inflow" if is_flow else "u"
     unit = units.in_brackets(summary, "flow" if is_flow else "u")
     clock = f" ({outcome.problem.units.time})" if outcome.problem.units else ""
@@ -68,11 +67,3 @@ def _rows(series: WellFit) -> Floats:
     samples = series.samples
     pairs = zip(samples.behind, samples.times, samples.values, strict=True)
     return np.vstack([[time, value] if rows is None else rows for rows, time, value in pairs])
-
-
-def _mark_powers(axes: Axes, limits: tuple[float, float]) -> None:
-    powers = np.arange(np.floor(limits[0]), np.ceil(limits[1]) + 1)
-    minor = (powers[:, None] + np.log10(np.arange(2, 10))).ravel()
-    shown = powers[(limits[0] <= powers) & (powers <= limits[1])][:: 1 + len(powers) // 8]
-    axes.set_xticks(shown, [f"{10**power:g}" for power in shown])
-    axes.set_xticks(minor[(limits[0] < minor) & (minor < limits[1])], minor=True)

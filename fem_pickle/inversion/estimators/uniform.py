@@ -82,6 +82,7 @@ def fitted_prior(problem: InverseProblem, context: RunContext) -> ConditionedPri
         of_samples=found.sample_variances - samples.std**2,
         of_readings=added,
         reading_misses=found.misses,
+        repeats=found.repeats,
     )
     first = {"values": found.values, "history": found.history, "converged": found.converged}
     return ConditionedPrior(

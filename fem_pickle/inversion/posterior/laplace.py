@@ -106,11 +106,19 @@ class Laplace:
         count = draws_for(len(self.problem.cells))
         exact &= self.problem.states.moments is None  # a response in time costs many solves
         spanning = self.spanning(seed, count if exact else min(count, 100), exact)
+        if self.problem.states.moments is not None:
+            spanning = self._without_repeats(spanning)
         states, entries = np.arange(len(self.point.states)), self.problem.states.partition
         squares = np.zeros((len(states), len(entries.cells)))
         for chunk in self.partition.chunks(len(spanning), LANES):
             squares += np.square(self.point.responses(spanning[chunk], states)).sum(axis=0)
         return np.sqrt(entries.gather(squares))
+
+    def _without_repeats(self, spanning: Floats) -> Floats:
+        """As few rows as have the same outer products."""
+        values, vectors = np.linalg.eigh(self.partition.sum(spanning @ spanning.T))
+        mix = vectors[:, values > 1e-12 * values.max(initial=0)].T
+        return self.partition.comm.bcast(mix) @ spanning
 
     def spanning(self, seed: int, count: int, exact: bool = True) -> Floats:
         """A local stack whose outer products add up to the field's posterior covariance.

@@ -44,6 +44,10 @@ class WellFit:
         }
         return replace(self, samples=self.samples.where(kept), **arrays)
 
+    def quantity(self, usual: str) -> str:
+        """What was read, in a word."""
+        return "drawdown" if len(self.samples) and self.samples.are_drawdowns.all() else usual
+
     def trusted(self) -> "WellFit":
         """Without the data that were discounted, which would swamp any mean."""
         return self if self.used is None else self.where(~self.flagged)
@@ -162,7 +166,8 @@ def as_stated(
         flagged = misses != 0
         if quantity == "u":  # a flow is never discounted, so it keeps its own flag
             flagged = flagged | (well.flagged & (problem.readings.places < 0))
-        found[quantity] = replace(well, samples=stated, flagged=flagged, used=well.samples.own_std)
+        used = well.samples.own_std / np.sqrt(noise.repeats if quantity == "u" else 1)
+        found[quantity] = replace(well, samples=stated, flagged=flagged, used=used)
     return found
 
 

@@ -24,6 +24,7 @@ class LevelFit:
     values: Floats  # all parameters
     level_std: float
     variances: Floats
+    repeats: Floats  # the part of those that is for the correlation, as a factor
     misses: Floats  # of the outliers, and zero for the other readings
     sample_variances: Floats
     history: list[float]
@@ -91,7 +92,14 @@ def fit_level(problem: InverseProblem) -> LevelFit:
     level_std = float(np.sqrt(np.linalg.inv(hessian)[0, 0]))
     variances = errors**2 * inflation
     return LevelFit(
-        unknowns @ directions, level_std, variances, misses, of_samples, history, bool(converged)
+        unknowns @ directions,
+        level_std,
+        variances,
+        inflation,
+        misses,
+        of_samples,
+        history,
+        bool(converged),
     )
 
 
@@ -117,7 +125,9 @@ def _errors(
     usual = max(1.0, float(np.median(squares)) / 0.455)
     is_out = (squares > _OUTLYING**2 * usual) & (problem.readings.places >= 0)
     for own in (series == each for each in np.unique(series[series >= 0])):
-        is_out[own] = squares[own] > _OUTLYING**2 * max(usual, np.median(squares[own]) / 0.455)
+        is_out[own] = squares[own] > _OUTLYING**2 * max(
+            usual, float(np.median(squares[own])) / 0.455
+        )
     scale[:] = max(1.0, squares[~is_out].sum() / max(count - is_out.sum() - unknowns, 1))
     # A series that fits badly, such as a pumped well's, must not rule the others.
     for own in ((series == each) & ~is_out for each in np.unique(series[series >= 0])):

@@ -30,6 +30,7 @@ class Noise:
         least: The share of their scales to which very many readings can be fitted.
         at_centres: Whether the readings proved to be values of whole cells.
         shared: The errors that go together along each series, as in `Readings`.
+        repeats: The factor on each reading's variance, where that stands for `shared` instead.
     """
 
     sample: float = 0.0
@@ -44,6 +45,7 @@ class Noise:
     drift: float = 0.0
     least: float = 0.0
     shared: Floats = field(default_factory=lambda: np.zeros((1, 0)))
+    repeats: Floats = field(default_factory=lambda: np.ones(1))
 
     def added_to(self, problem: InverseProblem) -> InverseProblem:
         """The problem whose stated errors are the whole ones."""

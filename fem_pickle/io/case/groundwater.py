@@ -43,7 +43,7 @@ def is_in_time(keys: CaseKeys, tables: CaseTables) -> bool:
         return True
     if any(getattr(each, "series", None) for each in _within(keys)):
         return True
-    if any(each.time is not None for each in [*keys.flow, *keys.prediction]):
+    if any(getattr(each, "time", None) is not None for each in _within(keys)):
         return True
     peek = CaseTables(tables.case, tables.frame, keys.units)
     drawdowns = (each.drawdown for each in keys.experiment if each.drawdown)
@@ -88,10 +88,8 @@ def aquifer_of(keys: CaseKeys, read: ReadCells, label: str) -> Aquifer:
         for name, v in given
         if name != "anisotropy"
     }
-    ratios = given.anisotropy and [
-        _field(each, "anisotropy", read, f"{label}: aquifer") for each in given.anisotropy
-    ]
-    return Aquifer(**fields, anisotropy=ratios)
+    ratios = [_field(r, "anisotropy", read, f"{label}: aquifer") for r in given.anisotropy or ()]
+    return Aquifer(**fields, anisotropy=None if given.anisotropy is None else ratios)
 
 
 def time_of(keys: CaseKeys, outputs: list[float], read: ReadCells, label: str) -> Time:

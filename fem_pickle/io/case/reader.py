@@ -19,6 +19,7 @@ from fem_pickle.grid.geometry import Grid
 from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
 from fem_pickle.inversion.memory import Demand, require_memory
 from fem_pickle.io.case import groundwater, modflow
+from fem_pickle.io.case.clock import Clock
 from fem_pickle.io.case.keys import read_keys
 from fem_pickle.io.case.schema import CaseKeys, TableKeys, TimeKeys
 from fem_pickle.io.case.tables import CaseTables
@@ -72,11 +73,15 @@ def read_case(
         keys.uncertainty.realisations,
     )
     require_memory(demand, comm)
-    options = {"solver": keys.solver, "units": keys.units, "scheme": keys.mesh.scheme}
+    options: dict[str, Any] = {
+        "solver": keys.solver,
+        "units": keys.units,
+        "scheme": keys.mesh.scheme,
+    }
     grid: Grid | None = None
     if file is not None:
-        grid = _grid_of_file(file, str(path.parent / keys.mesh.file), comm)
-    elif keys.mesh.box:
+        grid = _grid_of_file(file, str(path.parent / str(keys.mesh.file)), comm)
+    elif keys.mesh.box and keys.mesh.cells:
         lower, upper = keys.mesh.box
         grid = Grid(mesh_from_arrays(comm, *box_arrays(lower, upper, keys.mesh.cells)))
 
@@ -181,7 +186,8 @@ def _read_files(path: Path, keys: CaseKeys, forward: bool) -> tuple:
 
     if in_time:
         tables.clock = groundwater.clock_for(tables, time, time.origin, conditions)
-    (boundaries, sources), clocks = conditions(), {None: tables.clock}
+    boundaries, sources = conditions()
+    clocks: dict[str | None, Clock | None] = {None: tables.clock}
     outputs = [tables.time_of(each, f"{path}: time.outputs") for each in time.outputs]
     # The mesh around wells follows the readings, even in a forward solve.
     reads_all = not forward or keys.mesh.around_wells

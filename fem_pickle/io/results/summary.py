@@ -314,9 +314,9 @@ def _by_quantity(problem: Problem, wells: dict[str, WellFit]) -> dict[str, WellF
 def _fitted_errors(inversion: Inversion) -> dict[str, float]:
     noise = inversion.noise
     kept = (inversion.problem.readings.places >= 0) & (noise.reading_misses == 0)
-    added = np.broadcast_to(noise.of_readings + np.square(noise.shared).sum(axis=1), len(kept))[
-        kept
-    ]
+    added = np.broadcast_to(
+        noise.of_readings / noise.repeats + np.square(noise.shared).sum(axis=1), len(kept)
+    )[kept]
     return {
         "log_k": noise.sample,
         "u": float(np.sqrt(np.median(added))) if len(added) else 0.0,

@@ -79,7 +79,8 @@ def _write_course(outcome: Outcome, mesh: Element, heavy: Path, path: Path) -> N
             grid.extend(each for each in mesh if each.tag != "Attribute")
             SubElement(grid, "Time", Value=f"{moment:.15g}")
             for name, u in zip(names, course.u[:, step], strict=True):  # type: ignore[union-attr]
-                grid.append(field := deepcopy(template))  # type: ignore[arg-type]
+                field: Any = deepcopy(template)
+                grid.append(field)
                 field.attrib = {"Name": name, "AttributeType": "Scalar", "Center": "Cell"}
                 field[0].text = f"{heavy.name}:/States/{name}/{step}"
                 file.create_dataset(f"/States/{name}/{step}", data=u[:, None])

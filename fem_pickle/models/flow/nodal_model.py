@@ -38,5 +38,5 @@ class ElementModel(NodalModel):
     def freed(self) -> "ElementModel | None":
         taken = self.parameters.numbers
         heads = self._observed.values[self._probes.cells >= 0] if self._observed else np.empty(0)
-        further = certain_numbers(self.problem, heads, taken)[:MOST_FREED]
+        further = certain_numbers(self.problem.wiring, heads, taken)[:MOST_FREED]
         return ElementModel(self.problem, self._probes, (*taken, *further)) if further else None

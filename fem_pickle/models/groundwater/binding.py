@@ -207,13 +207,9 @@ def _compressed(
     """The readings, whose rows are their probes; and each slot's reading, time and weight."""
     things = np.c_[rows.states, rows.are_drawdowns, rows.rows]
     if site.time is None:
-        found = combine(rows.numbered(), things, "Readings of one thing", notes)
-        count = len(found)
-        return replace(found, rows=rows.rows[found.rows]), (
-            np.arange(count),
-            np.zeros(count),
-            np.ones(count),
-        )
+        pooled = combine(rows.numbered(), things, "Readings of one thing", notes)
+        slots = np.arange(len(pooled)), np.zeros(len(pooled)), np.ones(len(pooled))
+        return replace(pooled, rows=rows.rows[pooled.rows]), slots
     firsts, series = merging.group_rows(things)
     wiring, changes = site.wiring, []
     for state in range(site.network.n_states):

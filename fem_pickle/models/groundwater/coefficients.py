@@ -38,7 +38,7 @@ class Column:
 
 def conductivity(cells: Ints) -> Coefficient:
     """exp(log_k) in some cells, and 1 for the cell -1."""
-    return Coefficient(1.0 * (cells < 0), cells.clip(0), 1.0 * (cells >= 0))
+    return Coefficient((cells < 0).astype(float), cells.clip(0), (cells >= 0).astype(float))
 
 
 def smooth_modes(cells: Cells) -> Floats:

@@ -73,7 +73,7 @@ def place_ground(problem: MeshProblem, aquifer: Aquifer, in_time: bool) -> Groun
             "aquifer.bottom needs a mesh of 1 or 2 dimensions, whose cells span the aquifer's "
             "thickness. For a water table in layers, use a MODFLOW model."
         )
-    if top is not None:
+    if top is not None and bottom is not None:
         refuse(top <= bottom, "aquifer.top is not above aquifer.bottom{}. Correct one of them.")
 
     stated = {"storage": aquifer.storage, "specific_yield": aquifer.specific_yield}

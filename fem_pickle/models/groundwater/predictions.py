@@ -128,10 +128,7 @@ class _Part:
             {n: t for t, n in targets.items() if isinstance(t, str)},
         )
         table = np.array([(n, targets[t], *rest) for n, t, *rest in self.entries]).reshape(-1, 5)
-        tally = Tally(
-            Probes(0 * cells, cells, spots[:, 1:], keys),
-            *table[:, :3].T.astype(int),
-            *table[:, 3:].T,
-            are_drawdowns,
-        )
+        (readings, gauges, states), (times, weights) = table[:, :3].T.astype(int), table[:, 3:].T
+        probes = Probes(0 * cells, cells, spots[:, 1:], keys)
+        tally = Tally(probes, readings, gauges, states, times, weights, are_drawdowns)
         return model.like(Circuit(self.site, model.circuit.details), tally, model.moments)

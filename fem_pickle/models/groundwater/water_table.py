@@ -122,7 +122,7 @@ class Laws:
             depth = np.hypot(self.thickness(u, bottom, top), _FAILING * self.depth)
             return flow / np.where(is_head, depth, 1.0)
 
-        inputs = (
+        inputs: tuple[Any, ...] = (
             *(weights, cells >= 0, State(cells.clip(0)), *self._bounds(cells.clip(0))),
             *(at_places(each, entries) for each in shares.inputs),
             *(at_places(each, places) for each in law.inputs),

@@ -1,11 +1,47 @@
 """What the user knows of log_k before the samples."""
 
-from typing import Literal, Self
+import zlib
+from typing import Any, Literal, Self
 
-from pydantic import NonNegativeFloat, PositiveFloat, model_validator
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat, model_serializer, model_validator
 
 from fem_pickle.base.settings import Auto, Settings
 from fem_pickle.fields.kernels import Family
+
+_FEWEST = 10
+
+
+class Analogue(Settings):
+    """Samples of log_k from a similar site. Anything with their three attributes converts to it."""
+
+    points: tuple[tuple[float, ...], ...]
+    values: tuple[float, ...]
+    std: tuple[NonNegativeFloat, ...]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _of_samples(cls, given: Any) -> Any:
+        if not hasattr(given, "points"):
+            return given
+        values = np.asarray(given.values, float).ravel()
+        std = np.nan_to_num(np.asarray(0.0 if given.std is None else given.std, float))
+        return {
+            "points": np.asarray(given.points, float).reshape(len(values), -1).tolist(),
+            "values": values.tolist(),
+            "std": np.broadcast_to(std, len(values)).tolist(),
+        }
+
+    @model_validator(mode="after")
+    def _informative(self) -> Self:
+        if len(set(self.points)) < _FEWEST or len(set(self.values)) < 2:
+            raise ValueError(f"an analogue needs samples that differ, at {_FEWEST} places or more")
+        return self
+
+    @model_serializer
+    def _described(self) -> str:
+        numbers = np.column_stack([self.points, self.values, self.std])
+        return f"{len(numbers)} samples (checksum {zlib.crc32(numbers.tobytes()):08x})"
 
 
 class Prior(Settings):
@@ -22,6 +58,7 @@ class Prior(Settings):
             fewer than ten log_k samples, and otherwise the log_k samples.
         facies: Two values of log_k, which switch to the latent-field model.
         storage: Whether covariances are stored as matrices. The results agree.
+        analogue: `Samples` from a similar site, to which alone the kernel is then fitted.
     """
 
     kernel: Literal["auto", Family] = "auto"
@@ -36,6 +73,7 @@ class Prior(Settings):
     facies: tuple[float, float] | None = None
     storage: Literal["auto", "dense", "matrix-free"] = "auto"
     varying_std: bool | Auto = "auto"
+    analogue: Analogue | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -57,6 +95,11 @@ class Prior(Settings):
             )
         if self.fit == "leave-one-out" and self.fit_to == "all":
             raise ValueError("leave-one-out fits the log_k samples alone: remove fit or fit_to")
+        if self.analogue and (self.facies or self.fit_to != "auto" or self.varying_std is True):
+            raise ValueError(
+                "the kernel is fitted to the analogue alone: remove it, or else facies, fit_to and "
+                "varying_std"
+            )
         fits_all = self.fit == "likelihood" and self.fit_to != "log_k" and not self.facies
         if self.varying_std is True and (self.std is not None or not fits_all):
             raise ValueError(

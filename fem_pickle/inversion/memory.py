@@ -47,8 +47,10 @@ class Demand:
             members = n_xi if self.method.covariance == "moments" else sizes.members
             if is_dense(self.prior, self.cells) and self.method.covariance == "ensemble":
                 members = min(members, 3 * self.cells)
-            square += 3 * max(members, n_xi + n_eta) ** 2
-            tall = n_xi + int(self.states * self.entries) * (members + n_eta + self.u_samples)
+            square += 3 * max(members, n_xi + n_eta) ** 2 + 3 * members * self.u_samples
+            tall = n_xi + int(self.states * self.entries) * (
+                members + n_eta + min(self.u_samples, members)
+            )
             fields = max(fields, self.log_k_samples + max(tall, 4 * n_xi))
         return fixed + 8 * (square + self.cells * (fields / ranks + 2 * self.realisations))
 

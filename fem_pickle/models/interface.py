@@ -148,6 +148,39 @@ class HasEnsemble(Protocol):
     def read(self, states: Floats, values: Floats) -> Read: ...
 
 
+class Level(Protocol):
+    """A model on one of a sequence of grids. Arrays are whole."""
+
+    @property
+    def weights(self) -> Floats:
+        """Of a state's entries in a mean over the domain."""
+
+    @property
+    def work(self) -> float:
+        """Of a solve, in any unit that all levels share."""
+
+    def coarser(self) -> "Level": ...
+
+    def restrict(self, values: Floats) -> Floats:
+        """The next finer level's parameters, in the last index, as this one's. It is linear."""
+
+    def ensemble(self, members: Floats, states: Ints) -> Floats: ...
+
+    def responses(self, changes: Floats, states: Ints) -> Floats:
+        """Of some states, to first order about the typical parameters."""
+
+    def refine(self, changes: Floats) -> Floats:
+        """Changes of states, in the last index, on the next finer level. It is linear."""
+
+
+@runtime_checkable
+class HasLevels(Protocol):
+    """What a multilevel ensemble needs on top."""
+
+    def finest(self, typical: Floats) -> Level:
+        """The model itself, for parameters about these."""
+
+
 class Residual(Protocol):
     """The equations of this rank's entries of some states.
 

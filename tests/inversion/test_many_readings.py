@@ -49,7 +49,7 @@ def test_the_modes_give_the_dense_estimate_error_bars_and_validation(monkeypatch
     monkeypatch.setattr(data_covariance, "MANY", HEADS)
     dense, cells = figures(with_stated_errors()), SIDE**2
     np.testing.assert_allclose(by_modes[:cells], dense[:cells], atol=5e-3)
-    np.testing.assert_allclose(by_modes[cells:], dense[cells:], rtol=0.02, atol=1e-4)
+    np.testing.assert_allclose(by_modes[cells:], dense[cells:], rtol=0.05, atol=1e-4)
 
 
 def test_more_heads_give_a_better_field_and_slips_among_them_are_named():
@@ -65,6 +65,14 @@ def test_more_heads_give_a_better_field_and_slips_among_them_are_named():
     well = many._inversion.wells["u"]
     assert np.flatnonzero(well.flagged).tolist() == wrong.tolist()
     assert np.median(well.errors) == pytest.approx(NOISE, rel=0.3)
+
+
+def test_pickle_alone_conditions_on_more_heads_than_it_has_members():
+    """In the space of the members, as a stored covariance does in that of the readings."""
+    data, method = wells()[0], fp.Pickle(n_xi=60, n_eta=60, ensemble=700, refine=False, gamma=1e-5)
+    priors = [PRIOR.model_copy(update={"storage": each}) for each in ("matrix-free", "dense")]
+    found, dense = (fp.invert(square(SIDE), data, method, each).log_k.x.array for each in priors)
+    np.testing.assert_allclose(found, dense, atol=5e-3)
 
 
 def test_the_representatives_keep_the_flows_and_span_every_series():

@@ -42,6 +42,7 @@ def members_for(problem: InverseProblem, settings: Cokriging) -> int:
     """The ensemble's size. Refuses too small a one."""
     is_costly = require(problem.model.unrolled(), HasEnsemble, "cokriging").is_costly
     default = choose_sizes(len(problem.cells), len(problem.readings), Pickle(), is_costly).members
+    default = max(default, 2 * len(problem.readings))
     require_members(settings.ensemble or default, len(problem.readings), "cokriging.ensemble")
     return settings.ensemble or default
 

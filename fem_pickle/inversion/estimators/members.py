@@ -10,7 +10,7 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.problem import InverseProblem
-from fem_pickle.models.interface import ForwardModel, HasEnsemble
+from fem_pickle.models.interface import ForwardModel, HasEnsemble, HasLevels
 from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.partition import Partition
 
@@ -26,6 +26,15 @@ def require[T](model: ForwardModel, protocol: type[T], method: str) -> T:
     if not isinstance(model, protocol):
         raise InputError(f"{method} does not work with this kind of model. Use 'ckle-map'.")
     return model
+
+
+def require_levels(problem: InverseProblem) -> HasLevels:
+    if not isinstance(problem.model, HasLevels) or problem.ensemble is not None:
+        raise InputError(
+            'pickle.covariance = "multilevel" draws its own members, and coarsens steady flow by '
+            'two-point fluxes alone (mesh.scheme = "two-point"). Use "ensemble" or "moments".'
+        )
+    return problem.model
 
 
 def require_members(members: int, wells: int, key: str, alternative: str = "") -> None:

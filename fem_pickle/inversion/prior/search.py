@@ -31,7 +31,7 @@ def start_of(problem: InverseProblem, first: Record) -> Start:
     if link or first["held"]:
         problem = replace(
             problem,
-            prior=_held(problem.prior, kernel, first["mean"] if link else problem.prior.mean),
+            prior=held(problem.prior, kernel, first["mean"] if link else problem.prior.mean),
         )
     return Start(problem, kernel, first["mean"], link, doubts_samples=link is None)
 
@@ -103,11 +103,12 @@ def errors_of_readings(problem: InverseProblem, context: RunContext, record: Rec
     return fit.noise if fit else Noise()
 
 
-def _held(prior: Prior, kernel: Kernel, mean: float | None) -> Prior:
+def held(prior: Prior, kernel: Kernel, mean: float | None) -> Prior:
     """A prior that leaves nothing of the kernel open."""
     return Prior(
         kernel=kernel.family,
         length=kernel.lengths,
+        angle=kernel.angle or None,
         std=kernel.std,
         mean=mean,
         nugget=kernel.nugget,

@@ -12,11 +12,12 @@ from fem_pickle.fields import fitting
 from fem_pickle.fields.kernels import FAMILIES, Kernel
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.prior import facies, from_samples
+from fem_pickle.inversion.prior.analogue import check_analogue, fit_analogue
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior, Opening, condition
 from fem_pickle.inversion.prior.errors.many import errors_of_all, thinned
 from fem_pickle.inversion.prior.joint_fit import JointFit
 from fem_pickle.inversion.prior.noise import Noise
-from fem_pickle.inversion.prior.search import errors_of_readings, search_evidence, start_of
+from fem_pickle.inversion.prior.search import errors_of_readings, held, search_evidence, start_of
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record, Store
 from fem_pickle.models.digest import digest
@@ -36,7 +37,9 @@ def check_prior(problem: InverseProblem, context: RunContext) -> InverseProblem:
         )
     if prior.facies:
         return facies.known_samples(problem, context)
-    if len(problem.log_k) == 0 and prior.mean is None and problem.level_of_readings is None:
+    if prior.analogue:
+        check_analogue(problem, prior.analogue)
+    elif len(problem.log_k) == 0 and prior.mean is None and problem.level_of_readings is None:
         raise InputError(
             "There are no samples of log_k, so nothing sets its level. Give prior.mean (and "
             "prior.std and prior.length if they are known), or add samples."
@@ -142,6 +145,14 @@ def _for_new_readings(problem: InverseProblem, context: RunContext, record: Reco
 def _choose(
     problem: InverseProblem, context: RunContext, use_u: bool, opening: Opening | None
 ) -> Record:
+    if problem.prior.analogue:
+        fits = fit_analogue(problem, context, problem.prior.analogue)
+        best, mean = max(fits, key=lambda fit: fit.score), problem.prior.mean
+        if mean is None and len(problem.log_k) == 0 and problem.level_of_readings is None:
+            mean = best.mean
+        taught = replace(problem, prior=held(problem.prior, best.kernel, mean))
+        scores = {fit.kernel.family: fit.score for fit in fits}
+        return _choose(taught, context, use_u, opening) | {"fit_to": "analogue", "scores": scores}
     prior, samples, notes = problem.prior, problem.log_k, list[str]()
     doubts: list[str] = []
     is_open = prior.kernel == "auto" or prior.nugget == "auto" or None in (prior.length, prior.std)

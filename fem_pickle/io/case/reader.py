@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,9 +10,11 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from pydantic import ValidationError
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
+from fem_pickle.fields.prior import Prior
 from fem_pickle.grid import locate
 from fem_pickle.grid.frame import Frame
 from fem_pickle.grid.geometry import Grid
@@ -54,8 +56,27 @@ def read_case(
 ) -> CaseInputs:
     """Read on one rank and share. A `forward` solve needs no observations. Collective."""
     keys = on_root(comm, lambda: read_keys(path, overrides))
-    if keys.modflow is not None:
-        return _modflow_case(path, keys, comm, forward)
+    inputs = (_mesh_case if keys.modflow is None else _modflow_case)(path, keys, comm, forward)
+    prior, notes = on_root(comm, lambda: _prior_of(path, keys, inputs.problem))
+    keys = keys.model_copy(update={"prior": prior})
+    return replace(inputs, keys=keys, notes=[*inputs.notes, *notes])
+
+
+def _prior_of(path: Path, keys: CaseKeys, problem: Diffusion | Modflow) -> tuple[Prior, list[str]]:
+    """With the samples of any analogue read."""
+    given = {name: getattr(keys.prior, name) for name in keys.prior.model_fields_set}
+    if keys.prior.analogue is None:
+        return Prior(**given), []
+    dim = 2 if isinstance(problem, Modflow) else problem.dim
+    tables = CaseTables(path, Frame.plain(dim), problem.units)
+    try:
+        return Prior(**given | {"analogue": tables.samples(keys.prior.analogue)}), tables.notes
+    except ValidationError as error:
+        reason = error.errors()[0]["msg"].removeprefix("Value error, ")
+        raise InputError(f"{path}: prior.analogue: {reason}. Add samples, or remove it.") from None
+
+
+def _mesh_case(path: Path, keys: CaseKeys, comm: MPI.Intracomm, forward: bool) -> CaseInputs:
     file, tables, parts = on_root(comm, lambda: _read_files(path, keys, forward))
     boundaries, sources, experiments, data, predictions, outputs = parts
     counts = [

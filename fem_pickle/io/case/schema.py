@@ -246,6 +246,10 @@ class ObservationKeys(Settings):
     u: Annotated[HeadTable | None, BeforeValidator(_file_alone)] = None
 
 
+class PriorKeys(Prior):
+    analogue: Annotated[ConductivityTable | None, BeforeValidator(_file_alone)] = None  # type: ignore[assignment]
+
+
 class ExperimentKeys(Settings):
     name: Name
     source: list[SourceKeys]
@@ -322,7 +326,7 @@ class CaseKeys(Settings):
     flow: list[FlowKeys] = Field(default_factory=list)
     prediction: list[PredictionKeys] = Field(default_factory=list)
     reference: RequiredTable | None = None
-    prior: Prior = Prior()
+    prior: PriorKeys = PriorKeys()
     solver: SolverSettings = SolverSettings()
     uncertainty: UncertaintyKeys = UncertaintyKeys()
     validation: ValidationKeys = ValidationKeys()

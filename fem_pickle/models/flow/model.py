@@ -16,6 +16,7 @@ from fem_pickle.models.flow.gauges import Gauges, variation_of
 from fem_pickle.models.flow.probes import Probes
 from fem_pickle.models.flow.solvers.choice import flow_bytes
 from fem_pickle.models.flow.solvers.interface import Solve
+from fem_pickle.models.flow.solvers.levels import FlowLevel
 from fem_pickle.models.flow.stencils import Stencils
 from fem_pickle.models.interface import ForwardModel, Read
 from fem_pickle.models.spaces import Cells, Neighbours, Number, Parameters, States
@@ -108,6 +109,11 @@ class FlowModel(ForwardModel):
         network = self.problem.network
         dials = self.dials.with_inflows(network, states)
         return self.problem.solver.solve_members(network.with_states(states), members, out, dials)
+
+    def finest(self, typical: Floats) -> FlowLevel:
+        problem, grid = self.problem, self.problem.grid
+        parts = problem.network, self.dials, problem.solver
+        return FlowLevel(*parts, grid.centroids, grid.volumes, problem.fixed, typical)
 
     def rest(self) -> None:
         self.problem.solver.rest()

@@ -175,3 +175,13 @@ def test_suggestions_keep_to_the_candidates():
     )
     with pytest.raises(fp.InputError, match="9 places were asked for"):
         estimate.suggest(9, candidates=candidates)
+
+
+@pytest.mark.parametrize("errors", ["auto", "given"])
+def test_the_bands_of_map_cover_the_truth(errors):
+    made = site()
+    data = replace(made.data, errors=errors)
+    estimate = fp.invert(made.problem, data, fp.Map(), reference=made.log_k)
+    found, std = estimate.summary["errors"]["log_k"], estimate.log_k_std.x.array
+    assert found["coverage_95"] > 0.88
+    assert np.sqrt(np.mean(std**2)) == pytest.approx(found["rmse"], rel=0.5)

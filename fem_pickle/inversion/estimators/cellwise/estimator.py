@@ -1,6 +1,7 @@
 """The paper's MAP baseline: a value of log_k for each cell, under H1 or TV regularisation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -9,9 +10,12 @@ from pydantic import PositiveFloat, PositiveInt
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.settings import Auto, Settings
+from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.descent.continuation import Stage, continue_through
 from fem_pickle.inversion.estimators.cellwise.objective import CellwiseObjective, Misfits, Roughness
-from fem_pickle.inversion.posterior.fit import Fit
+from fem_pickle.inversion.posterior.fit import Fit, fit_off_centre
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.prior.selection import resolve_prior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.numerics.tao import Minimum
 
@@ -39,7 +43,9 @@ class Map(Settings):
     max_steps: PositiveInt = 300
 
 
-def estimate(problem: InverseProblem, context: RunContext, _prior: object, settings: Map) -> Fit:
+def estimate(
+    problem: InverseProblem, context: RunContext, prior: ConditionedPrior | None, settings: Map
+) -> Fit:
     """From a uniform field."""
     readings = problem.readings
     stds, at_points = (problem.log_k.std, readings.std), readings.places >= 0
@@ -77,13 +83,25 @@ def estimate(problem: InverseProblem, context: RunContext, _prior: object, setti
             stages.append(Stage((gamma, smoothing), 1e-9, 15, 1e-3))
         stages[-1] = Stage(stages[-1].setting, 1e-9, settings.max_steps, 1e-6)
         minimum = descend(start, stages, "map")
-    details = {"gamma": gamma, "steps": len(minimum.history)}
-    return Fit(
-        *problem.parameters.split(minimum.x),
-        minimum.converged,
-        details=details,
-        history={"map": minimum.history},
-    )
+    fit = Fit(*problem.parameters.split(minimum.x))
+    if context.uncertainty:
+        fit = _with_error_bars(problem, context, prior, minimum.x)
+    fit.converged, fit.history = minimum.converged, {"map": minimum.history}
+    fit.details = {"gamma": gamma, "steps": len(minimum.history)}
+    return fit
+
+
+def _with_error_bars(
+    problem: InverseProblem, context: RunContext, prior: ConditionedPrior | None, values: Floats
+) -> Fit:
+    """A penalty on roughness has no scale, so they come from a Gaussian prior for the same data."""
+    if problem.prior.facies:
+        plain = Prior(mean=None if len(problem.log_k) else problem.level)
+        problem, prior = replace(problem, prior=plain), None
+    with context.journal.stage("uncertainty"):
+        prior = prior or resolve_prior(problem, context.aside(), use_u=True)
+        solved = np.full(problem.states.shape, np.nan)
+        return replace(fit_off_centre(problem, context, prior, values, solved), nearby=None)
 
 
 def _by_discrepancy(

@@ -53,7 +53,7 @@ def residual_variances(
         readings += errors * member_normals(
             ensemble.context.seed, "spare errors", members, len(errors)
         )
-        conditioned = np.tensordot(readings, states.gain, 1)
+        conditioned = states.conditioned(readings)
         left = (departures - conditioned) * own_weights**2
         overlaps = partition.sum(np.tensordot(left, modes, ((1, 2), (1, 2))))
         u = mean + conditioned + np.tensordot(overlaps / states.expansion.eigenvalues, modes, 1)

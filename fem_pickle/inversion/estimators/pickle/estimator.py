@@ -55,7 +55,7 @@ def expansions_for(
 ) -> Expansions:
     """Conditioned on the values of the problem's readings."""
     surprise, problem = parts.wells.surprise(problem, parts.u.mean), parts.problem
-    u_mean = problem.states.partition.own(parts.u.mean) + np.tensordot(surprise, parts.u.gain, 1)
+    u_mean = problem.states.partition.own(parts.u.mean) + parts.u.conditioned(surprise)
     return Expansions(
         problem,
         require(problem.model, HasResidual, "pickle").residual(parts.wells.states),

@@ -10,11 +10,13 @@ from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.fields.ckle import Expansion, expand
 from fem_pickle.fields.covariances.choice import DENSE_CELLS
+from fem_pickle.inversion.descent.data_covariance import MANY
 from fem_pickle.inversion.descent.gaussian_map import EXACT, error_variances, unresolved_variances
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.estimators.members import unrolled
 from fem_pickle.inversion.estimators.pickle import calibration
 from fem_pickle.inversion.estimators.pickle.ensemble import Ensemble, Moments, of_snapshots, shrink
+from fem_pickle.inversion.estimators.pickle.multilevel import multilevel_moments
 from fem_pickle.inversion.estimators.pickle.residuals import Weighting, subsample
 from fem_pickle.inversion.estimators.pickle.settings import Pickle, Sizes, sizes_for
 from fem_pickle.inversion.estimators.pickle.state_expansion import StateExpansion, expand_states
@@ -25,6 +27,8 @@ from fem_pickle.inversion.store import Record
 
 # Where next to nothing is cut, γ is approached through these errors of u, as shares of its scale.
 _MODEL_ERRORS = (1e-2, 1e-3, 1e-4)
+# The modes of u that levels pass on: where no count is given, and beyond those that are needed.
+_MOST_TERMS, _SPARE_TERMS = 500, 30
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,9 @@ def prepare(
     key = hashlib.sha256(places.tobytes()).hexdigest()[:16]
 
     def expand_u() -> Record:
-        noise = error_variances(problem, problem.scales(typical), EXACT / 10)
+        noise = error_variances(
+            problem, problem.scales(typical), max(EXACT / 10, prior.noise.least)
+        )
         if settings.gamma == "auto" and problem.ensemble is None:
             # The members lack the terms that were cut. Forcing them through heads that those
             # terms shaped would bend u far from the wells.
@@ -88,11 +94,11 @@ def prepare(
             noise += unresolved_variances(point, prior.gaussian, latent.modes)
             del point  # before the snapshots make the run's peak of memory
         with journal.stage("ensemble"):
-            moments, shrinkage = _moments(ensemble, settings, sizes, weights)
+            moments, how = _moments(ensemble, settings, sizes, wells)
         if context.uncertainty:
             prior.field.covariance.expect_draws()  # the eigenproblem takes one core
         found = expand_states(partition, moments, probe, noise[wells.conditions], weights, sizes.u)
-        return found.record() | {"shrinkage": shrinkage}
+        return found.record() | {"shrinkage": None} | how
 
     with journal.stage("u modes"):
         record = context.store.cached(f"u-modes-{key}", expand_u, partition)
@@ -141,7 +147,7 @@ def prepare(
         "gamma": gamma,
         "residual": residual,
         "residuals": int(kept.sum()) * len(states),
-    }
+    } | ({"levels": record["levels"]} if "levels" in record else {})
     for name, asked in (("n_xi", settings.n_xi), ("n_eta", settings.n_eta)):
         if asked and asked > details[name]:  # type: ignore[operator]
             journal.warn(
@@ -151,23 +157,30 @@ def prepare(
 
 
 def _moments(
-    ensemble: Ensemble, settings: Pickle, sizes: Sizes, weights: Floats
-) -> tuple[Moments, float | None]:
-    """u's moments, and the share of the target in them if they are shrunk."""
+    ensemble: Ensemble, settings: Pickle, sizes: Sizes, wells: Wells
+) -> tuple[Moments, Record]:
+    """u's moments, with the target's share if they are shrunk, or the levels that made them."""
+    weights = wells.weights
+    if settings.covariance == "multilevel":
+        terms = (sizes.u.count or _MOST_TERMS) + min(len(wells.offsets), MANY) + _SPARE_TERMS
+        moments, levels = multilevel_moments(ensemble, sizes.members, terms, wells.scales)
+        return moments, {"levels": levels}
     problem, prior, partition = ensemble.problem, ensemble.prior, ensemble.problem.states.partition
     is_small = weights.size <= min(DENSE_CELLS, 2 * sizes.members) and ensemble.model.thread_safe
+    is_small &= len(wells.offsets) <= 4 * MANY
     if settings.covariance == "moments":
-        return ensemble.first_order(), None
+        return ensemble.first_order(), {}
     if problem.ensemble is not None:
         snapshots = partition.own(problem.ensemble[:, ensemble.states])
     elif settings.covariance == "ensemble" and is_small and prior.field.covariance.name == "dense":
-        return ensemble.dense(sizes.members), None
+        return ensemble.dense(sizes.members), {}
     else:
         snapshots = ensemble.snapshots(sizes.members)
     moments = of_snapshots(partition.gather, snapshots)
     if settings.covariance == "shrinkage":
-        return shrink(partition, moments, ensemble.first_order(), weights)
-    return moments, None
+        moments, share = shrink(partition, moments, ensemble.first_order(), weights)
+        return moments, {"shrinkage": share}
+    return moments, {}
 
 
 def _mean_squared_diagonal(ensemble: Ensemble, typical: Floats, kept: Bools) -> float:

@@ -9,7 +9,8 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Auto, Settings
 from fem_pickle.fields.covariances.choice import DENSE_CELLS
-from fem_pickle.inversion.estimators.members import require, require_members
+from fem_pickle.inversion.descent.data_covariance import MANY
+from fem_pickle.inversion.estimators.members import require, require_levels, require_members
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.inversion.store import Store
 from fem_pickle.models.interface import HasResidual
@@ -28,6 +29,7 @@ class Pickle(Settings):
         atol: Likewise, as an integral of the variance over the domain.
         ensemble: Members behind u's covariance.
         covariance: "shrinkage" blends a small ensemble with the first-order "moments".
+            "multilevel" solves most members on coarser grids.
         gamma: The weight of the coefficients against the residual, in the paper's convention.
         residual: "plain" is each cell's flux balance. "solved" multiplies it by the inverse of the
             kriged field's matrix, which puts it in units of u.
@@ -41,7 +43,7 @@ class Pickle(Settings):
     rtol: Annotated[float, Field(gt=0, lt=1)] | None = None
     atol: PositiveFloat | None = None
     ensemble: Annotated[int, Field(ge=2)] | None = None
-    covariance: Literal["ensemble", "shrinkage", "moments"] = "ensemble"
+    covariance: Literal["ensemble", "shrinkage", "moments", "multilevel"] = "ensemble"
     gamma: PositiveFloat | Auto = "auto"
     residual: Literal["auto", "plain", "solved"] = "auto"
     subsample: PositiveInt = 1
@@ -78,7 +80,7 @@ def choose_sizes(cells: int, wells: int, settings: Pickle, is_costly: bool = Fal
             return Truncation(None, settings.rtol, settings.atol)
         return Truncation(most, _DEFAULT_RTOL)
 
-    needed = 2 * (wells + min(settings.n_eta or most_eta, cells))
+    needed = 2 * (min(wells, MANY) + min(settings.n_eta or most_eta, cells))
     # Beyond the dense path the members are kept, and their cross product costs their square.
     usual = 5000 if cells <= DENSE_CELLS else int(min(2000, 5e7 / cells))
     members = settings.ensemble or max(needed, 0 if is_costly else usual)
@@ -107,8 +109,15 @@ def sizes_for(problem: InverseProblem, settings: Pickle, store: Store | None = N
         sizes, key = replace(sizes, members=len(problem.ensemble)), "len(ensemble)"
         if settings.covariance == "moments":
             raise InputError("covariance = 'moments' would ignore the given ensemble. Drop one.")
-    if settings.covariance == "ensemble" and not is_sketched(problem, settings, store):
+    if settings.covariance == "multilevel":
+        require_levels(problem)
+    if settings.covariance in ("ensemble", "multilevel") and not is_sketched(
+        problem, settings, store
+    ):
         require_members(
-            sizes.members, len(problem.readings), key, ", or set pickle.covariance = 'shrinkage'"
+            sizes.members,
+            min(len(problem.readings), MANY),
+            key,
+            ", or set pickle.covariance = 'shrinkage'",
         )
     return sizes

@@ -25,7 +25,7 @@ _FLOOR = 1e-13
 
 @dataclass(frozen=True)
 class StateExpansion:
-    """u = mean + (samples − mean at the wells) @ gain + coefficients @ modes.
+    """u = mean + `conditioned`(samples − mean at the wells) + coefficients @ modes.
 
     Nothing here depends on the samples' values, so new readings can reuse all of it.
     """
@@ -33,6 +33,13 @@ class StateExpansion:
     mean: Floats  # (states, entries)
     gain: Floats  # (samples, states, own entries)
     expansion: Expansion  # modes of shape (terms, states, own entries)
+    # Of more samples than members: the combinations (samples, rows of `gain`) that those can tell.
+    combinations: Floats | None = None
+
+    def conditioned(self, surprise: Floats) -> Floats:
+        """The change of u for changes of the samples, in the last index."""
+        combined = surprise if self.combinations is None else surprise @ self.combinations
+        return np.tensordot(combined, self.gain, 1)
 
     def record(self) -> Record:
         expansion = self.expansion
@@ -42,12 +49,12 @@ class StateExpansion:
             "total": expansion.total,
             "local": self.gain,
             "local modes": expansion.modes,
-        }
+        } | ({} if self.combinations is None else {"combinations": self.combinations})
 
     @classmethod
     def of(cls, record: Record) -> "StateExpansion":
         expansion = Expansion(record["local modes"], record["eigenvalues"], record["total"])
-        return cls(record["mean"], record["local"], expansion)
+        return cls(record["mean"], record["local"], expansion, record.get("combinations"))
 
 
 def expand_states(
@@ -65,10 +72,13 @@ def expand_states(
         noise: The samples' error variances.
         weights: Of shape (states, entries): the roots of the inner product's weights.
     """
-    expand = _from_covariance if moments.factor is None else _from_factor
-    gain, values, modes, variance = expand(partition, moments, probe, noise, weights, truncation)
+    parts, combinations = (partition, moments, probe, noise, weights, truncation), None
+    if moments.factor is None:
+        gain, values, modes, variance = _from_covariance(*parts)
+    else:
+        gain, values, modes, variance, combinations = _from_factor(*parts)
     total = float(np.sum(variance * weights**2))
-    return StateExpansion(moments.mean, gain, Expansion(modes, values, total))
+    return StateExpansion(moments.mean, gain, Expansion(modes, values, total), combinations)
 
 
 def _from_covariance(
@@ -108,7 +118,7 @@ def _from_factor(
     noise: Floats,
     weights: Floats,
     cut: Truncation,
-) -> tuple[Floats, Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Floats, Floats, Floats | None]:
     """The SVD of the conditioned factor, through its cross product summed over ranks."""
     factor = np.asarray(moments.factor)
     shape, columns = factor.shape[1:], factor.reshape(len(factor), math.prod(factor.shape[1:]))
@@ -120,7 +130,10 @@ def _from_factor(
     removed = directions * (1 - (1 + strengths**2) ** -0.5)
     to_gain = (mixing.T / errors[:, None]) * (strengths / (1 + strengths**2))
 
-    gain, variance = np.empty((len(noise), columns.shape[1])), np.empty(columns.shape[1])
+    combinations = None
+    if len(noise) > len(factor):
+        combinations, to_gain = to_gain, np.eye(len(factor))
+    gain, variance = np.empty((len(to_gain), columns.shape[1])), np.empty(columns.shape[1])
     cross, unconditioned = np.zeros((len(factor),) * 2), 0.0
     for cells in blocks(columns.shape[1], 512):
         seen = directions.T @ columns[:, cells]
@@ -143,4 +156,5 @@ def _from_factor(
         values,
         modes.reshape(len(modes), *shape),
         whole_variance,
+        combinations,
     )

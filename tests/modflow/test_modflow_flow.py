@@ -72,6 +72,32 @@ def test_states_have_a_row_for_every_node_in_world_coordinates(tmp_path):
     np.testing.assert_allclose(states["z"], grid.zcellcenters.ravel())
 
 
+def test_forms_that_modflow_reads_and_flopy_does_not(tmp_path):
+    plain = fp.Modflow(build(tmp_path, "arrays")).solve().heads
+    (tmp_path / "site.ic").write_bytes(
+        b"# d\xe9but\r\nBEGIN GRIDDATA\r\nstrt\r\nINTERNAL\r\n"
+        + b"8*2.6D+01, 26\r\n" * 24
+        + b"END GRIDDATA\r\n"
+    )
+    edit(tmp_path / "site.rcha", r"FACTOR +1.0", "FACTOR 0.0")  # which stands for none
+    edit(tmp_path / "site.ghb", "3 1 9 ", "3,1,9,")
+    np.testing.assert_allclose(fp.Modflow(tmp_path).solve().heads, plain, atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "words"),
+    [
+        ("site.rcha", r"\n  share[\s\S]*?END", "\nEND", "period 1 lacks the array SHARE"),
+        ("site.npf", r"CONSTANT +1\n", "CONSTANT 2\n", "ICELLTYPE is above 1"),
+    ],
+)
+def test_quirks_of_modflow_are_refused(tmp_path, name, old, new, words):
+    build(tmp_path, "arrays multiplier hfb")
+    edit(tmp_path / name, old, new)
+    with pytest.raises(fp.InputError, match=words):
+        fp.Modflow(tmp_path)
+
+
 def test_all_that_cannot_be_reproduced_is_named_at_once(tmp_path):
     build(tmp_path, "stream")
     more = "LAK6 a.lak\nUZF6 a.uzf\nMAW6 a.maw\nMVR6 a.mvr\nGNC6 a.gnc\nEND packages"

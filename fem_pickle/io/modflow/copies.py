@@ -22,6 +22,12 @@ def input_files(folder: Path) -> dict[str, bytes]:
     return copier.files
 
 
+def write_files(files: dict[str, bytes], folder: Path) -> None:
+    for name, data in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(data)
+
+
 class _Copier:
     def __init__(self, folder: Path) -> None:
         self._folder, self.files = folder, dict[str, bytes]()

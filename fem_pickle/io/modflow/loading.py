@@ -2,8 +2,10 @@
 
 import contextlib
 import io
+import re
+import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,36 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
+from fem_pickle.io.modflow.copies import write_files
 from fem_pickle.io.modflow.survey import Listed, Survey
+
+# What MODFLOW reads and FloPy does not, or reads otherwise, and the plain way to write it.
+_FORMS: list[tuple[bytes, str, Any]] = [
+    (b",", r"(?m)^[ \t]*[-+.\d][^'\"\n]*", lambda line: line[0].replace(",", " ")),
+    (b"", r"(\.\d*)[dD](?=[-+]?\d+(?!\S))", r"\1e"),
+    (b"*", r"(?<!\S)(\d{1,8})\*([-+.\d]\S*)", lambda run: " ".join([run[2]] * int(run[1]))),
+    (b"", r"(?i)factor[ \t]+[0.]+(e[-+]?\d+)?(?!\S)", "FACTOR 1"),
+]
+
+
+@contextlib.contextmanager
+def tidied(files: dict[str, bytes]) -> Iterator[Path]:
+    """A folder with a copy of a simulation's files, in the forms that FloPy knows."""
+
+    def tidy(data: bytes) -> bytes:
+        if b"\0" in data:  # binary
+            return data
+        text = data.decode("utf-8-sig", "replace")
+        for sign, form, plain in _FORMS:
+            text = re.sub(form, plain, text) if sign in data else text
+        return text.encode()
+
+    with tempfile.TemporaryDirectory(prefix="fem-pickle-") as folder:
+        write_files({name: tidy(data) for name, data in files.items()}, Path(folder))
+        try:
+            yield Path(folder)
+        except InputError as error:
+            raise InputError(str(error).replace(f"{folder}/", "")) from None
 
 
 @contextlib.contextmanager
@@ -39,13 +70,13 @@ def through_flopy(path: Path) -> Iterator[None]:
 class Loaded:
     """Use it within `through_flopy`."""
 
-    def __init__(self, survey: Survey, kinds: Sequence[str] | None = None) -> None:
+    def __init__(self, survey: Survey, folder: Path) -> None:
         from flopy.mf6 import MFSimulation
 
-        wanted = {each.kind for each in survey.packages} - {"oc", "obs"} if kinds is None else kinds
-        wanted = [*wanted, *(f"{kind}a" for kind in wanted if kind in ("rch", "evt"))]
+        kinds = {each.kind for each in survey.packages} - {"oc", "obs"}
+        wanted = [*kinds, *(f"{kind}a" for kind in kinds if kind in ("rch", "evt"))]
         self.simulation = MFSimulation.load(
-            sim_ws=survey.folder, verbosity_level=0, load_only=wanted, use_pandas=False
+            sim_ws=folder, verbosity_level=0, load_only=wanted, use_pandas=False
         )
         self._packages = self.simulation.get_model().packagelist
 

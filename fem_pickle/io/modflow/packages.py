@@ -141,6 +141,11 @@ def _arrays(
     for period in periods:
         rows = file.periods[period].rows()
         said = {row[0].lower(): row[1:] for row in rows if row[0][:1].isalpha()}
+        if "multiplier" in wanted and wanted["multiplier"] not in said:
+            raise InputError(
+                f"{file.path}, period {period + 1} lacks the array {wanted['multiplier'].upper()}, "
+                "which some versions of MODFLOW then keep and others set to zero. Add it there."
+            )
         if (name := f"i{listed.kind}") in said:
             layers = np.ravel(getattr(package, name).get_data(period, apply_mult=True)).astype(int)
         for key, name in (each for each in wanted.items() if each[1] in said):

@@ -11,7 +11,7 @@ from fem_pickle.base.errors import InputError
 from fem_pickle.base.units import Units
 from fem_pickle.io.modflow.blocks import located, number_of
 from fem_pickle.io.modflow.copies import input_files
-from fem_pickle.io.modflow.loading import Loaded, array_of, through_flopy
+from fem_pickle.io.modflow.loading import Loaded, array_of, through_flopy, tidied
 from fem_pickle.io.modflow.packages import read_barriers, read_stress
 from fem_pickle.io.modflow.reaches import read_stream
 from fem_pickle.io.modflow.survey import STRESSES, Listed, Survey, survey
@@ -45,8 +45,9 @@ class Simulation:
 def read_simulation(path: Path) -> Simulation:
     files = survey(path)
     try:
-        inputs, arrays = _inputs(files)
         copies = input_files(files.folder)
+        with tidied(copies) as folder:
+            inputs, arrays = _inputs(files, folder)
     except OSError as error:
         raise InputError(f"{path}: a file of the model cannot be read ({error}).") from None
     grid, control = _needed(files, "dis", "disv"), files.only("oc")
@@ -64,9 +65,9 @@ def read_simulation(path: Path) -> Simulation:
     )
 
 
-def _inputs(files: Survey) -> tuple[Inputs, dict[str, Floats]]:
+def _inputs(files: Survey, tidy: Path) -> tuple[Inputs, dict[str, Floats]]:
     with through_flopy(files.model.path):
-        loaded = Loaded(files)
+        loaded = Loaded(files, tidy)
 
     def read(listed: Listed, reader: Any, *more: Any) -> Any:
         with through_flopy(listed.file.path):
@@ -96,6 +97,14 @@ def _inputs(files: Survey) -> tuple[Inputs, dict[str, Floats]]:
             f"{files.model.path}: MODFLOW takes neither PERCHED nor VARIABLECV with NEWTON. Remove "
             "one or the other."
         )
+    if hfb and not inputs.is_newton:
+        kinds = read(_needed(files, "npf"), _cells, layout, "icelltype", 0)
+        for barriers in filter(None, inputs.barriers):
+            if (kinds[layout.sideways.pairs[:, barriers.edges]] > 1).any():
+                raise InputError(
+                    f"{hfb.file.path}: without NEWTON, MODFLOW treats a barrier otherwise beside a "
+                    "cell whose ICELLTYPE is above 1, and that is not reproduced. Set it to 1."
+                )
     arrays = read(_needed(files, "npf"), _arrays, layout, "k", "k22", "k33")
     return inputs, arrays | (read(sto, _arrays, layout, "ss", "sy") if sto else {})
 

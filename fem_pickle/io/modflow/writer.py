@@ -9,7 +9,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.io.modflow import rewriting
 from fem_pickle.io.modflow.blocks import array_text, arrays_in
-from fem_pickle.io.modflow.copies import input_files
+from fem_pickle.io.modflow.copies import input_files, write_files
 from fem_pickle.io.modflow.reader import Simulation
 from fem_pickle.io.modflow.survey import Listed, survey
 from fem_pickle.models.modflow.doubts import KEY, Doubts
@@ -56,7 +56,7 @@ def write_simulation(
     simulation: Simulation, factors: Factors, values: Floats, directory: Path
 ) -> None:
     """For a vector of the model's parameters, into a new folder. On one rank."""
-    _write_files(simulation.files, directory)
+    write_files(simulation.files, directory)
     files, knobs = survey(directory), factors.knobs.at(values).knobs
     inputs, own = simulation.inputs, simulation.arrays
 
@@ -87,13 +87,7 @@ def write_simulation(
     # Files that only the old values were kept in would mislead.
     kept = input_files(directory)
     shutil.rmtree(directory)
-    _write_files(kept, directory)
-
-
-def _write_files(files: dict[str, bytes], directory: Path) -> None:
-    for name, data in files.items():
-        (directory / name).parent.mkdir(parents=True, exist_ok=True)
-        (directory / name).write_bytes(data)
+    write_files(kept, directory)
 
 
 def _replace_arrays(listed: Listed, arrays: dict[str, Floats], shape: tuple[int, ...]) -> None:

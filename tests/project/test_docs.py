@@ -28,6 +28,12 @@ def test_the_equation_example_runs(tmp_path, monkeypatch):
     assert errors["log_k"]["rmse"] < 0.7 * errors["kriging"]["log_k"]["rmse"]
 
 
+def test_the_pumping_example_runs():
+    text, names = (ROOT / "docs/pumping-test.md").read_text(), {}
+    exec(re.search(r"```python\n(.*?)```", text, re.S)[1], names)
+    assert names["estimate"].parameters["k"].value == pytest.approx(200, rel=0.02)
+
+
 def test_every_case_key_is_documented():
     def keys(model):
         for name, field in model.model_fields.items():

@@ -24,6 +24,11 @@ from fem_pickle.models.digest import digest
 
 # Fewer samples of log_k than this cannot determine a kernel alone.
 _FEW = 10
+TOO_WILD = (
+    "The readings ask for more uneven ground than is plausible. That stands in for something "
+    "that the model lacks, such as layers, fractures or a delayed yield. Predictions at these "
+    "wells may hold, but do not take the field or the uncertain numbers at face value."
+)
 _OPENING = "opening "
 
 
@@ -186,7 +191,7 @@ def _choose(
     data = problem if use_u else replace(problem, readings=problem.readings.where(np.empty(0, int)))
     record["first"] = first = {"kernel": asdict(kernel), "mean": mean, "held": not may_use_all}
     fit = None
-    if joint or problem.fits_errors:
+    if (joint or problem.fits_errors) and len(data.log_k) + len(data.readings):
         start = start_of(data, first)
         if opening:
             opened = context.store.cached(
@@ -254,7 +259,10 @@ def _doubts_from_evidence(problem: InverseProblem, fit: JointFit) -> list[str]:
                 f"The data determine the fitted {name} ({value:.3g}) to no better than a factor "
                 f"of {math.exp(error):.0f}. Set prior.{name} if it is known."
             )
-            notes += _at_bound(name, value, lower, upper) or [vague] * (error > 1)
+            if name == "std" and len(problem.log_k) == 0 and value > upper / 1.02:
+                notes.append(TOO_WILD)
+            else:
+                notes += _at_bound(name, value, lower, upper) or [vague] * (error > 1)
     if fit.scatter.any():
         scatter = np.median(np.hypot(fit.scatter, problem.readings.std))
         notes.append(

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fem_pickle.base.errors import list_names
+from fem_pickle.inversion.prior.selection import TOO_WILD
 
 _SENTENCES = {
     "yes": "This run can be believed, within its error bars.",
@@ -41,6 +42,9 @@ def verdict(summary: Mapping[str, Any], doubts: Sequence[str]) -> dict[str, Any]
         fate = "Discounted" if discounted else "Fitted as stated"
         slight.append(f"{fate}, at odds with all other data: {list_names(flagged, 4)}.")
         steps.append(f"Check {list_names(flagged, 4)} for a slip in the value or the place.")
+    if TOO_WILD in summary["warnings"]:
+        slight.append(TOO_WILD)
+        steps.append("Add samples of log_k, or compare with the method uniform.")
     weak = [each for each in summary["predictions"] if each["advice"]]
     for each in weak[:_MOST_NAMED]:
         slight.append(f"The data say little about '{each['name']}'.")

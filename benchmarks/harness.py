@@ -51,15 +51,20 @@ class Measured:
 
 
 def run(
-    case: Path, *words: object, ranks: int | None = None, threads: int | None = None
+    case: Path,
+    *words: object,
+    ranks: int | None = None,
+    threads: int | None = None,
+    checkout: str | None = None,
 ) -> Measured:
-    """`fem-pickle run --no-report`, which must converge."""
+    """`fem-pickle run --no-report`, which must converge. A `checkout` is another version's."""
     mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     launcher = [] if ranks is None else [mpiexec, "-n", ranks]
     with tempfile.TemporaryDirectory() as notes, tempfile.TemporaryDirectory() as out:
         command = [
             *launcher,
             sys.executable,
+            "-P",
             "-c",
             _WEIGHED,
             notes,
@@ -71,6 +76,7 @@ def run(
             *words,
         ]
         environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+        environment |= {"PYTHONPATH": checkout} if checkout else {}
         started = time.perf_counter()
         subprocess.run(
             list(map(str, command)), check=True, env=environment, stdout=subprocess.DEVNULL

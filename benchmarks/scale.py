@@ -1,8 +1,10 @@
 """Time and memory against cells and ranks.
 
-    python benchmarks/scale.py cells | ranks | million | cube | hanford CASES
+    python benchmarks/scale.py cells | ranks | million | cube | multilevel | hanford CASES
+    python benchmarks/scale.py against CHECKOUT CASE.toml ...
 
-CASES holds hanford, hanford-4x and hanford-16x, each with a case.toml.
+CASES holds hanford, hanford-4x and hanford-16x, each with a case.toml. CHECKOUT is the folder of
+another version of this repository.
 """
 
 import os
@@ -96,8 +98,50 @@ def hanford(_scratch: Path) -> None:
     print(f"time grows as cells^{np.log(last / first) / np.log(16):.2f}")
 
 
+def against(_scratch: Path) -> None:
+    """The two versions take turns, for as many rounds as fit into a minute."""
+    for case in map(Path, sys.argv[3:]):
+        for checkout in (sys.argv[2], None):  # compiles their kernels
+            run(case, "--method", "kriging", checkout=checkout)
+        rounds = [(run(case, checkout=sys.argv[2]), run(case))]
+        while len(rounds) < min(5, 60 / rounds[0][0].wall):
+            rounds.append((run(case, checkout=sys.argv[2]), run(case)))
+        times = [
+            [(each.summary["seconds"]["total"], each.wall) for each in pair] for pair in rounds
+        ]
+        total, wall = np.median([np.divide(*pair) for pair in times], axis=0)
+        theirs, ours = rounds[-1]
+        print(
+            f"{theirs}\n{ours}\n    {total:.2f} times as fast (whole process {wall:.2f}), at "
+            f"{ours.error() / theirs.error():.3f} of the error",
+            flush=True,
+        )
+
+
+def multilevel(scratch: Path) -> None:
+    """The two ensembles on 128 × 128 cells, for three seeds."""
+    case = box_case(scratch, [128, 128], "[pickle]\nrefine = false\n")
+    for seed in range(3):
+        plain, levels = (
+            run(case, "--set", f"seed={seed}", "--set", f"pickle.covariance={name}")
+            for name in ("ensemble", "multilevel")
+        )
+        times = [
+            [each.summary["seconds"][n] for n in ("ensemble", "total")] for each in (plain, levels)
+        ]
+        stage, total = np.divide(*times)
+        print(
+            f"{plain}\n{levels}\n    {levels.summary['settings']['pickle']['levels']}\n"
+            f"    ensemble {stage:.1f} times as fast (total {total:.1f}), at "
+            f"{levels.error() / plain.error():.3f} of the error",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cells, ranks, million, cube, hanford)}
+    parts = {
+        part.__name__: part for part in (cells, ranks, million, cube, hanford, against, multilevel)
+    }
     if len(sys.argv) < 2 or sys.argv[1] not in parts:
         sys.exit(__doc__)
     with tempfile.TemporaryDirectory() as folder:

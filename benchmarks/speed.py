@@ -40,7 +40,7 @@ def report(title: str, theirs: list[dict], ours: list[Measured]) -> None:
     print(f"{title}: error {error:.4f} (SciPy {theirs[0]['error']:.4f}), {peak:.0f} MB a rank")
     slow = [each["seconds"] | {"whole process": each["wall"]} for each in theirs]
     fast = [each.summary["seconds"] | {"whole process": each.wall} for each in ours]
-    for stage in slow[0]:
+    for stage in (stage for stage in slow[0] if stage in fast[0]):
         times = np.array([[each[stage] for each in rounds] for rounds in (slow, fast)])
         first, second = np.median(times, axis=1)
         least, median, most = np.quantile(times[0] / times[1], [0, 0.5, 1])
@@ -71,13 +71,20 @@ def main(scratch: Path) -> None:
     ]
     for number, case in enumerate(cases):
         # A machine's speed drifts, so the programs take turns.
-        theirs, on_threads, on_ranks = [], [], []
+        theirs, on_threads, on_ranks, default, direct = [], [], [], [], []
         for _ in range(ROUNDS):
             on_threads.append(typical(case))
             theirs.append(baseline(case, "pickle"))
+            default.append(typical(case, "--set", "pickle={}"))
+            direct.append(typical(case, "--method", "ckle-map"))
             on_ranks.append(typical(case, ranks=2))
-        report(f"{case.parent.name}, PICKLE", theirs, on_threads)
-        report(f"{case.parent.name}, PICKLE on 2 ranks", theirs, on_ranks)
+        report(f"{case.parent.name}, the default", theirs, default)
+        seconds = [
+            [each.summary["seconds"]["total"] for each in runs] for runs in (default, direct)
+        ]
+        print(f"  {np.median(np.divide(*seconds)):.2f} times as long as ckle-map")
+        report(f"{case.parent.name}, the paper's settings", theirs, on_threads)
+        report(f"{case.parent.name}, the same on 2 ranks", theirs, on_ranks)
         ours = typical(case, "--method", "map")
         report(f"{case.parent.name}, H1 MAP", [baseline(case, "map")], [ours])
         print(f"{case.parent.name}, first run and reuse: the paper's settings, then the defaults")

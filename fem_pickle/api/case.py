@@ -46,7 +46,7 @@ from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 type PathName = str | PathLike[str]
 
 # Below this many cells × readings, only the ensemble has work enough for several threads.
-_SMALL = 3e5
+_SMALL = 3e6
 
 
 @dataclass(frozen=True)

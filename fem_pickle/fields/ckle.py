@@ -36,7 +36,10 @@ def expand(field: ConditionedField, volumes: Floats, truncation: Truncation) -> 
     own_weights = partition.own(weights)
     total = float(field.variance @ volumes)
     floor = 1e-13 * field.covariance.kernel.variance * float(volumes.sum())
-    if isinstance(field.covariance, DenseCovariance):
+    # A few terms are found sooner than the conditioned matrix is made.
+    if isinstance(field.covariance, DenseCovariance) and 30 * (truncation.count or 1e9) > len(
+        volumes
+    ):
         # An exact sample's cell has only the jitter left, and the cost is cubic in the others.
         varying = np.ones(len(volumes), dtype=bool)
         varying[field.cells[field.noise <= 2 * JITTER * field.covariance.kernel.variance]] = False

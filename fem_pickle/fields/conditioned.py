@@ -8,8 +8,8 @@ import scipy.linalg
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.covariances.operators import JITTER, Covariance, DenseCovariance
-from fem_pickle.numerics.blas import add_outer_products
-from fem_pickle.numerics.cores import product
+from fem_pickle.numerics.blas import add_outer_products, divide_rows
+from fem_pickle.numerics.cores import product, subtract_product
 from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.ranks import blocks
 from fem_pickle.numerics.streams import generator
@@ -61,9 +61,11 @@ class ConditionedField:
             applied = self.covariance.apply_one(self.partition, local)
         else:
             applied = self.partition.map(self.covariance.apply, local, self.covariance.batch)
-        seen = self.partition.sum(local @ self.explained.T)
-        for cells in blocks(applied.shape[-1], 4096 if local.ndim > 1 else len(local) + 1):
-            applied[..., cells] -= seen @ self.explained[:, cells]
+        if local.ndim == 1:
+            return applied - self.partition.sum(self.explained @ local) @ self.explained
+        subtract_product(
+            applied, self.partition.sum(product(local, self.explained.T)), self.explained
+        )
         return applied
 
     def project(self, local: Floats) -> Floats:
@@ -110,5 +112,7 @@ class ConditionedField:
 
     def _condition(self, fields: Floats, errors: Floats) -> Floats:
         sampled = self.partition.take(fields, self.cells) + errors * np.sqrt(self.noise)
-        fields -= self.whiten(sampled.T).T @ self.explained
+        whitened = np.ascontiguousarray(sampled)
+        divide_rows(whitened, self.root)
+        subtract_product(fields, whitened, self.explained)
         return fields

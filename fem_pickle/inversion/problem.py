@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.fields.conditioned import ConditionedField
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.store import Store
@@ -36,6 +37,7 @@ class _LastSolution:
 
     def __init__(self) -> None:
         self.kept: tuple[ForwardModel, Floats, Linearised] | None = None
+        self.field: tuple[object, ConditionedField] | None = None  # nor condition the same prior
 
     def at(self, model: ForwardModel, values: Floats) -> Linearised | None:
         kept = self.kept

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from scipy.sparse import csr_array
 
-from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.arrays import Floats, Ints, Singles
 from fem_pickle.models.spaces import Parameters, States
 from fem_pickle.numerics.partition import Partition
 
@@ -146,6 +146,17 @@ class HasEnsemble(Protocol):
         """Free what was kept from one call of `ensemble` for the next."""
 
     def read(self, states: Floats, values: Floats) -> Read: ...
+
+
+@runtime_checkable
+class HasSingles(Protocol):
+    """What an ensemble may offer on top, for speed: members in single precision."""
+
+    @property
+    def solves_singles(self) -> bool: ...
+
+    def departures(self, members: Singles, states: Ints, typical: Floats, out: Singles) -> None:
+        """Fill `out` with the members' states less the typical ones."""
 
 
 class Level(Protocol):

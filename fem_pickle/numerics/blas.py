@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Floats, Singles
 
 type _Argument = bytes | int | float | np.ndarray
 
@@ -23,6 +23,22 @@ def add_outer_products(lower: Floats, rows: Floats, weight: float = 1.0) -> None
     if count and size:
         update = size, count, float(weight), rows, stride, 1.0, *_matrix(lower)
         _call("blas", "dsyrk", b"L", form, *update)
+
+
+def add_mirrored_products(lower: Floats, first: Floats, second: Floats) -> None:
+    """Add firstᵀ second and its transpose likewise, for rows of the same shape."""
+    count, size = first.shape
+    operands = *_matrix(np.asfortranarray(first.T)), *_matrix(np.asfortranarray(second.T))
+    _call("blas", "dsyr2k", b"L", b"N", size, count, 1.0, *operands, 1.0, *_matrix(lower))
+
+
+def outer_products_of_singles(lower: Singles, rows: Singles) -> None:
+    """Overwrite the lower triangle of a matrix in Fortran order with rowsᵀ rows."""
+    count, size = rows.shape
+    if lower.shape != (size, size) or not (lower.flags.f_contiguous and rows.flags.c_contiguous):
+        raise TypeError("BLAS needs contiguous rows that fit the matrix.")
+    one, zero = np.ones(1, np.float32), np.zeros(1, np.float32)
+    _call("blas", "ssyrk", b"L", b"N", size, count, one, rows, size, zero, lower, size)
 
 
 def symmetric_operator(lower: Floats) -> Callable[[Floats], Floats]:

@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.numerics.cgroups import core_limit
-from fem_pickle.numerics.ranks import ranks_on_node, split
+from fem_pickle.numerics.ranks import blocks, ranks_on_node, split
 
 _threads: ContextVar[int] = ContextVar("threads", default=1)
 _blas = cache(ThreadpoolController)
@@ -95,6 +95,15 @@ def product(left: Floats, right: Floats) -> Floats:
     out = np.empty((len(left), right.shape[1]))
     thread_map(lambda rows: np.matmul(left[rows], right, out=out[rows]), split(len(out), threads()))
     return out
+
+
+def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
+    """Likewise, a block of columns at a time, so that no copy of the target is made."""
+
+    def subtract(columns: slice) -> None:
+        target[:, columns] -= left @ right[:, columns]
+
+    thread_map(subtract, blocks(right.shape[1], 256), serial=left.size * right.shape[1] < 2e7)
 
 
 def gram(rows: Floats) -> Floats:

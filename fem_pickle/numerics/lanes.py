@@ -2,7 +2,7 @@
 
 LLVM's loop vectoriser does not keep blocks of such numbers in registers; a vector type does. An
 array's type tells its width: a row of shape (LANES,) is one such number, and so is a row of shape
-(2, LANES).
+(2, LANES). In single precision a row holds twice as many.
 """
 
 import operator
@@ -21,13 +21,13 @@ LANES = 4
 
 
 class _Lanes(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(name=f"Lanes{width}")
+    def __init__(self, width: int, bits: int = 64) -> None:
+        self.width, self.bits = width, bits
+        super().__init__(name=f"Lanes{width}x{bits}")
 
     @property
     def vector(self) -> Any:
-        return ir.VectorType(ir.DoubleType(), self.width)
+        return ir.VectorType(ir.DoubleType() if self.bits == 64 else ir.FloatType(), self.width)
 
 
 @register_model(_Lanes)
@@ -44,12 +44,15 @@ def aligned(count: int, wide: bool = False) -> Floats:
 
 
 def _row_type(array: Any) -> Any:
-    return types.float64 if array.ndim == 1 else _Lanes(LANES * (array.ndim - 1))
+    bits = array.dtype.bitwidth
+    return types.float64 if array.ndim == 1 else _Lanes(LANES * (array.ndim - 1) * 64 // bits, bits)
 
 
 def _broadcast(builder: Any, kind: _Lanes, value: Any) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
+    if kind.bits == 32:
+        value = builder.fptrunc(value, ir.FloatType())
     first = builder.insert_element(ir.Constant(kind.vector, None), value, ir.IntType(32)(0))
     mask = ir.Constant(ir.VectorType(ir.IntType(32), kind.width), None)
     return builder.shuffle_vector(first, first, mask)
@@ -96,7 +99,8 @@ def sqrt(_: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         kind = context.get_value_type(value)
-        name = f"llvm.sqrt.v{value.width}f64" if isinstance(value, _Lanes) else "llvm.sqrt.f64"
+        shape = f"v{value.width}f{value.bits}" if isinstance(value, _Lanes) else "f64"
+        name = f"llvm.sqrt.{shape}"
         root = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
         return builder.call(root, arguments)
 

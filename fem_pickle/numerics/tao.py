@@ -30,6 +30,9 @@ class Curvature:
 class Objective(ABC):
     """A function of a vector that all ranks hold whole. Its methods are collective."""
 
+    # Whether a step that brings what was promised, within the tolerance, is the last.
+    trusts_promises = False
+
     @abstractmethod
     def value(self, x: Floats) -> float: ...
 
@@ -115,7 +118,14 @@ def minimise(
             history.append(current)
         # A solver that the user chose may make no promises; then it stops when it stalls.
         fall = history[-2] - current if step and not curvature else math.inf
-        if near_enough() or slope == 0 or fall <= 1e-3 * (tolerance + relative * current):
+        surprise = abs(history[-2] - current - promised[0]) if step else math.inf
+        is_kept = objective.trusts_promises and surprise <= tolerance / 2
+        if (
+            near_enough()
+            or is_kept
+            or slope == 0
+            or fall <= 1e-3 * (tolerance + relative * current)
+        ):
             tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
         if step >= tao.getMaximumIterations() and tao.getConvergedReason() == 0:
             tao.setConvergedReason(PETSc.TAO.Reason.DIVERGED_MAXITS)

@@ -1,6 +1,7 @@
 """The choice of covariance operator for a mesh."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.covariances.operators import Covariance, DenseCovariance
@@ -23,7 +24,7 @@ def covariance_builder(
         coarse: Give up some accuracy for speed, as suits a search among kernels.
     """
     if dense:
-        return lambda kernel: DenseCovariance(kernel, points)
+        return lru_cache(1)(lambda kernel: DenseCovariance(kernel, points))
     # These load SciPy's FFT and trees, which small cases should not wait for.
     from fem_pickle.fields.covariances.coarsened import CoarsenedCovariance, Coarsening
     from fem_pickle.fields.covariances.lattice import Lattice, LatticeCovariance

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg.blas import dtrmm
+from scipy.linalg.blas import dsymv, dtrmm
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.kernels import Kernel
@@ -96,6 +96,10 @@ class DenseCovariance(Covariance):
 
     def apply(self, fields: Floats) -> Floats:
         return product(fields, self.matrix)
+
+    def apply_one(self, partition: Partition, local: Floats) -> Floats:
+        """It reads one triangle, and memory sets the pace."""
+        return partition.own(dsymv(1.0, self.matrix.T, partition.gather(local)))
 
     def project(self, partition: Partition, local: Floats) -> Floats:
         """One triangle of the matrix gives half of the result, and that half's mirror the rest."""

@@ -147,6 +147,8 @@ class Search:
 class GaussianMap(Objective):
     """f(a), for readings of these error variances."""
 
+    trusts_promises = True
+
     def __init__(self, search: Search, variances: Floats) -> None:
         self.search, self.prior, self.variances = search, search.prior, variances
         self.partition, self.observed = search.problem.partition, search.problem.readings.values

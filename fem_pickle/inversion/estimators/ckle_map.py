@@ -41,6 +41,8 @@ def refine(
     """The estimate from the multipliers `start`, timed and saved as `stage`."""
     search = Search(problem, prior.gaussian, prior.link)
     with context.journal.stage(stage):
+        if context.uncertainty:
+            prior.field.covariance.expect_draws()
         scales = prior.scales(problem)
         latent = None if start is None else prior.gaussian.mean + search.covary(start)
         stages = tempering(

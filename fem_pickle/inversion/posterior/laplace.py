@@ -11,6 +11,7 @@ from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.inversion.descent.data_covariance import DataCovariance
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import Errors
+from fem_pickle.numerics.cores import product, subtract_product
 from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.ranks import blocks
 
@@ -131,14 +132,16 @@ class Laplace:
             fields = self.prior.with_numbers(self.prior.field.spanning(seed, count, exact))
         if self.covariance is None:
             return _stacked(fields, self._mean_doubt)
-        seen, readings = self.partition.sum(self.covariance.rows @ fields.T), self.problem.readings
+        seen, readings = (
+            self.partition.sum(product(self.covariance.rows, fields.T)),
+            self.problem.readings,
+        )
         if self.covariance.combinations is None:
             errors = Errors(readings, self.variances).root.toarray()[:, readings.std > 0]
         else:
             errors = np.eye(len(seen))
         weights = scipy.linalg.cho_solve((self._root, True), np.hstack([seen, errors]))
-        for cells in blocks(fields.shape[1], 20_000):
-            fields[:, cells] -= weights[:, : len(fields)].T @ self.covariance.crosses[:, cells]
+        subtract_product(fields, weights[:, : len(fields)].T, self.covariance.crosses)
         return _stacked(
             fields, weights[:, len(fields) :].T @ self.covariance.crosses, self._mean_doubt
         )

@@ -18,6 +18,7 @@ from fem_pickle.inversion.descent.gaussian_map import EXACT
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
+from fem_pickle.models.digest import digest
 from fem_pickle.models.interface import Simulation
 
 
@@ -92,7 +93,16 @@ def condition(
     values, noise = (
         (samples.values, samples.std**2) if pseudo_observations is None else pseudo_observations
     )
-    build = build or covariance_builder(points, partition, kernel, is_dense(prior, len(points)))
-    covariance = scaled(build(kernel), scales)
-    field = ConditionedField(partition, covariance, mean, samples.places, values, noise)
+    dense, last = is_dense(prior, len(points)), problem.last
+    arrays = [samples.places, values, noise, *([] if scales is None else [scales])]
+    key = partition, kernel, mean, digest(arrays), dense, None if dense else build
+    if partition.comm.allreduce(last.field is None or last.field[0] != key):
+        last.field = None
+        covariance = (build or covariance_builder(points, partition, kernel, dense))(kernel)
+        covariance = scaled(covariance, scales)
+        last.field = (
+            key,
+            ConditionedField(partition, covariance, mean, samples.places, values, noise),
+        )
+    field = last.field[1]  # type: ignore[index]
     return ConditionedPrior(JointGaussian(field, problem.partition), link_of(problem, kernel))

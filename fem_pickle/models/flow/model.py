@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.arrays import Floats, Ints, Singles
 from fem_pickle.models.flow.dials import tie
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.freeing import MOST_FREED, certain_numbers
@@ -109,6 +109,19 @@ class FlowModel(ForwardModel):
         network = self.problem.network
         dials = self.dials.with_inflows(network, states)
         return self.problem.solver.solve_members(network.with_states(states), members, out, dials)
+
+    @property
+    def solves_singles(self) -> bool:
+        return self.problem.solver.solves_singles
+
+    def departures(self, members: Singles, states: Ints, typical: Floats, out: Singles) -> None:
+        # Heads on a high datum would leave no digits for their differences.
+        network, datum = self.problem.network, float(typical.mean())
+        lowered = replace(network, levels=network.levels - datum, inflows=network.inflows[states])
+        self.problem.solver.solve_members(
+            lowered, members, out, self.dials.with_inflows(network, states)
+        )  # type: ignore[arg-type]
+        out -= (typical - datum).astype(np.float32)
 
     def finest(self, typical: Floats) -> FlowLevel:
         problem, grid = self.problem, self.problem.grid

@@ -9,9 +9,11 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.ckle import Expansion
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.estimators.members import member_states, require
+from fem_pickle.inversion.estimators.pickle import singles
+from fem_pickle.inversion.estimators.pickle.singles import RoughSolver
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
-from fem_pickle.models.interface import HasResidual
+from fem_pickle.models.interface import HasResidual, HasSingles
 from fem_pickle.numerics.blas import add_outer_products
 from fem_pickle.numerics.cores import thread_map, threads
 from fem_pickle.numerics.lanes import LANES
@@ -26,6 +28,7 @@ _PER_UPDATE = 256
 _PER_ROUND = 20_480
 # The most checkpoints within an ensemble of snapshots.
 _MOST_PIECES = 16
+_ROUND_OFF = 1e-9
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Moments:
     factor: Floats | None = (
         None  # (columns, states, own entries), whose outer products add up to it
     )
+    round_off: float = 0.0  # as a share of the largest variance, if it is above double precision's
 
 
 class Ensemble:
@@ -55,8 +59,11 @@ class Ensemble:
         self.model = require(problem.model, HasResidual, "pickle")
         self.mean, self.link = prior.gaussian.mean, prior.link.steepening()[-1]
 
-    def dense(self, count: int) -> Moments:
-        """Each rank sums the outer products of its own members, and no member is kept."""
+    def dense(self, count: int, roughly: bool = False) -> Moments:
+        """Each rank sums the outer products of its own members, and no member is kept.
+
+        `roughly` allows single precision, if the first members show that it will do.
+        """
         problem, context, comm = self.problem, self.context, self.problem.comm
         modes = problem.partition.gather(self.expansion.modes)
         # Departures from a typical u keep their digits when they are squared.
@@ -67,6 +74,9 @@ class Ensemble:
         typical = sums["typical"]
 
         def accumulate(members: slice) -> tuple[Floats, Floats]:
+            if rough:
+                batches = blocks(members.stop - members.start, unit)
+                return rough.sums(self._normals, _shifted(batches, members.start))
             # Fresh memory for each batch would add a third to the time of its solves.
             latents = np.empty((_PER_UPDATE, len(self.mean)))
             solved = np.empty((_PER_UPDATE, len(self.states), problem.states.shape[1]))
@@ -82,9 +92,11 @@ class Ensemble:
                 add_outer_products(products, departures)
             return total, products
 
+        rough = self._rough_solver(count, modes, typical) if roughly else None
+        unit = singles.BATCH if rough else STREAM_BLOCK
         while (done := sums["done"]) < count:
-            mine = split(min(_PER_ROUND, count - done), comm.size, STREAM_BLOCK)[comm.rank]
-            shares = _shifted(split(mine.stop - mine.start, threads(), STREAM_BLOCK), mine.start)
+            mine = split(min(_PER_ROUND, count - done), comm.size, unit)[comm.rank]
+            shares = _shifted(split(mine.stop - mine.start, threads(), unit), mine.start)
             (total, products), *others = thread_map(accumulate, _shifted(shares, done))
             for other_total, other_products in others:
                 total += other_total
@@ -103,7 +115,11 @@ class Ensemble:
         shift = sums["total"] / count
         covariance = np.multiply(sums["products"], 1 / (count - 1), order="F")
         add_outer_products(covariance, shift[None], -count / (count - 1))
-        return Moments((typical + shift).reshape(len(self.states), -1), covariance)
+        return Moments(
+            (typical + shift).reshape(len(self.states), -1),
+            covariance,
+            round_off=_ROUND_OFF * bool(rough),
+        )
 
     def snapshots(self, count: int) -> Floats:
         """The members' states, of shape (members, states, own entries)."""
@@ -142,6 +158,17 @@ class Ensemble:
         point = Linearisation(self.problem, self.prior.link.steepening()[0], self.mean)
         responses = point.responses(self.expansion.modes, self.states)
         return Moments(point.states[self.states], factor=responses)
+
+    def _rough_solver(self, count: int, modes: Floats, typical: Floats) -> RoughSolver | None:
+        model, normals = self.model, self._normals(slice(0, singles.PILOTS))
+        if not (isinstance(model, HasSingles) and model.solves_singles and self.link.is_linear):
+            return None
+        exact = model.ensemble(self.mean + normals @ modes, self.states)
+        pilots = normals, exact.reshape(len(exact), -1) - typical
+        found = RoughSolver.tried(
+            model, self.states, (self.mean, modes), typical.reshape(exact.shape[1:]), pilots, count
+        )
+        return found if self.problem.comm.allreduce(found is None) == 0 else None
 
     def _normals(self, members: slice) -> Floats:
         return member_normals(self.context.seed, "ensemble", members, len(self.expansion))

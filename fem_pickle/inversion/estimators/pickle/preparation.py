@@ -173,7 +173,10 @@ def _moments(
     if problem.ensemble is not None:
         snapshots = partition.own(problem.ensemble[:, ensemble.states])
     elif settings.covariance == "ensemble" and is_small and prior.field.covariance.name == "dense":
-        return ensemble.dense(sizes.members), {}
+        # Single precision spoils the weakest modes, so they must not be wanted.
+        wanted = (sizes.u.count or weights.size) + len(wells.offsets)
+        roughly = sizes.members >= 2000 and wanted <= min(300, weights.size / 4)
+        return ensemble.dense(sizes.members, roughly and len(wells.offsets) <= 100), {}
     else:
         snapshots = ensemble.snapshots(sizes.members)
     moments = of_snapshots(partition.gather, snapshots)

@@ -95,7 +95,8 @@ def _from_covariance(
         np.arange(len(lower)) <= read[:, None], lower[read], lower.T[read]
     )
     among = probe.of_whole(crosses.reshape(-1, *shape))
-    root = np.linalg.cholesky(among + np.diag(noise + _FLOOR * among.diagonal().max(initial=0)))
+    least = max(_FLOOR, moments.round_off) * among.diagonal().max(initial=0)
+    root = np.linalg.cholesky(among + np.diag(noise + least))
     explained = scipy.linalg.solve_triangular(root, crosses, lower=True)
     gain = scipy.linalg.solve_triangular(root, explained, lower=True, trans="T")
     floor = _FLOOR * float(lower.diagonal() @ flat**2)

@@ -29,6 +29,10 @@ class BatchedSolver(Solver):
         # Workspaces are reused, since the first touch of new memory costs as much as filling it.
         self._rooms: list[Floats] = []
 
+    @property
+    def solves_singles(self) -> bool:
+        return self.entries <= _MOST_WIDE_ENTRIES
+
     def rest(self) -> None:
         self._rooms.clear()
 
@@ -54,11 +58,12 @@ class BatchedSolver(Solver):
         self, network: Network, values: Floats, out: Floats | None = None, dials: Dials = CERTAIN
     ) -> Floats:
         wide, (log_k, scores) = self.entries <= _MOST_WIDE_ENTRIES, dials.split(values)
+        kind = values.dtype  # single precision doubles the lanes of wide rows
         turns, resistances = dials.turns(scores), network.resistances
         if len(dials.films.places):
             resistances = resistances.copy()
             resistances[2, network.n_inner + dials.films.places] = np.inf
-        u = np.empty((len(log_k), *network.inflows.shape)) if out is None else out
+        u = np.empty((len(log_k), *network.inflows.shape), kind) if out is None else out
 
         def work(part: slice) -> None:
             inverse_k = np.negative(log_k[part], out=u[part, 0])
@@ -77,9 +82,9 @@ class BatchedSolver(Solver):
                 (dials.films, dials.levels, dials.inflows),
                 turns[part],
                 u[part],
-                room[: self.entries],
-                room[self.entries :],
-                aligned(1 + len(dials.numbers), wide),
+                room[: self.entries].view(kind),
+                room[self.entries :].view(kind),
+                aligned(1 + len(dials.numbers), wide).view(kind),
             )
             self._rooms.append(room)
 

@@ -23,6 +23,11 @@ class Solver(ABC):
     name: str
     thread_safe = False
 
+    @property
+    def solves_singles(self) -> bool:
+        """Whether `solve_members` takes values in single precision, and is then faster."""
+        return False
+
     @abstractmethod
     def factor(self, diagonal: Floats, couplings: Floats) -> Solve:
         """Factor a matrix that all ranks hold: `diagonal`, and -`couplings` on the inner links."""

@@ -2,7 +2,7 @@
 
 import numba
 import numpy as np
-from numba import int64
+from numba import float32, int64
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.models.flow.conductance import in_series
@@ -22,10 +22,13 @@ from fem_pickle.numerics.jit import compiled
 from fem_pickle.numerics.lanes import load, store, zero_row
 
 _in_series = numba.njit(in_series, error_model="numpy")
-_MEMBERS = PLAN, int64[:, ::1], TABLE, VECTOR, TABLE, numba.typeof((NO_TIES,) * 3), TABLE, WIDE
+_MEMBERS = PLAN, int64[:, ::1], TABLE, VECTOR, TABLE, numba.typeof((NO_TIES,) * 3), TABLE
+_SINGLE = float32[:, :, ::1]
 
 
-@compiled((*_MEMBERS, TABLE, TABLE, TABLE), (*_MEMBERS, WIDE, WIDE, WIDE))
+@compiled(
+    (*_MEMBERS, WIDE, TABLE, TABLE, TABLE), (*_MEMBERS, *[WIDE] * 4), (*_MEMBERS, *[_SINGLE] * 4)
+)
 def solve_members(
     plan: Plan,
     cells: Ints,

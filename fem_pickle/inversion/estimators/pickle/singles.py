@@ -1,0 +1,83 @@
+"""Members solved and summed in single precision, where sampling error swamps its round-off."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats, Ints, Singles
+from fem_pickle.base.errors import SolveError
+from fem_pickle.models.interface import HasSingles
+from fem_pickle.numerics.blas import add_mirrored_products, outer_products_of_singles
+
+# Members are summed in batches that do not depend on how they are dealt, and so nor does round-off.
+BATCH = 640
+PILOTS = 32
+# The error that single precision may have, as a share of the sampling error.
+_ALLOWED = 0.02
+
+
+@dataclass(frozen=True)
+class RoughSolver:
+    """The strong directions `basis` are summed apart, or their round-off would drown the weak."""
+
+    model: HasSingles
+    states: Ints
+    mean: Singles
+    modes: Singles
+    typical: Floats  # (states, entries)
+    basis: Singles
+
+    @classmethod
+    def tried(
+        cls,
+        model: HasSingles,
+        states: Ints,
+        expansion: tuple[Floats, Floats],
+        typical: Floats,
+        pilots: tuple[Floats, Floats],
+        count: int,
+    ) -> "RoughSolver | None":
+        """If it repeats the `pilots`, coefficients and exact departures, closely enough."""
+        (mean, modes), (normals, exact) = expansion, pilots
+        basis = np.ascontiguousarray(np.linalg.qr(exact.T)[0].T, np.float32)
+        solver = cls(
+            model, states, mean.astype(np.float32), modes.astype(np.float32), typical, basis
+        )
+        try:
+            error = np.linalg.norm(solver.departures(normals) - exact)
+        except SolveError:
+            return None
+        return solver if error < _ALLOWED * np.linalg.norm(exact) / np.sqrt(count) else None
+
+    def departures(self, normals: Floats, room: Singles | None = None) -> Singles:
+        fields = np.matmul(normals.astype(np.float32), self.modes, out=room)
+        fields += self.mean
+        out = np.empty((len(fields), *self.typical.shape), np.float32)
+        self.model.departures(fields, self.states, self.typical, out)
+        return out.reshape(len(out), -1)
+
+    def sums(
+        self, normals: Callable[[slice], Floats], batches: list[slice]
+    ) -> tuple[Floats, Floats]:
+        """Of the members' departures, and the lower triangle of their outer products."""
+        size, basis = self.typical.size, self.basis.astype(float)
+        total, products = np.zeros(size), np.zeros((size, size), order="F")
+        crosses, among = np.zeros(basis.shape), np.zeros((len(basis),) * 2)
+        part, room = (
+            np.zeros_like(products, np.float32),
+            np.empty((BATCH, len(self.mean)), np.float32),
+        )
+        for batch in batches:
+            rest = self.departures(normals(batch), room[: batch.stop - batch.start])
+            strong = rest @ self.basis.T
+            rest -= strong @ self.basis
+            outer_products_of_singles(part, rest)
+            products += part
+            crosses += strong.T @ rest
+            strong = strong.astype(float)
+            among += strong.T @ strong
+            total += rest.sum(axis=0) + strong.sum(axis=0) @ basis
+        crosses += among @ basis / 2
+        add_mirrored_products(products, basis, crosses)
+        return total, products

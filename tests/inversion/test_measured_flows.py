@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from finer import RECHARGE, fine_site, problem_of
+from helpers import box
 
 import fem_pickle as fp
 
@@ -48,3 +49,11 @@ def test_heads_in_centimetres_are_blamed_on_their_unit():
 def test_an_absurd_width_is_refused(width):
     with pytest.raises(fp.InputError, match="beyond any use"):
         problem_of(recharge=fp.Uncertain(RECHARGE, **width))
+
+
+def test_a_conductance_that_is_far_too_low_is_named():
+    sides = [fp.Robin("left", 60.0, 0.5), fp.Dirichlet("right", 50.0)]
+    problem = fp.Diffusion(box(14, 14), sides, [fp.Recharge(20.0)])
+    found = fine_site().case(problem=problem).run().summary["contradictions"]
+    assert found[0]["name"] == "boundary.0.robin.conductance"
+    assert found[0]["preferred"] > 10

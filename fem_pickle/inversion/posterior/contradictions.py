@@ -35,6 +35,8 @@ from fem_pickle.models.spaces import Number
 # In standard deviations of the score test.
 _SUSPICIOUS = 2.3
 _MOST_TRIED = 3
+# The share of its effect on the readings below which the estimate has evaded a number.
+_SILENCED = 0.25
 # Gains of log evidence: one that chance does not bring, and a gap that does not rule a rival out.
 _CLEAR, _CLOSE = 5.0, 2.0
 
@@ -157,15 +159,44 @@ def _screen(laplace: Laplace) -> list[WithSuspect]:
         column = SuspectSolution(model, values, solved[id(model.inner)]).by_suspect
         column = laplace.whiten(column[problem.readings.rows])
         scores.append(abs(column @ weighed(data)) / np.sqrt(1 + column @ weighed(column)))
+    silenced = _silenced(
+        laplace, [each for each in suspects if each.suspect.name != FACTOR], solved
+    )
     problem.count_solves((len(solved) + len(suspects)) * problem.states.count)
     scores = problem.comm.bcast(scores)
     tried = [suspects[i] for i in np.argsort(scores)[::-1][:_MOST_TRIED] if scores[i] > _SUSPICIOUS]
+    tried += silenced[: _MOST_TRIED - len(tried)]
     # A wrong unit or datum makes every number look wrong, so those two are tried as well.
     return [
         each
         for each in suspects
         if each in tried or (tried and each.suspect.name in (OFFSET, FACTOR))
     ]
+
+
+def _silenced(
+    laplace: Laplace, suspects: list[WithSuspect], solved: dict[int, Linearised]
+) -> list[WithSuspect]:
+    """Factors that move the readings far less at the estimate than at the prior's mean.
+
+    An estimate evades a conductance that is far too low by sending no water through it. That
+    leaves the score test nothing to see.
+    """
+    point, rows = laplace.point, laplace.problem.readings.rows
+    if not (factors := [each for each in suspects if each.suspect.factor != 1]):
+        return []
+    after, before = (np.r_[point.link(each), 0.0] for each in (point.latent, laplace.prior.mean))
+    inner, errors, found = factors[0].inner, np.sqrt(laplace.variances), []
+    places = (after, solved[id(inner)]), (before, inner.linearise(factors[0].widened(before)))
+    laplace.problem.count_solves((1 + 2 * len(factors)) * len(point.states))
+    for model in factors:
+        now, then = (
+            np.linalg.norm(SuspectSolution(model, *each).by_suspect[rows] / errors)
+            for each in places
+        )
+        if laplace.problem.comm.bcast(bool(now < _SILENCED * then and then > _SUSPICIOUS)):
+            found.append(model)
+    return found
 
 
 def _refit(

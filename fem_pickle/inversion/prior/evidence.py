@@ -39,6 +39,8 @@ _DIFFERENCE = 1e-3
 # Gains of log evidence that are not worth a step: one of the sizes, and one of the kernel's shape,
 # which alone needs a product with the covariance for every datum.
 _ENOUGH_GAIN, _ENOUGH_FOR_SHAPE = 0.05, 0.25
+# Below so many data × cells those products cost next to nothing, and the search goes further.
+_SMALL, _ENOUGH_IF_SMALL = 2e5, 0.01
 # Traces are means over so many random directions. That moves a parameter by a sixth of its
 # standard error.
 _PROBES = 36
@@ -170,6 +172,8 @@ class Evidence:
         self.widened = np.zeros(len(self.data))
         self._constant = problem.partition.sum(self.rows.sum(axis=1))
         self._recent: dict[Kernel, Floats] = {}
+        is_small = len(self.data) * len(problem.cells) < _SMALL
+        self._enough = (_ENOUGH_IF_SMALL,) * 2 if is_small else (_ENOUGH_GAIN, _ENOUGH_FOR_SHAPE)
         self._probes = random_probes(len(self.data), _PROBES)
 
     def maximise(
@@ -193,14 +197,12 @@ class Evidence:
             return replace(trial, score=score, mean=mean), whitening
 
         def with_best_sizes(trial: Candidate) -> _Assessed:
-            return self._climb(assess, trial, sizes, ranges, _ENOUGH_GAIN, -math.inf)
+            return self._climb(assess, trial, sizes, ranges, self._enough[0], -math.inf)
 
         first = start.with_values(**within)
         if sizes == start.free:
             return with_best_sizes(first)[0]
-        return self._climb(with_best_sizes, first, start.free, ranges, _ENOUGH_FOR_SHAPE, to_beat)[
-            0
-        ]
+        return self._climb(with_best_sizes, first, start.free, ranges, self._enough[1], to_beat)[0]
 
     def _climb(
         self,

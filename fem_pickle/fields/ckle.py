@@ -8,9 +8,8 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.conditioned import ConditionedField
 from fem_pickle.fields.covariances.operators import JITTER, DenseCovariance
 from fem_pickle.numerics.eigen.krylov_schur import Operator
-from fem_pickle.numerics.eigen.leading import eigenpairs_of_matrix, eigenpairs_of_operator
+from fem_pickle.numerics.eigen.leading import eigenpairs_of_copies, eigenpairs_of_operator
 from fem_pickle.numerics.eigen.truncation import Truncation
-from fem_pickle.numerics.ranks import on_root
 
 
 @dataclass(frozen=True)
@@ -46,8 +45,8 @@ def expand(field: ConditionedField, volumes: Floats, truncation: Truncation) -> 
         lower = field.lower_triangle(np.flatnonzero(varying))
         lower *= weights[varying]
         lower *= weights[varying, None]
-        values, vectors = on_root(
-            partition.comm, lambda: eigenpairs_of_matrix(lower, truncation, floor, among=varying)
+        values, vectors = eigenpairs_of_copies(
+            partition.comm, lower, truncation, floor, among=varying
         )
         vectors = partition.own(vectors)
     else:

@@ -31,7 +31,7 @@ class Coarsening:
 class CoarsenedCovariance(Covariance):
     """It lacks the variance on scales below the coarse spacing."""
 
-    name = "coarsened"
+    name, is_exact = "coarsened", False
 
     def __init__(self, kernel: Kernel, points: Floats, coarsening: Coarsening) -> None:
         super().__init__(kernel, points)

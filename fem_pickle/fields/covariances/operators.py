@@ -22,6 +22,7 @@ class Covariance(ABC):
     """A covariance of shape (cells, cells), applied to stacks of fields."""
 
     name: str
+    is_exact = True  # whether its columns are the kernel's own
     batch = 1  # how many fields a thread should take at once
     scales: Floats | None = None  # the factor on the kernel's std in each cell, if it varies
 
@@ -69,6 +70,17 @@ class Covariance(ABC):
         """The covariance of the field's products with a local stack. Collective."""
         among = partition.sum(product(partition.map(self.apply, local, self.batch), local.T))
         return (among + among.T) / 2
+
+    def project_after(self, partition: Partition, cells: Ints, local: Floats) -> Floats:
+        """`project`, for a stack whose first rows pick these cells."""
+        rest = local[len(cells) :]
+        if not self.is_exact or len(cells) == 0 or len(rest) == 0:
+            return self.project(partition, local)
+        columns = self.columns(partition, cells)
+        cross = partition.sum(product(columns, rest.T))
+        return np.block(
+            [[partition.take(columns, cells), cross], [cross.T, self.project(partition, rest)]]
+        )
 
 
 class DenseCovariance(Covariance):

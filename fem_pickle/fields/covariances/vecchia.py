@@ -62,7 +62,7 @@ class VecchiaCovariance(Covariance):
     """C = FᵀF + (I − B)⁻¹ D (I − B)⁻ᵀ, with F of low rank and B sparse and strictly lower."""
 
     name = "vecchia"
-    batch = 64
+    batch, is_exact = 64, False
 
     def __init__(
         self, kernel: Kernel, points: Floats, layout: Neighbourhoods, team: Partition | None = None

@@ -142,6 +142,7 @@ class Evidence:
         problem = point.problem
         self._partition, self.build, self._dim = problem.cells.partition, build, problem.cells.dim
         self._mean, self._mean_variance = mean, 0.0 if mean_is_known else MEAN_STD**2
+        self._places = problem.log_k.places
         picks = problem.log_k.places[:, None] == problem.partition.cells
         rows = np.vstack([picks, point.sensitivities])
         rows[len(picks) :] /= units[:, None]
@@ -188,6 +189,8 @@ class Evidence:
             n: min(max(start.values[n], ranges[n].lower), ranges[n].upper) for n in start.free
         }
 
+        enough = _ENOUGH_GAIN if sizes == start.free else self._enough[0]
+
         def assess(trial: Candidate) -> _Assessed:
             score, mean, whitening = self._score(trial)
             for name in start.free:
@@ -197,7 +200,7 @@ class Evidence:
             return replace(trial, score=score, mean=mean), whitening
 
         def with_best_sizes(trial: Candidate) -> _Assessed:
-            return self._climb(assess, trial, sizes, ranges, self._enough[0], -math.inf)
+            return self._climb(assess, trial, sizes, ranges, enough, -math.inf)
 
         first = start.with_values(**within)
         if sizes == start.free:
@@ -319,7 +322,9 @@ class Evidence:
         if unit not in self._recent:
             if len(self._recent) > 8:
                 del self._recent[next(iter(self._recent))]
-            self._recent[unit] = self.build(unit).project(self._partition, self.rows)
+            self._recent[unit] = self.build(unit).project_after(
+                self._partition, self._places, self.rows
+            )
         return self._recent[unit]
 
     def _unit(self, candidate: Candidate) -> Kernel:

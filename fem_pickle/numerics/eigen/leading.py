@@ -1,5 +1,7 @@
 """Leading eigenpairs of a covariance, by SLEPc's Krylov-Schur or, where that is slower, LAPACK."""
 
+from contextlib import suppress
+
 from mpi4py import MPI
 
 import numpy as np
@@ -11,10 +13,13 @@ from fem_pickle.numerics.eigen.krylov_schur import Operator, StallError, slepc_p
 from fem_pickle.numerics.eigen.tridiagonal import leading_pairs
 from fem_pickle.numerics.eigen.truncation import SPARE, Truncation, distinct_starts
 from fem_pickle.numerics.petsc import has_options, with_defaults
+from fem_pickle.numerics.ranks import on_root, split
 from fem_pickle.numerics.streams import generator
 
 # Beyond these LAPACK is quicker. Samples in nearly every cell leave a cluster that needs more.
 _FEW_RESTARTS = 20
+# Rows below which the messages of each product cost more than sharing it saves.
+_LEAST_SHARED = 1500
 
 
 def eigenpairs_of_matrix(
@@ -48,11 +53,50 @@ def eigenpairs_of_matrix(
     values, vectors = pairs or leading_pairs(
         lower, lambda spectrum: truncation.terms(spectrum, total, floor) + SPARE
     )
+    return _finished(values, vectors, truncation.terms(values, total, floor), among)
+
+
+def eigenpairs_of_copies(
+    comm: MPI.Intracomm,
+    lower: Floats,
+    truncation: Truncation,
+    floor: float = 0.0,
+    lapack_share: float = 0.25,
+    among: Bools | None = None,
+) -> tuple[Floats, Floats]:
+    """Likewise for a matrix that every rank holds. They share the rows of a large one."""
+    size, wanted = len(lower), truncation.count or len(lower)
+    if comm.size > 1 and size >= _LEAST_SHARED and wanted <= lapack_share * size:
+        own = split(size, comm.size)[comm.rank]
+        rows = np.where(np.arange(size) <= np.arange(size)[own, None], lower[own], lower.T[own])
+        operator = Operator(
+            lambda x: rows @ np.concatenate(comm.allgather(x)),
+            comm,
+            np.arange(size)[own],
+            comm.bcast(float(np.trace(lower))),
+        )
+        if operator.trace > floor:
+            steered = {} if has_options("eps_") else {"eps_max_it": _FEW_RESTARTS}
+            with suppress(StallError), with_defaults(steered):
+                values, local = slepc_pairs(operator, truncation, floor)
+                vectors = np.hstack(comm.allgather(local))
+                return _finished(
+                    values, vectors, truncation.terms(values, operator.trace, floor), among
+                )
+    return on_root(
+        comm, lambda: eigenpairs_of_matrix(lower, truncation, floor, lapack_share, among)
+    )
+
+
+def _finished(
+    values: Floats, vectors: Floats, kept: int, among: Bools | None
+) -> tuple[Floats, Floats]:
     if among is not None:
-        found, vectors = vectors, np.zeros((len(vectors), length))
+        found, vectors = vectors, np.zeros((len(vectors), len(among)))
         vectors[:, among] = found
-    kept = truncation.terms(values, total, floor)
-    return values[:kept], _orient(values, vectors, MPI.COMM_SELF, np.arange(length))[:kept]
+    return values[:kept], _orient(values, vectors, MPI.COMM_SELF, np.arange(vectors.shape[1]))[
+        :kept
+    ]
 
 
 def eigenpairs_of_operator(

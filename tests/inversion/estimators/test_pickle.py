@@ -87,6 +87,18 @@ def test_each_option_beats_kriging(square, options):
     assert error(estimate) < 0.8 * kriging_error(estimate)
 
 
+def test_single_precision_gives_the_moments_of_double_precision():
+    made, method = site(fp.Diffusion(box(24, 24), LEFT_TO_RIGHT)), fp.Pickle(n_xi=60)
+    problem, context, prior = made.posed()
+    field = pickle_model.expand_field(problem, context, prior, sizes_for(problem, method))
+    ensemble = Ensemble(problem, context, prior, field, np.array([0]))
+    single, double = (ensemble.dense(2000, roughly) for roughly in (True, False))
+    assert single.round_off > 0
+    np.testing.assert_allclose(single.mean, double.mean, atol=1e-5)
+    spectra = [np.linalg.eigvalsh(each.covariance)[-120:] for each in (single, double)]
+    np.testing.assert_allclose(*spectra, rtol=1e-2)
+
+
 def test_pieces_merged_for_many_ranks_give_the_same_members(square, monkeypatch):
     posed, context, prior = square.posed()
     latent = pickle_model.expand_field(posed, context, prior, sizes_for(posed, fp.Pickle(n_xi=20)))

@@ -17,10 +17,10 @@ from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import Level
 from fem_pickle.numerics.blas import divide_rows
 from fem_pickle.numerics.cores import gram, product
-from fem_pickle.numerics.eigen.leading import eigenpairs_of_matrix
+from fem_pickle.numerics.eigen.leading import eigenpairs_of_copies
 from fem_pickle.numerics.eigen.truncation import Truncation
 from fem_pickle.numerics.lanes import LANES
-from fem_pickle.numerics.ranks import blocks, on_root, split
+from fem_pickle.numerics.ranks import blocks, split
 from fem_pickle.numerics.streams import member_normals
 
 # The members of each level from which its variance is measured.
@@ -175,4 +175,4 @@ def _leading(
 def _largest(problem: InverseProblem, matrix: Floats, count: int) -> tuple[Floats, Floats]:
     """Eigenvalues above round-off, and their vectors as rows."""
     floor, cut = 1e-14 * float(np.trace(matrix)), Truncation(count)
-    return on_root(problem.comm, lambda: eigenpairs_of_matrix(matrix.T, cut, floor))
+    return eigenpairs_of_copies(problem.comm, matrix.T, cut, floor)

@@ -60,6 +60,7 @@ class ForwardModel(Protocol):
     parameters: Parameters
     states: States
     rows_per_product: int = 5  # of the Jacobian, that take about as long as one `jvp` or `vjp`
+    least_gain: float = 0.0  # of the log posterior, that is worth another solve
 
     def linearise(self, values: Floats) -> Linearised: ...
 

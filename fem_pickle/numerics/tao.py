@@ -60,10 +60,12 @@ def minimise(
     tolerance: float,
     most_steps: int,
     relative: float = 0.0,
+    may_crawl: bool = True,
     after_step: Callable[[Floats, list[float]], object] | None = None,
 ) -> Minimum:
     """Step until Newton's model promises less than `tolerance` + `relative` × the objective.
 
+    Unless it `may_crawl`, it also ends near there once three steps together gain less than that.
     `after_step` sees every step but the last. TAO's vectors are distributed,
     so that all ranks take its decisions together.
     """
@@ -119,10 +121,12 @@ def minimise(
         # A solver that the user chose may make no promises; then it stops when it stalls.
         fall = history[-2] - current if step and not curvature else math.inf
         surprise = abs(history[-2] - current - promised[0]) if step else math.inf
+        crawls = len(history) > 3 and history[-4] - current < tolerance and near_enough(100)
         is_kept = objective.trusts_promises and surprise <= tolerance / 2
         if (
             near_enough()
             or is_kept
+            or (crawls and not may_crawl)
             or slope == 0
             or fall <= 1e-3 * (tolerance + relative * current)
         ):

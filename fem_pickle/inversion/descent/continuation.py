@@ -22,6 +22,7 @@ class Stage[T]:
     tolerance: float
     most_steps: int
     relative: float = 0.0
+    may_crawl: bool = True
 
 
 def continue_through[T](
@@ -60,6 +61,7 @@ def continue_through[T](
             comm,
             tolerance=stage.tolerance,
             relative=stage.relative,
+            may_crawl=stage.may_crawl,
             most_steps=max(1, stage.most_steps - state["taken"]),
             after_step=partial(note, state),
         )

@@ -48,4 +48,5 @@ def stage_at(
     problem: InverseProblem, scales: Floats, model_error: float, tolerance: float, most_steps: int
 ) -> Stage[Floats]:
     """A stage with `model_error` times their scales added to the readings' errors."""
-    return Stage(error_variances(problem, scales, model_error), tolerance, most_steps)
+    least, variances = problem.model.least_gain, error_variances(problem, scales, model_error)
+    return Stage(variances, max(tolerance, least), most_steps, may_crawl=tolerance >= least)

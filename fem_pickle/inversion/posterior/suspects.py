@@ -39,7 +39,7 @@ class WithSuspect(ForwardModel):
     ) -> None:
         self.suspect, self.inner, self.faulty, self.states = suspect, inner, faulty, model.states
         self.parameters = replace(model.parameters, numbers=(*model.parameters.numbers, suspect))
-        self.rows_per_product = model.rows_per_product
+        self.rows_per_product, self.least_gain = model.rows_per_product, model.least_gain
 
     def linearise(self, values: Floats) -> "SuspectSolution":
         return SuspectSolution(self, values, self.inner.linearise(self.widened(values)))

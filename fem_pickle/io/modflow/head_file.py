@@ -46,13 +46,13 @@ def compare_heads(path: Path, inputs: Inputs, solution: Solution) -> Agreement:
     # Under NEWTON little holds the head of a drained cell, and no flow depends much on it.
     is_drained = inputs.aquifer.is_convertible & (np.maximum(theirs, ours) < layout.bottom)
     gaps[is_drained] = 0
-    row, cell = np.unravel_index(gaps.argmax(), gaps.shape)
+    row, cell = divmod(int(gaps.argmax()), gaps.shape[1])
     largest, rms = float(gaps.max()), float(np.sqrt(np.mean(gaps[~is_drained] ** 2)))
     sentence = (
         f"At {len(periods)} time(s) the heads lie within {largest:.2g} of those in {path.name}, "
         f"and {rms:.2g} RMS."
     )
-    agrees = largest <= _CLOSE * (np.nanmax(ours) - np.nanmin(ours)) + 1e-6
+    agrees = largest <= _CLOSE * float(np.nanmax(ours) - np.nanmin(ours)) + 1e-6
     if not agrees:
         where = f"{layout.describe(layout.nodes[cell])}, in period {periods[row] + 1}"
         sentence += f" They differ most at {where}."
@@ -63,7 +63,7 @@ def compare_heads(path: Path, inputs: Inputs, solution: Solution) -> Agreement:
             f" {again}, with a tighter OUTER_DVCLOSE. If the difference stays, the calibrated "
             "simulation will not give the estimate's heads either."
         )
-    return Agreement(str(path), sentence, bool(agrees), len(periods), largest, rms)
+    return Agreement(str(path), sentence, agrees, len(periods), largest, rms)
 
 
 def ends_of_periods(path: Path, inputs: Inputs) -> dict[int, Floats]:

@@ -42,7 +42,8 @@ def rewrite(file: BlockFile, package: Package, factors: Factors, knobs: Floats) 
         changes.append((entries, 1 + found[0], found[1]))
     series, shape = _ScaledSeries(file, factors), factors.inputs.layout.shape
     if package.kind == "sfr":
-        edits, options = _beds(file, changes[0], series, len(shape)), []  # type: ignore[arg-type]
+        assert changes[0] is not None
+        edits = _beds(file, changes[0], series, len(shape))
         file.rewrite(edits, options=series.write())
         return
     if "readasarrays" in file.options:
@@ -153,7 +154,10 @@ def _listed(file: BlockFile, block: Block, first: int, width: int) -> list[list[
         return rows
     record = np.dtype([("cell", "<i4", first), ("values", "<f8", width - first)])
     found = np.fromfile(located(file.folder, rows[0][1]), record)
-    return [[*map(str, cell), *(f"{v:.17g}" for v in values)] for cell, values in found]
+    return [
+        [*map(str, cell), *(f"{v:.17g}" for v in values)]
+        for cell, values in zip(found["cell"], found["values"], strict=True)
+    ]
 
 
 def _arrays(

@@ -65,7 +65,7 @@ def solve_modflow(
     """The outcome of a forward solve. Collective."""
     started, solution = time.perf_counter(), problem.solve(log_k)
     mesh, warnings = describe_model(problem)
-    summary = header(problem, "forward") | {
+    summary: dict[str, Any] = header(problem, "forward") | {
         "converged": True,
         "warnings": [*notes, *warnings],
         "mesh": mesh,

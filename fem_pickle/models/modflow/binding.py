@@ -44,7 +44,7 @@ def bind(
         )
     log_k = replace(log_k, values=log_k.values - np.log(inputs.aquifer.k[log_k.places]))
     log_k = combine(
-        log_k, log_k.places[:, None] * 1.0, "Samples of log_k that share a cell", notes, False
+        log_k, places.spots[log_k.places], "Samples of log_k that share a cell", notes, False
     )
 
     heads, spots, labels = _placed(places, data.u, "u", notes)
@@ -207,7 +207,7 @@ def _in_series(
     """Each reading keeps the row of one of its measurements. See `Compressed` for the slots."""
     if len(rows) == 0:
         return rows, (rows.rows, rows.times, rows.times)
-    firsts, series = merging.group_rows(things[:, None] * 1.0)
+    firsts, series = merging.group_rows(things[:, None].astype(float))
     kinds = np.where(rows.places < 0, 1 + things, 0)[firsts]
     found = compress(
         series, rows.times, rows.values, rows.std, [None] * len(firsts), kinds, are_given
@@ -229,6 +229,7 @@ def _in_series(
         values=found.values,
         std=found.std,
         times=found.times,
+        behind=found.behind,
         series=np.where(np.bincount(series)[series] > 1, series, -1),
     )
     return readings, (found.slot_bins, found.slot_times, found.slot_weights)

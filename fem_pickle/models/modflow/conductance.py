@@ -85,7 +85,7 @@ def _sideways(
         )
 
     def upstream(ha: Any, hb: Any, ka: Any, kb: Any, ta: Any, tb: Any, *rest: Any) -> Any:
-        pick = partial(np.where, ha > hb)
+        pick: Any = partial(np.where, ha > hb)
         share = saturation(pick(ha, hb), pick(*rest[3:5]), pick(ta, tb), NEWTON_ROUNDING)
         return share * full(ha, hb, ka, kb, ta, tb, *rest)
 

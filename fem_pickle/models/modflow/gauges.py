@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.models.modflow.balance import Balance, Stage, Term
 from fem_pickle.models.modflow.inputs import Inputs, Timing
@@ -137,7 +137,7 @@ def flow_laws(
         return [picks(stream.leaving[[outlet.gauge]], weight * stream.unit, np.array([reading]))]
     found = []
     for term in (each for each in stage.terms if each.law.name in outlet.packages):
-        is_counted = np.ones(len(term.law.into), bool)
+        is_counted: Bools = np.ones(len(term.law.into), bool)
         if outlet.boundname is not None:
             is_counted = term.names == outlet.boundname
         if outlet.reaches is not None and term.rows is not None:

@@ -96,6 +96,8 @@ class ModflowModel(SteppedModel):
         self.wet: list[Sequence[Bools]] = [wet] * len(runs)  # in each step of the last solution
         self._solved: dict[bytes, tuple[SteppedSolution, list[Sequence[Bools]]]] = {}
         self._first = b""
+        # Layers trade K along flat valleys. A gain of 0.1 moves nothing by half its error bar.
+        self.least_gain = min(0.1, 1e-7 * len(cells) * self.steps)
         self._near: ModflowModel | None = None
 
     def linearise(self, values: Floats) -> SteppedSolution:

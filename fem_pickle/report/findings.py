@@ -8,6 +8,8 @@ from fem_pickle.report import units
 from fem_pickle.report.intervals import REACH, meaning_of
 from fem_pickle.report.tables import Summary, Table, text
 
+_MOST_NUMBERS = 30
+
 
 def predictions(summary: Summary) -> list[Table]:
     rows = [
@@ -18,12 +20,13 @@ def predictions(summary: Summary) -> list[Table]:
 
 
 def parameters(summary: Summary) -> list[Table]:
-    rows = []
-    for each in summary.get("parameters", ()):
+    rows, every = [], summary.get("parameters", ())
+    for each in every[:_MOST_NUMBERS]:
         name = f"{each['name']} ({meaning_of(each)})" if meaning_of(each) else each["name"]
         given = [text(None)] * 2 if each["prior_value"] is None else _interval(each, "prior_")
         rows.append([name, *given, *_interval(each)])
-    return [Table("", ["Number", "Given", "95% before", "Estimated", "95% after"], rows)]
+    title = f"The first {len(rows)}: parameters.csv has all" if len(every) > len(rows) else ""
+    return [Table(title, ["Number", "Given", "95% before", "Estimated", "95% after"], rows)]
 
 
 def flows(outcome: Outcome) -> list[Table]:

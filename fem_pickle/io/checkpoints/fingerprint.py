@@ -32,9 +32,10 @@ def of_run(
 ) -> dict[str, str]:
     """All that the estimate depends on. `prepared` identifies the prepared ensemble, if any."""
     u, ensemble = problem.readings, problem.ensemble
+    times = [u.times] if np.isfinite(u.times).any() else []
     return of_preparation(problem, context, plan) | {
         "the method or its settings": plan.method(problem).name + _settings(plan.settings),
-        "the samples of u": digest([u.places, u.states, u.values, u.std]),
+        "the samples of u": digest([u.places, u.states, u.values, u.std, *times]),
         "the places of the samples of u": digest([u.points, u.names[u.places < 0].astype(str)]),
         "the given ensemble": digest([] if ensemble is None else [ensemble]),
         "the prepared ensemble": prepared,

@@ -136,3 +136,19 @@ def test_readings_that_no_field_fits_are_named_and_loosened():
     assert np.ptp(estimate.log_k.x.array) < 12
     assert any("These resist most: u sample 8 " in each for each in estimate.warnings)
     assert estimate.summary["verdict"]["believe"] == "no"
+
+
+def test_a_well_whose_whole_series_is_off_is_an_outlier():
+    """Thirty wells along a line, each read three times, in ground that they share."""
+    places, random = np.repeat(np.arange(30.0), 3), np.random.default_rng(0)
+    covariance = np.exp(-((places[:, None] - places) ** 2) / 18) + 0.02**2 * np.eye(90)
+    covariance += 0.1**2 * (places[:, None] == places)
+    clean = np.linalg.cholesky(covariance) @ random.standard_normal(90)
+
+    def misses(data):
+        groups, series = [np.ones(90, bool)], list(np.arange(90).reshape(30, 3))
+        return find_outliers(np.linalg.inv(covariance), data, groups, np.zeros(90), series=series)
+
+    assert not misses(clean).any()
+    np.testing.assert_allclose(misses(clean + (places == 5)), 1.0 * (places == 5), atol=0.3)
+    assert np.flatnonzero(misses(clean + (np.arange(90) == 16))).tolist() == [16]

@@ -69,6 +69,11 @@ def fit_errors(
         is_sample & start.doubts_samples,
         np.r_[np.zeros(len(problem.log_k), bool), problem.readings.places >= 0],
     ]
+    # A drawdown has no datum to be wrong.
+    has_datum = (problem.readings.places >= 0) & ~problem.readings.are_drawdowns
+    wells = [
+        len(problem.log_k) + own for own in problem.readings.each_series() if has_datum[own[0]]
+    ]
     smallest = smallest_miss(start.conditioned.link)
     best, misses = evidence.maximise(at, ranges, to_beat), np.zeros(len(is_sample))
     for least in (_SUSPECT, SURPRISING):
@@ -80,6 +85,7 @@ def fit_errors(
                 groups,
                 np.where(is_sample, 0.3 * start.kernel.std, smallest),
                 least,
+                wells,
             )
         misses = problem.comm.bcast(misses)
         evidence.widened = misses**2

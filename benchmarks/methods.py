@@ -17,7 +17,7 @@ from scipy.ndimage import gaussian_filter
 import fem_pickle as fp
 from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
 
-SIDE, FINER, ROUNDS = 32, 2, 3
+SIDE, FINER, ROUNDS = 32, 2, 2
 PRIOR = fp.Prior(kernel="matern52", length=0.2, std=1.0, mean=0.0)
 RUNS = {
     "default": (fp.Pickle(), fp.Prior()),

@@ -1,10 +1,11 @@
 """Small cases beside plain SciPy, as ratios within one run.
 
-    python benchmarks/speed.py [CASE.toml ...]
+    python benchmarks/speed.py [--rounds N] [--brief] [CASE.toml ...]
 
 A case must be set up as the paper's are. By default one is made for each of the paper's kernels.
 """
 
+import argparse
 import json
 import subprocess
 import sys
@@ -16,7 +17,6 @@ import numpy as np
 from harness import Measured, box_case, run
 
 PAPER = "[pickle]\nn_xi = {}\nn_eta = {}\nensemble = 5000\ngamma = 1e-6\nrefine = false\n"
-ROUNDS = 5
 
 
 def baseline(case: Path, method: str) -> dict:
@@ -62,7 +62,12 @@ def reuse(case: Path, folder: Path, *words: str) -> None:
 
 
 def main(scratch: Path) -> None:
-    cases = [Path(word) for word in sys.argv[1:]] or [
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", type=Path)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--brief", action="store_true", help="without ranks, H1 MAP and reuse")
+    options = parser.parse_args()
+    cases = options.cases or [
         box_case(scratch / "gaussian", [32, 32], PAPER.format(100, 100), "gaussian"),
         box_case(scratch / "matern52", [32, 32], PAPER.format(100, 100)),
         box_case(
@@ -72,18 +77,20 @@ def main(scratch: Path) -> None:
     for number, case in enumerate(cases):
         # A machine's speed drifts, so the programs take turns.
         theirs, on_threads, on_ranks, default, direct = [], [], [], [], []
-        for _ in range(ROUNDS):
+        for _ in range(options.rounds):
             on_threads.append(typical(case))
             theirs.append(baseline(case, "pickle"))
             default.append(typical(case, "--set", "pickle={}"))
             direct.append(typical(case, "--method", "ckle-map"))
-            on_ranks.append(typical(case, ranks=2))
+            on_ranks += [] if options.brief else [typical(case, ranks=2)]
         report(f"{case.parent.name}, the default", theirs, default)
         seconds = [
             [each.summary["seconds"]["total"] for each in runs] for runs in (default, direct)
         ]
         print(f"  {np.median(np.divide(*seconds)):.2f} times as long as ckle-map")
         report(f"{case.parent.name}, the paper's settings", theirs, on_threads)
+        if options.brief:
+            continue
         report(f"{case.parent.name}, the same on 2 ranks", theirs, on_ranks)
         ours = typical(case, "--method", "map")
         report(f"{case.parent.name}, H1 MAP", [baseline(case, "map")], [ours])

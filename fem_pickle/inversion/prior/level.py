@@ -128,7 +128,7 @@ def _errors(
         is_out[own] = squares[own] > _OUTLYING**2 * max(
             usual, float(np.median(squares[own])) / 0.455
         )
-    scale[:] = max(1.0, squares[~is_out].sum() / max(count - is_out.sum() - unknowns, 1))
+    scale[:] = max(1.0, squares[~is_out].sum() / max(count - int(is_out.sum()) - unknowns, 1))
     # A series that fits badly, such as a pumped well's, must not rule the others.
     for own in ((series == each) & ~is_out for each in np.unique(series[series >= 0])):
         scale[own] = max(1.0, (squares[own].sum() + 4 * usual) / (own.sum() + 4))

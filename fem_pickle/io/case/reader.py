@@ -70,7 +70,8 @@ def _prior_of(path: Path, keys: CaseKeys, problem: Diffusion | Modflow) -> tuple
     dim = 2 if isinstance(problem, Modflow) else problem.dim
     tables = CaseTables(path, Frame.plain(dim), problem.units)
     try:
-        return Prior(**given | {"analogue": tables.samples(keys.prior.analogue)}), tables.notes
+        given["analogue"] = tables.samples(keys.prior.analogue)
+        return Prior(**given), tables.notes
     except ValidationError as error:
         reason = error.errors()[0]["msg"].removeprefix("Value error, ")
         raise InputError(f"{path}: prior.analogue: {reason}. Add samples, or remove it.") from None

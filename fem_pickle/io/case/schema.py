@@ -130,10 +130,8 @@ Amount = Annotated[Annotated[float, Tag(_PLAIN)] | _Uncertain, _FORM]
 Conductance = Annotated[Annotated[NonNegativeFloat, Tag(_PLAIN)] | _Uncertain, _FORM]
 Name = Annotated[str, Field(min_length=1)]
 _AS_GIVEN = Discriminator(lambda v: _UNCERTAIN if isinstance(v, dict) else _PLAIN)
-_Coordinates, _Indices = (
-    Annotated[list[float], Tag(_PLAIN)],
-    Annotated[dict[str, float], Tag(_UNCERTAIN)],
-)
+_Coordinates = Annotated[list[float], Tag(_PLAIN)]
+_Indices = Annotated[dict[str, float], Tag(_UNCERTAIN)]
 Point = Annotated[Annotated[_Coordinates | _Indices, _AS_GIVEN] | None, BeforeValidator(_listed)]
 
 

@@ -118,9 +118,8 @@ class FlowModel(ForwardModel):
         # Heads on a high datum would leave no digits for their differences.
         network, datum = self.problem.network, float(typical.mean())
         lowered = replace(network, levels=network.levels - datum, inflows=network.inflows[states])
-        self.problem.solver.solve_members(
-            lowered, members, out, self.dials.with_inflows(network, states)
-        )  # type: ignore[arg-type]
+        dials = self.dials.with_inflows(network, states)
+        self.problem.solver.solve_members(lowered, members, out, dials)  # type: ignore[arg-type]
         out -= (typical - datum).astype(np.float32)
 
     def finest(self, typical: Floats) -> FlowLevel:

@@ -139,7 +139,7 @@ def flow_laws(
     for term in (each for each in stage.terms if each.law.name in outlet.packages):
         is_counted: Bools = np.ones(len(term.law.into), bool)
         if outlet.boundname is not None:
-            is_counted = term.names == outlet.boundname
+            is_counted = np.asarray(term.names == outlet.boundname)
         if outlet.reaches is not None and term.rows is not None:
             is_counted = (outlet.reaches[0] <= term.rows) & (term.rows <= outlet.reaches[1])
         if len(places := np.flatnonzero(is_counted)):

@@ -34,7 +34,8 @@ class _Stage:
     """One level, and its members: their states there, and those of the next coarser level."""
 
     def __init__(self, ensemble: Ensemble, level: Level, finer: "_Stage | None") -> None:
-        self.ensemble, self.level, self.depth = ensemble, level, finer.depth + 1 if finer else 0
+        self.ensemble, self.level = ensemble, level
+        self.depth: int = finer.depth + 1 if finer else 0
         self.coarser: _Stage | None = None
         if finer is None:
             self.mean, self.modes = (

@@ -127,7 +127,7 @@ def test_an_error_on_one_rank_ends_all():
     script = (
         "from helpers import *\n"
         "def fail(stage, *_):\n"
-        "    assert MPI.COMM_WORLD.rank == 0 or stage != 'ensemble', 'lost a node'\n"
+        "    assert MPI.COMM_WORLD.rank == 0 or stage != 'refinement', 'lost a node'\n"
         "site().invert(progress=fail)"
     )
     done = launch("-c", script, ranks=2, status=None)

@@ -31,6 +31,12 @@ def load(folder, header, times, keys=UNITS, rates=RATES):
     return fp.load_case(folder / "case.toml")
 
 
+def test_a_unit_of_time_leaves_a_case_steady(tmp_path):
+    (tmp_path / "heads.csv").write_text("x,y,head\n30,30,-1\n")
+    (tmp_path / "case.toml").write_text(CASE.replace('{ series = "rates.csv" }', "-5.0") + UNITS)
+    assert type(fp.load_case(tmp_path / "case.toml").problem) is fp.Diffusion
+
+
 @pytest.mark.parametrize(
     ("header", "days"),
     [

@@ -22,14 +22,10 @@ def _within(keys: Any) -> Iterator[BaseModel]:
     """A table of keys and all tables in it."""
     if isinstance(keys, BaseModel):
         yield keys
-    for each in (
-        vars(keys).values()
-        if isinstance(keys, BaseModel)
-        else keys
-        if isinstance(keys, list)
-        else ()
-    ):
-        yield from _within(each)
+        yield from _within(list(vars(keys).values()))
+    elif isinstance(keys, list):
+        for each in keys:
+            yield from _within(each)
 
 
 def is_in_time(keys: CaseKeys, tables: CaseTables) -> bool:
@@ -43,7 +39,9 @@ def is_in_time(keys: CaseKeys, tables: CaseTables) -> bool:
         return True
     if any(getattr(each, "series", None) for each in _within(keys)):
         return True
-    if any(getattr(each, "time", None) is not None for each in _within(keys)):
+    if any(
+        time is not None for time in [f.time for f in keys.flow] + [p.time for p in keys.prediction]
+    ):
         return True
     peek = CaseTables(tables.case, tables.frame, keys.units)
     drawdowns = (each.drawdown for each in keys.experiment if each.drawdown)

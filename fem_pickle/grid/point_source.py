@@ -1,10 +1,13 @@
 """What the scheme makes of a point source in two dimensions, for Peaceman's correction."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.grid.geometry import Grid
+from fem_pickle.grid.interpolation import face_weights
 
 # Enough to reach several cells in every direction, even if they are 20 times as long as wide.
 _PATCH_CELLS = 1200
@@ -15,7 +18,27 @@ def thiem(distances: Floats) -> Floats:
     return -np.log(distances) / (2 * np.pi)
 
 
-def cell_response(grid: Grid, cell: int) -> tuple[float, Floats]:
+@dataclass(frozen=True)
+class Shift:
+    """The shares of an inflow that its cell hands to neighbours, so that it acts at `point`."""
+
+    point: Floats
+    cells: Ints
+    shares: Floats
+
+
+def shift_to(grid: Grid, cell: int, point: Floats, is_free: Bools) -> Shift:
+    """They are the neighbours' weights in a reading at that point, which keeps reciprocity."""
+    faces = grid.faces[cell]
+    inner = np.flatnonzero(faces < len(grid.inner.cells))
+    weights = face_weights(grid, np.array([cell]), point[None], np.ones((1, len(faces)), bool))[0]
+    neighbours = grid.inner.cells[faces[inner]].sum(axis=1) - cell
+    shares = weights[inner] / grid.inner.resistances[faces[inner]].sum(axis=1)
+    used = (shares != 0) & is_free[neighbours]
+    return Shift(point, neighbours[used], shares[used])
+
+
+def cell_response(grid: Grid, cell: int, shift: Shift | None = None) -> tuple[float, Floats]:
     """The scheme's u in a cell with that inflow, and the outflow through each of its faces.
 
     It is solved on the nearest cells, with the exact u around them. That u is Thiem's at the
@@ -23,7 +46,8 @@ def cell_response(grid: Grid, cell: int) -> tuple[float, Floats]:
     """
     from scipy.sparse.linalg import spsolve
 
-    source, count = grid.centroids[cell], min(_PATCH_CELLS, grid.n_cells)
+    shift = shift or Shift(grid.centroids[cell], np.empty(0, int), np.empty(0))
+    source, count = shift.point, min(_PATCH_CELLS, grid.n_cells)
     distances = np.linalg.norm(grid.centroids - source, axis=1)
     patch = np.sort(np.argpartition(distances, count - 1)[:count])
     faces, n_inner = grid.faces[patch], len(grid.inner.cells)
@@ -42,7 +66,10 @@ def cell_response(grid: Grid, cell: int) -> tuple[float, Floats]:
         (1 / resistances[within], (np.nonzero(within)[0], columns[within])), (count, count)
     )
     matrix = sparse.diags_array((1 / resistances).sum(axis=1), format="csc") - couplings
-    u = np.atleast_1d(spsolve(matrix, (levels / resistances).sum(axis=1) + (patch == cell)))
+    inflows = (patch == cell) * (1 - shift.shares.sum()) + (
+        patch[:, None] == shift.cells
+    ) @ shift.shares
+    u = np.atleast_1d(spsolve(matrix, (levels / resistances).sum(axis=1) + inflows))
     levels[within] = u[columns[within]]
     row = np.searchsorted(patch, cell)
     return float(u[row]), (u[row] - levels[row]) / resistances[row]

@@ -1,6 +1,6 @@
 """Which flows enter each reading, and with what weights. These depend on the geometry alone."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, partial
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.grid.interpolation import face_weights
-from fem_pickle.grid.point_source import cell_response, thiem
+from fem_pickle.grid.point_source import Shift, cell_response, thiem
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.probes import Probes, bores
 from fem_pickle.models.flow.terms import INFLOWS
@@ -26,8 +26,11 @@ class Stencils:
         sites: Equal for readings that have the same derivative by u, whatever their states.
     """
 
-    def __init__(self, problem: Diffusion, probes: Probes) -> None:
-        grid, self.probes = problem.grid, probes
+    def __init__(
+        self, problem: Diffusion, probes: Probes, shifts: Mapping[int, Shift] | None = None
+    ) -> None:
+        """`shifts` are those of the wells that act at their points, by their rows."""
+        grid, self.probes, self._shifts = problem.grid, probes, shifts or {}
         self.network, self.wiring = problem.network, problem.wiring
         self.heads = heads = np.flatnonzero(probes.cells >= 0)
         cells = probes.cells[heads]
@@ -82,7 +85,10 @@ class Stencils:
             acts = (probes.states[heads] == bore.state) | (bore.state == 0)
             near = np.flatnonzero(acts & (probes.cells[heads] == bore.cell))
             if len(near):
-                u, outflows = response(bore.cell)
+                shift = self._shifts.get(bore.row)
+                u, outflows = (
+                    cell_response(grid, bore.cell, shift) if shift else response(bore.cell)
+                )
                 distances = np.linalg.norm(probes.points[heads[near]] - bore.point, axis=1)
                 missed = thiem(np.maximum(distances, bore.radius)) - (u - weights[near] @ outflows)
                 yield heads[near], np.full(len(near), bore.row), missed

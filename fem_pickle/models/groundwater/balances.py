@@ -46,6 +46,11 @@ class Wires:
         self.outflows = self.drops.T.tocsr()
         self.levels = scatter(links[inner:], circuit.anchor_rows, (len(links), circuit.n_rows))
         self.inflows = scatter(circuit.inflow_nodes, circuit.inflow_rows, (nodes, circuit.n_rows))
+        places, gaining, shares = circuit.shifted
+        for cells, sign in ((gaining, 1), (circuit.inflow_nodes[places], -1)):
+            self.inflows += scatter(
+                cells, circuit.inflow_rows[places], self.inflows.shape, sign * shares
+            )
         start = np.zeros(nodes) if site.start is None else site.start[circuit.cell_of]
         self.drives = [
             drive

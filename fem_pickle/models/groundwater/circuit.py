@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
-from fem_pickle.grid.point_source import cell_response, thiem
+from fem_pickle.grid.point_source import Shift, cell_response, shift_to, thiem
 from fem_pickle.models.flow.amounts import Amount
 from fem_pickle.models.flow.changes import Changes
 from fem_pickle.models.flow.probes import Bore, bores
@@ -115,6 +115,30 @@ class Circuit:
     def acting(self, state: int) -> list[int]:
         """The drives that a state has."""
         return [n for n, drive in enumerate(self.drives) if drive.state in (0, state)]
+
+    @cached_property
+    def shifts(self) -> dict[int, Shift]:
+        """By row, for the wells that act at their points rather than at their cells' centres."""
+        site = self.site
+        if site.time is None or site.ground.bottom is not None:  # a neighbour could be dry
+            return {}
+        found = {
+            bore.row: shift_to(site.grid, bore.cell, bore.point, ~site.fixed)
+            for bore in bores(site.wiring)
+            if self.well_of_row[bore.row] < 0
+        }
+        return {row: shift for row, shift in found.items() if len(shift.cells)}
+
+    @cached_property
+    def shifted(self) -> tuple[Ints, Ints, Floats]:
+        """The same as entries: places among the inflows, the cells that gain, and the shares."""
+        shifts = self.shifts.values()
+        rows = np.repeat(list(self.shifts), [len(each.cells) for each in shifts]) if shifts else []
+        return (
+            np.searchsorted(self.inflow_rows, rows),
+            np.concatenate([np.empty(0, int), *(each.cells for each in shifts)]),
+            np.concatenate([np.empty(0), *(each.shares for each in shifts)]),
+        )
 
     @cached_property
     def floors(self) -> Floats:

@@ -136,11 +136,11 @@ class WaterTableModel(SiteModel, SteppedModel):
                 for moment in np.flatnonzero(history.moments == step):
                     if history.steps[step].held is not None:
                         continue
-                    _, anchors, inflows, *released = history.steps[step].laws
+                    _, anchors, inflows, *others = history.steps[step].laws
                     own = rows[state, moment]
                     np.add.at(own, circuit.anchor_rows, anchors.flows(states, knobs))
                     own[circuit.inflow_rows] = inflows.flows(states, knobs)
-                    for law in released:
+                    for law in (each for each in others if each.name in stores):
                         stores[law.name][state, moment] = total(
                             [law], circuit.n_nodes, states, knobs
                         )
@@ -201,6 +201,12 @@ class _Steps(Sequence[Step]):
             held = Law(lambda u: u, (laws.guess,), np.arange(len(laws.guess)))
             return Step([], held, gauges[:1])
         stores = laws.stores(model.schedule.rates(step)) if step else []
-        flows = [laws.inner, laws.anchors(strengths), laws.inflows(strengths), *stores]
+        flows = [
+            laws.inner,
+            laws.anchors(strengths),
+            laws.inflows(strengths),
+            *stores,
+            *laws.shifts(strengths),
+        ]
         label = f"at time {model.schedule.ends[step]:g}" if step else "for the steady state"
         return Step(flows, None, gauges, label)

@@ -1,6 +1,7 @@
 """The laws of a circuit whose flows depend on u otherwise than in proportion."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,14 @@ class Laws:
             return np.where(rate < 0, rate * left * left * (3 - 2 * left), rate)
 
         return Law(inflow, (rates, State(nodes), self.bottoms[nodes]), nodes)
+
+    def shifts(self, strengths: Floats) -> list[Law]:
+        """What wells hand from their own cells to the neighbours."""
+        places, gaining, shares = self.circuit.shifted
+        if len(places) == 0:
+            return []
+        law = self.inflows(strengths).gauge(places, shares, gaining)
+        return [replace(law, out_of=self.circuit.inflow_nodes[places])]
 
     def stores(self, rates: Sequence[float]) -> list[Law]:
         return [self._store(law, rates) for law in self.circuit.stores]

@@ -42,6 +42,27 @@ def test_theis():
     assert drawdowns() == pytest.approx(theis(RADII, TIMES, RATE, K, STORAGE), rel=0.01)
 
 
+@pytest.mark.parametrize("sources", [[], [fp.Drain([[5, 5]], 9.0, 1.0)]], ids=["linear", "stepped"])
+def test_a_well_off_its_cells_centre_acts_at_its_point(sources):
+    """At its cell's centre it would be 6 m off, and miss by over 10%."""
+    well, offsets = np.array([204.5, 204.5]), np.array([[0, 0], [40, 0], [-40, 0], [-30, -30]])
+    problem = fp.Groundwater(
+        box(41, 41, warp=lambda points: 410 * points - 5),
+        [fp.Dirichlet("left", 0.0)],
+        sources,
+        [fp.Experiment("test", [fp.Well([well], -RATE, 0.1)])],
+        aquifer=fp.Aquifer(storage=STORAGE),
+        time=fp.Time(start=0.0),
+    )
+    asked = [
+        fp.Prediction(str(each), experiment="test", drawdown=well + each, time=0.02)
+        for each in offsets
+    ]
+    radii = np.maximum(np.linalg.norm(offsets, axis=1), 0.1)
+    wanted = theis(radii, np.full(4, 0.02), RATE, K, STORAGE)
+    assert predicted(problem, np.log(K), asked) == pytest.approx(wanted, rel=0.035)
+
+
 def test_hantush_and_jacob():
     found = drawdowns(sources=[fp.Aquitard(0.0, 300.0)])
     assert found == pytest.approx(hantush(RADII, TIMES, RATE, K, STORAGE, 300.0), rel=0.01)

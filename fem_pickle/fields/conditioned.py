@@ -97,14 +97,24 @@ class ConditionedField:
         ]
         return self._condition(fields, np.array(errors).reshape(len(members), len(self.cells)))
 
+    @property
+    def is_stored(self) -> bool:
+        return isinstance(self.covariance, DenseCovariance)
+
+    def unconditioned_root(self) -> Floats:
+        """A local stack whose outer products add up to a stored covariance, before the samples."""
+        if not isinstance(self.covariance, DenseCovariance):
+            raise TypeError("Only a dense covariance is stored.")
+        return self.partition.own(self.covariance.root)
+
     def spanning(self, seed: int, count: int, exact: bool) -> Floats:
         """A local stack whose outer products add up to the covariance.
 
         That can be `exact` for a dense covariance, and otherwise as a mean over `count` draws.
         """
-        if not exact or not isinstance(self.covariance, DenseCovariance):
+        if not exact or not self.is_stored:
             return self.draw(seed, "spanning", range(count)) / np.sqrt(count)
-        root, samples = self.partition.own(self.covariance.root), len(self.cells)
+        root, samples = self.unconditioned_root(), len(self.cells)
         return self._condition(
             np.vstack([root, np.zeros((samples, root.shape[1]))]),
             np.eye(len(root) + samples, samples, -len(root)),

@@ -54,6 +54,10 @@ class JointGaussian:
         scores = np.eye(len(fields) + self._numbers, self._numbers, -len(fields))
         return self._joined(np.pad(fields, ((0, self._numbers), (0, 0))), self._own(scores))
 
+    def without_numbers(self, fields: Floats) -> Floats:
+        """A local stack of fields, as parameters whose numbers are zero."""
+        return self._joined(fields, self._own(np.zeros((len(fields), self._numbers))))
+
     def _own(self, scores: Floats) -> Floats:
         return scores[:, : len(self.partition.cells) - self._own_cells]
 

@@ -119,8 +119,9 @@ def atlas_of(outcome: Outcome, through: Floats | None = None) -> Atlas:
         cells = np.concatenate([np.empty(0, int), *(each.places for each in samples)])
         return LayerAtlas(problem, cells[cells >= 0])
     assert isinstance(problem, MeshProblem)
-    among = np.vstack([each.points for each in samples] or [problem.centroids])
-    return Atlas(problem, np.nanmedian(among, axis=0) if through is None else through)
+    read = [each.points[each.places >= 0] for each in samples]
+    among = np.vstack(read) if any(map(len, read)) else problem.centroids
+    return Atlas(problem, np.median(among, axis=0) if through is None else through)
 
 
 def _for_one_layer(layer: Layer, raster: Raster) -> Layer:

@@ -38,7 +38,11 @@ def test_a_run_with_no_settings_beats_kriging(tmp_path, name):
     summary = read_summary(tmp_path)
     kriging = summary["errors"]["kriging"]["log_k"]["rmse"]
     assert summary["errors"]["log_k"]["rmse"] < 0.8 * kriging
-    assert summary["unrefined"]["errors"]["log_k"]["rmse"] < kriging
+    alone = "--set", "pickle.refine=false", "--no-report"
+    assert (
+        cli("run", CASES / name / "case.toml", "--out", tmp_path / "alone", *alone).exit_code == 0
+    )
+    assert read_summary(tmp_path / "alone")["errors"]["log_k"]["rmse"] < kriging
 
 
 def test_h1_map_matches_an_independent_implementation(tmp_path):

@@ -104,16 +104,30 @@ class Laplace:
 
     def u_std(self, seed: int, exact: bool = True) -> Floats:
         """Of shape (states, entries). If it need not be `exact`, 100 draws give it to 7%."""
-        count = draws_for(len(self.problem.cells))
-        exact &= self.problem.states.moments is None  # a response in time costs many solves
+        count, field = draws_for(len(self.problem.cells)), self.prior.field
+        is_in_time = self.problem.states.moments is not None  # where a response costs many solves
+        exact &= not is_in_time
+        if exact and field.is_stored and len(self.problem.parameters.numbers) <= 2 * count:
+            # What the data explain is taken off u's variance, which spares passes over the root.
+            root = self.prior.with_numbers(field.unconditioned_root())
+            variance = self._squared_responses(root) + self._squared_responses(self._mean_doubt)
+            variance -= self._squared_responses(self.prior.without_numbers(field.explained))
+            if self.covariance is not None:
+                variance -= self._squared_responses(self.whiten(self.covariance.crosses))
+            return np.sqrt(np.maximum(variance, 0))
         spanning = self.spanning(seed, count if exact else min(count, 100), exact)
-        if self.problem.states.moments is not None:
+        if is_in_time:
             spanning = self._without_repeats(spanning)
+        return np.sqrt(self._squared_responses(spanning))
+
+    def _squared_responses(self, local: Floats) -> Floats:
+        """Of all states, summed over a local stack."""
         states, entries = np.arange(len(self.point.states)), self.problem.states.partition
         squares = np.zeros((len(states), len(entries.cells)))
-        for chunk in self.partition.chunks(len(spanning), LANES):
-            squares += np.square(self.point.responses(spanning[chunk], states)).sum(axis=0)
-        return np.sqrt(entries.gather(squares))
+        for chunk in self.partition.chunks(len(local), LANES):
+            responses = self.point.responses(local[chunk], states)
+            squares += np.einsum("rse,rse->se", responses, responses)
+        return entries.gather(squares)
 
     def _without_repeats(self, spanning: Floats) -> Floats:
         """As few rows as have the same outer products."""

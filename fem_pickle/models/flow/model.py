@@ -21,6 +21,7 @@ from fem_pickle.models.flow.stencils import Stencils
 from fem_pickle.models.interface import ForwardModel, Read
 from fem_pickle.models.spaces import Cells, Neighbours, Number, Parameters, States
 from fem_pickle.numerics.lanes import LANES
+from fem_pickle.numerics.ranks import blocks
 
 
 @dataclass(frozen=True)
@@ -237,7 +238,12 @@ class FlowSolution:
         return local
 
     def responses(self, changes: Floats, states: Ints) -> Floats:
-        return np.stack([self._solve((self._forcings[s] @ changes.T).T) for s in states], axis=1)
+        found = np.empty((len(changes), len(states), self.states.shape[1]))
+        # On a small mesh a few fields stay in the cache while they are transposed twice.
+        for rows in blocks(len(changes), max(128, 2**17 // changes.shape[1])):
+            for n, state in enumerate(states):
+                found[rows, n] = self._solve((self._forcings[state] @ changes[rows].T).T)
+        return found
 
     @cached_property
     def _read(self) -> Read:

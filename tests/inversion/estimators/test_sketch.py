@@ -20,7 +20,8 @@ def test_the_sketch_saves_linearisations_and_leads_to_the_same_estimate():
     first, solves = default.summary["unrefined"], default.summary["pde_solves"]
     assert first["errors"]["log_k"]["rmse"] < 0.7 * kriging_error(default)
     assert first["pde_solves"] < 10 * sketch.TERMS
-    assert solves["prior"] < direct.summary["pde_solves"]["prior"] - 50
+    others = direct.summary["pde_solves"]
+    assert solves["prior"] + solves["refinement"] < others["prior"] + others["ckle-map"] - 50
     assert error(default) == pytest.approx(error(direct), rel=0.01)
 
 

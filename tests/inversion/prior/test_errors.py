@@ -150,5 +150,5 @@ def test_a_well_whose_whole_series_is_off_is_an_outlier():
         return find_outliers(np.linalg.inv(covariance), data, groups, np.zeros(90), series=series)
 
     assert not misses(clean).any()
-    np.testing.assert_allclose(misses(clean + (places == 5)), 1.0 * (places == 5), atol=0.3)
+    np.testing.assert_allclose(misses(clean + 2 * (places == 5)), 2.0 * (places == 5), atol=0.3)
     assert np.flatnonzero(misses(clean + (np.arange(90) == 16))).tolist() == [16]

@@ -133,7 +133,7 @@ class Circuit:
     def shifted(self) -> tuple[Ints, Ints, Floats]:
         """The same as entries: places among the inflows, the cells that gain, and the shares."""
         shifts = self.shifts.values()
-        rows = np.repeat(list(self.shifts), [len(each.cells) for each in shifts]) if shifts else []
+        rows = [row for row, shift in self.shifts.items() for _ in shift.cells]
         return (
             np.searchsorted(self.inflow_rows, rows),
             np.concatenate([np.empty(0, int), *(each.cells for each in shifts)]),

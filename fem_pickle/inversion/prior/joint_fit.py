@@ -83,14 +83,25 @@ def fit_jointly(start: Start, context: RunContext) -> JointFit:
         extensions_of(prior, dim),
         start.multipliers,
     )
+    done = 0
     if saved := context.store.load("prior-search"):
         at = Round.of(saved)
         conditioned = start.condition(problem, at.best.kernel(dim), at.best.mean)
+    elif start.candidate and start.multipliers is not None:  # which spares a round
+        point = Search(problem, conditioned.gaussian, conditioned.link).point(start.multipliers)
+        best = start.candidate
+        conditioned = start.condition(problem, best.kernel(dim), best.mean)
+        multipliers, is_near = restart(
+            DataCovariance(point, conditioned.gaussian), units, _model_error(best)
+        )
+        at = replace(at, best=best, multipliers=multipliers, is_near=is_near)
+    else:
+        done = start.done
     while True:
         stages = (
             [stage_at(problem, units, _model_error(at.best), tolerance, 4)]
             if at.is_near
-            else approach[0 if at.rounds else start.done :]
+            else approach[0 if at.rounds else done :]
         )
         point = find_map(
             Search(problem, conditioned.gaussian, conditioned.link),

@@ -10,6 +10,7 @@ from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.prior.conditioned import link_of
 from fem_pickle.inversion.prior.errors.probe import probe
 from fem_pickle.inversion.prior.errors.rounds import fit_with_errors
+from fem_pickle.inversion.prior.evidence import Candidate
 from fem_pickle.inversion.prior.joint_fit import JointFit, fit_jointly
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.start import Start
@@ -126,4 +127,5 @@ def _probe(start: Start, context: RunContext) -> Record:
         return {"suffice": False}
     if "multipliers" in record:
         start.multipliers, start.done = record["multipliers"], record["done"]
+        start.candidate = Candidate.of(record["candidate"]) if "candidate" in record else None
     return record

@@ -23,7 +23,7 @@ from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.tempering import rough_tolerance, tempering
 from fem_pickle.inversion.prior.candidates import FIRST_MODEL_ERROR
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior, condition, is_dense
-from fem_pickle.inversion.prior.evidence import Evidence
+from fem_pickle.inversion.prior.evidence import Candidate, Evidence
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem
 
@@ -59,13 +59,14 @@ class Start:
         # Those of the best estimate so far under the first kernel, and the stages that it has done.
         self.multipliers: Floats | None = None
         self.done = 0
+        self.candidate: Candidate | None = None  # the kernel that the evidence prefers there
 
     def without(self, slips: Noise) -> "Start":
         """The same, from the prior's mean, for data whose outliers are discounted."""
         other = copy(self)
         other.problem = replace(slips.added_to(self.problem), fits_errors=True)
         other.conditioned = other.condition(other.problem, self.kernel, self.mean)
-        other.multipliers, other.done = None, 0
+        other.multipliers, other.done, other.candidate = None, 0, None
         return other
 
     def open_at(self, multipliers: Floats) -> None:

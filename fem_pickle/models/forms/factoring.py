@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import SolveError
@@ -47,6 +46,8 @@ class Factoring:
             if np.isfinite(solve(diagonal[None]).sum()):  # it is positive definite
                 self.name = "batched"
                 return Factored(solve, solve)
+        from scipy.sparse.linalg import splu  # slow to load, and most runs never need it
+
         self.name, ordered = "lu", self._ordered
         matrix = sparse.csc_array(
             (data[ordered.data - 1], ordered.indices, ordered.indptr), ordered.shape

@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.linalg
-from scipy.spatial.distance import cdist
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.models.flow.amounts import Amount
@@ -48,7 +47,8 @@ def smooth_modes(cells: Cells) -> Floats:
     for _ in range(min(_MOST_CENTRES, int(inside.sum()))):
         distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
         chosen.append(int(np.argmax(distances * inside)))
-    scaled = np.sqrt(3) * cdist(points, points[chosen[1:]]) / (_LENGTH * cells.diameter)
+    apart = np.column_stack([np.linalg.norm(points - points[n], axis=1) for n in chosen[1:]])
+    scaled = np.sqrt(3) * apart / (_LENGTH * cells.diameter)
     crosses = (1 + scaled) * np.exp(-scaled)
     values, vectors = scipy.linalg.eigh(crosses[chosen[1:]])
     return crosses @ (vectors / np.sqrt(values.clip(1e-12)))[:, : -_MODES - 1 : -1]

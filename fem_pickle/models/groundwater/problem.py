@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
-from fem_pickle.grid.well_mesh import grid_around
 from fem_pickle.models.flow.conditions import Dirichlet, Experiment, Source, Well
 from fem_pickle.models.flow.probes import Probes
 from fem_pickle.models.groundwater.aquifer import Aquifer, Time
@@ -85,6 +84,8 @@ class Groundwater(Site):
         read, further = _points(points, "points"), _points(further_points, "further_points")
         fine = len(read) == 0 if fine is None else fine
         pumped = np.vstack(spots), np.concatenate(radii)
+        from fem_pickle.grid.well_mesh import grid_around  # SciPy's triangulation is slow to load
+
         grid, field = grid_around(*pumped, read, further, fine, comm)
         edge = Dirichlet(grid.outer.midpoints, level, name="far field", key="far field")
         start = time.start if isinstance(time.start, str) and _has_background(sources) else level

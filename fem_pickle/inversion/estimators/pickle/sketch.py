@@ -33,7 +33,7 @@ _STEPS = 3
 def sketch(problem: InverseProblem, context: RunContext, prior: ConditionedPrior) -> Record:
     """The "multipliers" of its estimate, and what is reported of it. Collective."""
     with context.journal.stage("log_k modes"):
-        field = expand(prior.field, problem.cells.volumes, Truncation(TERMS, accuracy=1e-3))
+        field = expand(prior.field, problem.cells.volumes, Truncation(TERMS, accuracy=2e-2))
     cut = slice(3 * TERMS // 4, len(field))
     record: Record = {
         "details": {"n_xi": len(field), "ensemble": 0, "left_out": {"log_k": field.left_out}},

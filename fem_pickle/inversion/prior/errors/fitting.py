@@ -89,7 +89,7 @@ def fit_errors(
             )
         misses = problem.comm.bcast(misses)
         evidence.widened = misses**2
-        if not (misses.any() or before.any()):
+        if np.allclose(misses, before, rtol=0.1, atol=0):
             break
         best = evidence.maximise(best, ranges)
     return best, misses

@@ -1,7 +1,7 @@
 """Whether data that could be exact are so, to within their stated errors."""
 
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -34,6 +34,7 @@ _BLUR = 10
 def probe(start: Start, context: RunContext) -> Record:
     """Whether the errors "suffice", and the "multipliers" after the stages "done". Collective.
 
+    The "candidate" is the best of the first family, from which a joint fit can go on.
     If only outliers stand in the way, the record has their `Noise`, and their "worth": the gain
     of log evidence over its price.
 
@@ -66,6 +67,7 @@ def probe(start: Start, context: RunContext) -> Record:
             least, max(least, math.log(max(floor / 2, _BLUR * prior.link.model_error, EXACT)))
         )
         stated = evidence.maximise(stated, ranges | {MODEL_ERROR: allowed})
+        record["candidate"] = asdict(stated)
         exact = stated.with_values(**{MODEL_ERROR: least})
         hangs_on_floor = evidence.score(stated) > evidence.score(exact) + PRICE
         gain, slips = _gain_by_errors(start, evidence, stated, allowed, tests_samples)

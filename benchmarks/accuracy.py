@@ -18,6 +18,7 @@ import numpy as np
 import fem_pickle as fp
 
 KERNELS = ("gaussian", "matern52", "matern32")
+ALONE = {"pickle.refine": False}
 type Summary = dict[str, Any]
 
 
@@ -71,7 +72,7 @@ def paper(cases: Path) -> None:
 def defaults(cases: Path) -> None:
     for kernel in KERNELS:
         runs = [run(path) for path in fields(cases, kernel)]
-        unrefined = errors([summary["unrefined"] for summary in runs])
+        unrefined = errors([run(path, ALONE) for path in fields(cases, kernel)])
         show(f"{kernel}, unrefined", unrefined, expected(cases, kernel, "pickle_paper"))
         show(f"{kernel}, refined", errors(runs), expected(cases, kernel, "exact_map"))
         show_coverage(runs)
@@ -79,13 +80,12 @@ def defaults(cases: Path) -> None:
 
 def fitted(cases: Path) -> None:
     for kernel in KERNELS:
-        known, free = (
-            [run(path, **changes) for path in fields(cases, kernel)]
-            for changes in ({}, {"prior": fp.Prior(kernel=kernel)})
-        )
-        first = [errors([summary["unrefined"] for summary in runs]) for runs in (free, known)]
-        show(f"{kernel}, fitted, unrefined", *first)
-        show(f"{kernel}, fitted, refined", errors(free), errors(known))
+        for title, overrides in (("unrefined", ALONE), ("refined", None)):
+            free, known = (
+                errors([run(path, overrides, **changes) for path in fields(cases, kernel)])
+                for changes in ({"prior": fp.Prior(kernel=kernel)}, {})
+            )
+            show(f"{kernel}, fitted, {title}", free, known)
 
 
 def auto(cases: Path) -> None:
@@ -179,9 +179,10 @@ def hanford_sets(cases: Path, samples: int) -> list[tuple[Path, dict]]:
 
 def hanford(cases: Path) -> None:
     for samples in (100, 25):
-        runs = [run(*each) for each in hanford_sets(cases, samples)]
+        sets = hanford_sets(cases, samples)
+        runs = [run(*each) for each in sets]
         kriging = np.array([each["errors"]["kriging"]["log_k"]["rmse"] for each in runs])
-        unrefined = errors([each["unrefined"] for each in runs], "rmse")
+        unrefined = errors([run(path, keys | ALONE) for path, keys in sets], "rmse")
         show(f"hanford, {samples} samples: kriging", kriging)
         show(f"  unrefined, ahead in {np.sum(unrefined < kriging)} sets", unrefined)
         show("  refined", errors(runs, "rmse"))

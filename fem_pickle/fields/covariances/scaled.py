@@ -27,7 +27,7 @@ class ScaledCovariance(Covariance):
     def __init__(self, stationary: Covariance, scales: Floats) -> None:
         super().__init__(stationary.kernel, stationary.points)
         self.name, self.batch = stationary.name, stationary.batch
-        self._stationary, self.scales = stationary, scales
+        self._stationary, self.scales, self.is_exact = stationary, scales, stationary.is_exact
 
     def apply(self, fields: Floats) -> Floats:
         product = self._stationary.apply(fields * self.scales)

@@ -278,7 +278,8 @@ class Evidence:
     def mean_under(self, candidate: Candidate, scales: Floats) -> float:
         """The likeliest mean, where the std is the candidate's times `scales`."""
         covariance = ScaledCovariance(self.build(candidate.kernel(self._dim)), scales)
-        matrix = covariance.project(self._partition, self.rows) + self.rest(candidate)
+        matrix = covariance.project_after(self._partition, self._places, self.rows)
+        matrix += self.rest(candidate)
         shift = self._mean_variance * float(self._constant @ np.linalg.solve(matrix, self.data))
         return self._partition.comm.bcast(self._mean + shift)
 

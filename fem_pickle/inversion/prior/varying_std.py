@@ -125,6 +125,7 @@ class _Model:
             evidence.rows,
             evidence.data,
         )
+        self._places = problem.log_k.places
         kernel, corners = at.kernel(problem.cells.dim), problem.cells.outline
         self._stationary, self._rest = evidence.build(kernel), evidence.rest(at)
         # In the kernel's own axes, thin layers get vertical waves too.
@@ -154,7 +155,7 @@ class _Model:
         """None where the samples' covariance is singular."""
         partition, rows = self._partition, self._rows
         covariance = ScaledCovariance(self._stationary, np.exp(self.field(weights)))
-        matrix = covariance.project(partition, rows) + self._rest
+        matrix = covariance.project_after(partition, self._places, rows) + self._rest
         root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=1)
         if partition.comm.allreduce(failed):
             return None

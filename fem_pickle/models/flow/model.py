@@ -197,13 +197,12 @@ class FlowSolution:
         return found.T
 
     def vjps(self, weights: Floats) -> Floats:
-        read, found = self._read, weights @ self._read.by_values
-        for state, forcing in enumerate(self._forcings):
-            found += (
-                self._solve((weights * (self._model.gauges.states == state)) @ read.by_state)
-                @ forcing
-            )
-        return found
+        by_values, by_state, *forcings = self._transposes
+        found = by_values @ weights.T
+        for state, forcing in enumerate(forcings):
+            sides = by_state @ (weights * (self._model.gauges.states == state)).T
+            found += forcing @ self._solve(sides.T).T
+        return found.T
 
     def jacobian(self, rows: Ints) -> Floats:
         """One adjoint solve serves a site in every state. The solves are spread over ranks."""
@@ -248,6 +247,11 @@ class FlowSolution:
     @cached_property
     def _read(self) -> Read:
         return self._model.gauges.read(self.network, self.states, self._values)
+
+    @cached_property
+    def _transposes(self) -> list[sparse.csc_array]:
+        """Making one takes longer than a product with it."""
+        return [each.T for each in (self._read.by_values, self._read.by_state, *self._forcings)]
 
     @cached_property
     def _forcings(self) -> list[sparse.csr_array]:

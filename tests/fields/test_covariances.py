@@ -58,6 +58,8 @@ def test_a_coarsened_lattice_is_near_the_fine_one(counts):
     np.testing.assert_allclose(
         coarse.columns(partition, cells), fine.columns(partition, cells), atol=0.02
     )
+    rows = np.random.default_rng(0).standard_normal((3, len(points)))
+    np.testing.assert_allclose(coarse.project(partition, rows), coarse.apply(rows) @ rows.T)
 
 
 def test_the_angle_turns_the_first_axis_anticlockwise():

@@ -48,6 +48,18 @@ class CoarsenedCovariance(Covariance):
         thread_map(multiply, range(len(fields)))
         return out
 
+    def project(self, partition: Partition, local: Floats) -> Floats:
+        """On the coarse lattice, so that no second stack of whole fields is made."""
+        onto = self._weights[partition.cells].T
+        coarse = np.empty((len(local), onto.shape[0]))
+        for row, field in enumerate(local):
+            coarse[row] = onto @ field
+        coarse = partition.sum(coarse)
+        among = self._coarse.apply(coarse) @ coarse.T
+        if self.kernel.nugget:
+            among += self.kernel.nugget * partition.sum(local @ local.T)
+        return (among + among.T) / 2
+
     def columns(self, partition: Partition, cells: Ints) -> Floats:
         return self.columns_by_products(partition, cells)
 

@@ -19,8 +19,9 @@ FIRST_MODEL_ERROR = 2e-3
 MOST_MODEL_ERROR = 3e-3
 # Anisotropy, a nugget or a varying std must raise the log evidence by this much per parameter.
 PRICE = 3.0
-# With no sample of log_k, a wilder field would only stand in for physics that the model lacks.
-_WILDEST_UNSAMPLED = 3.0
+# With no sample of log_k, a wilder field would only stand in for physics that the model lacks,
+# and would predict erratically between wells that no test has linked.
+_WILDEST_UNSAMPLED = 2.5
 
 
 def first_candidate(prior: Prior, kernel: Kernel, dim: int) -> Candidate:

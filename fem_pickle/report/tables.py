@@ -66,8 +66,8 @@ def headline(summary: Summary) -> list[str]:
         lines.append(
             f"The 95% bands hold the reference log_k in {coverage:.0%} of unsampled cells."
         )
-    if compared := summary["mesh"].get("head_file"):
-        lines += [f"For the model as given: {compared['sentence']}"] * compared["agrees"]
+    if (compared := summary["mesh"].get("head_file")) and compared["agrees"]:
+        lines.append(f"For the model as given: {compared['sentence']}")
     if summary["mesh"]["scheme"] == "modflow" and "misfit" in summary:
         lines.append("Kriging stands for the model as given, moved to any samples of log_k.")
     return lines + units.sentences(summary)

@@ -26,12 +26,12 @@ def mean_shift(prior: JointGaussian, doubts_mean: bool) -> Floats:
 
     It is a local stack of one row, or of none if the mean is taken as known.
     """
-    field, own = prior.field, len(prior.partition.cells)
+    field = prior.field
     if not doubts_mean:
-        return np.empty((0, own))
+        return np.empty((0, len(prior.partition.cells)))
     ones = field.whiten(np.ones(len(field.cells)))
     shift = (1 - ones @ field.explained) / np.sqrt(ones @ ones + MEAN_STD**-2)
-    return np.pad(shift, (0, own - len(shift)))[None]
+    return prior.without_numbers(shift[None])
 
 
 class Laplace:
@@ -115,7 +115,7 @@ class Laplace:
             if self.covariance is not None:
                 variance -= self._squared_responses(self.whiten(self.covariance.crosses))
             return np.sqrt(np.maximum(variance, 0))
-        spanning = self.spanning(seed, count if exact else min(count, 100), exact)
+        spanning = self.spanning(seed, count if exact else min(count, 100), exact=False)
         if is_in_time:
             spanning = self._without_repeats(spanning)
         return np.sqrt(self._squared_responses(spanning))

@@ -42,13 +42,14 @@ def conductivity(cells: Ints) -> Coefficient:
 
 def smooth_modes(cells: Cells) -> Floats:
     """The leading modes of a Matérn 3/2 field of unit variance, as columns, by Nyström's method."""
-    points, distances, chosen = cells.centroids, np.full(len(cells), np.inf), [0]
+    points, chosen, apart = cells.centroids, [], []
+    nearest = np.linalg.norm(points - points[0], axis=1)
     inside = np.all((points >= cells.outline.min(0)) & (points <= cells.outline.max(0)), axis=1)
     for _ in range(min(_MOST_CENTRES, int(inside.sum()))):
-        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
-        chosen.append(int(np.argmax(distances * inside)))
-    apart = np.column_stack([np.linalg.norm(points - points[n], axis=1) for n in chosen[1:]])
-    scaled = np.sqrt(3) * apart / (_LENGTH * cells.diameter)
+        chosen.append(int(np.argmax(nearest * inside)))
+        apart.append(np.linalg.norm(points - points[chosen[-1]], axis=1))
+        nearest = np.minimum(nearest, apart[-1])
+    scaled = np.sqrt(3) * np.column_stack(apart) / (_LENGTH * cells.diameter)
     crosses = (1 + scaled) * np.exp(-scaled)
-    values, vectors = scipy.linalg.eigh(crosses[chosen[1:]])
+    values, vectors = scipy.linalg.eigh(crosses[chosen])
     return crosses @ (vectors / np.sqrt(values.clip(1e-12)))[:, : -_MODES - 1 : -1]

@@ -58,10 +58,8 @@ class Gauges:
     def __init__(self, circuit: Circuit, probes: Probes) -> None:
         self.circuit, self.cells = circuit, probes.cells
         self.heads = np.flatnonzero(probes.cells >= 0)
-        site, stencils = (
-            circuit.site,
-            Stencils(with_all_wells(circuit.site), probes, circuit.shifts),
-        )
+        site = circuit.site
+        stencils = Stencils(with_all_wells(site), probes, circuit.shifts)
         gauges, links, weights = stencils.on_links
         links = circuit.link_of(links)
         axes = np.where(self.cells[gauges] >= 0, circuit.axes[links], -1)

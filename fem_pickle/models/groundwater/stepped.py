@@ -201,12 +201,7 @@ class _Steps(Sequence[Step]):
             held = Law(lambda u: u, (laws.guess,), np.arange(len(laws.guess)))
             return Step([], held, gauges[:1])
         stores = laws.stores(model.schedule.rates(step)) if step else []
-        flows = [
-            laws.inner,
-            laws.anchors(strengths),
-            laws.inflows(strengths),
-            *stores,
-            *laws.shifts(strengths),
-        ]
+        inflows = laws.inflows(strengths)
+        flows = [laws.inner, laws.anchors(strengths), inflows, *stores, *laws.shifts(inflows)]
         label = f"at time {model.schedule.ends[step]:g}" if step else "for the steady state"
         return Step(flows, None, gauges, label)

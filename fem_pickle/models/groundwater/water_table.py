@@ -83,12 +83,12 @@ class Laws:
 
         return Law(inflow, (rates, State(nodes), self.bottoms[nodes]), nodes)
 
-    def shifts(self, strengths: Floats) -> list[Law]:
+    def shifts(self, inflows: Law) -> list[Law]:
         """What wells hand from their own cells to the neighbours."""
         places, gaining, shares = self.circuit.shifted
         if len(places) == 0:
             return []
-        law = self.inflows(strengths).gauge(places, shares, gaining)
+        law = inflows.gauge(places, shares, gaining)
         return [replace(law, out_of=self.circuit.inflow_nodes[places])]
 
     def stores(self, rates: Sequence[float]) -> list[Law]:

@@ -21,7 +21,7 @@ import numpy as np
 
 import fem_pickle as fp
 from fem_pickle.fields.kernels import Kernel
-from fem_pickle.fields.roots import root_of
+from fem_pickle.fields.square_root import covariance_root
 from fem_pickle.inversion.posterior.validation import rms
 
 
@@ -79,7 +79,7 @@ def perturbed(options: argparse.Namespace, scratch: Path) -> None:
     """200 heads with noise of 0.05, at random cells and ends of periods, and no settings."""
     model, random = fp.Modflow(options.path / "mfsim.nam"), np.random.default_rng(options.seed)
     layout = model.layout
-    root = root_of(Kernel("matern32", 0.7, (options.length,)), layout.centres)
+    root = covariance_root(Kernel("matern32", 0.7, (options.length,)), layout.centres)
     fields = random.standard_normal((layout.shape[0], root.shape[1])) @ root.T
     log_k = model.log_k + fields[layout.layers * (not options.alike), layout.places]
     truth, cells = model.solve(log_k), random.choice(len(log_k), 200, replace=False)

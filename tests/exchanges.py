@@ -16,8 +16,8 @@ for shape in [(40, 60), (3, 50), (50, 2), (2, 2), (7, 6, 9)]:
     for points in (nodes, random.permutation(nodes[1:])):
         partition, fields = Partition(comm, points), random.normal(size=(3, len(points)))
         share = fields[split(3, comm.size)[comm.rank]]
-        np.testing.assert_array_equal(partition.deal(partition.own(fields)), share)
-        np.testing.assert_array_equal(partition.collect(share), partition.own(fields))
+        np.testing.assert_array_equal(partition.to_whole(partition.own(fields)), share)
+        np.testing.assert_array_equal(partition.to_local(share), partition.own(fields))
         kernel = Kernel("matern32", 1.0, (4.0,))
         covariance = LatticeCovariance(kernel, points, Lattice.under(points))
         np.testing.assert_allclose(

@@ -6,4 +6,4 @@ from numpy.typing import NDArray
 type Floats = NDArray[np.float64]
 type Ints = NDArray[np.int64]
 type Bools = NDArray[np.bool_]
-type Singles = NDArray[np.float32]
+type Floats32 = NDArray[np.float32]

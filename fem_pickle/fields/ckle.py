@@ -8,7 +8,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.conditioned import ConditionedField
 from fem_pickle.fields.covariances.operators import JITTER, DenseCovariance
 from fem_pickle.numerics.eigen.krylov_schur import Operator
-from fem_pickle.numerics.eigen.leading import eigenpairs_of_copies, eigenpairs_of_operator
+from fem_pickle.numerics.eigen.leading import eigenpairs_of_operator, eigenpairs_of_replicated
 from fem_pickle.numerics.eigen.truncation import Truncation
 
 
@@ -45,7 +45,7 @@ def expand(field: ConditionedField, volumes: Floats, truncation: Truncation) -> 
         lower = field.lower_triangle(np.flatnonzero(varying))
         lower *= weights[varying]
         lower *= weights[varying, None]
-        values, vectors = eigenpairs_of_copies(
+        values, vectors = eigenpairs_of_replicated(
             partition.comm, lower, truncation, floor, among=varying
         )
         vectors = partition.own(vectors)

@@ -8,11 +8,11 @@ import scipy.linalg
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.covariances.operators import JITTER, Covariance, DenseCovariance
-from fem_pickle.numerics.blas import add_outer_products, divide_rows
+from fem_pickle.numerics.blas import add_outer_products, solve_triangular_rows
 from fem_pickle.numerics.cores import product, subtract_product
 from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.random_streams import generator
 from fem_pickle.numerics.ranks import blocks
-from fem_pickle.numerics.streams import generator
 
 
 class ConditionedField:
@@ -28,7 +28,7 @@ class ConditionedField:
         noise: Floats,
     ) -> None:
         """Condition a field of constant mean `level` on `values` with error variances `noise`."""
-        self.partition, self.covariance, self.level = partition, covariance, level
+        self.partition, self.covariance, self.prior_mean = partition, covariance, level
         self.cells, self.values = cells, values
         self.noise = noise + JITTER * covariance.kernel.variance
         columns = covariance.columns(partition, cells)
@@ -40,7 +40,7 @@ class ConditionedField:
         """The same field, shared by other ranks."""
         noise = self.noise - JITTER * self.covariance.kernel.variance
         return ConditionedField(
-            partition, self.covariance, self.level, self.cells, self.values, noise
+            partition, self.covariance, self.prior_mean, self.cells, self.values, noise
         )
 
     def whiten(self, at_samples: Floats) -> Floats:
@@ -107,7 +107,7 @@ class ConditionedField:
             raise TypeError("Only a dense covariance is stored.")
         return self.partition.own(self.covariance.root)
 
-    def spanning(self, seed: int, count: int, exact: bool) -> Floats:
+    def square_root(self, seed: int, count: int, exact: bool) -> Floats:
         """A local stack whose outer products add up to the covariance.
 
         That can be `exact` for a dense covariance, and otherwise as a mean over `count` draws.
@@ -123,6 +123,6 @@ class ConditionedField:
     def _condition(self, fields: Floats, errors: Floats) -> Floats:
         sampled = self.partition.take(fields, self.cells) + errors * np.sqrt(self.noise)
         whitened = np.ascontiguousarray(sampled)
-        divide_rows(whitened, self.root)
+        solve_triangular_rows(whitened, self.root)
         subtract_product(fields, whitened, self.explained)
         return fields

@@ -7,7 +7,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.conditioned import ConditionedField
 from fem_pickle.numerics.partition import Partition
-from fem_pickle.numerics.streams import generator
+from fem_pickle.numerics.random_streams import generator
 
 
 class JointGaussian:
@@ -23,18 +23,18 @@ class JointGaussian:
     def variance(self) -> Floats:
         return np.r_[self.field.variance, np.ones(self._numbers)]
 
-    def of_field(self, local: Floats) -> Floats:
+    def field_part(self, local: Floats) -> Floats:
         """The field's part of a local stack."""
         return local[..., : self._own_cells]
 
     def apply(self, local: Floats) -> Floats:
         """The covariance times a local stack, or times one local vector."""
-        product = self.field.apply(np.ascontiguousarray(self.of_field(local)))
+        product = self.field.apply(np.ascontiguousarray(self.field_part(local)))
         return self._joined(product, local[..., self._own_cells :])
 
     def project(self, local: Floats) -> Floats:
         """The covariance of the parameters' products with a local stack."""
-        among = self.field.project(np.ascontiguousarray(self.of_field(local)))
+        among = self.field.project(np.ascontiguousarray(self.field_part(local)))
         numbers = local[:, self._own_cells :]
         return among + self.partition.sum(numbers @ numbers.T) if self._numbers else among
 
@@ -47,14 +47,14 @@ class JointGaussian:
             )
         return self._joined(self.field.draw(seed, purpose, members), self._own(scores))
 
-    def with_numbers(self, fields: Floats) -> Floats:
+    def with_scalars(self, fields: Floats) -> Floats:
         """A local stack whose outer products span the field, with a row for each number added."""
         if self._numbers == 0:
             return fields
         scores = np.eye(len(fields) + self._numbers, self._numbers, -len(fields))
         return self._joined(np.pad(fields, ((0, self._numbers), (0, 0))), self._own(scores))
 
-    def without_numbers(self, fields: Floats) -> Floats:
+    def with_zero_scalars(self, fields: Floats) -> Floats:
         """A local stack of fields, as parameters whose numbers are zero."""
         return self._joined(fields, self._own(np.zeros((len(fields), self._numbers))))
 

@@ -31,7 +31,7 @@ class Identity:
     def derivative(self, latent: Floats) -> Floats:
         return np.ones_like(latent)
 
-    def steepening(self) -> list["Link"]:
+    def continuation(self) -> list["Link"]:
         """The links through which a residual is minimised, ending near the true one."""
         return [self]
 
@@ -64,7 +64,7 @@ class Expit:
         slopes = (self.first - self.second) * self._slope / 4 * (1 - self._tanh(latent) ** 2)
         return np.where(self._is_cell(latent), slopes, 1.0)
 
-    def steepening(self) -> list["Link"]:
+    def continuation(self) -> list["Link"]:
         return [replace(self, steepness=each) for each in (2.0, 4.0, 8.0, 16.0, 32.0)]
 
     def decide(self, latent: Floats, std: Floats | None, cells: Ints, samples: Floats) -> Decision:

@@ -17,7 +17,7 @@ NEAR = 1e-3
 _ROUNDING = 1e-10
 
 
-def names_cell(grid: Grid, cells: Ints, points: Floats) -> Bools:
+def is_centroid(grid: Grid, cells: Ints, points: Floats) -> Bools:
     """Whether each point is its cell's centroid, and so stands for the cell."""
     return np.linalg.norm(points - grid.centroids[cells], axis=1) <= NEAR * grid.sizes[cells]
 
@@ -28,7 +28,7 @@ def face_weights(grid: Grid, cells: Ints, points: Floats, linked: Bools) -> Floa
     `linked` has that shape too. It marks the faces whose flow follows from a difference of u, as
     opposed to being given.
     """
-    weights, off = np.zeros(linked.shape), ~names_cell(grid, cells, points)
+    weights, off = np.zeros(linked.shape), ~is_centroid(grid, cells, points)
     if off.any():
         steps, resistances = _steps(grid, cells[off], linked[off])
         weights[off] = _combination(steps, points[off] - grid.centres[cells[off]]) * resistances

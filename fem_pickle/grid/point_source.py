@@ -19,7 +19,7 @@ def thiem(distances: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Shift:
+class SourceWeights:
     """The shares of an inflow that its cell hands to neighbours, so that it acts at `point`."""
 
     point: Floats
@@ -27,7 +27,7 @@ class Shift:
     shares: Floats
 
 
-def shift_to(grid: Grid, cell: int, point: Floats, is_free: Bools) -> Shift:
+def source_weights(grid: Grid, cell: int, point: Floats, is_free: Bools) -> SourceWeights:
     """They are the neighbours' weights in a reading at that point, which keeps reciprocity."""
     faces = grid.faces[cell]
     inner = np.flatnonzero(faces < len(grid.inner.cells))
@@ -35,10 +35,12 @@ def shift_to(grid: Grid, cell: int, point: Floats, is_free: Bools) -> Shift:
     neighbours = grid.inner.cells[faces[inner]].sum(axis=1) - cell
     shares = weights[inner] / grid.inner.resistances[faces[inner]].sum(axis=1)
     used = (shares != 0) & is_free[neighbours]
-    return Shift(point, neighbours[used], shares[used])
+    return SourceWeights(point, neighbours[used], shares[used])
 
 
-def cell_response(grid: Grid, cell: int, shift: Shift | None = None) -> tuple[float, Floats]:
+def cell_response(
+    grid: Grid, cell: int, shift: SourceWeights | None = None
+) -> tuple[float, Floats]:
     """The scheme's u in a cell with that inflow, and the outflow through each of its faces.
 
     It is solved on the nearest cells, with the exact u around them. That u is Thiem's at the
@@ -46,7 +48,7 @@ def cell_response(grid: Grid, cell: int, shift: Shift | None = None) -> tuple[fl
     """
     from scipy.sparse.linalg import spsolve
 
-    shift = shift or Shift(grid.centroids[cell], np.empty(0, int), np.empty(0))
+    shift = shift or SourceWeights(grid.centroids[cell], np.empty(0, int), np.empty(0))
     source, count = shift.point, min(_PATCH_CELLS, grid.n_cells)
     distances = np.linalg.norm(grid.centroids - source, axis=1)
     patch = np.sort(np.argpartition(distances, count - 1)[:count])

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from scipy.sparse import csr_array
 
-from fem_pickle.base.arrays import Floats, Ints, Singles
+from fem_pickle.base.arrays import Floats, Floats32, Ints
 from fem_pickle.models.spaces import Parameters, States
 from fem_pickle.numerics.partition import Partition
 
@@ -156,7 +156,7 @@ class HasSingles(Protocol):
     @property
     def solves_singles(self) -> bool: ...
 
-    def departures(self, members: Singles, states: Ints, typical: Floats, out: Singles) -> None:
+    def departures(self, members: Floats32, states: Ints, typical: Floats, out: Floats32) -> None:
         """Fill `out` with the members' states less the typical ones."""
 
 

@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from fem_pickle.base.arrays import Floats, Singles
+from fem_pickle.base.arrays import Floats, Floats32
 
 type _Argument = bytes | int | float | np.ndarray
 
@@ -25,14 +25,14 @@ def add_outer_products(lower: Floats, rows: Floats, weight: float = 1.0) -> None
         _call("blas", "dsyrk", b"L", form, *update)
 
 
-def add_mirrored_products(lower: Floats, first: Floats, second: Floats) -> None:
+def add_symmetrised_products(lower: Floats, first: Floats, second: Floats) -> None:
     """Add firstᵀ second and its transpose likewise, for rows of the same shape."""
     count, size = first.shape
     operands = *_matrix(np.asfortranarray(first.T)), *_matrix(np.asfortranarray(second.T))
     _call("blas", "dsyr2k", b"L", b"N", size, count, 1.0, *operands, 1.0, *_matrix(lower))
 
 
-def outer_products_of_singles(lower: Singles, rows: Singles) -> None:
+def outer_products_float32(lower: Floats32, rows: Floats32) -> None:
     """Overwrite the lower triangle of a matrix in Fortran order with rowsᵀ rows."""
     count, size = rows.shape
     if lower.shape != (size, size) or not (lower.flags.f_contiguous and rows.flags.c_contiguous):
@@ -65,7 +65,7 @@ def lower_root(lower: Floats, jitter: float) -> Floats:
     return root
 
 
-def divide_rows(rows: Floats, root: Floats) -> None:
+def solve_triangular_rows(rows: Floats, root: Floats) -> None:
     """Multiply each contiguous row by the inverse of a lower triangular matrix."""
     if rows.size:
         operands = *_matrix(np.asfortranarray(root)), *_matrix(rows.T)

@@ -85,7 +85,7 @@ class Partition:
         fields = max(_CHUNK_NUMBERS // self.comm.size, _LEAST_PART) // self.size
         return blocks(count, self.comm.size * unit * max(1, fields // unit))
 
-    def deal(self, local: Floats, multiple: int = 1) -> Floats:
+    def to_whole(self, local: Floats, multiple: int = 1) -> Floats:
         """This rank's share (see `split`) of the fields, whole."""
         if self.comm.size == 1:
             return local
@@ -93,7 +93,7 @@ class Partition:
         sent = in_runs(np.ascontiguousarray(local), counts * len(self.cells))
         return self._regions.receive(sent, np.empty((counts[self.comm.rank], self.size)))
 
-    def collect(self, whole: Floats) -> Floats:
+    def to_local(self, whole: Floats) -> Floats:
         """The local parts of all ranks' whole fields, in the order of the ranks."""
         if self.comm.size == 1:
             return whole
@@ -110,7 +110,7 @@ class Partition:
         for chunk in self.chunks(count, multiple):
             indices = np.arange(chunk.start, chunk.stop)
             share = split(len(indices), self.comm.size, multiple)[self.comm.rank]
-            local[chunk] = self.collect(make(indices[share]))
+            local[chunk] = self.to_local(make(indices[share]))
         return local
 
     def map(
@@ -127,7 +127,7 @@ class Partition:
         onto = onto or self
         result = np.empty((0, len(onto.cells)))
         for chunk in self.chunks(len(local), multiple):
-            part = onto.collect(work(self.deal(local[chunk], multiple)))
+            part = onto.to_local(work(self.to_whole(local[chunk], multiple)))
             if len(part) == len(local):
                 return part
             if chunk.start == 0:

@@ -31,7 +31,7 @@ class Objective(ABC):
     """A function of a vector that all ranks hold whole. Its methods are collective."""
 
     # Whether a step that brings what was promised, within the tolerance, is the last.
-    trusts_promises = False
+    trusts_quadratic_model = False
 
     @abstractmethod
     def value(self, x: Floats) -> float: ...
@@ -60,12 +60,12 @@ def minimise(
     tolerance: float,
     most_steps: int,
     relative: float = 0.0,
-    may_crawl: bool = True,
+    allows_slow_progress: bool = True,
     after_step: Callable[[Floats, list[float]], object] | None = None,
 ) -> Minimum:
     """Step until Newton's model promises less than `tolerance` + `relative` × the objective.
 
-    Unless it `may_crawl`, it also ends near there once three steps together gain less than that.
+    Unless it `allows_slow_progress`, it also ends once three steps together gain less than that.
     `after_step` sees every step but the last. TAO's vectors are distributed,
     so that all ranks take its decisions together.
     """
@@ -122,11 +122,11 @@ def minimise(
         fall = history[-2] - current if step and not curvature else math.inf
         surprise = abs(history[-2] - current - promised[0]) if step else math.inf
         crawls = len(history) > 3 and history[-4] - current < tolerance and near_enough(100)
-        is_kept = objective.trusts_promises and surprise <= tolerance / 2
+        is_kept = objective.trusts_quadratic_model and surprise <= tolerance / 2
         if (
             near_enough()
             or is_kept
-            or (crawls and not may_crawl)
+            or (crawls and not allows_slow_progress)
             or slope == 0
             or fall <= 1e-3 * (tolerance + relative * current)
         ):

@@ -19,7 +19,7 @@ from fem_pickle.numerics.eigen.leading import eigenpairs_of_matrix
 from fem_pickle.numerics.eigen.truncation import Truncation
 from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.petsc import with_defaults
-from fem_pickle.numerics.streams import member_normals
+from fem_pickle.numerics.random_streams import member_normals
 
 
 def lattice(*counts):

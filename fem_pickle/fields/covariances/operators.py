@@ -42,7 +42,7 @@ class Covariance(ABC):
     def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
         """A whole field of zero mean from each generator, on this rank alone."""
 
-    def expect_draws(self) -> None:  # noqa: B027
+    def prepare_draws(self) -> None:  # noqa: B027
         """Let an idle core begin what `draw` needs."""
 
     def columns(self, partition: Partition, cells: Ints) -> Floats:
@@ -71,7 +71,7 @@ class Covariance(ABC):
         among = partition.sum(product(partition.map(self.apply, local, self.batch), local.T))
         return (among + among.T) / 2
 
-    def project_after(self, partition: Partition, cells: Ints, local: Floats) -> Floats:
+    def project_with_samples(self, partition: Partition, cells: Ints, local: Floats) -> Floats:
         """`project`, for a stack whose first rows pick these cells."""
         rest = local[len(cells) :]
         if not self.is_exact or len(cells) == 0 or len(rest) == 0:
@@ -103,7 +103,7 @@ class DenseCovariance(Covariance):
     def _pending_root(self) -> Callable[[], Floats]:
         return ahead(partial(lower_root, self.matrix.T, JITTER * self.kernel.variance))
 
-    def expect_draws(self) -> None:
+    def prepare_draws(self) -> None:
         self._pending_root  # noqa: B018
 
     def apply(self, fields: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.profiles import profile
 from fem_pickle.numerics.jit import compiled
-from fem_pickle.numerics.lanes import LANES, aligned, load, store
+from fem_pickle.numerics.simd import LANES, aligned, load, store
 
 _AT_ONCE = 4 * LANES
 # Fields are transposed in tiles of this many cells, which stay in the first-level cache.

@@ -17,11 +17,11 @@ from fem_pickle.fields.covariances.sweeps import regress_on_neighbours, sweep
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.profiles import ORDERS
 from fem_pickle.fields.spacing import farthest_points
-from fem_pickle.numerics.blas import divide_rows
+from fem_pickle.numerics.blas import solve_triangular_rows
 from fem_pickle.numerics.cores import gram, thread_map
 from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.random_streams import generator
 from fem_pickle.numerics.ranks import blocks, split
-from fem_pickle.numerics.streams import generator
 
 KNOTS = 192
 NEIGHBOURS = 30
@@ -79,7 +79,7 @@ class VecchiaCovariance(Covariance):
 
         def smooth(rows: slice, out: Floats) -> None:
             out[:] = kernel.between(ordered[rows], knots)
-            divide_rows(out, root)
+            solve_triangular_rows(out, root)
 
         def regress(rows: slice, out: Floats) -> None:
             parts = scaled, self._smooth, self._neighbours, rows.start, out
@@ -121,14 +121,14 @@ class VecchiaCovariance(Covariance):
         return ordered[0, self._place[partition.cells]]
 
     def project(self, partition: Partition, local: Floats) -> Floats:
-        fields = partition.deal(local)
+        fields = partition.to_whole(local)
         smooth, rough = np.empty((len(fields), self._smooth.shape[1])), np.empty(fields.shape)
 
         def whiten(rows: slice) -> None:
             smooth[rows], rough[rows] = self._whiten(fields[rows])
 
         thread_map(whiten, blocks(len(fields), self.batch))
-        smooth, rough = np.concatenate(partition.comm.allgather(smooth)), partition.collect(rough)
+        smooth, rough = np.concatenate(partition.comm.allgather(smooth)), partition.to_local(rough)
         return smooth @ smooth.T + partition.sum(gram(rough))
 
     def _whiten(self, fields: Floats) -> tuple[Floats, Floats]:

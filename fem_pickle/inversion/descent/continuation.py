@@ -22,7 +22,7 @@ class Stage[T]:
     tolerance: float
     most_steps: int
     relative: float = 0.0
-    may_crawl: bool = True
+    allows_slow_progress: bool = True
 
 
 def continue_through[T](
@@ -61,7 +61,7 @@ def continue_through[T](
             comm,
             tolerance=stage.tolerance,
             relative=stage.relative,
-            may_crawl=stage.may_crawl,
+            allows_slow_progress=stage.allows_slow_progress,
             most_steps=max(1, stage.most_steps - state["taken"]),
             after_step=partial(note, state),
         )

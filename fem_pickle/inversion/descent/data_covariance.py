@@ -18,8 +18,8 @@ from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import Errors
 from fem_pickle.models.observations import Readings
 from fem_pickle.numerics.cores import gram, product
-from fem_pickle.numerics.lanes import LANES
-from fem_pickle.numerics.streams import generator
+from fem_pickle.numerics.random_streams import generator
+from fem_pickle.numerics.simd import LANES
 
 MANY, MODES = 600, 480
 

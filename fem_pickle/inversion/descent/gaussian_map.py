@@ -147,7 +147,7 @@ class Search:
 class GaussianMap(Objective):
     """f(a), for readings of these error variances."""
 
-    trusts_promises = True
+    trusts_quadratic_model = True
 
     def __init__(self, search: Search, variances: Floats) -> None:
         self.search, self.prior, self.variances = search, search.prior, variances

@@ -9,8 +9,8 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import HasStacks
-from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.ranks import split
+from fem_pickle.numerics.simd import LANES
 
 
 class Linearisation:
@@ -66,7 +66,7 @@ class Linearisation:
         for chunk in partition.chunks(len(local), LANES):
             if isinstance(model, HasStacks):
                 self.problem.count_solves(len(found[chunk]) * len(self.states))
-                mine = partition.deal(local[chunk], LANES)
+                mine = partition.to_whole(local[chunk], LANES)
                 moved = model.jvps(mine if self.link.is_linear else mine * self._slopes)
                 found[chunk] = np.concatenate(partition.comm.allgather(moved[:, self._rows]))
             else:
@@ -84,7 +84,7 @@ class Linearisation:
                 mine = some[split(len(some), comm.size, LANES)[comm.rank]]
                 of_all = np.zeros((len(mine), len(self._model.predicted)))
                 of_all[:, self._rows] = mine
-                local[chunk] = partition.collect(model.vjps(of_all) * self._slopes)
+                local[chunk] = partition.to_local(model.vjps(of_all) * self._slopes)
             else:
                 local[chunk] = [partition.own(self.vjp(each)) for each in weights[chunk]]
         return local

@@ -49,4 +49,6 @@ def stage_at(
 ) -> Stage[Floats]:
     """A stage with `model_error` times their scales added to the readings' errors."""
     least, variances = problem.model.least_gain, error_variances(problem, scales, model_error)
-    return Stage(variances, max(tolerance, least), most_steps, may_crawl=tolerance >= least)
+    return Stage(
+        variances, max(tolerance, least), most_steps, allows_slow_progress=tolerance >= least
+    )

@@ -42,7 +42,7 @@ def refine(
     search = Search(problem, prior.gaussian, prior.link)
     with context.journal.stage(stage):
         if context.uncertainty:
-            prior.field.covariance.expect_draws()
+            prior.field.covariance.prepare_draws()
         scales = prior.scales(problem)
         latent = None if start is None else prior.gaussian.mean + search.covary(start)
         stages = tempering(

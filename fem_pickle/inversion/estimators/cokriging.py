@@ -24,8 +24,8 @@ from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
 from fem_pickle.models.interface import HasEnsemble
-from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.simd import LANES
 
 
 class Cokriging(Settings):

@@ -11,8 +11,8 @@ from fem_pickle.base.errors import InputError
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import ForwardModel, HasEnsemble, HasLevels
-from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.simd import LANES
 
 
 def unrolled(problem: InverseProblem) -> InverseProblem:

@@ -80,7 +80,7 @@ def choose_places(
 
     # Both are linear in the same independent normals, one for each row.
     spanning = laplace.spanning(context.seed, 4 * draws_for(len(problem.cells)))
-    fields = laplace.prior.of_field(spanning)
+    fields = laplace.prior.field_part(spanning)
     readings = (
         laplace.point.responses(spanning, np.array([state]))[:, 0]
         if quantity == "u"

@@ -12,8 +12,8 @@ from fem_pickle.inversion.descent.data_covariance import DataCovariance
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import Errors
 from fem_pickle.numerics.cores import product, subtract_product
-from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.ranks import blocks
+from fem_pickle.numerics.simd import LANES
 
 
 def draws_for(n_cells: int) -> int:
@@ -31,7 +31,7 @@ def mean_shift(prior: JointGaussian, doubts_mean: bool) -> Floats:
         return np.empty((0, len(prior.partition.cells)))
     ones = field.whiten(np.ones(len(field.cells)))
     shift = (1 - ones @ field.explained) / np.sqrt(ones @ ones + MEAN_STD**-2)
-    return prior.without_numbers(shift[None])
+    return prior.with_zero_scalars(shift[None])
 
 
 class Laplace:
@@ -109,9 +109,9 @@ class Laplace:
         exact &= not is_in_time
         if exact and field.is_stored and len(self.problem.parameters.numbers) <= 2 * count:
             # What the data explain is taken off u's variance, which spares passes over the root.
-            root = self.prior.with_numbers(field.unconditioned_root())
+            root = self.prior.with_scalars(field.unconditioned_root())
             variance = self._squared_responses(root) + self._squared_responses(self._mean_doubt)
-            variance -= self._squared_responses(self.prior.without_numbers(field.explained))
+            variance -= self._squared_responses(self.prior.with_zero_scalars(field.explained))
             if self.covariance is not None:
                 variance -= self._squared_responses(self.whiten(self.covariance.crosses))
             return np.sqrt(np.maximum(variance, 0))
@@ -143,7 +143,7 @@ class Laplace:
         if len(self.problem.parameters.numbers) > 2 * count:  # they are the modes of further fields
             fields = self.prior.draw(seed, "spanning", range(count)) / np.sqrt(count)
         else:
-            fields = self.prior.with_numbers(self.prior.field.spanning(seed, count, exact))
+            fields = self.prior.with_scalars(self.prior.field.square_root(seed, count, exact))
         if self.covariance is None:
             return _stacked(fields, self._mean_doubt)
         seen, readings = (
@@ -174,11 +174,11 @@ class Laplace:
         """Likewise for the samples of log_k, by block inversion of all samples' covariance."""
         field = self.prior.field
         inverse = field.whiten(np.eye(len(field.cells)))
-        whitened = inverse @ (field.values - field.level)
+        whitened = inverse @ (field.values - field.prior_mean)
         precision = np.square(inverse).sum(axis=0)
         if self.covariance is not None:
             cross = self.partition.sum(
-                self.prior.of_field(self.covariance.rows) @ field.explained.T
+                self.prior.field_part(self.covariance.rows) @ field.explained.T
             )
             cross = self.whiten(cross)
             whitened -= cross.T @ self.whiten(

@@ -129,7 +129,7 @@ def predict(
 
     field = laplace.prior.field
     seen = partition.sum(
-        np.hstack([laplace.prior.of_field(rows) @ field.explained.T, rows @ laplace.mean_shift.T])
+        np.hstack([laplace.prior.field_part(rows) @ field.explained.T, rows @ laplace.mean_shift.T])
     )
     before = partition.sum(np.sum(laplace.prior.apply(rows) * rows, axis=1)) + np.sum(
         seen**2, axis=1

@@ -13,8 +13,8 @@ from fem_pickle.inversion.posterior.fit import fit_of_latent
 from fem_pickle.inversion.posterior.laplace import mean_shift
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.numerics.random_streams import generator
 from fem_pickle.numerics.ranks import together
-from fem_pickle.numerics.streams import generator
 
 
 @dataclass(frozen=True)

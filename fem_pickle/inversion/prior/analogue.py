@@ -8,8 +8,8 @@ from fem_pickle.fields.kernels import FAMILIES
 from fem_pickle.fields.prior import Analogue
 from fem_pickle.inversion.prior.from_samples import import_gpy
 from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.numerics.random_streams import generator
 from fem_pickle.numerics.ranks import on_root
-from fem_pickle.numerics.streams import generator
 
 # GPy's time grows as the cube of the samples.
 _MOST_SAMPLES = 500

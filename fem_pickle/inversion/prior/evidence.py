@@ -25,7 +25,7 @@ from fem_pickle.fields.kernels import Family, Kernel
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import covariance_of, slow_errors
 from fem_pickle.numerics.cores import product
-from fem_pickle.numerics.streams import generator
+from fem_pickle.numerics.random_streams import generator
 
 # "stretch" and "shear" are the log of the ratio of horizontal lengths, as a traceless matrix, and
 # "height" the log of the vertical length over the horizontal. The others are logs too.
@@ -278,7 +278,7 @@ class Evidence:
     def mean_under(self, candidate: Candidate, scales: Floats) -> float:
         """The likeliest mean, where the std is the candidate's times `scales`."""
         covariance = ScaledCovariance(self.build(candidate.kernel(self._dim)), scales)
-        matrix = covariance.project_after(self._partition, self._places, self.rows)
+        matrix = covariance.project_with_samples(self._partition, self._places, self.rows)
         matrix += self.rest(candidate)
         shift = self._mean_variance * float(self._constant @ np.linalg.solve(matrix, self.data))
         return self._partition.comm.bcast(self._mean + shift)
@@ -323,7 +323,7 @@ class Evidence:
         if unit not in self._recent:
             if len(self._recent) > 8:
                 del self._recent[next(iter(self._recent))]
-            self._recent[unit] = self.build(unit).project_after(
+            self._recent[unit] = self.build(unit).project_with_samples(
                 self._partition, self._places, self.rows
             )
         return self._recent[unit]

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.linalg
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.fields.cosine_basis import CosineBasis
 from fem_pickle.fields.covariances.scaled import ScaledCovariance
-from fem_pickle.fields.waves import Waves
 from fem_pickle.inversion.prior.evidence import Candidate, Evidence, Range, random_probes
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.numerics.cores import product, thread_map
@@ -66,7 +66,7 @@ def fit_varying_std(
     model, comm = _Model(problem, evidence, at), problem.comm
     centres = np.r_[level.centre - at.values["std"], np.zeros(len(model.waves) - 1)]
     stiffnesses = [
-        np.r_[level.width**-2, 1 / (size**2 * model.waves.shares(length))]
+        np.r_[level.width**-2, 1 / (size**2 * model.waves.variance_shares(length))]
         for size in _SIZES
         for length in _LENGTHS
     ]
@@ -129,7 +129,7 @@ class _Model:
         kernel, corners = at.kernel(problem.cells.dim), problem.cells.outline
         self._stationary, self._rest = evidence.build(kernel), evidence.rest(at)
         # In the kernel's own axes, thin layers get vertical waves too.
-        self.waves = Waves(kernel.scaled(corners - corners[0]), _WAVES)
+        self.waves = CosineBasis(kernel.scaled(corners - corners[0]), _WAVES)
         self._points = kernel.scaled(
             problem.cells.centroids[problem.cells.partition.cells] - corners[0]
         )
@@ -155,7 +155,7 @@ class _Model:
         """None where the samples' covariance is singular."""
         partition, rows = self._partition, self._rows
         covariance = ScaledCovariance(self._stationary, np.exp(self.field(weights)))
-        matrix = covariance.project_after(partition, self._places, rows) + self._rest
+        matrix = covariance.project_with_samples(partition, self._places, rows) + self._rest
         root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=1)
         if partition.comm.allreduce(failed):
             return None

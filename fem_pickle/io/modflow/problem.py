@@ -15,7 +15,7 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.prior import Prior
-from fem_pickle.fields.roots import root_of
+from fem_pickle.fields.square_root import covariance_root
 from fem_pickle.io.modflow.head_file import Agreement, compare_heads
 from fem_pickle.io.modflow.reader import Simulation, read_simulation
 from fem_pickle.io.modflow.writer import check_writable
@@ -122,7 +122,7 @@ class Modflow(Problem):
 
         @cache
         def root(points: bytes) -> Floats:
-            return root_of(kernel, np.frombuffer(points).reshape(-1, 2))
+            return covariance_root(kernel, np.frombuffer(points).reshape(-1, 2))
 
         inputs = self.simulation.inputs
         return Unknowns(inputs, self._cells, self.doubts, lambda points: root(points.tobytes()))

@@ -14,8 +14,8 @@ from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.units import Units
 from fem_pickle.grid import locate, sides
+from fem_pickle.grid.conformity import check_conformity
 from fem_pickle.grid.geometry import Grid
-from fem_pickle.grid.joints import check_joints
 from fem_pickle.grid.nodes import Nodes
 from fem_pickle.models.digest import contents, digest
 from fem_pickle.models.flow import conditions, terms
@@ -72,7 +72,7 @@ class Diffusion(MeshProblem):
         if scheme not in ("auto", "two-point", "elements"):
             raise InputError(f"scheme is {scheme!r}. Give 'auto', 'two-point' or 'elements'.")
         self.scheme_asked = scheme
-        self.units, self.notes = units, check_joints(grid)
+        self.units, self.notes = units, check_conformity(grid)
         self.solver_settings = solver or SolverSettings()
         if facet_tags is not None:
             grid.face_groups |= locate.tagged_groups(grid, facet_tags, grid.dim - 1)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from fem_pickle.base.arrays import Floats, Ints, Singles
+from fem_pickle.base.arrays import Floats, Floats32, Ints
 from fem_pickle.models.flow.dials import tie
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.freeing import MOST_FREED, certain_numbers
@@ -20,8 +20,8 @@ from fem_pickle.models.flow.solvers.levels import FlowLevel
 from fem_pickle.models.flow.stencils import Stencils
 from fem_pickle.models.interface import ForwardModel, Read
 from fem_pickle.models.spaces import Cells, Neighbours, Number, Parameters, States
-from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.ranks import blocks
+from fem_pickle.numerics.simd import LANES
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class FlowModel(ForwardModel):
     def solves_singles(self) -> bool:
         return self.problem.solver.solves_singles
 
-    def departures(self, members: Singles, states: Ints, typical: Floats, out: Singles) -> None:
+    def departures(self, members: Floats32, states: Ints, typical: Floats, out: Floats32) -> None:
         # Heads on a high datum would leave no digits for their differences.
         network, datum = self.problem.network, float(typical.mean())
         lowered = replace(network, levels=network.levels - datum, inflows=network.inflows[states])

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, suggest_name
-from fem_pickle.grid.interpolation import NEAR, names_cell
+from fem_pickle.grid.interpolation import NEAR, is_centroid
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.wiring import Wiring
 
@@ -44,7 +44,7 @@ def bores(wiring: Wiring) -> Iterator[Bore]:
 def aim(problem: Diffusion, state: int, cells: Ints, points: Floats) -> tuple[Ints, Floats]:
     """The cells and points that readings stand for: a well's own, or a centroid that they name."""
     grid = problem.grid
-    central = problem.fixed[cells] | names_cell(grid, cells, points)
+    central = problem.fixed[cells] | is_centroid(grid, cells, points)
     cells, spots = cells.copy(), np.where(central[:, None], grid.centroids[cells], points)
     nearest = np.full(len(cells), np.inf)
     for bore in (each for each in bores(problem.wiring) if each.state in (0, state)):

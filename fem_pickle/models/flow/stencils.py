@@ -8,7 +8,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.grid.interpolation import face_weights
-from fem_pickle.grid.point_source import Shift, cell_response, thiem
+from fem_pickle.grid.point_source import SourceWeights, cell_response, thiem
 from fem_pickle.models.flow.diffusion import Diffusion
 from fem_pickle.models.flow.probes import Probes, bores
 from fem_pickle.models.flow.terms import INFLOWS
@@ -27,7 +27,7 @@ class Stencils:
     """
 
     def __init__(
-        self, problem: Diffusion, probes: Probes, shifts: Mapping[int, Shift] | None = None
+        self, problem: Diffusion, probes: Probes, shifts: Mapping[int, SourceWeights] | None = None
     ) -> None:
         """`shifts` are those of the wells that act at their points, by their rows."""
         grid, self.probes, self._shifts = problem.grid, probes, shifts or {}

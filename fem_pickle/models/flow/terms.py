@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
-from fem_pickle.grid import lines, locate
+from fem_pickle.grid import inner_boundaries, locate
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.models.flow import conditions
 from fem_pickle.models.flow.amounts import POSITIVE, Amount, Role, uncertain_number
@@ -52,7 +52,7 @@ def with_lines(grid: Grid, stated: Sequence[Boundary | Source]) -> Grid:
         if (faces := _named_faces(grid, condition)) is not None:
             is_held = isinstance(condition, conditions.Dirichlet | conditions.Fixed)
             (held if is_held else passed).append(faces)
-    return lines.with_banks(grid, held, passed)
+    return inner_boundaries.with_inner_boundaries(grid, held, passed)
 
 
 def _named_faces(grid: Grid, condition: Boundary | Source) -> Ints | None:

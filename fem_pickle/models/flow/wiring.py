@@ -10,7 +10,7 @@ from fem_pickle.base.errors import InputError
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.models.flow.network import Network
 from fem_pickle.models.flow.terms import ANCHORS, INFLOWS, ON_FACES, Term, fixed_levels
-from fem_pickle.numerics.cholesky.symbolic import label_parts
+from fem_pickle.numerics.cholesky.symbolic import label_components
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ def refuse_floating(grid: Grid, network: Network) -> None:
     remedy = "a dirichlet or robin boundary, or a source of kind fixed or leakage"
     if len(network.levels) == 0:
         raise InputError(f"Nothing fixes the level of u. Add {remedy}.")
-    parts = label_parts(grid.n_cells, network.cells, network.n_inner)
+    parts = label_components(grid.n_cells, network.cells, network.n_inner)
     floating = ~np.isin(parts, parts[network.cells[0, network.n_inner :]])
     if floating.any():
         raise InputError(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
-from fem_pickle.grid.point_source import Shift, cell_response, shift_to, thiem
+from fem_pickle.grid.point_source import SourceWeights, cell_response, source_weights, thiem
 from fem_pickle.models.flow.amounts import Amount
 from fem_pickle.models.flow.changes import Changes
 from fem_pickle.models.flow.probes import Bore, bores
@@ -117,13 +117,13 @@ class Circuit:
         return [n for n, drive in enumerate(self.drives) if drive.state in (0, state)]
 
     @cached_property
-    def shifts(self) -> dict[int, Shift]:
+    def shifts(self) -> dict[int, SourceWeights]:
         """By row, for the wells that act at their points rather than at their cells' centres."""
         site = self.site
         if site.time is None or site.ground.bottom is not None:  # a neighbour could be dry
             return {}
         found = {
-            bore.row: shift_to(site.grid, bore.cell, bore.point, ~site.fixed)
+            bore.row: source_weights(site.grid, bore.cell, bore.point, ~site.fixed)
             for bore in bores(site.wiring)
             if self.well_of_row[bore.row] < 0
         }

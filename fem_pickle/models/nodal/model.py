@@ -11,8 +11,8 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.models.interface import ForwardModel, Read
 from fem_pickle.models.nodal.system import Factored, System
 from fem_pickle.models.spaces import Cells, Parameters, States
-from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.simd import LANES
 
 
 @dataclass(frozen=True)

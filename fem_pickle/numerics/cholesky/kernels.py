@@ -10,7 +10,7 @@ from numba import float64
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.numerics.cholesky.symbolic import Plan
 from fem_pickle.numerics.jit import compiled
-from fem_pickle.numerics.lanes import load, sqrt, store, zero_row
+from fem_pickle.numerics.simd import load, sqrt, store, zero_row
 
 _flat, _short = np.zeros(1, dtype=np.int64), np.zeros((1, 1), dtype=np.uint32)
 _updates = _short.astype(np.int32)

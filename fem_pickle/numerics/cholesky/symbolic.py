@@ -190,7 +190,7 @@ def _spell_out(
 
 
 @compiled("i8[::1](i8, i8[:, ::1], i8)")
-def label_parts(size: int, links: Ints, count: int) -> Ints:
+def label_components(size: int, links: Ints, count: int) -> Ints:
     """The lowest cell that the first `count` links connect each cell to.
 
     SciPy's routine would add its sparse solvers to every start-up.

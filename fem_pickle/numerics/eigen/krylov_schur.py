@@ -14,7 +14,7 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.numerics.eigen.truncation import SAME, SPARE, Truncation, distinct_starts
 from fem_pickle.numerics.petsc import Callbacks, Shell, with_defaults
-from fem_pickle.numerics.streams import generator
+from fem_pickle.numerics.random_streams import generator
 
 _FIRST_TRY = 100
 

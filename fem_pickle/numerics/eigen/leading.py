@@ -13,8 +13,8 @@ from fem_pickle.numerics.eigen.krylov_schur import Operator, StallError, slepc_p
 from fem_pickle.numerics.eigen.tridiagonal import leading_pairs
 from fem_pickle.numerics.eigen.truncation import SPARE, Truncation, distinct_starts
 from fem_pickle.numerics.petsc import has_options, with_defaults
+from fem_pickle.numerics.random_streams import generator
 from fem_pickle.numerics.ranks import on_root, split
-from fem_pickle.numerics.streams import generator
 
 # Beyond these LAPACK is quicker. Samples in nearly every cell leave a cluster that needs more.
 _FEW_RESTARTS = 20
@@ -56,7 +56,7 @@ def eigenpairs_of_matrix(
     return _finished(values, vectors, truncation.terms(values, total, floor), among)
 
 
-def eigenpairs_of_copies(
+def eigenpairs_of_replicated(
     comm: MPI.Intracomm,
     lower: Floats,
     truncation: Truncation,

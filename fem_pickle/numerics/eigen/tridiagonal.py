@@ -8,8 +8,8 @@ import scipy.linalg
 from fem_pickle.base.arrays import Floats
 from fem_pickle.numerics import blas
 from fem_pickle.numerics.cores import thread_map, threads
+from fem_pickle.numerics.random_streams import generator
 from fem_pickle.numerics.ranks import blocks, split
-from fem_pickle.numerics.streams import generator
 
 # Inverse iteration errs by round-off over the gap to the next eigenvalue, as a share of the norm.
 _LEAST_GAP = 1e-7

@@ -18,7 +18,7 @@ from fem_pickle.inversion.estimators.pickle.objective import PickleObjective
 from fem_pickle.inversion.estimators.pickle.residuals import subsample
 from fem_pickle.inversion.estimators.pickle.settings import sizes_for
 from fem_pickle.io.meshes.reader import read_mesh
-from fem_pickle.numerics.streams import member_normals
+from fem_pickle.numerics.random_streams import member_normals
 
 
 @pytest.fixture(scope="module")

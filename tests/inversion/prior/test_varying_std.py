@@ -8,10 +8,10 @@ from helpers import LEFT_TO_RIGHT, ROUGH, box, calm_to_wild, resolved, site, ske
 from scipy.stats import multivariate_normal
 
 import fem_pickle as fp
+from fem_pickle.fields.cosine_basis import CosineBasis
 from fem_pickle.fields.covariances.choice import covariance_builder
 from fem_pickle.fields.covariances.operators import DenseCovariance
 from fem_pickle.fields.covariances.scaled import scaled
-from fem_pickle.fields.waves import Waves
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.prior.evidence import Candidate, Evidence
 from fem_pickle.inversion.prior.varying_std import _Model
@@ -46,7 +46,7 @@ def test_every_product_is_that_of_the_scaled_matrix(name, warp, tolerance):
 def test_the_waves_are_orthonormal(sides):
     middles = np.meshgrid(*[(np.arange(24) + 0.5) / 24 * side for side in sides])
     points = np.stack(middles, axis=-1).reshape(-1, len(sides))
-    waves = Waves(np.array([np.zeros(len(sides)), sides]), 20)
+    waves = CosineBasis(np.array([np.zeros(len(sides)), sides]), 20)
     values = waves.at(points)
     np.testing.assert_allclose(values @ values.T / len(points), np.eye(len(waves)), atol=1e-12)
     np.testing.assert_array_equal(values[0], 1)

@@ -16,7 +16,7 @@ import fem_pickle as fp
 from fem_pickle.base.errors import SolveError
 from fem_pickle.models.flow.network import Network
 from fem_pickle.models.flow.solvers.batched import BatchedSolver
-from fem_pickle.numerics.cholesky.symbolic import analyse, label_parts
+from fem_pickle.numerics.cholesky.symbolic import analyse, label_components
 
 
 def dense_solution(network, log_k):
@@ -83,5 +83,5 @@ def test_an_overflow_is_an_error_and_not_a_number():
 def test_parts_are_scipys_connected_components(size, count, seed):
     links = np.random.default_rng(seed).integers(size, size=(2, count))
     _, theirs = connected_components(coo_array((np.ones(count), links), (size, size)), False)
-    ours = label_parts(size, links, count)
+    ours = label_components(size, links, count)
     np.testing.assert_array_equal(ours[:, None] == ours, theirs[:, None] == theirs)

@@ -10,7 +10,7 @@ from fem_pickle.fields.links import Identity
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.spaces import Parameters
-from fem_pickle.numerics.lanes import LANES
+from fem_pickle.numerics.simd import LANES
 from fem_pickle.numerics.tao import Curvature, Objective
 
 # A pull towards the level, far too weak to matter unless nothing else sets that level.

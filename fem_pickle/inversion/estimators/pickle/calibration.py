@@ -8,9 +8,9 @@ from fem_pickle.inversion.estimators.pickle.ensemble import Ensemble
 from fem_pickle.inversion.estimators.pickle.residuals import Weighting, with_halo
 from fem_pickle.inversion.estimators.pickle.state_expansion import StateExpansion
 from fem_pickle.inversion.store import Record
-from fem_pickle.numerics.lanes import LANES
+from fem_pickle.numerics.random_streams import member_normals
 from fem_pickle.numerics.ranks import blocks
-from fem_pickle.numerics.streams import member_normals
+from fem_pickle.numerics.simd import LANES
 
 _AT_ONCE = 32
 

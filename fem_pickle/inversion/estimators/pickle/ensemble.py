@@ -16,10 +16,10 @@ from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.interface import HasResidual, HasSingles
 from fem_pickle.numerics.blas import add_outer_products
 from fem_pickle.numerics.cores import thread_map, threads
-from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.random_streams import STREAM_BLOCK, member_normals
 from fem_pickle.numerics.ranks import blocks, split
-from fem_pickle.numerics.streams import STREAM_BLOCK, member_normals
+from fem_pickle.numerics.simd import LANES
 
 # The members behind each update of a dense covariance. Smaller batches would stay in cache, but
 # threads would more often sleep on the interpreter lock, and a virtual core is slow to wake.
@@ -57,7 +57,7 @@ class Ensemble:
         self.problem, self.context, self.prior = problem, context, prior
         self.expansion, self.states = expansion, states
         self.model = require(problem.model, HasResidual, "pickle")
-        self.mean, self.link = prior.gaussian.mean, prior.link.steepening()[-1]
+        self.mean, self.link = prior.gaussian.mean, prior.link.continuation()[-1]
 
     def dense(self, count: int, roughly: bool = False) -> Moments:
         """Each rank sums the outer products of its own members, and no member is kept.
@@ -155,7 +155,7 @@ class Ensemble:
 
     def first_order(self) -> Moments:
         """u linearised about the mean field: one factorisation, and a solve for each mode."""
-        point = Linearisation(self.problem, self.prior.link.steepening()[0], self.mean)
+        point = Linearisation(self.problem, self.prior.link.continuation()[0], self.mean)
         responses = point.responses(self.expansion.modes, self.states)
         return Moments(point.states[self.states], factor=responses)
 

@@ -67,7 +67,7 @@ def expansions_for(
 
 def _stages(link: Link, parts: Preparation, most_steps: int) -> list[Stage[tuple[Link, Weighting]]]:
     """The weights rise, and then the link steepens."""
-    links = link.steepening()
+    links = link.continuation()
     *early, last = [(links[0], each) for each in parts.looser] + [
         (each, parts.weighting) for each in links
     ]

@@ -15,13 +15,13 @@ from fem_pickle.inversion.estimators.members import require_levels
 from fem_pickle.inversion.estimators.pickle.ensemble import Ensemble, Moments
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import Level
-from fem_pickle.numerics.blas import divide_rows
+from fem_pickle.numerics.blas import solve_triangular_rows
 from fem_pickle.numerics.cores import gram, product
-from fem_pickle.numerics.eigen.leading import eigenpairs_of_copies
+from fem_pickle.numerics.eigen.leading import eigenpairs_of_replicated
 from fem_pickle.numerics.eigen.truncation import Truncation
-from fem_pickle.numerics.lanes import LANES
+from fem_pickle.numerics.random_streams import member_normals
 from fem_pickle.numerics.ranks import blocks, split
-from fem_pickle.numerics.streams import member_normals
+from fem_pickle.numerics.simd import LANES
 
 # The members of each level from which its variance is measured.
 _PILOTS = 32
@@ -79,7 +79,7 @@ class _Stage:
         """
         normals = self.normals(slice(0, count))
         normals = np.ascontiguousarray(normals - normals.mean(axis=0))
-        divide_rows(normals, np.linalg.cholesky(normals.T @ normals / (count - 1)))
+        solve_triangular_rows(normals, np.linalg.cholesky(normals.T @ normals / (count - 1)))
         self.own = np.concatenate([self.solve(normals[some]) for some in blocks(count, _AT_ONCE)])
         slopes = _combined(normals.T / (count - 1), self.own)
         self.own -= _combined(normals, slopes)
@@ -176,4 +176,4 @@ def _leading(
 def _largest(problem: InverseProblem, matrix: Floats, count: int) -> tuple[Floats, Floats]:
     """Eigenvalues above round-off, and their vectors as rows."""
     floor, cut = 1e-14 * float(np.trace(matrix)), Truncation(count)
-    return eigenpairs_of_copies(problem.comm, matrix.T, cut, floor)
+    return eigenpairs_of_replicated(problem.comm, matrix.T, cut, floor)

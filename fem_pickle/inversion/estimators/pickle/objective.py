@@ -19,9 +19,9 @@ from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import Residual
 from fem_pickle.numerics.blas import add_outer_products
 from fem_pickle.numerics.cores import thread_map, threads
-from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.ranks import blocks, split
+from fem_pickle.numerics.simd import LANES
 from fem_pickle.numerics.tao import Curvature, Objective
 
 # The largest change of log_k in one step, which keeps exp from overflowing.

@@ -72,7 +72,7 @@ def prepare(
     field = expand_field(problem, context, prior, sizes)
     ones = np.ones(len(problem.parameters.numbers))
     latent = Expansion(
-        prior.gaussian.with_numbers(field.modes), np.r_[field.eigenvalues, ones], field.total
+        prior.gaussian.with_scalars(field.modes), np.r_[field.eigenvalues, ones], field.total
     )
     typical, mean = prior.typical(problem).states, prior.link(prior.gaussian.mean)
     wells = Wells.of(problem, typical, mean)
@@ -96,7 +96,7 @@ def prepare(
         with journal.stage("ensemble"):
             moments, how = _moments(ensemble, settings, sizes, wells)
         if context.uncertainty:
-            prior.field.covariance.expect_draws()  # the eigenproblem takes one core
+            prior.field.covariance.prepare_draws()  # the eigenproblem takes one core
         found = expand_states(partition, moments, probe, noise[wells.conditions], weights, sizes.u)
         return found.record() | {"shrinkage": None} | how
 

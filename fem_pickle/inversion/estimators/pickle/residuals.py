@@ -11,8 +11,8 @@ from fem_pickle.fields.links import Link
 from fem_pickle.inversion.estimators.members import Probe, require
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import HasResidual, Inverse
-from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.simd import LANES
 
 type Affine = tuple[Floats, Floats]
 """A local mean and local modes."""

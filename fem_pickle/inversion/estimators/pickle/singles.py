@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_pickle.base.arrays import Floats, Ints, Singles
+from fem_pickle.base.arrays import Floats, Floats32, Ints
 from fem_pickle.base.errors import SolveError
 from fem_pickle.models.interface import HasSingles
-from fem_pickle.numerics.blas import add_mirrored_products, outer_products_of_singles
+from fem_pickle.numerics.blas import add_symmetrised_products, outer_products_float32
 
 # Members are summed in batches that do not depend on how they are dealt, and so nor does round-off.
 BATCH = 640
@@ -23,10 +23,10 @@ class RoughSolver:
 
     model: HasSingles
     states: Ints
-    mean: Singles
-    modes: Singles
+    mean: Floats32
+    modes: Floats32
     typical: Floats  # (states, entries)
-    basis: Singles
+    basis: Floats32
 
     @classmethod
     def tried(
@@ -50,7 +50,7 @@ class RoughSolver:
             return None
         return solver if error < _ALLOWED * np.linalg.norm(exact) / np.sqrt(count) else None
 
-    def departures(self, normals: Floats, room: Singles | None = None) -> Singles:
+    def departures(self, normals: Floats, room: Floats32 | None = None) -> Floats32:
         fields = np.matmul(normals.astype(np.float32), self.modes, out=room)
         fields += self.mean
         out = np.empty((len(fields), *self.typical.shape), np.float32)
@@ -72,12 +72,12 @@ class RoughSolver:
             rest = self.departures(normals(batch), room[: batch.stop - batch.start])
             strong = rest @ self.basis.T
             rest -= strong @ self.basis
-            outer_products_of_singles(part, rest)
+            outer_products_float32(part, rest)
             products += part
             crosses += strong.T @ rest
             strong = strong.astype(float)
             among += strong.T @ strong
             total += rest.sum(axis=0) + strong.sum(axis=0) @ basis
         crosses += among @ basis / 2
-        add_mirrored_products(products, basis, crosses)
+        add_symmetrised_products(products, basis, crosses)
         return total, products

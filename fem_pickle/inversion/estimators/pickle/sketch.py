@@ -44,7 +44,7 @@ def sketch(problem: InverseProblem, context: RunContext, prior: ConditionedPrior
         if len(problem.parameters.numbers) > max(len(problem.readings), TERMS):
             change, multipliers = _by_readings(problem, prior, field, cut)
         else:
-            whole, modes = unrolled(problem), prior.gaussian.with_numbers(field.modes)
+            whole, modes = unrolled(problem), prior.gaussian.with_scalars(field.modes)
             if len(modes) * np.prod(whole.states.shape) <= MOST_STATE_NUMBERS:
                 xi = _minimum(whole, context, prior, modes, cut, record)
             else:
@@ -90,7 +90,7 @@ def _by_readings(
     """The first-order minimum and its multipliers, where numbers are too many for a term each."""
     point, partition = Linearisation(problem, prior.link, prior.gaussian.mean), problem.partition
     slopes, readings = point.sensitivities, problem.readings
-    by_field = prior.gaussian.of_field(slopes)
+    by_field = prior.gaussian.field_part(slopes)
     seen, by_numbers = partition.sum(field.modes @ by_field.T), slopes[:, by_field.shape[1] :]
     floors = _LEAST_ERROR * problem.scales(point.states)
     errors = readings.std**2 + np.square(seen[cut]).sum(axis=0) + floors**2

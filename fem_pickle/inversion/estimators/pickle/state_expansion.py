@@ -12,7 +12,7 @@ from fem_pickle.inversion.estimators.members import Probe
 from fem_pickle.inversion.estimators.pickle.ensemble import Moments
 from fem_pickle.inversion.store import Record
 from fem_pickle.numerics.blas import add_outer_products
-from fem_pickle.numerics.eigen.leading import eigenpairs_of_copies
+from fem_pickle.numerics.eigen.leading import eigenpairs_of_replicated
 from fem_pickle.numerics.eigen.truncation import Truncation
 from fem_pickle.numerics.machine import return_freed_memory
 from fem_pickle.numerics.partition import Partition
@@ -104,7 +104,7 @@ def _from_covariance(
     variance = np.maximum(lower.diagonal(), 0).reshape(shape)
     lower *= flat
     lower *= flat[:, None]
-    values, vectors = eigenpairs_of_copies(partition.comm, lower, cut, floor, _LAPACK_SHARE)
+    values, vectors = eigenpairs_of_replicated(partition.comm, lower, cut, floor, _LAPACK_SHARE)
     modes = vectors * np.sqrt(values)[:, None] / flat
     own = partition.own
     return own(gain.reshape(-1, *shape)), values, own(modes.reshape(-1, *shape)), variance
@@ -144,7 +144,7 @@ def _from_factor(
         block *= own_weights[cells]
         add_outer_products(cross.T, block.T)
     cross, floor = partition.sum(cross).T, _FLOOR * partition.comm.allreduce(unconditioned)
-    values, vectors = eigenpairs_of_copies(partition.comm, cross, cut, floor, _LAPACK_SHARE)
+    values, vectors = eigenpairs_of_replicated(partition.comm, cross, cut, floor, _LAPACK_SHARE)
     return_freed_memory()
     modes = (vectors - (vectors @ removed) @ directions.T) @ columns
     whole_variance = partition.gather(variance.reshape(shape))

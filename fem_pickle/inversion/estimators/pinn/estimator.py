@@ -10,8 +10,8 @@ from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.inversion.posterior.fit import Fit
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
+from fem_pickle.numerics.random_streams import generator
 from fem_pickle.numerics.ranks import blocks, together
-from fem_pickle.numerics.streams import generator
 
 _MODELLED = ("dirichlet", "flux", "recharge")
 _OTHER_METHOD = "or use another method, such as pickle or map"

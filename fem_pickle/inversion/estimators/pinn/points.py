@@ -8,7 +8,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.grid import shapes
 from fem_pickle.grid.geometry import Grid
-from fem_pickle.grid.interpolation import names_cell
+from fem_pickle.grid.interpolation import is_centroid
 from fem_pickle.inversion.estimators.members import require
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.flow.diffusion import Diffusion
@@ -99,7 +99,7 @@ def collocate(
         return faces[_spread_evenly(outer.midpoints[faces], outer.areas[faces], most, random)]
 
     places, points = problem.readings.places, problem.readings.points
-    wells = np.where(names_cell(grid, places, points)[:, None], grid.centres[places], points)
+    wells = np.where(is_centroid(grid, places, points)[:, None], grid.centres[places], points)
     n_faces = len(outer.cells)
     levels, is_held = _values_of(flow, "dirichlet", n_faces)
     held, others = some_of(np.flatnonzero(is_held)), some_of(np.flatnonzero(is_held == 0))

@@ -15,7 +15,7 @@ from fem_pickle.inversion.prior.errors.outliers import surprise_limit
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.observations import Readings
-from fem_pickle.numerics.streams import generator
+from fem_pickle.numerics.random_streams import generator
 
 _FEW = 400
 # So many readings of a series show how its errors go together.

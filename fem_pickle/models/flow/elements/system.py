@@ -21,8 +21,8 @@ from fem_pickle.models.flow.terms import INFLOWS
 from fem_pickle.models.flow.wiring import Wiring
 from fem_pickle.models.nodal.system import Factored, Total
 from fem_pickle.models.spaces import Number
-from fem_pickle.numerics.lanes import LANES
 from fem_pickle.numerics.ranks import blocks
+from fem_pickle.numerics.simd import LANES
 
 # The numbers in the matrices that are assembled at once.
 _AT_ONCE = 2**21

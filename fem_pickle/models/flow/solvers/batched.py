@@ -10,8 +10,8 @@ from fem_pickle.models.flow.solvers.interface import Solve, Solver, require_fini
 from fem_pickle.numerics.cholesky import kernels as cholesky
 from fem_pickle.numerics.cholesky.symbolic import Plan
 from fem_pickle.numerics.cores import thread_map, threads
-from fem_pickle.numerics.lanes import LANES, aligned
 from fem_pickle.numerics.ranks import split
+from fem_pickle.numerics.simd import LANES, aligned
 
 # Eight lanes halve the bookkeeping of a small factor. A large one gains nothing for the memory.
 _MOST_WIDE_ENTRIES = 50_000

@@ -53,7 +53,7 @@ class PetscSolver(Solver):
 
         def solve(sides: Floats) -> Floats:
             counts = self.group.comm.allgather(len(sides))
-            local = self._solve_local(ksp, self.group.collect(sides))
+            local = self._solve_local(ksp, self.group.to_local(sides))
             if len(counts) == 1:
                 return local
             pieces = self.group.comm.alltoall(np.split(local, np.cumsum(counts)[:-1]))

@@ -13,7 +13,7 @@ from fem_pickle.models.flow.dials import Dials, Ties
 from fem_pickle.models.flow.network import Network
 from fem_pickle.models.flow.solvers.choice import SolverSettings, choose_solver, factor_entries
 from fem_pickle.models.flow.solvers.interface import Solve, Solver
-from fem_pickle.numerics.cholesky.symbolic import label_parts
+from fem_pickle.numerics.cholesky.symbolic import label_components
 
 
 @dataclass(frozen=True)
@@ -137,5 +137,5 @@ def _groups(points: Floats, fixed: Bools, links: Ints) -> Ints:
         cuts = np.maximum(counts // size // 2, 1) * size
         labels = np.unique(2 * labels + (places >= cuts[labels]), return_inverse=True)[1]
     within = (labels[links[0]] == labels[links[1]]) & ~fixed[links].any(axis=0)
-    parts = label_parts(len(points), np.ascontiguousarray(links[:, within]), int(within.sum()))
+    parts = label_components(len(points), np.ascontiguousarray(links[:, within]), int(within.sum()))
     return np.unique(parts, return_inverse=True)[1]

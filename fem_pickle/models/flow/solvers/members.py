@@ -19,7 +19,7 @@ from fem_pickle.numerics.cholesky.kernels import (
 )
 from fem_pickle.numerics.cholesky.symbolic import Plan
 from fem_pickle.numerics.jit import compiled
-from fem_pickle.numerics.lanes import load, store, zero_row
+from fem_pickle.numerics.simd import load, store, zero_row
 
 _in_series = numba.njit(in_series, error_model="numpy")
 _MEMBERS = PLAN, int64[:, ::1], TABLE, VECTOR, TABLE, numba.typeof((NO_TIES,) * 3), TABLE

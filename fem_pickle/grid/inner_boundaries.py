@@ -16,7 +16,7 @@ from fem_pickle.grid import shapes
 from fem_pickle.grid.geometry import LEAST_SPAN, Grid, InnerFaces, OuterFaces
 
 
-def with_banks(grid: Grid, held: Iterable[Ints], passed: Iterable[Ints]) -> Grid:
+def with_inner_boundaries(grid: Grid, held: Iterable[Ints], passed: Iterable[Ints]) -> Grid:
     """The grid with banks on the inner faces of some groups, and cut along the `held` ones."""
     cut = _inner_faces(held)
     lines = np.union1d(cut, _inner_faces(passed))

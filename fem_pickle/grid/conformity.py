@@ -23,7 +23,7 @@ _TO_CORNER = 0.98
 _DEEP = 0.03
 
 
-def check_joints(grid: Grid) -> list[str]:
+def check_conformity(grid: Grid) -> list[str]:
     """Refuse hanging nodes and overlaps, and warn of parts that are not joined. Collective."""
     if _fills_its_box(grid):
         return []

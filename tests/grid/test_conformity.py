@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import fem_pickle as fp
 from fem_pickle.base.errors import InputError
+from fem_pickle.grid.conformity import check_conformity
 from fem_pickle.grid.geometry import Grid
-from fem_pickle.grid.joints import check_joints
 from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
 from fem_pickle.io.meshes.reader import read_mesh
 
@@ -48,7 +48,7 @@ def anywhere(points, random):
 
 def check(points, cells):
     used, cells = np.unique(cells, return_inverse=True)
-    return check_joints(Grid(mesh_from_arrays(MPI.COMM_WORLD, points[used], cells)))
+    return check_conformity(Grid(mesh_from_arrays(MPI.COMM_WORLD, points[used], cells)))
 
 
 @quick

@@ -10,7 +10,7 @@ from fem_pickle.fields.spacing import farthest_points
 _MOST_ANCHORS = 1500
 
 
-def root_of(kernel: Kernel, points: Floats) -> Floats:
+def covariance_root(kernel: Kernel, points: Floats) -> Floats:
     """Of shape (points, scores). Many points are kriged from fewer, and keep their variance."""
     anchors = points
     if len(points) > _MOST_ANCHORS:

@@ -5,7 +5,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 
 
-class Waves:
+class CosineBasis:
     """About `count` waves on the box around `corners`, the constant one first.
 
     Each has a mean square of one over the box.
@@ -33,7 +33,7 @@ class Waves:
             values *= table[orders]
         return values
 
-    def shares(self, length: float) -> Floats:
+    def variance_shares(self, length: float) -> Floats:
         """How a smooth field's variance falls on the waves after the first.
 
         Args:

@@ -36,6 +36,7 @@ def using_cores(comm: MPI.Intracomm) -> Iterator[None]:
     """Share the node's cores among its ranks, so that ranks × threads ≤ cores. Collective."""
     count = _cores_per_rank(comm)
     token = _threads.set(count)
+    _shorten_openmp_spin()
     try:
         with _blas_at_most(count):
             yield
@@ -45,9 +46,23 @@ def using_cores(comm: MPI.Intracomm) -> Iterator[None]:
 
 def _blas_at_most(count: int) -> AbstractContextManager[object]:
     """Never more than a library has: OPENBLAS_NUM_THREADS, its like or the caller chose that."""
+    # An OpenBLAS on OpenMP, such as conda-forge's, does not read its own variable.
+    asked = os.environ.get("OPENBLAS_NUM_THREADS", "")
+    if asked.isdigit() and _blas().select(internal_api="openblas").select(threading_layer="openmp"):
+        count = min(count, int(asked) or count)
     libraries = _blas().select(user_api="blas").info()
     above = [library["filepath"] for library in libraries if library["num_threads"] > count]
     return _blas().select(filepath=above).limit(limits=count)
+
+
+def _shorten_openmp_spin() -> None:
+    """Let idle threads of LLVM's OpenMP sleep at once, unless the user has chosen otherwise.
+
+    They would spin for 200 ms after each BLAS call, on the cores that this rank's threads need.
+    """
+    if not {"KMP_BLOCKTIME", "OMP_WAIT_POLICY"} & os.environ.keys():
+        for library in _blas().select(prefix="libomp").lib_controllers:
+            library.dynlib.kmp_set_blocktime(0)
 
 
 def serial_blas(wanted: bool = True) -> AbstractContextManager[object]:
@@ -147,8 +162,19 @@ class _Seat:
 def _seats(allowed: frozenset[int], count: int) -> list[_Seat]:
     shares = [sorted(allowed)[share] for share in split(len(allowed), count)]
     return [
-        _Seat(share, ThreadPoolExecutor(1, initializer=_pin, initargs=(share,))) for share in shares
+        _Seat(share, ThreadPoolExecutor(1, initializer=_start_helper, initargs=(share,)))
+        for share in shares
     ]
+
+
+def _start_helper(cores: list[int]) -> None:
+    """Give the calling thread one OpenMP thread, and pin it to its cores.
+
+    A BLAS on OpenMP has a limit for each calling thread, so `serial_blas` does not reach a helper.
+    The pinning comes last, since LLVM's OpenMP resets the affinity of a thread that is new to it.
+    """
+    _blas().select(user_api="openmp").limit(limits=1)
+    _pin(cores)
 
 
 # A forked process inherits the executors, but not their threads.

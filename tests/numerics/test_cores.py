@@ -7,7 +7,9 @@ import threading
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 from fem_pickle.numerics.cores import ahead, serial_blas, thread_map, threads, using_cores
 
@@ -35,6 +37,20 @@ def test_two_items_run_at_once_on_separate_cores(several):
     both = threading.Barrier(2, timeout=30)
     first, second = thread_map(lambda _: (both.wait(), os.sched_getaffinity(0))[1], range(2))
     assert first.isdisjoint(second)
+
+
+def test_each_thread_of_a_map_has_one_blas_thread_and_stays_on_its_cores(several):
+    both = threading.Barrier(2, timeout=30)
+
+    def work(_):
+        both.wait()
+        np.ones((300, 300)) @ np.ones((300, 300))
+        counts = {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+        return counts, os.sched_getaffinity(0)
+
+    first, second = thread_map(work, range(2))
+    assert first[0] == second[0] == {1}
+    assert first[1].isdisjoint(second[1])
 
 
 @pytest.mark.parametrize("on_caller", [True, False])

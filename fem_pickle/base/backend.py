@@ -1,17 +1,20 @@
 """Load DOLFINx, PETSc, SLEPc and MPI, with a clear error where they are missing or unsuitable."""
 
+import logging
 import os
 import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
+from pathlib import Path
 
 _OLDEST_DOLFINX = (0, 11)
 _WAYS = """\
 Get it in one of these ways:
+  - from conda-forge: `make setup` in a clone of fem-pickle, or: conda env create -f environment.yml
   - on Linux x86-64, in a new environment, with this package's extra: pip install ".[binary]"
-  - with conda: conda install -c conda-forge fenics-dolfinx=0.11 "petsc=*=real*" slepc4py mpich
   - on a cluster: load its real-valued DOLFINx 0.11 module, or in a Spack environment:
     spack install --add py-fenics-dolfinx@0.11+petsc4py+slepc4py ^petsc+double~complex+mumps+metis
   - in the image dolfinx/dolfinx:v0.11.0, after: source dolfinx-real-mode"""
@@ -37,6 +40,32 @@ def require_backend() -> None:
         raise ImportError(
             "fem-pickle needs a PETSc built for real numbers in double precision (float64), "
             f"and this one is built for {scalar}.\n{_WAYS}"
+        )
+    _warn_of_slow_blas()
+
+
+def slow_blas(libraries: str) -> str | None:
+    """Name the slow BLAS in a list of the paths of loaded libraries, if no fast one is in it.
+
+    Only what is known to be slow is named, so that a vendor's own library raises no false alarm.
+    """
+    if re.search(r"/lib(\w*openblas|mkl_|flame|flexiblas)[^/\n]*$", libraries, re.MULTILINE):
+        return None
+    if "/libblis" in libraries and "/liblapack.so" in libraries:
+        return "BLIS with netlib's LAPACK"
+    return "netlib's reference BLAS" if "/libblas.so" in libraries else None
+
+
+@cache
+def _warn_of_slow_blas() -> None:
+    """Warn once in a process, on the first rank. Only Linux lists its libraries in this file."""
+    loaded = Path("/proc/self/maps")
+    if sys.modules["mpi4py.MPI"].COMM_WORLD.rank or not loaded.exists():
+        return
+    if name := slow_blas(loaded.read_text(errors="replace")):
+        logging.getLogger("fem_pickle").warning(
+            f"Warning: NumPy and SciPy use {name}, which slows fem-pickle down. Use OpenBLAS or "
+            'MKL instead. With conda: conda install -c conda-forge "libblas=*=*openblas"'
         )
 
 

@@ -1,13 +1,19 @@
 BIN := .venv/bin
 READY := .venv/ready
+PYTHON ?= python3
+# conda: conda-forge. binary: the extra of that name. auto: the first, if it can be reached.
+STACK ?= auto
+# An activated .venv must not lend its Python to the script that may replace it.
+INSTALL = PATH="$(subst $(CURDIR)/$(BIN):,,$(PATH))" "$(PYTHON)" scripts/install.py .venv \
+	--stack $(STACK) --extras pinn,modflow,dev --editable && touch $(READY)
 
 .PHONY: setup demo test lint
 
-setup: $(READY)
+setup:
+	@$(INSTALL)
 
-$(READY): pyproject.toml constraints.txt
-	PYTHON="$(PYTHON)" sh scripts/setup.sh .venv --editable ".[binary,pinn,modflow,dev]"
-	touch $@
+$(READY): environment.yml pyproject.toml constraints.txt
+	@$(INSTALL)
 
 demo: $(READY)
 	test -f out/demo/case.toml || $(BIN)/fem-pickle init out/demo

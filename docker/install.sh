@@ -6,9 +6,14 @@ project=$(cd "$(dirname "$0")/.." && pwd)
 
 export DEBIAN_FRONTEND=noninteractive
 apt-get update
-apt-get install --yes --no-install-recommends ca-certificates python3 python3-venv
+apt-get install --yes --no-install-recommends ca-certificates python3 python3-pip
 rm -rf /var/lib/apt/lists/*
 
-PIP_NO_CACHE_DIR=1 sh "$project/scripts/setup.sh" /opt/fem-pickle "${project}[binary,modflow]"
+# The downloads go where they can be deleted, and so stay out of the image.
+downloads=$(mktemp -d)
+XDG_CACHE_HOME=$downloads python3 "$project/scripts/install.py" /opt/fem-pickle \
+    --stack conda --extras modflow
+rm -rf "$downloads"
+
 useradd --create-home --uid 1000 modeller
 install -d -o modeller -g modeller /cases

@@ -1,1 +1,1 @@
-"""Files: the case, tables, meshes, results and checkpoints."""
+"""This package reads and writes files: cases, tables, meshes, MODFLOW, results and checkpoints."""

@@ -1,12 +1,16 @@
-"""The checks that come before reading any table or mesh."""
+"""These checks come before any table or mesh file is read."""
 
 from pathlib import Path
 
 from fem_pickle.base.errors import InputError, suggest_name
 
 
-def read_start(path: Path, what: str) -> bytes:
-    """The first bytes of a file, which tell its format. `what` is "table" or "mesh"."""
+def read_first_bytes(path: Path, what: str) -> bytes:
+    """Return the first 4096 bytes of a file, from which its format is recognised.
+
+    Raises InputError if the file is missing, empty, unreadable or not a regular file. `what` is
+    "table" or "mesh", for the message.
+    """
     try:
         if path.is_dir():
             raise InputError(f"{path} is a directory. Give the path of the {what} file in it.")

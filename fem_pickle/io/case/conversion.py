@@ -1,4 +1,7 @@
-"""The units that the headers of a case state: converted to its [units], or else compared."""
+"""Convert the units in a case's column headers to its [units].
+
+A case without [units] is not converted, but its columns are checked against each other.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,18 +12,23 @@ from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.units import Unit, Units, measure_of
 from fem_pickle.io.tables.reader import Table
-from fem_pickle.io.tables.units import is_unit, unit_in, unread_unit
+from fem_pickle.io.tables.units import has_unknown_unit, is_unit, unit_in
 
 
 @dataclass(frozen=True)
 class _Stated:
+    """This records the unit of a column, and the `place` by which messages name the column."""
+
     place: str
     role: str
     unit: Unit
 
 
 def dimension_of(role: str, dim: int) -> tuple[int, int]:
-    """The powers of length and time of a quantity on a mesh of `dim` dimensions."""
+    """Return the powers of (length, time) of a quantity on a mesh of `dim` dimensions.
+
+    For example, "k" is a transmissivity (2, -1) in 2D and a conductivity (1, -1) in 3D.
+    """
     lengths = {
         "k": 4 - dim,
         "well rate": 3,
@@ -35,30 +43,40 @@ def dimension_of(role: str, dim: int) -> tuple[int, int]:
 
 
 def column_place(table: Table, name: str) -> str:
+    """Return the file and the header of a column, for a message."""
     return f"{table.path}, column '{table.headers[name][:60]}'"
 
 
 class Converter:
-    """Gives the factor from a column's unit to the case's, and remembers the units it has met."""
+    """A converter gives the factors from the units of columns to those of the case.
+
+    If `units` is None, every factor is 1, and the units met are kept for `check_agreement`.
+    """
 
     def __init__(self, units: Units | None, dim: int, notes: list[str]) -> None:
         self.units, self.dim, self._notes = units, dim, notes
         self._stated: list[_Stated] = []
 
     def fits(self, unit: Unit, role: str) -> bool:
-        """A section or a column may give its k and its rates per unit width or area."""
+        """Return whether a unit has a dimension that suits the role.
+
+        A vertical section or a 1D column may give its k and its rates per unit width or area.
+        """
         (length, time), given = dimension_of(role, self.dim), unit.dimension
         least = length - (3 - self.dim if time < 0 else 0)
         return given is not None and given[1] == time and least <= given[0] <= length
 
     def stated(self, table: Table, name: str, role: str) -> list[tuple[Unit, Bools]]:
-        """Each unit of a column with its rows: from a column of units, or else from its header."""
+        """Return each unit that a column states, with a mask of the rows that are in it.
+
+        A table's `unit` column takes precedence over the header.
+        """
         left = np.ones(len(table.rows), bool)
         found = []
         if name in ("value", "rate") and "unit" in table.texts:
             cells = np.array(table.texts["unit"], object)
             units = {c: is_unit(c) and unit_in(f"({c})") for c in dict.fromkeys(cells) if c}
-            # Otherwise the column may well name geological units.
+            # If no cell is a fitting unit, the column probably names geological units.
             if any(unit and self.fits(unit, role) for unit in units.values()):
                 for cell, unit in units.items():
                     if not unit:
@@ -73,9 +91,9 @@ class Converter:
         return found
 
     def factors(self, table: Table, name: str, role: str) -> Floats:
-        """For each row of a column."""
+        """Return the factor that converts each row of a column to the units of the case."""
         place, factors = column_place(table, name), np.ones(len(table.rows))
-        if unread_unit(table.headers[name]):
+        if has_unknown_unit(table.headers[name]):
             if self.units is not None:
                 wanted = self.units.unit(*dimension_of(role, self.dim))
                 raise InputError(
@@ -91,6 +109,7 @@ class Converter:
         return factors
 
     def factor(self, place: str, unit: Unit, role: str) -> float:
+        """Return the factor from `unit` to the case's unit. Refuse a dimension wrong for `role`."""
         dimension, given = dimension_of(role, self.dim), unit.dimension
         usual = (self.units or Units(length="m", time="d")).unit(*dimension)
         misfit = f"{place} is in {unit}, but on a {self.dim}D mesh the {role} is in {usual}"
@@ -115,7 +134,11 @@ class Converter:
         self._notes.append(text)
 
     def check_agreement(self, case: Path, has_rates: bool) -> None:
-        """With no [units], nothing says which of two units the mesh and the case are in."""
+        """Refuse, or warn of, columns in different units when the case has no [units].
+
+        Nothing then says which unit is the mesh's. `has_rates` says whether the case has any flow
+        rate, which makes a mixture of units an error.
+        """
         seen: list[tuple[str, str, _Stated]] = []
         clashes = []
         for new in self._stated:
@@ -144,7 +167,7 @@ class Converter:
             f"the units of the mesh and of the numbers in {case.name}, such as [units] with "
             f'length = "{length}" and time = "{time}".'
         )
-        # With levels alone, x, u and k may each have a scale of its own.
+        # Without rates, rescaling x, u or k alone does not change the solution.
         if has_rates or old.role == new.role:
             raise InputError(message)
         self._notes.append(message)

@@ -1,4 +1,7 @@
-"""The example case of `fem-pickle init`, with readings from ground that is finer than its mesh."""
+"""Write the example case of `fem-pickle init`, a valley with synthetic observations.
+
+The observations come from a field and a mesh that are finer than the case's own.
+"""
 
 from collections.abc import Sequence
 from importlib.resources import files
@@ -24,12 +27,12 @@ _FILES = (
     "true-values.csv",
 )
 _WELLS, _TESTED = 45, 15
-_MISTYPED, _SLIP = 19, 3.0  # one wrong digit in the twentieth head
+_MISTYPED, _TYPING_ERROR = 19, 3.0  # one wrong digit in the twentieth head
 _NO_FLOW = "value = 0.0    "
 
 
 def begin_example(directory: Path, names: Sequence[str], template: str) -> str:
-    """Write case.toml and give its text, unless one of the example's files is there already."""
+    """Write `template` as case.toml and return its text. Refuse if any of `names` exists."""
     for name in names:
         if (directory / name).exists():
             raise InputError(f"{directory / name} exists already. Choose another folder.")
@@ -43,26 +46,26 @@ def begin_example(directory: Path, names: Sequence[str], template: str) -> str:
 
 
 def write_example(directory: Path) -> None:
-    """On one rank. Refuses to overwrite."""
+    """Write the example's case, mesh and tables, on one rank. Refuse to overwrite."""
     case, text = directory / "case.toml", begin_example(directory, _FILES, "example.toml")
     points, triangles = valley.triangulate()
     valley.write_mesh(directory / "valley.msh", points, triangles)
     valley.write_sources(directory)
 
     random = np.random.default_rng(1)
-    wells = _drill(points + valley.ORIGIN, triangles, random)
+    wells = _place_wells(points + valley.ORIGIN, triangles, random)
     truth = draw_truth(case, points, triangles, wells, random)
     centroids = points[triangles].mean(axis=1) + valley.ORIGIN
     results.write_cells(directory / "truth.csv", centroids, {"log_k": truth.log_k, "u": truth.u})
     rows = [[name, float(f"{value:.5g}")] for name, value in truth.values.items()]
     results.write_rows(directory / "true-values.csv", ["name", "value"], rows)
     _write_readings(directory, wells, truth, random)
-    gauged = truth.river_flow * (1 + 0.05 * random.standard_normal())
-    case.write_text(text.replace(_NO_FLOW, f"value = {gauged:.4f}".ljust(len(_NO_FLOW))), "utf-8")
+    measured = truth.river_flow * (1 + 0.05 * random.standard_normal())
+    case.write_text(text.replace(_NO_FLOW, f"value = {measured:.4f}".ljust(len(_NO_FLOW))), "utf-8")
 
 
-def _drill(points: Floats, triangles: Ints, random: np.random.Generator) -> Floats:
-    """Places anywhere in their cells, spread over the valley."""
+def _place_wells(points: Floats, triangles: Ints, random: np.random.Generator) -> Floats:
+    """Return the locations of the observation wells: off the centroids, and evenly spread."""
     corners = points[triangles[random.choice(len(triangles), 150, replace=False)]]
     sites = np.einsum("sc,scx->sx", random.dirichlet([2, 2, 2], len(corners)), corners)
     return np.round(sites[farthest_points(sites, _WELLS)])
@@ -71,8 +74,9 @@ def _drill(points: Floats, triangles: Ints, random: np.random.Generator) -> Floa
 def _write_readings(
     directory: Path, wells: Floats, truth: Truth, random: np.random.Generator
 ) -> None:
+    """Write the tables of heads and transmissivities, with noise and one mistyped head."""
     heads = truth.heads + 0.02 * random.standard_normal(len(wells))
-    heads[_MISTYPED] += _SLIP
+    heads[_MISTYPED] += _TYPING_ERROR
     rows = [[f"MW-{i + 1:02}", *wells[i], round(heads[i], 2)] for i in range(len(wells))]
     results.write_rows(directory / "heads.csv", ["Name", "Easting", "Northing", "Head (m)"], rows)
     tested = np.exp(truth.sampled_log_k + 0.1 * random.standard_normal(len(wells)))

@@ -1,4 +1,7 @@
-"""The example of `fem-pickle init --pumping-test`, read in ground that is finer than its mesh."""
+"""Write the example of `fem-pickle init --pumping-test`: two tests with synthetic drawdowns.
+
+The drawdowns are computed on a mesh that is finer than the case's own.
+"""
 
 from pathlib import Path
 
@@ -33,7 +36,7 @@ _K, _STORAGE, _NOISE = 250.0, 2e-3, 0.003
 
 
 def write_pumping_test(directory: Path) -> None:
-    """On one rank. Refuses to overwrite."""
+    """Write the example's case and tables, on one rank. Refuse to overwrite."""
     begin_example(directory, _FILES, "example_pumping.toml")
     write_rows(directory / "PW2-rates.csv", ["time (min)", "rate (m3/d)"], _STEPS.tolist())
     steps = Series(_STEPS[:, 0] / _DAY, _STEPS[:, 1])
@@ -42,11 +45,11 @@ def write_pumping_test(directory: Path) -> None:
         Experiment("PW2", [Well([_WELLS["PW2"]], steps, 0.1)]),
         Experiment("planned", [Well([(25, -20)], -900, 0.1)]),
     ]
-    ground = Groundwater.around_wells(
+    problem = Groundwater.around_wells(
         tests, [*_WELLS.values()], aquifer=Aquifer(storage=_STORAGE), fine=True, comm=MPI.COMM_SELF
     )
     random = np.random.default_rng(1)
-    model, values = ground.forward(_draw_log_k(ground.centroids, random), [1.0])
+    model, values = problem.forward(_draw_log_k(problem.centroids, random), [1.0])
 
     def drawdowns(test: str, asked: list[tuple[str, float]]) -> Floats:
         every = [
@@ -68,7 +71,7 @@ def write_pumping_test(directory: Path) -> None:
 
 
 def _draw_log_k(points: Floats, random: np.random.Generator) -> Floats:
-    """A sum of waves, with a std of 0.7 and a length of about 20 m."""
+    """Draw log_k as a sum of random cosines, with a std of 0.7 and a length of about 20 m."""
     waves = random.standard_normal((400, 2)) / np.sqrt(random.chisquare(3, (400, 1)) / 3) / 20
     phases = points @ waves.T + random.uniform(0, 2 * np.pi, 400)
     return np.log(_K) + 0.7 * np.sqrt(2 / 400) * np.cos(phases).sum(axis=1)

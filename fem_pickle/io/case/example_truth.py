@@ -1,4 +1,4 @@
-"""The ground behind the example: rough, and solved on a mesh 16 times finer than the case's."""
+"""Draw the example's true field, and solve it on a mesh with 16 times the case's cells."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,28 +17,28 @@ from fem_pickle.models.flow.model import FlowModel
 from fem_pickle.models.flow.predictions import Prediction, predictor
 from fem_pickle.models.flow.probes import Probes
 
-# The case states these roughly, as a modeller would know them.
-_NUMBERS = {"boundary.1.dirichlet": 42.0, "source.0.rate": 4e-9}
+# The true scalar parameters. The case states them roughly, as a modeller would know them.
+_PARAMETERS = {"boundary.1.dirichlet": 42.0, "source.0.rate": 4e-9}
 _MEAN, _STD, _LENGTH = -5.3, 0.9, 900.0
 _WAVES = 600
 
 
 @dataclass(frozen=True)
 class Truth:
-    """Free of noise."""
+    """These are the example's true values, free of noise."""
 
     log_k: Floats  # the mean over each of the case's cells, as is u
     u: Floats
     heads: Floats  # at the wells
     sampled_log_k: Floats
     river_flow: float
-    values: dict[str, float]  # of the uncertain numbers and the predictions
+    values: dict[str, float]  # of the scalar parameters and the predictions
 
 
 def draw_truth(
     case: Path, points: Floats, triangles: Ints, wells: Floats, random: np.random.Generator
 ) -> Truth:
-    """Solve the case, whose mesh is given, for a drawn field. On one rank."""
+    """Draw a field, and solve the case on its mesh refined twice. Call this on one rank."""
     with TemporaryDirectory(dir=case.parent) as folder:
         mesh = Path(folder, "fine.msh").absolute()
         valley.write_mesh(mesh, *valley.split(*valley.split(points, triangles)))
@@ -46,14 +46,14 @@ def draw_truth(
             "mesh.file": str(mesh),
             "observations": {},
             "reference": None,
-            **_NUMBERS,
+            **_PARAMETERS,
         }
         fine = read_case(case, changes, MPI.COMM_SELF)
     problem, names = fine.problem, [f"well {i}" for i in range(len(wells))]
     assert isinstance(problem, Diffusion)
     log_k = _rough_field(problem.centroids - valley.ORIGIN, random)
     asked = [Prediction(name, u=well) for name, well in zip(names, wells, strict=True)]
-    asked += [Prediction("gauge", flow="river"), *fine.predictions]
+    asked += [Prediction("river flow", flow="river"), *fine.predictions]
     unread = Probes(np.empty(0, int), np.empty(0, int), np.empty((0, 2)))
     read = predictor(FlowModel(problem, unread, ()), asked).simulate(log_k).predicted
     heads, (river_flow, *predicted) = read[: len(wells)], read[len(wells) :].tolist()
@@ -63,12 +63,15 @@ def draw_truth(
         heads,
         log_k[locate_cells(problem.grid, wells, names)],
         river_flow,
-        _NUMBERS | {each.name: x for each, x in zip(fine.predictions, predicted, strict=True)},
+        _PARAMETERS | {each.name: x for each, x in zip(fine.predictions, predicted, strict=True)},
     )
 
 
 def _rough_field(points: Floats, random: np.random.Generator) -> Floats:
-    """A sum of waves with the exponential kernel's spectrum, which needs no covariance matrix."""
+    """Draw log_k with an exponential covariance at these points.
+
+    The randomised spectral method sums random cosines, and so needs no covariance matrix.
+    """
     waves = random.standard_normal((_WAVES, 2)) / np.abs(random.standard_normal((_WAVES, 1)))
     total = np.zeros(len(points))
     for wave, phase in zip(waves / _LENGTH, random.uniform(0, 2 * np.pi, _WAVES), strict=True):

@@ -1,4 +1,4 @@
-"""The example's made-up valley: its mesh, its supply wells and its river."""
+"""Define the example's synthetic valley: its mesh, its supply wells and its river."""
 
 from itertools import pairwise
 from pathlib import Path
@@ -15,6 +15,7 @@ _LENGTH, _SPACING = 6000.0, 150.0
 
 
 def _axis(x: Any) -> Any:
+    """Return y on the valley's centre line."""
     return 350 * np.sin(2 * np.pi * x / 7000)
 
 
@@ -23,7 +24,10 @@ def _half_width(x: Any) -> Any:
 
 
 def triangulate() -> tuple[Floats, Ints]:
-    """Staggered columns of points between the valley's sides."""
+    """Return the points and the triangles of the valley, relative to ORIGIN.
+
+    Staggered columns of points make the Delaunay triangles nearly equilateral.
+    """
     columns = []
     for number, x in enumerate(np.linspace(0, _LENGTH, round(_LENGTH / (0.87 * _SPACING)) + 1)):
         count = round(2 * float(_half_width(x)) / _SPACING)
@@ -40,7 +44,7 @@ def triangulate() -> tuple[Floats, Ints]:
 
 
 def split(points: Floats, triangles: Ints) -> tuple[Floats, Ints]:
-    """Each triangle into four, which follow one another in their parents' order."""
+    """Split each triangle into four. The children of triangle i are 4i to 4i + 3."""
     ends = np.sort(triangles[:, [[0, 1], [1, 2], [2, 0]]], axis=2).reshape(-1, 2)
     edges, numbers = np.unique(ends, axis=0, return_inverse=True)
     nodes = np.hstack([triangles, len(points) + numbers.reshape(-1, 3)])
@@ -49,7 +53,7 @@ def split(points: Floats, triangles: Ints) -> tuple[Floats, Ints]:
 
 
 def write_mesh(path: Path, points: Floats, triangles: Ints) -> None:
-    """Gmsh 2.2, with the two open ends named."""
+    """Write the mesh in Gmsh 2.2 format, with the valley's ends named "hills" and "lake"."""
     elements = []
     for tag, x in ((1, 0.0), (2, _LENGTH)):
         side = np.flatnonzero(points[:, 0] == x) + 1
@@ -68,6 +72,7 @@ def write_mesh(path: Path, points: Floats, triangles: Ints) -> None:
 
 
 def write_sources(directory: Path) -> None:
+    """Write pumping.csv and river.csv."""
     wells = np.array([[1900.0, 850.0], [3400.0, -700.0], [4600.0, 450.0]]) + ORIGIN
     results.write_cells(
         directory / "pumping.csv", wells, {"rate": np.array([-0.012, -0.02, -0.015])}

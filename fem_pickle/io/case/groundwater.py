@@ -1,4 +1,4 @@
-"""The parts of a case that make it a `Groundwater` problem."""
+"""Decide whether a case is transient or needs `Groundwater`, and read its aquifer and times."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.io.case.clock import Clock
 from fem_pickle.io.case.schema import AquiferKeys, CaseKeys, SourceKeys, TimeKeys, UncertainKeys
-from fem_pickle.io.case.tables import CaseTables, with_width
+from fem_pickle.io.case.tables import CaseTables, with_uncertainty
 from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.groundwater.aquifer import Aquifer, Time
 from fem_pickle.models.observations import Observations
@@ -18,18 +18,21 @@ from fem_pickle.models.observations import Observations
 type ReadCells = Callable[[UncertainKeys, str], Floats]
 
 
-def _within(keys: Any) -> Iterator[BaseModel]:
-    """A table of keys and all tables in it."""
+def _nested_tables(keys: Any) -> Iterator[BaseModel]:
+    """Yield a table of keys and, recursively, all tables nested in it."""
     if isinstance(keys, BaseModel):
         yield keys
-        yield from _within(list(vars(keys).values()))
+        yield from _nested_tables(list(vars(keys).values()))
     elif isinstance(keys, list):
         for each in keys:
-            yield from _within(each)
+            yield from _nested_tables(each)
 
 
 def is_in_time(keys: CaseKeys, tables: CaseTables) -> bool:
-    """A `time` column of u alone does not say so: a steady case takes the mean over it."""
+    """Return whether a case is transient.
+
+    A `time` column in the table of heads is not enough, since a steady case averages over it.
+    """
     aquifer = keys.aquifer or AquiferKeys()
     if (
         keys.time
@@ -37,7 +40,7 @@ def is_in_time(keys: CaseKeys, tables: CaseTables) -> bool:
         or (aquifer.storage, aquifer.specific_yield) != (None, None)
     ):
         return True
-    if any(getattr(each, "series", None) for each in _within(keys)):
+    if any(getattr(each, "series", None) for each in _nested_tables(keys)):
         return True
     if any(
         time is not None for time in [f.time for f in keys.flow] + [p.time for p in keys.prediction]
@@ -45,12 +48,12 @@ def is_in_time(keys: CaseKeys, tables: CaseTables) -> bool:
         return True
     peek = CaseTables(tables.case, tables.frame, keys.units)
     drawdowns = (each.drawdown for each in keys.experiment if each.drawdown)
-    return any(peek.read_samples(each, "drawdown")[0].when for each in drawdowns)
+    return any(peek.read_samples(each, "drawdown")[0].time_columns for each in drawdowns)
 
 
 def is_groundwater(keys: CaseKeys) -> bool:
-    """Whether a steady case needs more than `Diffusion`."""
-    sources = [each for each in _within(keys) if isinstance(each, SourceKeys)]
+    """Return whether a steady case uses a feature that `Diffusion` lacks."""
+    sources = [each for each in _nested_tables(keys) if isinstance(each, SourceKeys)]
     options = ("bottom", "skin", "casing")
     return (
         keys.aquifer is not None
@@ -63,23 +66,28 @@ def is_groundwater(keys: CaseKeys) -> bool:
 
 
 def clock_for(tables: CaseTables, time: TimeKeys, origin: Any, read: Callable[[], Any]) -> Clock:
-    """With no `origin`, time 0 is the first date of any series that `read` meets."""
+    """Return the clock of a case or of an experiment.
+
+    Without an `origin`, it takes that of the current clock, or else the earliest date in the stress
+    series, which are read once for this purpose by calling `read`.
+    """
     clock, before, count = (
         Clock(tables.converter, origin, time.day_first),
         tables.clock,
         len(tables.notes),
     )
     if origin is None:
-        tables.clock, clock.noted = clock, []
+        tables.clock, clock.first_dates = clock, []
         read()
         del tables.notes[count:]
-        first = min(clock.noted, default=None)
+        first = min(clock.first_dates, default=None)
         clock.origin = first if before is None or before.origin is None else before.origin
-        tables.clock, clock.noted = before, None
+        tables.clock, clock.first_dates = before, None
     return clock
 
 
 def aquifer_of(keys: CaseKeys, read: ReadCells, label: str) -> Aquifer:
+    """Return the `Aquifer` of a case. `read` reads a table with a value for each cell."""
     given = keys.aquifer or AquiferKeys()
     fields = {
         name: _field(v, name, read, f"{label}: aquifer")
@@ -91,26 +99,30 @@ def aquifer_of(keys: CaseKeys, read: ReadCells, label: str) -> Aquifer:
 
 
 def time_of(keys: CaseKeys, outputs: list[float], read: ReadCells, label: str) -> Time:
+    """Return the `Time` of a case: its initial heads and its output times."""
     start = _field((keys.time or TimeKeys()).start, "start", read, f"{label}: time")
     return Time(start="steady" if start is None else start, outputs=outputs)
 
 
-def points_read(data: Observations) -> Floats:
+def observation_points(data: Observations) -> Floats:
+    """Return the distinct points of all observations, of shape (points, 2)."""
     every = [data.u, *data.experiments.values(), *data.drawdown.values(), data.log_k]
     points = [np.asarray(each.points, float) for each in every if each]
     return np.unique(np.vstack([np.empty((0, 2)), *points]), axis=0)
 
 
-def points_predicted(predictions: Sequence[Prediction]) -> Floats:
+def prediction_points(predictions: Sequence[Prediction]) -> Floats:
+    """Return the points of the predicted heads and drawdowns, of shape (points, 2)."""
     points = [each.u if each.drawdown is None else each.drawdown for each in predictions]
     return np.array([each for each in points if each is not None]).reshape(-1, 2)
 
 
 def _field(given: float | UncertainKeys | None, name: str, read: ReadCells, label: str) -> Any:
+    """Return an aquifer property as a number or an array of cells, uncertain if its keys say so."""
     if not isinstance(given, UncertainKeys):
         return given
     if given.series is not None or (given.file is not None and name == "anisotropy"):
         raise InputError(f"{label}.{name} takes no such table. Give a number.")
-    if given.has_width and name in ("start", "bottom", "top"):
+    if given.is_uncertain and name in ("start", "bottom", "top"):
         raise InputError(f"{label}.{name} cannot be uncertain. Give a number, or a table of cells.")
-    return with_width(given.value if given.file is None else read(given, name), given)
+    return with_uncertainty(given.value if given.file is None else read(given, name), given)

@@ -1,4 +1,4 @@
-"""A case file's text to checked keys, with overrides, and messages that name the key at fault."""
+"""Parse a case file into validated keys, with error messages that name the key at fault."""
 
 import codecs
 import tomllib
@@ -13,7 +13,7 @@ from fem_pickle.io.case.schema import FORMS, CaseKeys
 
 
 def parse_overrides(assignments: Sequence[str]) -> dict[str, Any]:
-    """KEY=VALUE words, each value TOML or else a bare word."""
+    """Parse the KEY=VALUE arguments of --set. A value that is not valid TOML stays a string."""
     overrides = {}
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
@@ -27,7 +27,7 @@ def parse_overrides(assignments: Sequence[str]) -> dict[str, Any]:
 
 
 def read_keys(path: Path, overrides: Mapping[str, Any]) -> CaseKeys:
-    """The keys of a case file, after setting the dotted keys of `overrides`."""
+    """Return the validated keys of a case file, after setting the dotted keys of `overrides`."""
     content = _read_toml(path)
     for key, value in overrides.items():
         _assign(content, key, value)
@@ -48,6 +48,7 @@ def read_keys(path: Path, overrides: Mapping[str, Any]) -> CaseKeys:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
+    """Parse a TOML file that is saved as UTF-8 or UTF-16."""
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -69,6 +70,10 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def _assign(content: Any, key: str, value: Any) -> None:
+    """Set a dotted key, such as boundary.0.dirichlet, in the parsed TOML `content`.
+
+    A shorthand on the way (a bare file name or number) is first expanded to its table.
+    """
     *parents, last = key.split(".")
     try:
         for part in parents:
@@ -89,7 +94,7 @@ def _assign(content: Any, key: str, value: Any) -> None:
 
 
 def _explain(error: Mapping[str, Any]) -> tuple[str, str]:
-    """The dotted key, without pydantic's names for the members of a union, and what is wrong."""
+    """Translate one pydantic error into the dotted key at fault and a message for the user."""
     model: type[BaseModel] | None = CaseKeys
     parts: list[str] = []
     for part in (each for each in error["loc"] if each not in FORMS):
@@ -106,7 +111,7 @@ def _explain(error: Mapping[str, Any]) -> tuple[str, str]:
         elif error["type"] == "extra_forbidden":
             return ".".join(
                 [*parts, part]
-            ), f"unknown key. {suggest_name(part, fields)}{_elsewhere(part)}"
+            ), f"unknown key. {suggest_name(part, fields)}{_misplaced_key_hint(part)}"
         else:
             break
     key, given = ".".join(parts) or "the case", error["input"]
@@ -126,13 +131,14 @@ def _explain(error: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def _model_within(annotation: Any) -> type[BaseModel] | None:
+    """Return the first pydantic model in a type annotation, such as `list[Model] | None`."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(_model_within, get_args(annotation))), None)
 
 
-def _elsewhere(key: str) -> str:
-    """A top-level key written after a table's header belongs to that table in TOML."""
+def _misplaced_key_hint(key: str) -> str:
+    """Return a hint if an unknown key is a top-level key written below a [table] header."""
     is_plain = key in CaseKeys.model_fields and not _model_within(
         CaseKeys.model_fields[key].annotation
     )

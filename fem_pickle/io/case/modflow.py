@@ -1,4 +1,4 @@
-"""A case whose ground, boundaries and times are those of a MODFLOW 6 simulation."""
+"""Read a case whose grid, boundaries and times come from a MODFLOW 6 simulation."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -24,7 +24,7 @@ from fem_pickle.numerics.ranks import on_root
 
 
 class ModflowTables(CaseTables):
-    """Its points are x, y and a layer, however a table or a key states them."""
+    """This reader returns points as (x, y, layer), whether given by coordinates or by cell."""
 
     def __init__(self, case: Path, places: Places, units: Units | None) -> None:
         super().__init__(case, Frame.plain(3), units)
@@ -41,16 +41,24 @@ class ModflowTables(CaseTables):
         return table, self._places.of_columns(columns, RowLabels(table), str(table.path))
 
     def read_samples(self, keys: HeadTable, quantity: str) -> tuple[Table, Floats]:
-        """Readings that have no name, and are given by cell, are called after it."""
-        table, spots = super().read_samples(keys, quantity)
-        cells, layout = self._places.locate(spots, RowLabels(table)), self._places.layout
-        if "name" not in table.texts and table.when and (spots == self._places.spots[cells]).all():
+        """Read a table of observations. Unnamed series that are given by cell get its name."""
+        table, points = super().read_samples(keys, quantity)
+        cells, layout = self._places.locate(points, RowLabels(table)), self._places.layout
+        if (
+            "name" not in table.texts
+            and table.time_columns
+            and (points == self._places.spots[cells]).all()
+        ):
             names = {c: layout.describe(layout.nodes[c]) for c in np.unique(cells).tolist()}
             table.texts["name"] = [names[cell] for cell in cells.tolist()]
-        return table, spots
+        return table, points
 
     def _read_places(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> Table:
-        """A header is known by a column that it must have, so a table of places alone needs one."""
+        """Read a table with whichever columns of location it has.
+
+        The header row is found by its required columns. If `numbers` names none, each column that
+        could give a location is tried as the required one.
+        """
         optional, faults = [*options.pop("optional_numbers", ()), *PLACE_NAMES], []
         for needed in [numbers] if numbers else [["layer"], ["x"], ["row"], ["cell"], ["node"]]:
             rest = [name for name in optional if name not in needed]
@@ -61,6 +69,7 @@ class ModflowTables(CaseTables):
         raise next((each for each in faults if "no column for" not in str(each)), faults[0])
 
     def point(self, given: list[float] | dict[str, float], label: str) -> list[float]:
+        """Convert a key's point, a list or a table like {layer, row, column}, to (x, y, layer)."""
         if isinstance(given, list):
             return [*given, 1.0] if len(given) == 2 and self._places.layout.shape[0] == 1 else given
         for name in given.keys() - set(PLACE_NAMES):
@@ -72,7 +81,10 @@ class ModflowTables(CaseTables):
 def read_modflow_case(
     path: Path, keys: CaseKeys, forward: bool
 ) -> tuple[Simulation, Units | None, Observations, list[Prediction], list[str]]:
-    """On one rank. A `forward` solve needs no observations."""
+    """Return the simulation, units, observations, predictions and warnings of a case.
+
+    Call this on one rank. With `forward`, the observations are not read.
+    """
     assert keys.modflow is not None
     simulation, time = (
         read_simulation(path.parent / keys.modflow.simulation),
@@ -87,7 +99,7 @@ def read_modflow_case(
     except InputError:
         if time.origin is not None:
             raise
-        tables.clock = Clock(tables.converter, None, time.day_first)  # TDIS takes any words
+        tables.clock = Clock(tables.converter, None, time.day_first)  # TDIS's start may be no date
     data = Observations()
     if not forward:
         flows = (tables.flows(each, f"{path}: flow.{n}") for n, each in enumerate(keys.flow))
@@ -105,12 +117,12 @@ def read_modflow_case(
 def read_model_cells(
     problem: Modflow, beside: Path, keys: TableKeys, optional: Sequence[str] = ()
 ) -> dict[str, Floats]:
-    """log_k and any `optional` columns of a table with a row for each active cell. Collective."""
+    """Read log_k and any `optional` columns for every active cell, in order. Collective."""
 
     def read() -> tuple[dict[str, Floats], list[str]]:
         tables, layout = ModflowTables(beside, problem.places, problem.units), problem.layout
-        table, spots = tables.fields(keys, optional)
-        cells = problem.places.locate(spots, RowLabels(table))
+        table, points = tables.fields(keys, optional)
+        cells = problem.places.locate(points, RowLabels(table))
         counts = np.bincount(cells, minlength=len(layout.nodes))
         for cell in np.flatnonzero(counts != 1):
             raise InputError(
@@ -127,7 +139,7 @@ def read_model_cells(
 
 
 def _units(path: Path, given: Units | None, simulation: Simulation) -> Units | None:
-    """No number of the model is converted, so the case must not state other units."""
+    """Return the units of the case. Refuse any but the model's, since it is not converted."""
     for name, own in (("length", simulation.length_unit), ("time", simulation.time_unit)):
         stated = given and getattr(given, name)
         if stated and own and Unit.of({stated: 1}) != Unit.of({own: 1}):

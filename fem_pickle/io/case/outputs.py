@@ -1,4 +1,4 @@
-"""The files that running a case will write."""
+"""List the files that running a case will write."""
 
 from pathlib import Path
 
@@ -12,17 +12,17 @@ from fem_pickle.models.problem import Problem
 def files_of(
     keys: CaseKeys, problem: Problem, directory: Path, report: bool, forward: bool
 ) -> list[str]:
-    """The names that a case's results will take, which must be free before it is run."""
-    is_site, in_time = isinstance(problem, Groundwater), bool(getattr(problem, "time", None))
-    has_numbers = in_time or keys.method == "uniform" or bool(getattr(problem, "numbers", ()))
+    """Return the names of a case's result files, so that they can be checked before the run."""
+    is_groundwater, in_time = isinstance(problem, Groundwater), bool(getattr(problem, "time", None))
+    has_parameters = in_time or keys.method == "uniform" or bool(getattr(problem, "numbers", ()))
     optional = {
         "states.csv": in_time,
         "states.xdmf": in_time,
         "experiment-states.csv": in_time and keys.experiment,
-        "budget.csv": forward and is_site,
+        "budget.csv": forward and is_groundwater,
         "experiments.csv": keys.experiment,
-        "parameters.csv": not forward and has_numbers,
-        "predictions.csv": (is_site or not forward) and keys.prediction,
+        "parameters.csv": not forward and has_parameters,
+        "predictions.csv": (is_groundwater or not forward) and keys.prediction,
         "well-fit.csv": not forward,
         "facies.csv": not forward and keys.prior.facies,
         "unrefined.csv": not forward and keys.method == "pickle" and keys.pickle.refine,

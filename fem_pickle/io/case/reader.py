@@ -1,4 +1,4 @@
-"""A case file as the objects of the Python API."""
+"""Read a case file and its tables into a problem, observations and predictions."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -28,7 +28,7 @@ from fem_pickle.io.case.tables import CaseTables
 from fem_pickle.io.meshes.reader import MeshFile, read_mesh
 from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.results.outcome import Reference
-from fem_pickle.io.tables.numbers import SURE_CODES
+from fem_pickle.io.tables.numbers import NO_DATA_CODES
 from fem_pickle.io.tables.reader import RowLabels, Table
 from fem_pickle.models.flow.conditions import Dirichlet, Experiment, Fixed, Flux
 from fem_pickle.models.flow.diffusion import Diffusion
@@ -41,7 +41,7 @@ from fem_pickle.numerics.ranks import on_root
 
 @dataclass(frozen=True)
 class CaseInputs:
-    """What a case file holds, and notes on what reading it had to assume."""
+    """These are the contents of a case. `notes` warn of what had to be assumed in reading."""
 
     keys: CaseKeys
     problem: Diffusion | Modflow
@@ -54,7 +54,10 @@ class CaseInputs:
 def read_case(
     path: Path, overrides: Mapping[str, Any], comm: MPI.Intracomm, forward: bool = False
 ) -> CaseInputs:
-    """Read on one rank and share. A `forward` solve needs no observations. Collective."""
+    """Read a case on the root rank, and return it on every rank. Collective.
+
+    `overrides` maps dotted keys to values. With `forward`, the observations are not needed.
+    """
     keys = on_root(comm, lambda: read_keys(path, overrides))
     inputs = (_mesh_case if keys.modflow is None else _modflow_case)(path, keys, comm, forward)
     prior, notes = on_root(comm, lambda: _prior_of(path, keys, inputs.problem))
@@ -63,7 +66,7 @@ def read_case(
 
 
 def _prior_of(path: Path, keys: CaseKeys, problem: Diffusion | Modflow) -> tuple[Prior, list[str]]:
-    """With the samples of any analogue read."""
+    """Return the case's `Prior`, with the table of any analogue site read, and warnings."""
     given = {name: getattr(keys.prior, name) for name in keys.prior.model_fields_set}
     if keys.prior.analogue is None:
         return Prior(**given), []
@@ -78,6 +81,10 @@ def _prior_of(path: Path, keys: CaseKeys, problem: Diffusion | Modflow) -> tuple
 
 
 def _mesh_case(path: Path, keys: CaseKeys, comm: MPI.Intracomm, forward: bool) -> CaseInputs:
+    """Build the inputs of a case that has a [mesh]. Collective.
+
+    The memory that the run needs is checked before the mesh is built.
+    """
     file, tables, parts = on_root(comm, lambda: _read_files(path, keys, forward))
     boundaries, sources, experiments, data, predictions, outputs = parts
     counts = [
@@ -115,19 +122,19 @@ def _mesh_case(path: Path, keys: CaseKeys, comm: MPI.Intracomm, forward: bool) -
             comm, lambda: (*reader.in_cells(table_keys, name), reader.notes)
         )
         tables.notes += notes
-        return _in_order(grid, table, points, ["value"])["value"]
+        return _in_cell_order(grid, table, points, ["value"])["value"]
 
     if tables.is_groundwater:
         options["aquifer"] = groundwater.aquifer_of(keys, in_cells, str(path))
         options["time"] = tables.clock and groundwater.time_of(keys, outputs, in_cells, str(path))
     problem: Diffusion
     if grid is None:
-        read = groundwater.points_read(data)
+        read = groundwater.observation_points(data)
         problem = Groundwater.around_wells(
             experiments,
             read,
             sources,
-            further_points=groundwater.points_predicted(predictions),
+            further_points=groundwater.prediction_points(predictions),
             fine=keys.method == "uniform" or len(read) == 0,
             comm=comm,
             **options,
@@ -144,6 +151,7 @@ def _mesh_case(path: Path, keys: CaseKeys, comm: MPI.Intracomm, forward: bool) -
 
 
 def _modflow_case(path: Path, keys: CaseKeys, comm: MPI.Intracomm, forward: bool) -> CaseInputs:
+    """Build the inputs of a case that has a [modflow] table. Collective."""
     found = on_root(comm, lambda: modflow.read_modflow_case(path, keys, forward))
     simulation, units, data, predictions, notes = found
     options = keys.modflow.model_dump(exclude={"simulation"}) if keys.modflow else {}
@@ -158,7 +166,11 @@ def _modflow_case(path: Path, keys: CaseKeys, comm: MPI.Intracomm, forward: bool
 def read_cells(
     problem: Diffusion | Modflow, beside: Path, keys: TableKeys, optional: Sequence[str] = ()
 ) -> dict[str, Floats]:
-    """log_k and any `optional` columns of a table with a row for each cell, in any order."""
+    """Read log_k and any `optional` columns from a table with a row for each cell. Collective.
+
+    The rows may come in any order, and the result is in the order of the cells. The table's path is
+    relative to the folder of `beside`.
+    """
     if isinstance(problem, Modflow):
         return modflow.read_model_cells(problem, beside, keys, optional)
     grid = problem.grid
@@ -169,10 +181,16 @@ def read_cells(
 
     table, points, notes = on_root(problem.comm, read)
     problem.notes += notes
-    return _in_order(grid, table, points, ["log_k", *optional])
+    return _in_cell_order(grid, table, points, ["log_k", *optional])
 
 
-def _in_order(grid: Grid, table: Table, points: Floats, names: Sequence[str]) -> dict[str, Floats]:
+def _in_cell_order(
+    grid: Grid, table: Table, points: Floats, names: Sequence[str]
+) -> dict[str, Floats]:
+    """Return the named columns in the mesh's order of cells, matching rows by `points`.
+
+    A column that is absent or has blanks is left out.
+    """
     if len(points) != grid.n_cells:
         raise InputError(
             f"{table.path} has {len(points)} rows, and the mesh {grid.n_cells} cells. "
@@ -194,6 +212,11 @@ def _in_order(grid: Grid, table: Table, points: Floats, names: Sequence[str]) ->
 
 
 def _read_files(path: Path, keys: CaseKeys, forward: bool) -> tuple:
+    """Read the mesh file and the tables of a case. Call this on one rank.
+
+    Returns the mesh file (or None), the `CaseTables`, and the tuple (boundaries, sources,
+    experiments, observations, predictions, output times).
+    """
     file = None if keys.mesh.file is None else read_mesh(path.parent / keys.mesh.file)
     frame = file.frame if file else Frame.plain(len(keys.mesh.cells or "xy"))
     tables, time = CaseTables(path, frame, keys.units), keys.time or TimeKeys()
@@ -222,7 +245,7 @@ def _read_files(path: Path, keys: CaseKeys, forward: bool) -> tuple:
         experiments.append(Experiment(each.name, own()))
         if reads_all:
             heads[each.name] = tables.samples(each.u)
-            drawdowns[each.name] = tables.samples(each.drawdown, falls=True)
+            drawdowns[each.name] = tables.samples(each.drawdown, is_drawdown=True)
         tables.clock = clocks[None]
     data, predictions, flows = Observations(), [], []
     if reads_all:
@@ -243,7 +266,7 @@ def _read_files(path: Path, keys: CaseKeys, forward: bool) -> tuple:
     tables.notes += [
         f"{flow.label}: {flow.value:g} looks like a code for no data. If so, remove this flow."
         for flow in data.flows
-        if flow.value in SURE_CODES
+        if flow.value in NO_DATA_CODES
     ][:3]
     scenarios = [each.sources for each in predictions]
     has_rates = any([experiments, data.flows, *scenarios]) or any(
@@ -254,11 +277,13 @@ def _read_files(path: Path, keys: CaseKeys, forward: bool) -> tuple:
 
 
 def _has_rate(condition: object) -> bool:
+    """Return whether a condition involves a flow rate, and so ties the units together."""
     closed = isinstance(condition, Flux) and not np.any(np.asarray(condition.value))
     return not closed and not isinstance(condition, Dirichlet | Fixed)
 
 
 def _grid_of_file(file: MeshFile, label: str, comm: MPI.Intracomm) -> Grid:
+    """Build the grid of a mesh file, with its tagged and named groups. Collective."""
     try:
         grid = Grid(mesh_from_arrays(comm, file.points, file.cells), label, file.frame)
     except RuntimeError as error:

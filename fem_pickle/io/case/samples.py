@@ -1,4 +1,4 @@
-"""A table of heads or of conductivities as samples, on the scale and in the units of the case."""
+"""Convert a table of heads or conductivities to `Samples`, in the scale and units of the case."""
 
 import math
 import re
@@ -14,7 +14,7 @@ from fem_pickle.grid.geometry import describe_point
 from fem_pickle.io.case.conversion import Converter, column_place
 from fem_pickle.io.case.repeats import spans_dates
 from fem_pickle.io.case.schema import ConductivityTable, HeadTable
-from fem_pickle.io.tables.numbers import SURE_CODES
+from fem_pickle.io.tables.numbers import NO_DATA_CODES
 from fem_pickle.io.tables.reader import RowLabels, Table
 from fem_pickle.io.tables.units import is_depth, logarithm_in, unit_in, without_unit
 from fem_pickle.models import merging
@@ -31,9 +31,13 @@ def samples_of(
     converter: Converter,
     notes: list[str],
     times: Floats | None = None,
-    falls: bool = False,
+    is_drawdown: bool = False,
 ) -> Samples:
-    """Without `times`, the rows of each place are pooled. With `falls`, they are drawdowns."""
+    """Convert a table with `value`, and optionally `std` and `name`, to `Samples`.
+
+    Conductivities become natural logarithms. If `times` is None, a time series at one point is
+    replaced by its mean. Warnings are appended to `notes`.
+    """
     labels, values = RowLabels(table), table.numbers["value"]
     std = _stated_errors(table, keys.std, notes)
     merging.check_readings(values, std, labels)
@@ -41,7 +45,7 @@ def samples_of(
         if isinstance(keys, ConductivityTable):
             values, std = _log_k(table, keys, std, converter, notes)
         else:
-            if not falls:
+            if not is_drawdown:
                 refuse_depths(table, "value")
             factors = converter.factors(table, "value", "head")
             std = std * _std_factors(table, "head", factors, converter, notes)
@@ -53,9 +57,9 @@ def samples_of(
     rows = np.flatnonzero(kept)
     if times is not None:
         if "name" not in table.texts:  # a series is called after its place
-            firsts, spots = merging.group_rows(points)
+            firsts, locations = merging.group_rows(points)
             called = [f"{table.path.stem} at {describe_point(points[row])}" for row in firsts]
-            names = [called[spot] for spot in spots.tolist()]
+            names = [called[location] for location in locations.tolist()]
         return Samples(
             points[rows],
             values[rows],
@@ -65,11 +69,11 @@ def samples_of(
             labels=RowLabels(replace(table, rows=table.rows[rows])),
         )
     # A series becomes one row here, so that nothing later has to count or locate its readings.
-    spots = merging.group_rows(points[rows])[1]
-    in_series = spans_dates(table, rows, spots)[spots]
+    locations = merging.group_rows(points[rows])[1]
+    in_series = spans_dates(table, rows, locations)[locations]
     if not isinstance(keys, ConductivityTable):
-        in_series |= np.bincount(spots)[spots] > merging.MOST_REPEATS
-    firsts, groups = merging.group_rows(np.where(in_series, spots, -1.0 - rows)[:, None])
+        in_series |= np.bincount(locations)[locations] > merging.MOST_REPEATS
+    firsts, groups = merging.group_rows(np.where(in_series, locations, -1.0 - rows)[:, None])
     series = in_series[firsts]
     values, std = merging.pool(values[rows], std[rows], groups, series)
     rows = rows[firsts]
@@ -87,7 +91,10 @@ def samples_of(
 
 
 def refuse_depths(table: Table, name: str) -> None:
-    """Depths that are negative downwards are heads already, on a datum at the surface."""
+    """Raise InputError if a column of heads holds depths to water.
+
+    Depths that are negative downwards pass: they are heads, with the land surface as datum.
+    """
     said: Sequence[str] = [table.headers[name], *set(table.texts.get("unit", ()))]
     if any(map(is_depth, said)) and table.numbers[name].max() > 0:
         raise InputError(
@@ -97,9 +104,9 @@ def refuse_depths(table: Table, name: str) -> None:
 
 
 def _stated_errors(table: Table, default: float | None, notes: list[str]) -> Floats:
-    """The column of errors, with NaN where a row has none."""
+    """Return the table's `std` column, with NaN for a blank, a zero or a no-data code."""
     std = table.numbers.get("std", np.full(len(table.rows), np.nan))
-    blanks, unset = int(np.isnan(std).sum()), (std == 0) | np.isin(std, SURE_CODES)
+    blanks, unset = int(np.isnan(std).sum()), (std == 0) | np.isin(std, NO_DATA_CODES)
     if default is None and 0 < blanks < len(std):
         notes.append(
             f"{table.path}: {blanks} rows have no std and count as exact. "
@@ -122,7 +129,10 @@ def _stated_errors(table: Table, default: float | None, notes: list[str]) -> Flo
 def _std_factors(
     table: Table, role: str, factors: Floats, converter: Converter, notes: list[str]
 ) -> Floats:
-    """A std is in the unit of its value, whose `factors` are given, unless it states its own."""
+    """Return the factor that converts each row's std to the units of the case.
+
+    A std has the unit of its value, which `factors` converts, unless its header states another.
+    """
     if not (own := unit_in(table.headers.get("std", ""))):
         return factors
     place, of_values = column_place(table, "std"), converter.stated(table, "value", role)
@@ -149,7 +159,10 @@ def _std_factors(
 def _log_k(
     table: Table, keys: ConductivityTable, std: Floats, converter: Converter, notes: list[str]
 ) -> tuple[Floats, Floats]:
-    """The natural logarithms, and their errors."""
+    """Return ln k in the units of the case, and its standard deviation.
+
+    A std of k itself is propagated to first order: std(ln k) = std(k) / k.
+    """
     values, scale = table.numbers["value"], _scale(table, keys.scale, notes)
     factors = converter.factors(table, "value", "k")
     if scale == "linear":
@@ -162,7 +175,7 @@ def _log_k(
     else:
         logs, slope = values * _LN_OF_BASE[scale], np.full(len(values), _LN_OF_BASE[scale])
     header = table.headers.get("std", "")
-    # "log_k" in a std's header names its values, whatever their base.
+    # In a header such as "log_k_std", "log_k" refers to the values and does not imply base e.
     own_unit, own_scale = unit_in(header), logarithm_in(header.lower().replace("log_k", "log"))
     if own_unit == PERCENT:
         std = std / 100
@@ -181,7 +194,7 @@ def _log_k(
 
 
 def scale_in(header: str) -> str | None:
-    """The scale that a header names, as `logarithm_in` does, or "linear" for k itself."""
+    """Return the scale that a header names: "ln", "log10", "log", "linear" or None."""
     word = re.sub(r"[^a-z0-9]", "", re.sub(r"[(\[].*", "", without_unit(header).lower()))
     unit = unit_in(header)
     is_rate = unit and unit.dimension and unit.dimension[1] == -1 and word != "value"
@@ -190,7 +203,11 @@ def scale_in(header: str) -> str | None:
 
 
 def _scale(table: Table, stated: str | None, notes: list[str]) -> str:
-    """Reading k, or its decimal logarithm, as the natural one would go unnoticed."""
+    """Return the scale of a table of conductivities: the `stated` one, or else "ln".
+
+    If none is stated and the header or the values suggest another, raise InputError, since reading
+    k or log10 k as ln k would go unnoticed.
+    """
     header, values = table.headers["value"][:60], table.numbers["value"]
     named = scale_in(header)
     if stated is not None:

@@ -1,4 +1,7 @@
-"""The keys of a case file."""
+"""The keys of a case file are declared here, as one pydantic model for each TOML table.
+
+These models only validate. The files that the keys name are read in tables.py.
+"""
 
 from datetime import date, datetime
 from typing import Annotated, Any, Literal, Self
@@ -38,13 +41,16 @@ SOURCE_VALUES = {
     "drain": ("level", "conductance"),
     "aquitard": ("level", "resistance"),
 }
-# What it may have besides.
+# The optional keys of each kind of source.
 SOURCE_OPTIONS = {"well": ("radius", "skin", "casing"), "leakage": ("bottom",)}
 When = float | datetime | date | str
 
 
 class TableKeys(Settings):
-    """How to read a table."""
+    """These keys name a table's file and say how to read it.
+
+    `columns` maps a standard column name, such as "value", to the header in the user's file.
+    """
 
     file: str | None = None
     columns: dict[str, str] = Field(default_factory=dict)
@@ -54,40 +60,50 @@ class TableKeys(Settings):
 
 
 class RequiredTable(TableKeys):
+    """These keys describe a table whose `file` must be given."""
+
     file: str
 
 
 class HeadTable(RequiredTable):
+    """These keys describe a table of observations. `std` applies to rows that state none."""
+
     std: PositiveFloat | None = None
 
 
 class ConductivityTable(HeadTable):
+    """These keys describe a table of conductivities, whose values are on `scale`."""
+
     scale: Literal["ln", "log10", "linear"] | None = None
 
 
-def _file_alone(value: Any) -> Any:
+def _as_file_table(value: Any) -> Any:
+    """Expand the shorthand `key = "name.csv"` to `key = { file = "name.csv" }`."""
     return {"file": value} if isinstance(value, str) else value
 
 
-def _listed(value: Any) -> Any:
+def _as_list(value: Any) -> Any:
+    """Wrap a single number in a list, as a 1D case may leave out the brackets."""
     return [value] if isinstance(value, int | float) else value
 
 
 class MeshKeys(Settings):
+    """The [mesh] table gives a mesh file, a box of cells, or a mesh made around the wells."""
+
     scheme: Literal["auto", "two-point", "elements"] = "auto"
     around_wells: bool = False
     file: str | None = None
     box: (
         tuple[
-            Annotated[list[float], BeforeValidator(_listed)],
-            Annotated[list[float], BeforeValidator(_listed)],
+            Annotated[list[float], BeforeValidator(_as_list)],
+            Annotated[list[float], BeforeValidator(_as_list)],
         ]
         | None
     ) = None
-    cells: Annotated[list[PositiveInt] | None, BeforeValidator(_listed)] = None
+    cells: Annotated[list[PositiveInt] | None, BeforeValidator(_as_list)] = None
 
     @model_validator(mode="after")
-    def _one_mesh(self) -> Self:
+    def _check_mesh(self) -> Self:
         ways = (self.file is not None) + (self.box is not None) + self.around_wells
         if ways != 1 or (self.box is None) != (self.cells is None):
             raise ValueError("give either file, or box and cells, or around_wells = true")
@@ -100,7 +116,10 @@ class MeshKeys(Settings):
 
 
 class UncertainKeys(TableKeys):
-    """A number, a `series` in time or a `file` of cells, any of which may have a width."""
+    """These keys give a number, a `series` in time or a `file` with a value for each cell.
+
+    Any of the three becomes uncertain with `std` (normal prior) or `factor` (log-normal prior).
+    """
 
     value: float | None = None
     series: str | None = None
@@ -109,112 +128,124 @@ class UncertainKeys(TableKeys):
     each: Literal["cell"] | None = None
 
     @property
-    def has_width(self) -> bool:
+    def is_uncertain(self) -> bool:
         return (self.std, self.factor, self.each) != (None, None, None)
 
     @model_validator(mode="after")
-    def _one_width(self) -> Self:
+    def _check_uncertainty(self) -> Self:
         if sum(each is not None for each in (self.value, self.series, self.file)) > 1:
             raise ValueError("give only one of value, series and file")
         is_table = self.series is not None or self.file is not None
-        if (self.has_width or not is_table) and (fault := width_fault(self.std, self.factor)):
+        if (self.is_uncertain or not is_table) and (fault := width_fault(self.std, self.factor)):
             raise ValueError(fault)
         return self
 
 
-# These tags show in the places of pydantic's errors, and are no keys.
+# A value is either plain or a TOML table. Pydantic puts the tag of that choice into the location
+# of an error, from which keys.py removes it.
 FORMS = _PLAIN, _UNCERTAIN = "<plain>", "<uncertain>"
 _FORM = Discriminator(lambda v: _UNCERTAIN if isinstance(v, dict | UncertainKeys) else _PLAIN)
 _Uncertain = Annotated[UncertainKeys, Tag(_UNCERTAIN)]
-Amount = Annotated[Annotated[float, Tag(_PLAIN)] | _Uncertain, _FORM]
+Value = Annotated[Annotated[float, Tag(_PLAIN)] | _Uncertain, _FORM]
 Conductance = Annotated[Annotated[NonNegativeFloat, Tag(_PLAIN)] | _Uncertain, _FORM]
 Name = Annotated[str, Field(min_length=1)]
 _AS_GIVEN = Discriminator(lambda v: _UNCERTAIN if isinstance(v, dict) else _PLAIN)
 _Coordinates = Annotated[list[float], Tag(_PLAIN)]
 _Indices = Annotated[dict[str, float], Tag(_UNCERTAIN)]
-Point = Annotated[Annotated[_Coordinates | _Indices, _AS_GIVEN] | None, BeforeValidator(_listed)]
+Point = Annotated[Annotated[_Coordinates | _Indices, _AS_GIVEN] | None, BeforeValidator(_as_list)]
 
 
-def has_value(amount: float | UncertainKeys | None) -> bool:
-    """Otherwise it comes from a table's column."""
-    if isinstance(amount, UncertainKeys):
-        return (amount.value, amount.series, amount.file) != (None, None, None)
-    return amount is not None
+def has_value(given: float | UncertainKeys | None) -> bool:
+    """Return whether a key gives its own value, as opposed to leaving it to a table's column."""
+    if isinstance(given, UncertainKeys):
+        return (given.value, given.series, given.file) != (None, None, None)
+    return given is not None
 
 
 def _file_or_steady(value: Any) -> Any:
-    return None if value == "steady" else _file_alone(value)
+    """Read `time.start`: "steady" becomes None, and any other text names a file."""
+    return None if value == "steady" else _as_file_table(value)
 
 
-InCells = Annotated[Amount | None, BeforeValidator(_file_alone)]
+CellValues = Annotated[Value | None, BeforeValidator(_as_file_table)]
 
 
 class AquiferKeys(Settings):
-    storage: InCells = None
-    bottom: InCells = None
-    top: InCells = None
-    specific_yield: InCells = None
-    anisotropy: list[Amount] | None = None
+    """The [aquifer] table gives the storage, the geometry and the anisotropy of the aquifer."""
+
+    storage: CellValues = None
+    bottom: CellValues = None
+    top: CellValues = None
+    specific_yield: CellValues = None
+    anisotropy: list[Value] | None = None
 
 
 class TimeKeys(Settings):
-    start: Annotated[Amount | None, BeforeValidator(_file_or_steady)] = None
-    outputs: Annotated[list[When], BeforeValidator(_listed)] = Field(default_factory=list)
+    """The [time] table gives the initial heads, the output times and the date of time 0."""
+
+    start: Annotated[Value | None, BeforeValidator(_file_or_steady)] = None
+    outputs: Annotated[list[When], BeforeValidator(_as_list)] = Field(default_factory=list)
     origin: datetime | date | str | None = None
     day_first: bool | None = None
 
 
 class RobinKeys(Settings):
-    level: Amount | None = None
+    """These keys give a head-dependent boundary, with inflow = conductance * (level - u)."""
+
+    level: Value | None = None
     conductance: Conductance | None = None
 
 
 class BoundaryKeys(TableKeys):
+    """A [[boundary]] entry gives one condition on the faces `where`, or a table of faces."""
+
     name: Name | None = None
     where: str | int | None = None
-    dirichlet: Amount | None = None
-    flux: Amount | None = None
+    dirichlet: Value | None = None
+    flux: Value | None = None
     robin: RobinKeys | None = None
 
-    def amounts(self) -> dict[str, dict[str, float | UncertainKeys | None]]:
-        """For each kind that is mentioned, its values under their keys."""
+    def stated_values(self) -> dict[str, dict[str, float | UncertainKeys | None]]:
+        """Return the stated values of each kind of condition, as {kind: {dotted key: value}}."""
         found = {kind: {kind: getattr(self, kind)} for kind in ("dirichlet", "flux")}
         found["robin"] = {f"robin.{key}": value for key, value in self.robin or ()}
         return {kind: each for kind, each in found.items() if getattr(self, kind) is not None}
 
     @model_validator(mode="after")
-    def _one_condition(self) -> Self:
+    def _check_condition(self) -> Self:
         kinds, either = (
-            self.amounts(),
+            self.stated_values(),
             "give either file, or where and one of dirichlet, flux and robin",
         )
         if (self.file is None) == (self.where is None) or (self.file is None and len(kinds) != 1):
             raise ValueError(either)
-        for key, amount in (item for each in kinds.values() for item in each.items()):
-            if self.file is None and not has_value(amount):
+        for key, given in (item for each in kinds.values() for item in each.items()):
+            if self.file is None and not has_value(given):
                 raise ValueError(f"{key} needs a value, since there is no file to give one")
-            if self.file is not None and has_value(amount):
+            if self.file is not None and has_value(given):
                 raise ValueError(f"{either}. Beside a file, {key} takes only std or factor")
         return self
 
 
 class SourceKeys(TableKeys):
+    """A [[source]] entry gives a stress inside the domain. See SOURCE_VALUES for its keys."""
+
     kind: Literal["recharge", "well", "leakage", "fixed", "drain", "aquitard"]
     name: Name | None = None
     where: str | int | None = None
     at: Point = None
-    rate: Amount | None = None
-    level: Amount | None = None
+    rate: Value | None = None
+    level: Value | None = None
     conductance: Conductance | None = None
-    value: Amount | None = None
+    value: Value | None = None
     resistance: Conductance | None = None
     bottom: float | None = None
     radius: PositiveFloat | None = None
-    skin: Amount | None = None
+    skin: Value | None = None
     casing: Conductance | None = None
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def _check_source(self) -> Self:
         needed = SOURCE_VALUES[self.kind]
         places = sum(each is not None for each in (self.file, self.where, self.at))
         if places > 1 or (places == 0 and self.kind not in ("recharge", "aquitard")):
@@ -239,24 +270,32 @@ class SourceKeys(TableKeys):
 
 
 class ObservationKeys(Settings):
+    """The [observations] table names the tables of measured log_k and heads."""
+
     errors: Literal["auto", "given"] = "auto"
-    log_k: Annotated[ConductivityTable | None, BeforeValidator(_file_alone)] = None
-    u: Annotated[HeadTable | None, BeforeValidator(_file_alone)] = None
+    log_k: Annotated[ConductivityTable | None, BeforeValidator(_as_file_table)] = None
+    u: Annotated[HeadTable | None, BeforeValidator(_as_file_table)] = None
 
 
 class PriorKeys(Prior):
-    analogue: Annotated[ConductivityTable | None, BeforeValidator(_file_alone)] = None  # type: ignore[assignment]
+    """The [prior] table has the settings of `Prior`, with `analogue` as a table to be read."""
+
+    analogue: Annotated[ConductivityTable | None, BeforeValidator(_as_file_table)] = None  # type: ignore[assignment]
 
 
 class ExperimentKeys(Settings):
+    """An [[experiment]] entry gives further sources, and the heads measured under them."""
+
     name: Name
     source: list[SourceKeys]
-    u: Annotated[HeadTable | None, BeforeValidator(_file_alone)] = None
-    drawdown: Annotated[HeadTable | None, BeforeValidator(_file_alone)] = None
+    u: Annotated[HeadTable | None, BeforeValidator(_as_file_table)] = None
+    drawdown: Annotated[HeadTable | None, BeforeValidator(_as_file_table)] = None
     origin: datetime | date | str | None = None
 
 
 class FlowKeys(TableKeys):
+    """A [[flow]] entry gives a measured net inflow through the boundary or source `of`."""
+
     of: str | int
     gauge: PositiveInt | None = None
     reaches: tuple[PositiveInt, PositiveInt] | None = None
@@ -266,7 +305,7 @@ class FlowKeys(TableKeys):
     experiment: str | None = None
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
+    def _check_flow(self) -> Self:
         if (self.value is None) == (self.file is None) or not (
             self.time is None or self.file is None
         ):
@@ -275,6 +314,8 @@ class FlowKeys(TableKeys):
 
 
 class PredictionKeys(Settings):
+    """A [[prediction]] entry asks for a head, a drawdown or a flow under a scenario."""
+
     name: Name
     u: Point = None
     drawdown: Point = None
@@ -288,25 +329,35 @@ class PredictionKeys(Settings):
 
 
 class ModflowKeys(Settings):
+    """The [modflow] table names a MODFLOW 6 simulation and its uncertain inputs."""
+
     simulation: Name
     uncertain: dict[str, Any] = Field(default_factory=dict)
     write_realisations: bool = True
 
 
 class UncertaintyKeys(Settings):
+    """The [uncertainty] table asks for standard deviations and posterior realisations."""
+
     std: bool = True
     realisations: NonNegativeInt = 0
 
 
 class ValidationKeys(Settings):
+    """The [validation] table sets the number of cross-validation folds."""
+
     folds: NonNegativeInt = 0
 
 
 class CheckpointKeys(Settings):
+    """The [checkpoint] table sets the seconds that a run lasts before it saves any."""
+
     after: NonNegativeFloat = 5.0
 
 
 class CaseKeys(Settings):
+    """This model holds all keys of a case file, with a table of settings for each method."""
+
     format: Literal[1] = 1
     method: Literal[
         "kriging", "cokriging", "pilot-points", "pickle", "ckle-map", "map", "pinn", "uniform"
@@ -340,8 +391,8 @@ class CaseKeys(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _ground_once(cls, given: Any) -> Any:
-        """A simulation stands in for the mesh."""
+    def _check_modflow_keys(cls, given: Any) -> Any:
+        """Refuse keys that a MODFLOW simulation defines itself, and fill in the required `mesh`."""
         if not isinstance(given, dict) or "modflow" not in given:
             return given
         own = ("mesh", "boundary", "source", "aquifer", "experiment", "solver")
@@ -355,12 +406,12 @@ class CaseKeys(Settings):
         return given | {"mesh": {"file": "mfsim.nam"}}
 
     @model_validator(mode="after")
-    def _streams_of_modflow(self) -> Self:
+    def _check_stream_keys(self) -> Self:
         asked: list[FlowKeys | PredictionKeys] = [*self.flow, *self.prediction]
         if not self.modflow and any(each.gauge or each.reaches for each in asked):
             raise ValueError("gauge and reaches are for a stream of a [modflow] model. Remove them")
         return self
 
     def settings_of(self, method: str) -> Settings:
-        """The table of a method's settings."""
+        """Return the settings of the method with this name, such as "ckle-map"."""
         return getattr(self, method.replace("-", "_"))

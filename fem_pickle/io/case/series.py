@@ -1,4 +1,4 @@
-"""Tables of levels, rates and flows in time."""
+"""Read time series of levels, rates and flows from tables."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -21,12 +21,15 @@ MOST_SERIES = 300
 def read_timed(
     path: Path, keys: TableKeys, clock: Clock, are_readings: bool = False
 ) -> tuple[Table, Floats]:
-    """A table of `value`, and its times. Readings may have a `std`, and rows with no value."""
+    """Read a table of times and `value`. Return it, and the model time of each row.
+
+    If `are_readings`, it may have a `std` column, and rows without a value are skipped.
+    """
     table = read_table(
         path,
         numbers=["value"],
         optional_numbers=["std"] * are_readings,
-        asides=["time", "unit"],
+        lenient_texts=["time", "unit"],
         dated=True,
         reading="value" if are_readings else None,
         quantity="series",
@@ -36,6 +39,7 @@ def read_timed(
 
 
 def times_of(table: Table, clock: Clock) -> Floats:
+    """Return the model time of each row. Refuse a table that has no times."""
     if (times := clock.of_table(table)) is None:
         raise InputError(
             f"{table.path} has no column of times or dates. Call one 'time', or name it with "
@@ -45,6 +49,7 @@ def times_of(table: Table, clock: Clock) -> Floats:
 
 
 def series_of(table: Table, times: Floats, values: Floats, rows: Ints | None = None) -> Series:
+    """Return the `Series` of a table's times and values, or of some `rows` of them."""
     rows = np.arange(len(times)) if rows is None else rows
     return Series(
         times[rows], values[rows], labels=RowLabels(replace(table, rows=table.rows[rows]))
@@ -52,7 +57,10 @@ def series_of(table: Table, times: Floats, values: Floats, rows: Ints | None = N
 
 
 def rows_of_places(table: Table, points: Floats, times: Floats) -> Iterator[Ints]:
-    """Those of each place in turn. Names part two wells at one place, if their times repeat."""
+    """Yield the row indices of each location in a table that holds several time series.
+
+    If a time repeats at one location, the `name` column distinguishes the wells there.
+    """
     places = group_rows(points)[1]
     if len(group_rows(np.c_[places, times])[0]) < len(times) and "name" in table.texts:
         places = group_rows(np.c_[places, np.unique(table.texts["name"], return_inverse=True)[1]])[

@@ -1,4 +1,4 @@
-"""The tables that a case names, as samples, conditions and fields. Run these on one rank."""
+"""Read the tables of a case as observations, boundaries, sources and fields, on one rank."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -59,23 +59,36 @@ _ROLES = {
     "radius": "radius",
     "casing": "radius",
 }
-# Rates and conductances differ by far more from row to row than levels do.
-_APART = {"head": 0.5, "k": 0.5, "robin conductance": np.inf, "leakage conductance": np.inf}
-_APART |= {"drain conductance": np.inf, "aquitard resistance": np.inf, "storage": np.inf}
+# The `apart` of `find_no_data_code` for each role. Rates and conductances vary far more than
+# heads do, so a value such as 999 must lie further from the rest to count as a no-data code.
+_NO_DATA_GAP = {"head": 0.5, "k": 0.5, "robin conductance": np.inf, "leakage conductance": np.inf}
+_NO_DATA_GAP |= {"drain conductance": np.inf, "aquitard resistance": np.inf, "storage": np.inf}
 
 
 class CaseTables:
-    """Reads tables relative to a case file, and collects what it had to assume."""
+    """This reader turns the keys of a case, and the tables that they name, into API objects.
+
+    Paths are relative to the case file. A column's `role`, such as "head" or "well rate", sets its
+    physical dimension (see `dimension_of`).
+
+    Attributes:
+        notes: Warnings about what had to be assumed.
+        clock: Converts dates to model time. It is None in a steady case.
+        is_groundwater: Whether the case needs `Groundwater` rather than `Diffusion`.
+    """
 
     def __init__(self, case: Path, frame: Frame, units: Units | None = None) -> None:
         self.case, self.frame, self.axes = case, frame, frame.axes
         self.notes: list[str] = []
         self.converter = Converter(units, len(frame.basis), self.notes)
-        self.clock: Clock | None = None  # of a case in time
+        self.clock: Clock | None = None
         self.is_groundwater = False
 
     def read(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> tuple[Table, Floats]:
-        """A table, and its points."""
+        """Read a table with coordinates. Return it, and its points of shape (rows, dim).
+
+        `numbers` names the required numeric columns. `options` go to `read_table`.
+        """
         options["optional_numbers"] = [*options.get("optional_numbers", ()), *self.frame.optional]
         table = self.read_plain(keys, [*self.frame.required, *numbers], **options)
         columns = {
@@ -86,12 +99,13 @@ class CaseTables:
         return table, self.frame.from_columns(columns, str(table.path))
 
     def point(self, given: list[float] | dict[str, float], label: str) -> list[float]:
-        """That of a key."""
+        """Convert a point that a key gives to the mesh's coordinates."""
         if isinstance(given, dict):
             raise InputError(f"{label}: only a MODFLOW model has layers. Give a point as [x, y].")
         return self.frame.from_key(given, label)
 
     def read_plain(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> Table:
+        """Read a table without interpreting any coordinates, and keep its warnings."""
         table = read_table(
             self.case.parent / str(keys.file),
             numbers=numbers,
@@ -113,11 +127,11 @@ class CaseTables:
             self.notes.append(f"{table.path}: {rows} left out{among}.")
         return table
 
-    def _amounts(self, table: Table, name: str, role: str, rows: Bools | None = None) -> Floats:
-        """A column, or some rows of it, free of no-data codes and in the units of the case."""
+    def _converted(self, table: Table, name: str, role: str, rows: Bools | None = None) -> Floats:
+        """Return a column, or some `rows` of it, in the units of the case. Refuse no-data codes."""
         table = table if rows is None else _some_rows(table, rows)
         values = table.numbers[name]
-        if (index := find_no_data_code(values, _APART.get(role, 0.95))) is not None:
+        if (index := find_no_data_code(values, _NO_DATA_GAP.get(role, 0.95))) is not None:
             fault = describe_code(values[index], "Enter the value or delete the row")
             raise InputError(f"{RowLabels(table)[index]}, column '{table.headers[name]}': {fault}")
         if role == "head":
@@ -126,7 +140,7 @@ class CaseTables:
         return values + np.log(factors) if role == "k" else values * factors
 
     def fields(self, keys: TableKeys, optional: Sequence[str]) -> tuple[Table, Floats]:
-        """A table of log_k and any `optional` heads, and its points."""
+        """Read a table of log_k and any `optional` columns of heads. Return it and its points."""
         table, points = self.read(keys, ["log_k"], optional_numbers=optional)
         if scale_in(table.headers["log_k"]) in ("log10", "linear"):
             self.notes.append(
@@ -134,38 +148,42 @@ class CaseTables:
                 "header does not name. If it is on another scale, convert it."
             )
         roles = {"log_k": "k"} | {name: "head" for name in optional if name in table.numbers}
-        numbers = {name: self._amounts(table, name, role) for name, role in roles.items()}
+        numbers = {name: self._converted(table, name, role) for name, role in roles.items()}
         return replace(table, numbers=numbers), points
 
     def in_cells(self, keys: TableKeys, name: str) -> tuple[Table, Floats]:
-        """A table with a property of each cell as its `value`, and its points."""
+        """Read a table whose `value` is the cell property `name`. Return it and its points."""
         table, points = self.read(keys, ["value"], quantity=name)
         role = {"storage": "storage", "specific_yield": None}.get(name, "head")
-        values = table.numbers["value"] if role is None else self._amounts(table, "value", role)
+        values = table.numbers["value"] if role is None else self._converted(table, "value", role)
         return replace(table, numbers={"value": values}), points
 
-    def samples(self, keys: HeadTable | None, falls: bool = False) -> Samples | None:
-        """Of log_k, of u, or if `falls` of drawdown."""
+    def samples(self, keys: HeadTable | None, is_drawdown: bool = False) -> Samples | None:
+        """Read a table of log_k, heads or drawdowns as `Samples`. Without keys, return None."""
         if keys is None:
             return None
         is_k = isinstance(keys, ConductivityTable)
-        table, points = self.read_samples(keys, "log_k" if is_k else "drawdown" if falls else "u")
+        table, points = self.read_samples(
+            keys, "log_k" if is_k else "drawdown" if is_drawdown else "u"
+        )
         times = self.clock.of_table(table) if self.clock and not is_k else None
-        return samples_of(table, points, keys, self.converter, self.notes, times, falls)
+        return samples_of(table, points, keys, self.converter, self.notes, times, is_drawdown)
 
     def read_samples(self, keys: HeadTable, quantity: str) -> tuple[Table, Floats]:
+        """Read the unconverted table of "log_k", "u" or "drawdown". Return it and its points."""
         return self.read(
             keys,
             ["value"],
             optional_numbers=["std"],
             optional_texts=["name"],
-            asides=["unit", *["time"] * (self.clock is not None and quantity != "log_k")],
+            lenient_texts=["unit", *["time"] * (self.clock is not None and quantity != "log_k")],
             dated=True,
             reading="value",
             quantity=quantity,
         )
 
     def flows(self, keys: FlowKeys, label: str) -> list[Flow]:
+        """Return the flows of a [[flow]] entry: its value, or one for each row of its file."""
         flow = partial(Flow, keys.of, gauge=keys.gauge, reaches=keys.reaches)
         if keys.file is None:
             time = self.time_of(keys.time, label)
@@ -183,6 +201,7 @@ class CaseTables:
         ]
 
     def prediction(self, keys: PredictionKeys, number: int) -> Prediction:
+        """Return the `Prediction` of the [[prediction]] entry with this index."""
         label = f"{self.case}: prediction.{number}"
         return Prediction(
             **keys.model_dump(include={"name", "flow", "change", "experiment", "gauge", "reaches"}),
@@ -194,30 +213,37 @@ class CaseTables:
         )
 
     def time_of(self, when: When | None, label: str) -> float | None:
+        """Convert a key's time or date to model time. Refuse one in a steady case."""
         if when is not None and self.clock is None:
             raise InputError(f"{label} has a time, but the case is steady. Add [time].")
         return None if when is None or self.clock is None else self.clock.of_key(when, label)
 
     def value(
-        self, amount: float | UncertainKeys | None, role: str, label: str, column: Any = None
+        self, given: float | UncertainKeys | None, role: str, label: str, column: Any = None
     ) -> Any:
-        """What a key gives, or else its table's column."""
-        if not isinstance(amount, UncertainKeys):
-            return column if amount is None else amount
-        if amount.file is not None:
+        """Return a key's value as a number, a `Series` or an `Uncertain`.
+
+        If the key gives no value, the table's `column` supplies it.
+        """
+        if not isinstance(given, UncertainKeys):
+            return column if given is None else given
+        if given.file is not None:
             raise InputError(
                 f"{label}: a table in time is a series. Write series in place of file."
             )
-        value = column if amount.value is None else amount.value
-        if amount.series is not None and self.clock is not None:
-            table, times = read_timed(self.case.parent / amount.series, amount, self.clock)
+        value = column if given.value is None else given.value
+        if given.series is not None and self.clock is not None:
+            table, times = read_timed(self.case.parent / given.series, given, self.clock)
             self.notes += table.warnings
-            value = series_of(table, times, self._amounts(table, "value", role))
-        return with_width(value, amount)
+            value = series_of(table, times, self._converted(table, "value", role))
+        return with_uncertainty(value, given)
 
     def boundaries(self, keys: BoundaryKeys, key: str) -> list[conditions.Boundary]:
-        """One condition, or for a table one of each kind in it."""
-        stated, label = keys.amounts(), f"{self.case}: {key}"
+        """Return the conditions of a [[boundary]] entry, whose dotted name is `key`.
+
+        A table gives one condition for each kind in it or, if it has times, for each location.
+        """
+        stated, label = keys.stated_values(), f"{self.case}: {key}"
         origin: dict[str, Any] = {"name": keys.name, "key": key, "label": label}
 
         def values(kind: str, *columns: Any) -> list[Any]:
@@ -225,9 +251,9 @@ class CaseTables:
                 "flux" if kind == "flux" else "head",
                 *["robin conductance"] * (kind == "robin"),
             ]
-            amounts = list(stated[kind].values()) if kind in stated else [None] * len(roles)
-            given = zip(amounts, roles, columns or [None] * len(roles), strict=False)
-            return [self.value(amount, role, label, column) for amount, role, column in given]
+            entries = list(stated[kind].values()) if kind in stated else [None] * len(roles)
+            triples = zip(entries, roles, columns or [None] * len(roles), strict=False)
+            return [self.value(given, role, label, column) for given, role, column in triples]
 
         if keys.where is not None:
             return [_BOUNDARIES[kind](keys.where, *values(kind), **origin) for kind in stated]
@@ -236,7 +262,7 @@ class CaseTables:
             ["value"],
             texts=["kind"],
             optional_numbers=["conductance"],
-            asides=["unit", *["time"] * (self.clock is not None)],
+            lenient_texts=["unit", *["time"] * (self.clock is not None)],
             dated=True,
         )
         kinds, labels = np.char.lower(table.texts["kind"]), RowLabels(table)
@@ -249,7 +275,7 @@ class CaseTables:
             raise InputError(
                 f"{label}.{kind}: {table.path} has no row of kind {kind}. Remove this key."
             )
-        table = self._boundary_amounts(table, kinds)
+        table = self._converted_boundaries(table, kinds)
         if self.clock and (times := self.clock.of_table(table)) is not None:
             return [
                 _BOUNDARIES[kinds[rows[0]]](
@@ -257,7 +283,7 @@ class CaseTables:
                     *values(
                         kinds[rows[0]],
                         series_of(table, times, table.numbers["value"], rows),
-                        self._unchanging(table, "conductance", rows),
+                        self._constant_in_time(table, "conductance", rows),
                     ),
                     **origin | {"label": labels[rows[0]]},
                 )
@@ -278,7 +304,8 @@ class CaseTables:
                 found.append(condition(points[rows], *values(kind, *columns), **origin))
         return found
 
-    def _boundary_amounts(self, table: Table, kinds: np.ndarray) -> Table:
+    def _converted_boundaries(self, table: Table, kinds: np.ndarray) -> Table:
+        """Convert a boundary table to the units of the case, each row by its kind."""
         values, conductances = table.numbers["value"].copy(), np.full(len(kinds), np.nan)
         parts = {"head": kinds != "flux", "flux": kinds == "flux"}
         unit = unit_in(table.headers["value"])
@@ -293,19 +320,23 @@ class CaseTables:
                         "cannot be the unit of both. Give each kind a table of its own."
                     )
                 own = replace(table, headers=table.headers | {"value": "value"})
-            values[rows] = self._amounts(own, "value", role, rows)
+            values[rows] = self._converted(own, "value", role, rows)
         if "conductance" in table.numbers and (rows := kinds == "robin").any():
-            conductances[rows] = self._amounts(table, "conductance", "robin conductance", rows)
+            conductances[rows] = self._converted(table, "conductance", "robin conductance", rows)
         return replace(table, numbers={"value": values, "conductance": conductances})
 
     def sources(self, entries: Sequence[SourceKeys], within: str = "") -> list[Any]:
+        """Return the sources of [[source]] entries. `within` is the prefix of their dotted keys."""
         found = (self._sources(each, f"{within}source.{n}") for n, each in enumerate(entries))
         return [source for each in found for source in each]
 
     def _sources(self, keys: SourceKeys, key: str) -> list[Any]:
-        """One, or one for each place of a table with times. A key stands for a column."""
+        """Return the source of one entry, or one for each location if its table has times.
+
+        Each value, such as the rate, comes from a key or from a column, but not from both.
+        """
         stated = {name: getattr(keys, name) for name in SOURCE_VALUES[keys.kind]}
-        wanted = [name for name, amount in stated.items() if not has_value(amount)]
+        wanted = [name for name, given in stated.items() if not has_value(given)]
         if keys.kind != "well" or len(self.axes) == 2 or keys.radius is not None:
             stated |= {name: getattr(keys, name) for name in SOURCE_OPTIONS.get(keys.kind, ())}
         roles = {name: _ROLES.get(name, f"{keys.kind} {name}") for name in stated}
@@ -313,18 +344,20 @@ class CaseTables:
 
         def source(place: Any, columns: Mapping[str, Any], **origin: Any) -> Any:
             values = {n: self.value(v, roles[n], label, columns.get(n)) for n, v in stated.items()}
-            spot = {"where" if keys.kind in ("recharge", "aquitard") else "at": place}
-            return _SOURCES[keys.kind](**spot, **values, name=keys.name, key=key, **origin)
+            location = {"where" if keys.kind in ("recharge", "aquitard") else "at": place}
+            return _SOURCES[keys.kind](**location, **values, name=keys.name, key=key, **origin)
 
         if keys.file is None:
             at = self.point(keys.at, label) if keys.at else None
             return [source(keys.where if at is None else [at], {}, label=label)]
-        # The table of a plain steady case may have such columns for its own ends.
+        # A `Diffusion` case ignores these columns, which its table may hold for other purposes.
         unread = set() if self.is_groundwater else {"bottom", "skin", "casing"} - set(keys.columns)
         optional = [name for name in stated if name not in {*wanted, *unread}]
-        asides = ["name", "unit", *["time"] * (self.clock is not None)]
-        table, place = self.read(keys, wanted, optional_numbers=optional, asides=asides, dated=True)
-        columns = {n: self._amounts(table, n, roles[n]) for n in stated if n in table.numbers}
+        lenient_texts = ["name", "unit", *["time"] * (self.clock is not None)]
+        table, place = self.read(
+            keys, wanted, optional_numbers=optional, lenient_texts=lenient_texts, dated=True
+        )
+        columns = {n: self._converted(table, n, roles[n]) for n in stated if n in table.numbers}
         for name in (n for n in columns if has_value(stated[n])):
             raise InputError(
                 f"{label}: {name} is both a key and a column of {table.path}. Keep one."
@@ -334,7 +367,7 @@ class CaseTables:
             return [
                 source(
                     place[rows[:1]],
-                    {n: self._unchanging(table, n, rows) for n in columns if n != changing}
+                    {n: self._constant_in_time(table, n, rows) for n in columns if n != changing}
                     | {changing: series_of(table, times, columns[changing], rows)},
                     label=RowLabels(table)[rows[0]],
                 )
@@ -346,7 +379,8 @@ class CaseTables:
         labels = list(RowLabels(table))
         return [source(place, table.numbers, label=str(table.path), point_labels=labels)]
 
-    def _unchanging(self, table: Table, name: str, rows: Ints) -> Floats:
+    def _constant_in_time(self, table: Table, name: str, rows: Ints) -> Floats:
+        """Return a column's one value in these rows, of shape (1,). Refuse one that changes."""
         values = table.numbers[name][rows]
         for row in rows[~np.isnan(values) & (values != values[0])]:
             raise InputError(
@@ -356,13 +390,15 @@ class CaseTables:
         return values[:1]
 
 
-def with_width(value: Any, keys: UncertainKeys) -> Any:
-    if not keys.has_width:
+def with_uncertainty(value: Any, keys: UncertainKeys) -> Any:
+    """Wrap a value in `Uncertain` if its keys give a std or a factor."""
+    if not keys.is_uncertain:
         return value
     return conditions.Uncertain(value, std=keys.std, factor=keys.factor, each=keys.each)
 
 
 def _some_rows(table: Table, rows: Bools) -> Table:
+    """Return the rows of a table that a mask selects."""
     return replace(
         table,
         numbers={name: column[rows] for name, column in table.numbers.items()},

@@ -10,7 +10,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.grid.frame import Frame
-from fem_pickle.io.input_file import read_start
+from fem_pickle.io.input_file import read_first_bytes
 from fem_pickle.io.meshes.elements import SHAPES, Elements, RawMesh, Shape
 from fem_pickle.io.meshes.gmsh import read_gmsh
 from fem_pickle.io.meshes.groups import (
@@ -108,7 +108,7 @@ def read_mesh(path: Path) -> MeshFile:
 
 
 def _parse(path: Path) -> RawMesh:
-    start = read_start(path, "mesh").replace(b"\0", b"")  # UTF-16 has zeros between letters.
+    start = read_first_bytes(path, "mesh").replace(b"\0", b"")  # UTF-16 has zeros between letters.
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

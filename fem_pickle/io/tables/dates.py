@@ -34,13 +34,13 @@ _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 DAY = 86_400.0
 
 
-def is_clock(cell: str) -> bool:
+def is_time_of_day(cell: str) -> bool:
     """Whether a cell is hours and minutes with no date."""
     found = _CLOCK.search(cell.strip().lower()[:60])
     return bool(found and found.start() == 0)
 
 
-def seconds_of(cells: Sequence[str], labels: Sequence[str], day_first: bool | None) -> Floats:
+def parse_seconds(cells: Sequence[str], labels: Sequence[str], day_first: bool | None) -> Floats:
     """Each date as seconds since 1970, or each clock time with no date as seconds since 0:00."""
     seconds, days = np.zeros(len(cells)), []
     for row, cell in enumerate(cells):

@@ -90,9 +90,9 @@ class ColumnFinder:
         optional: Sequence[str],
         quantity: str | None,
         columns: Mapping[str, str],
-        asides: Sequence[str] = (),
+        lenient_texts: Sequence[str] = (),
     ) -> None:
-        self.names, self.asides = [*required, *optional, *asides], asides
+        self.names, self.lenient_texts = [*required, *optional, *lenient_texts], lenient_texts
         self.required = [name for name in self.names if name in required or name in columns]
         self.columns = columns
         self._usual: dict[str, tuple[str, int]] = {}  # key -> name and rank, the lowest winning
@@ -126,7 +126,7 @@ class ColumnFinder:
             if name not in found:
                 raise InputError(f"{place}: {self._describe_missing(name, header, found)}")
         for name, indices in found.items():
-            if len(indices) > 1 and name in self.asides:
+            if len(indices) > 1 and name in self.lenient_texts:
                 # A unit follows the value that it belongs to.
                 value = found.get("value", found.get("rate", [0]))[0]
                 indices.sort(key=lambda index: index < value)

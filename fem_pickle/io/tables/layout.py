@@ -11,7 +11,7 @@ from typing import TextIO
 import numpy as np
 
 from fem_pickle.base.errors import InputError
-from fem_pickle.io.input_file import read_start
+from fem_pickle.io.input_file import read_first_bytes
 from fem_pickle.io.tables.headers import ColumnFinder
 from fem_pickle.io.tables.sheets import read_sheets
 from fem_pickle.io.tables.text import (
@@ -45,7 +45,7 @@ def open_table(
     path: Path, finder: ColumnFinder, sheet: str | None, encoding: str | None
 ) -> Iterator[Layout]:
     """Open a text table or a workbook, whichever the content is."""
-    start = read_start(path, "table")
+    start = read_first_bytes(path, "table")
     if start.startswith(b"PK\x03\x04"):
         yield _workbook_layout(path, finder, sheet)
         return

@@ -161,7 +161,7 @@ def _fold_match(match: re.Match[str]) -> str:
     return unicodedata.normalize("NFKC", match[0])
 
 
-SURE_CODES = (
+NO_DATA_CODES = (
     *(-999, -999.25, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -9999.999),
     *(-99999, -99999.9, -99999.99, -999999, -9999999, -99999999, -32768, -2147483648),
 )
@@ -177,7 +177,7 @@ def find_no_data_code(values: Floats, apart: float = 0.5) -> int | None:
     Args:
         apart: A number such as 999 is a code if it lies this share of itself from all the others.
     """
-    codes = np.isin(values, SURE_CODES) | (np.abs(values) >= 1e30)
+    codes = np.isin(values, NO_DATA_CODES) | (np.abs(values) >= 1e30)
     likely = np.isin(values, _LIKELY_CODES)
     ordinary = values[~codes & ~likely & ~np.isnan(values)]
     if likely.any() and len(ordinary):

@@ -32,7 +32,7 @@ class Table:
         warnings: What was assumed in reading the file.
         statuses: The words, such as "dry", in the rows that were left out, with their counts.
         dates: When each record was taken, as written, if that was asked for and the table says.
-        when: The same by column, under each one's header. One that is named `time` comes first.
+        time_columns: The cells of each column of times or dates, by header, with `time` first.
         mark: The decimal mark, if it is clear.
     """
 
@@ -45,7 +45,7 @@ class Table:
     warnings: tuple[str, ...] = ()
     statuses: Mapping[str, int] = field(default_factory=dict)
     dates: list[str] | None = None
-    when: Mapping[str, list[str]] = field(default_factory=dict)
+    time_columns: Mapping[str, list[str]] = field(default_factory=dict)
     mark: str | None = None
 
 
@@ -69,7 +69,7 @@ def read_table(
     optional_numbers: Sequence[str] = (),
     texts: Sequence[str] = (),
     optional_texts: Sequence[str] = (),
-    asides: Sequence[str] = (),
+    lenient_texts: Sequence[str] = (),
     dated: bool = False,
     reading: str | None = None,
     quantity: str | None = None,
@@ -100,7 +100,7 @@ def read_table(
     """
     required = [*numbers, *texts]
     optional = [*optional_numbers, *optional_texts]
-    finder = ColumnFinder(required, optional, quantity, columns or {}, asides)
+    finder = ColumnFinder(required, optional, quantity, columns or {}, lenient_texts)
     _check_options(path, finder, decimal)
     with open_table(path, finder, sheet, encoding) as layout:
         source = layout.source
@@ -156,7 +156,7 @@ def read_table(
     warnings = tuple(records.warnings)
     if layout.encoding_guessed:
         warnings += _check_code_page(
-            source, {n: w for n, w in words.items() if n not in asides}, rows
+            source, {n: w for n, w in words.items() if n not in lenient_texts}, rows
         )
     statuses = dict(records.statuses.most_common())
     joined = list(map(" ".join, zip(*dates.values(), strict=True))) or None

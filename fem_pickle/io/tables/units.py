@@ -100,7 +100,7 @@ def duration_in(header: str) -> Unit | None:
     return Unit.of({found.pop(): 1}) if len(found) == 1 else None
 
 
-def unread_unit(header: str) -> bool:
+def has_unknown_unit(header: str) -> bool:
     """Whether a header seems to state a unit, or a multiple of one, that `unit_in` misses."""
     unit, before, after = _find(header)
     if unit is None:

@@ -51,6 +51,15 @@ class Kernel:
         profiles.of_squared(profiles.ORDERS[self.family], self.std**2, squared.reshape(-1))
         return squared
 
+    def slope_of_squared(self, squared: Floats) -> Floats:
+        """Return the derivative of `of_squared` by r². The exponential's pole at 0 is set to 0."""
+        order = profiles.ORDERS[self.family]
+        if order == 0:
+            return -(self.std**2) * np.exp(-squared / 2) / 2
+        s = np.sqrt(order * squared)
+        factor = 1 / np.where(s > 0, s, np.inf) if order == 1 else 1 if order == 3 else (1 + s) / 3
+        return -(self.std**2) * order / 2 * factor * np.exp(-s)
+
     def between(self, first: Floats, second: Floats) -> Floats:
         """The covariance matrix of two sets of points, less the nugget."""
         first, second = (self.scaled(points - second[:1]) for points in (first, second))

@@ -1,10 +1,17 @@
-"""Numba kernels that load quickly from their cache, and never from a stale one."""
+"""The decorator for Numba kernels, which compiles them at import and keeps them in Numba's cache.
 
-import contextlib
+Numba takes a cached kernel for current as long as the kernel's own file is unchanged, even if a
+function or constant that it uses from another file has changed. But it names the cache files after
+the kernel. So a checksum of all that the kernel uses is appended to the kernel's name.
+"""
+
 import inspect
+import pickle
+import re
 import sys
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import CodeType
@@ -15,38 +22,59 @@ import numpy as np
 
 
 def compiled(*signatures: Any, **options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Compile or load a function at import. It releases the interpreter lock."""
+    """Return a decorator that compiles a function for `signatures`, or loads it from the cache.
+
+    The kernel releases the interpreter lock and accepts no other types. `options` go to
+    `numba.njit`. A cache that is damaged or cannot be written costs only the time to compile.
+    """
 
     def build(function: Callable[..., Any]) -> Any:
-        # Numba watches a kernel's own file alone, but names the cache after the kernel.
-        function.__qualname__ += f"_{zlib.crc32(b''.join(_ingredients(function, set()))):08x}"
+        function.__qualname__ += f"_{zlib.crc32(b''.join(_dependencies(function, set()))):08x}"
         settings = {"nogil": True, "error_model": "numpy", **options}
-        kernel = numba.njit(**settings)(function)
         try:
-            from fem_pickle.numerics.kernel_cache import KernelCache
-
-            kernel._cache = KernelCache(function)
-        except (ImportError, AttributeError):  # Numba's internals have changed
-            with contextlib.suppress(RuntimeError):  # nowhere to write a cache
-                kernel.enable_caching()
-        for signature in signatures:
-            kernel.compile(signature)
-            if kernel.stats.cache_misses:
-                _announce_compiling()
-        kernel.disable_compile()
-        return kernel
+            return _cached_kernel(function, signatures, settings)
+        except (RuntimeError, OSError):  # no folder can be written, or the disk is full
+            _announce_compiling()
+            return numba.njit(list(signatures), **settings)(function)
 
     return build
 
 
-def _ingredients(function: Any, seen: set[Any]) -> Iterator[bytes]:
-    """The sources and constants of its package that a function reaches, however indirectly."""
+def _cached_kernel(function: Any, signatures: tuple[Any, ...], settings: dict[str, Any]) -> Any:
+    """Return the kernel, loaded from the cache or else compiled and written to it."""
+    kernel = numba.njit(cache=True, **settings)(function)
+    for signature in signatures:
+        try:
+            kernel.compile(signature)
+        except (EOFError, pickle.UnpicklingError):  # a cache file is empty or cut short
+            kernel.recompile()  # this empties the cache's index
+            kernel.compile(signature)
+    if kernel.stats.cache_misses:
+        _announce_compiling()
+        with suppress(OSError):
+            _remove_outdated(function, Path(kernel.stats.cache_path))
+    kernel.disable_compile()
+    return kernel
+
+
+def _remove_outdated(function: Any, folder: Path) -> None:
+    """Delete this Python's cache files of the same kernel that have another checksum."""
+    current = f"{Path(function.__code__.co_filename).stem}.{function.__qualname__}"
+    name, python = re.escape(current.rpartition("_")[0]), sys.version_info
+    versions = re.compile(rf"{name}_[0-9a-f]{{8}}-\d+\.py{python.major}{python.minor}\D")
+    for path in folder.glob("*.nb[ic]*"):
+        if versions.match(path.name) and not path.name.startswith(f"{current}-"):
+            path.unlink(missing_ok=True)
+
+
+def _dependencies(function: Any, seen: set[Any]) -> Iterator[bytes]:
+    """Yield the source files and constants of its own package that a function uses, recursively."""
     seen.add(function)
     yield Path(inspect.getfile(function)).read_bytes()
     names, modules = list(_names(function.__code__)), set()
     values = [function.__globals__.get(name) for name in names]
     values += [function.__defaults__, *(cell.cell_contents for cell in function.__closure__ or ())]
-    for value in values:  # it grows on the way
+    for value in values:  # the list grows as tuples and modules are unpacked
         home = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", "")
         if isinstance(value, tuple):
             values += value
@@ -60,10 +88,11 @@ def _ingredients(function: Any, seen: set[Any]) -> Iterator[bytes]:
         elif inspect.isclass(value):
             yield Path(inspect.getfile(value)).read_bytes()
         elif inspect.isfunction(plain := inspect.unwrap(value)) and plain not in seen:
-            yield from _ingredients(plain, seen)
+            yield from _dependencies(plain, seen)
 
 
 def _names(code: CodeType) -> Iterator[str]:
+    """Yield the global and attribute names in a function's code, nested functions included."""
     yield from code.co_names
     for inner in filter(inspect.iscode, code.co_consts):
         yield from _names(inner)
@@ -71,5 +100,6 @@ def _names(code: CodeType) -> Iterator[str]:
 
 @cache
 def _announce_compiling() -> None:
+    """Tell a user at a terminal, once, why the start is slow."""
     if sys.stderr.isatty():
-        print("Compiling the kernels for this machine, once: about 20 s.", file=sys.stderr)
+        print("Compiling the kernels for this machine: about 20 s.", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""The kernels' cache: when it is stale, and the internals of Numba that it leans on."""
+"""The kernels' cache: when it is stale, damaged, unwritable or shared by several processes."""
 
 import importlib
 import os
@@ -7,6 +7,7 @@ import sys
 
 import numba
 import pytest
+from helpers import MPIEXEC
 
 from fem_pickle.numerics import jit
 
@@ -31,9 +32,8 @@ def kernel(x): return helper(x) + SIZE
 """,
 }
 REPORT = """
-import sys
 from toy.kernel import kernel
-print(kernel(1), len(kernel.stats.cache_hits), int("numba.np.linalg" in sys.modules))
+print(f"{kernel(1)} {len(kernel.stats.cache_hits)} ", end="")
 """
 
 
@@ -45,10 +45,10 @@ def toy(tmp_path):
     return tmp_path / "toy"
 
 
-def start(toy, before=""):
-    """In a new process: the result, whether it was cached, and whether the compiler was set up."""
+def start(toy, *launcher):
+    """Run the kernel in a new process, and return its result and whether it was cached."""
     environment = os.environ | {"NUMBA_CACHE_DIR": str(toy.parent / "cache")}
-    command = [sys.executable, "-B", "-c", before + REPORT]
+    command = [*launcher, sys.executable, "-B", "-c", REPORT]
     output = subprocess.check_output(command, cwd=toy.parent, env=environment)
     return tuple(map(int, output.split()))
 
@@ -58,21 +58,19 @@ def edit(path, old, new):
 
 
 def test_the_cache_is_stale_once_anything_that_a_kernel_reaches_changes(toy):
-    assert start(toy)[:2] == (110, False)
+    assert start(toy) == (110, False)
     edit(toy / "unused.py", "0", "1")
-    assert start(toy)[:2] == (110, True)
+    assert start(toy) == (110, True)
     edit(toy / "far.py", "10", "20")
-    assert start(toy)[:2] == (120, False)
+    assert start(toy) == (120, False)
     edit(toy / "sizes.py", "100", "200")
-    assert start(toy)[:2] == (220, False)
+    assert start(toy) == (220, False)
     assert sorted(path.suffix for path in toy.parent.rglob("*.nb?")) == [".nbc", ".nbi"]
 
 
-def test_a_cached_kernel_loads_without_the_compiler_or_else_with_it(toy):
-    assert start(toy) == (110, False, True)
-    assert start(toy) == (110, True, False), "Numba's internals changed: see kernel_cache.py"
-    moved = "import numba.core.runtime as runtime, numba.core.cpu\ndel runtime.rtsys"
-    assert start(toy, moved) == (110, True, True)
+def test_ranks_that_compile_at_once_leave_a_sound_cache(toy):
+    assert start(toy, MPIEXEC, "-n", "3")[::2] == (110, 110, 110)
+    assert start(toy) == (110, True)
 
 
 @pytest.fixture
@@ -109,10 +107,15 @@ def refuse(*_, **__):
     raise OSError
 
 
-def test_kernels_compiled_at_installation_serve_a_user_who_cannot_write(load, monkeypatch):
-    load()
-    monkeypatch.setattr("tempfile.TemporaryFile", refuse)  # Numba's probe; root may write anywhere
-    assert load()
+def test_a_read_only_installation_caches_in_the_users_folder(tmp_path, load):
+    (tmp_path / "__pycache__").touch()  # root may write anywhere, but not into a file
+    assert [load(), load()] == [False, True]
+    assert list((tmp_path / "user").rglob("*.nbi"))
+
+
+def test_kernels_work_where_no_folder_can_be_written(load, monkeypatch):
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)  # how Numba tries a folder
+    assert [load(), load()] == [False, False]
 
 
 def test_a_full_disk_costs_only_the_cache(load, monkeypatch):
@@ -120,9 +123,9 @@ def test_a_full_disk_costs_only_the_cache(load, monkeypatch):
     assert not load()
 
 
-def test_the_real_kernels_depend_on_the_lanes():
+def test_the_real_kernels_depend_on_the_simd_type():
     from fem_pickle.fields.covariances import sweeps
-    from fem_pickle.numerics import lanes
+    from fem_pickle.numerics import simd
 
-    with open(lanes.__file__, "rb") as source:
-        assert source.read() in jit._ingredients(sweeps._sweep_many.py_func, set())
+    with open(simd.__file__, "rb") as source:
+        assert source.read() in jit._dependencies(sweeps._sweep_many.py_func, set())

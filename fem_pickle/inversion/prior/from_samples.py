@@ -36,7 +36,9 @@ def fit_families(
     families: tuple[Family, ...],
     roughly: bool = False,
 ) -> list[fitting.SampleFit]:
-    import_gpy(problem, context)
+    if not roughly:
+        import_gpy(problem, context)
+    fit = fitting.starting_fit if roughly else fitting.fit_samples
     samples = problem.log_k
     data = (
         problem.cells.centroids[samples.places],
@@ -44,7 +46,4 @@ def fit_families(
         samples.std**2,
         problem.cells.diameter,
     )
-    return on_root(
-        problem.comm,
-        lambda: [fitting.fit_samples(problem.prior, each, *data, roughly) for each in families],
-    )
+    return on_root(problem.comm, lambda: [fit(problem.prior, each, *data) for each in families])

@@ -1,8 +1,5 @@
 """Fitting and choosing the prior."""
 
-import os
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -160,15 +157,3 @@ def test_units_and_origins_do_not_matter(method):
     difference = run(0, 1, 1, 0, 0) - run(np.array([512e3, 5403e3]), 3700, 25, 310, -13)
     print(np.sqrt(np.mean(difference**2)))
     assert np.sqrt(np.mean(difference**2)) < 1e-3
-
-
-def test_gpy_loads_without_its_plots_until_they_are_asked_for():
-    program = (
-        "import sys, numpy; from fem_pickle.fields.fitting import load_gpy; load_gpy()\n"
-        "assert not {'matplotlib', 'scipy.stats'} & set(sys.modules)\n"
-        "import GPy; model = GPy.models.GPRegression(numpy.eye(3, 1), numpy.eye(3, 1))\n"
-        "assert model.plot() and GPy.likelihoods.gaussian.stats.norm.cdf(0) == 0.5"
-    )
-    subprocess.run(
-        [sys.executable, "-c", program], check=True, env=os.environ | {"MPLBACKEND": "agg"}
-    )

@@ -33,7 +33,7 @@ from fem_pickle.io.checkpoints import fingerprint
 from fem_pickle.io.checkpoints.records import stored_format
 from fem_pickle.io.checkpoints.stores import CHECKPOINT_FOLDER, Checkpoints, Prepared, Preparing
 from fem_pickle.io.modflow.problem import Modflow
-from fem_pickle.io.results.layered import calibrated, describe_model
+from fem_pickle.io.results.modflow import calibrated, describe_model
 from fem_pickle.io.results.outcome import Reference
 from fem_pickle.io.results.summary import describe_mesh, mesh_warnings, outcome_of
 from fem_pickle.models.flow.diffusion import Diffusion

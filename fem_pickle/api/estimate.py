@@ -19,7 +19,8 @@ from fem_pickle.inversion.result import Inversion
 from fem_pickle.io.checkpoints.stores import remove_checkpoints
 from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.results import files as results
-from fem_pickle.io.results import layered, xdmf
+from fem_pickle.io.results import modflow as modflow_results
+from fem_pickle.io.results import xdmf
 from fem_pickle.io.results.folder import replacing
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.models.modflow.binding import as_spots
@@ -203,7 +204,8 @@ def check_apart(problem: Problem, directory: Path) -> None:
     if isinstance(problem, Modflow):
         folder, out = problem.simulation.folder.resolve(), directory.resolve()
         if any(
-            folder.is_relative_to(out / name) for name in (layered.FOLDER, layered.REALISATIONS)
+            folder.is_relative_to(out / name)
+            for name in (modflow_results.FOLDER, modflow_results.REALISATIONS)
         ):
             raise InputError(
                 f"The results in {directory} would replace the simulation in {folder} itself. "
@@ -223,7 +225,7 @@ def save_outcome(outcome: Outcome, directory: Path, report: bool) -> None:
 
     with ending_all_ranks(comm), replacing(directory, "results", comm) as staging:
         if isinstance(problem, Modflow):
-            on_root(comm, lambda: layered.write_results(problem, outcome, staging))
+            on_root(comm, lambda: modflow_results.write_results(problem, outcome, staging))
         elif isinstance(problem, MeshProblem):
             on_root(comm, lambda: results.write_tables(outcome, staging))
             on_root(comm, lambda: xdmf.write_fields(outcome, problem.grid, staging / "fields.xdmf"))

@@ -30,8 +30,8 @@ from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.results import files as results
 from fem_pickle.io.results.comparison import COLUMNS, rows_of
 from fem_pickle.io.results.folder import check_folder, replacing
-from fem_pickle.io.results.in_time import solve_groundwater
-from fem_pickle.io.results.layered import solve_modflow
+from fem_pickle.io.results.groundwater import solve_groundwater
+from fem_pickle.io.results.modflow import solve_modflow
 from fem_pickle.io.results.summary import solve_forward
 from fem_pickle.io.tables.reader import RowLabels
 from fem_pickle.models.groundwater.problem import Groundwater

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.io.results.verdict import is_of_form
+from fem_pickle.io.results.verdict import is_user_equation
 from fem_pickle.report import charts, findings, intervals, series, units
 from fem_pickle.report.atlas import Atlas, Layer, Scale
 from fem_pickle.report.layers import LayerAtlas, atlas_of
@@ -58,11 +58,11 @@ def _intervals(outcome: Outcome) -> Iterator[Sheet]:
             caption += f" The first {len(drawn)} are drawn."
         return Sheet(name, heading, caption, drawn, 2 if len(drawn) in (1, 2, 4) else 3)
 
-    found, of_form = outcome.summary.get("predictions", []), is_of_form(outcome.summary)
+    found, is_equation = outcome.summary.get("predictions", []), is_user_equation(outcome.summary)
     signs = (
         "A flow is a net inflow to the model, and a change is with the scenario less without it. "
     )
-    caption = ("" if of_form else signs) + (
+    caption = ("" if is_equation else signs) + (
         "Grey is the spread that there would be without the data, centred on the same value; "
         "the table says how much of it is left."
     )
@@ -70,7 +70,7 @@ def _intervals(outcome: Outcome) -> Iterator[Sheet]:
         "predictions", "Predictions", caption, intervals.draw_predictions(found), len(found)
     )
     found = outcome.summary.get("parameters", [])
-    naming = "" if of_form else ", and is named by its key in the case"
+    naming = "" if is_equation else ", and is named by its key in the case"
     caption = (
         f"Each was estimated with the field{naming}. Where the "
         "interval has hardly narrowed, the data say little about the number."
@@ -78,14 +78,14 @@ def _intervals(outcome: Outcome) -> Iterator[Sheet]:
     drawn = intervals.draw_parameters(found)
     yield sheet("parameters", "Uncertain numbers", caption, drawn, len(found))
     if flows := (outcome.wells or {}).get("flow"):
-        caption = ("" if of_form else "Net inflows, so water that leaves is negative. ") + (
+        caption = ("" if is_equation else "Net inflows, so water that leaves is negative. ") + (
             "The bar is the measurement's 95% interval. A held-out value is predicted without "
             "that measurement."
         )
         drawn = intervals.draw_flows(flows)
         yield sheet(
             "flows",
-            f"Measured {'functionals' if of_form else 'flows'}"
+            f"Measured {'functionals' if is_equation else 'flows'}"
             + units.in_brackets(outcome.summary, "flow"),
             caption,
             drawn,
@@ -161,7 +161,7 @@ def _estimate(outcome: Outcome, atlas: Atlas) -> Sheet:
         std, marks = outcome.u_std[0], well_marks(outcome)[:1]
         layers.append(Layer(f"Standard deviation of u{of_u}", std, Scale.from_zero(std), marks))
     caption = "log_k is the natural logarithm of the conductivity, and u the head or state."
-    if is_of_form(outcome.summary):
+    if is_user_equation(outcome.summary):
         caption = "log_k is the unknown field of the equation, and u its solution."
     if outcome.components:
         caption += " u is a vector, whose components are counted from 0."
@@ -178,8 +178,8 @@ def _estimate(outcome: Outcome, atlas: Atlas) -> Sheet:
             " Each slice shows the points in the cells that it cuts, and those within "
             f"{NEAR:.0%} of the mesh's extent on either side."
         )
-    if outcome.course and not is_still and not isinstance(atlas, LayerAtlas):
-        caption += f" u is that at time {outcome.course.moments[-1]:g}."
+    if outcome.transient and not is_still and not isinstance(atlas, LayerAtlas):
+        caption += f" u is that at time {outcome.transient.times[-1]:g}."
     heading = "Fields" if outcome.wells is None else "Estimate"
     return Sheet("estimate", heading, caption, atlas.draw(*layers), atlas.columns(2))
 
@@ -246,8 +246,8 @@ def _experiments(outcome: Outcome, atlas: Atlas) -> Sheet:
         drawn += own.draw(_state(outcome, state, f"u in experiment {state}: {drawable(name, 22)}"))
     names = (f"{state}: {name}" for state, name in enumerate(problem.experiments, 1))
     what = (
-        f"The states at time {outcome.course.moments[-1]:g}"
-        if outcome.course
+        f"The states at time {outcome.transient.times[-1]:g}"
+        if outcome.transient
         else "Further steady states"
     )
     caption = f"{what} of the same medium, each on its own scale. {'; '.join(names)}."
@@ -269,13 +269,13 @@ def _wells(outcome: Outcome) -> Sheet | None:
             if well.held_out is not None:
                 drawn.append(charts.draw_held_out(name, well))
     caption = "Points on the diagonal agree. Simulated u is a forward solve with the estimate."
-    of_form = is_of_form(outcome.summary)
+    is_equation = is_user_equation(outcome.summary)
     if validation := outcome.summary["validation"]:
         caption += (
             f" A held-out prediction is made without its sample ({validation['method']}), so it "
-            f"shows what to expect at a new {'place' if of_form else 'well'}."
+            f"shows what to expect at a new {'place' if is_equation else 'well'}."
         )
-    return Sheet("wells", f"Fit at the {'samples' if of_form else 'wells'}", caption, drawn)
+    return Sheet("wells", f"Fit at the {'samples' if is_equation else 'wells'}", caption, drawn)
 
 
 def _diagnostics(outcome: Outcome) -> Iterator[Sheet]:

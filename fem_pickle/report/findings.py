@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.io.results.verdict import is_of_form
+from fem_pickle.io.results.verdict import is_user_equation
 from fem_pickle.report import units
 from fem_pickle.report.intervals import REACH, meaning_of
 from fem_pickle.report.tables import Summary, Table, text
@@ -41,7 +41,7 @@ def flows(outcome: Outcome) -> list[Table]:
         measured, *modelled = (to_spread(value, 2 * REACH * error) for value in values)
         name += ("" if state in name else state) + (" (flagged)" if well.flagged[i] else "")
         rows.append([name, measured, text(error, 2) if error else "exact", *modelled])
-    kind = "Functional" if is_of_form(outcome.summary) else "Flow"
+    kind = "Functional" if is_user_equation(outcome.summary) else "Flow"
     return [Table("", [kind, "Measured", "Error used", "Simulated", "Held out"], rows)]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_pickle.grid.geometry import describe_point
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.io.results.verdict import is_of_form
+from fem_pickle.io.results.verdict import is_user_equation
 from fem_pickle.report import units
 
 type Summary = Mapping[str, Any]
@@ -49,7 +49,7 @@ def headline(summary: Summary) -> list[str]:
     else:
         counts = summary["observations"]
         count = counts.get("flow", 0)
-        kind = "functional" if is_of_form(summary) else "flow"
+        kind = "functional" if is_user_equation(summary) else "flow"
         flows = f", with {count} measured {kind}{'s' * (count > 1)}," if count else ""
         lines = [
             f"{method_name(summary)} estimated log_k on {cells} from {_samples(counts['log_k'])} "
@@ -119,7 +119,7 @@ def flagged(outcome: Outcome) -> list[Table]:
         for i in np.flatnonzero(well.flagged):
             held_out = None if well.held_out is None else well.held_out[i]
             where = quantity + states[samples.states[i]]
-            if quantity == "flow" and is_of_form(outcome.summary):
+            if quantity == "flow" and is_user_equation(outcome.summary):
                 where = "functional"
             if samples.places[i] >= 0:
                 where += f" at {describe_point(samples.points[i])}"

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from fem_pickle.io.case.schema import CaseKeys
 from fem_pickle.io.modflow.problem import Modflow
-from fem_pickle.io.results.layered import FOLDER, REALISATIONS
+from fem_pickle.io.results.modflow import FOLDER, REALISATIONS
 from fem_pickle.models.groundwater.problem import Groundwater
 from fem_pickle.models.problem import Problem
 

@@ -1,1 +1,1 @@
-"""What a run found, and the files that hold it."""
+"""This package collects the results of a run in an `Outcome`, and writes them to files."""

@@ -1,4 +1,4 @@
-"""Several methods' outcomes as the rows of one table."""
+"""Summarise the outcomes of several methods as the rows of compare.csv."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +20,7 @@ COLUMNS = (
 
 @dataclass(frozen=True)
 class Row:
-    """An estimate and its figures. Errors are those of log_k, and None without a reference."""
+    """A row holds one estimate and its scores. `errors`, of log_k, is empty without a reference."""
 
     method: str
     log_k: Floats
@@ -32,14 +32,14 @@ class Row:
 
     @property
     def figures(self) -> list[Any]:
-        """In the order of COLUMNS."""
+        """Return the row's cells in the order of COLUMNS."""
         errors = [self.errors.get(name) for name in COLUMNS[1:4]]
         converged = "yes" if self.converged else "no"
         return [self.method, *errors, self.u_misfit, self.pde_solves, self.seconds, converged]
 
 
 def rows_of(outcome: Outcome) -> list[Row]:
-    """A refined estimate gives two rows, so that PICKLE is not credited with the refinement."""
+    """Return an outcome's row, or two if it was refined, so that PICKLE is scored on its own."""
 
     def row(name: str, of: Outcome, solves: int, seconds: float) -> Row:
         errors, misfit = of.summary.get("errors", {}).get("log_k", {}), of.summary["misfit"]["u"]

@@ -1,4 +1,4 @@
-"""The tables and the summary of a result."""
+"""Write the CSV tables and summary.json of a result."""
 
 import csv
 import json
@@ -21,19 +21,19 @@ _INTERVALS = {
     "parameters": ("name", "value", "low", "high"),
     "predictions": ("name", "value", "std", "low", "high", "prior_std"),
 }
-CELL_TABLES = ("cells.csv", "unrefined.csv", "realisations.csv")  # those that hold log_k
+CELL_TABLES = ("cells.csv", "unrefined.csv", "realisations.csv")  # the tables that hold log_k
 
 
 def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
-    """The columns of each table of cells, by file name."""
+    """Return the tables that have a row for each cell, as {file name: {column: values}}."""
     main = {"log_k": outcome.log_k, "u": outcome.u[0]}
     if outcome.log_k_std is not None and outcome.u_std is not None:
         main |= {"log_k_std": outcome.log_k_std, "u_std": outcome.u_std[0]}
     tables = {"cells.csv": main | outcome.components | outcome.more_fields}
-    if course := outcome.course:
-        times = [f"{moment:.15g}" for moment in course.moments]
-        tables["states.csv"] = {f"u:{t}": u for t, u in zip(times, course.u[0], strict=True)}
-        for name, states in zip(outcome.problem.experiments, course.u[1:], strict=True):
+    if transient := outcome.transient:
+        times = [f"{time:.15g}" for time in transient.times]
+        tables["states.csv"] = {f"u:{t}": u for t, u in zip(times, transient.u[0], strict=True)}
+        for name, states in zip(outcome.problem.experiments, transient.u[1:], strict=True):
             own = {f"u:{name}:{t}": u for t, u in zip(times, states, strict=True)}
             tables["experiment-states.csv"] = tables.get("experiment-states.csv", {}) | own
     for state, name in enumerate(outcome.problem.experiments, 1):
@@ -53,14 +53,14 @@ def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
 
 
 def write_tables(outcome: Outcome, directory: Path) -> None:
-    """Everything but the XDMF file and the report, from one rank."""
+    """Write all CSV tables and summary.json, on one rank."""
     for name, columns in tables_of(outcome).items():
         write_cells(directory / name, outcome.problem.centroids, columns, outcome.problem.frame)
     write_findings(outcome, directory)
 
 
 def write_findings(outcome: Outcome, directory: Path) -> None:
-    """The summary, and the tables that are not of cells."""
+    """Write summary.json, and the tables of observations, budget, parameters and predictions."""
     if outcome.wells is not None:
         _write_wells(outcome, directory / "well-fit.csv")
     if outcome.budget:
@@ -78,13 +78,13 @@ def write_findings(outcome: Outcome, directory: Path) -> None:
 def write_cells(
     path: Path, points: Floats, columns: Mapping[str, Floats], frame: Frame | None = None
 ) -> None:
-    """A row for each point, to 15 digits."""
+    """Write a CSV table with a row for each point: its coordinates, then the `columns`."""
     axes = (frame or Frame.plain(points.shape[1])).to_columns(points)
     write_columns(path, {**axes, **columns})
 
 
 def write_columns(path: Path, columns: Mapping[str, np.ndarray]) -> None:
-    """Numbers alone. NaN is left empty."""
+    """Write numeric columns as CSV, to 15 digits. NaN becomes an empty cell."""
     arrays = list(columns.values())
     row = ",".join(["%.15g"] * len(arrays)) + "\n"
     with path.open("w", newline="", encoding="utf-8") as file:
@@ -95,7 +95,7 @@ def write_columns(path: Path, columns: Mapping[str, np.ndarray]) -> None:
 
 
 def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """A table with text in it, which stays text in a spreadsheet."""
+    """Write rows as CSV, with text escaped so that a spreadsheet does not run it as a formula."""
 
     def cell(value: Any) -> Any:
         if isinstance(value, str):
@@ -107,7 +107,7 @@ def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]])
 
 
 def write_json(path: Path, content: Any) -> None:
-    """Strict JSON: a number that is not finite becomes null."""
+    """Write strict JSON, in which a number that is not finite becomes null."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.generic):
@@ -122,6 +122,7 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def write_suggestions(path: Path, suggestions: Suggestions, problem: Problem) -> None:
+    """Write the suggested measurement locations as CSV, the best first."""
     axes = problem.place_columns(suggestions.points, suggestions.cells)
     points = np.column_stack(list(axes.values())).tolist()
     header = [*axes, "rank", "variance_reduction", "name"]
@@ -131,6 +132,7 @@ def write_suggestions(path: Path, suggestions: Suggestions, problem: Problem) ->
 
 
 def _write_wells(outcome: Outcome, path: Path) -> None:
+    """Write well-fit.csv, with each observation beside its simulated and held-out values."""
     problem = outcome.problem
     experiments, rows = np.array(["", *outcome.problem.experiments], object), list[Sequence[Any]]()
     in_time = any(np.isfinite(well.samples.times).any() for well in (outcome.wells or {}).values())

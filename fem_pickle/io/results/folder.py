@@ -1,4 +1,8 @@
-"""An output folder: files replaced together, and nothing touched that the product did not write."""
+"""Replace the results in an output folder all together, and never overwrite a user's file.
+
+A manifest in the folder lists the files that were written, by group, such as "results" or
+"compare". New files are written to a staging folder and moved in when all are complete.
+"""
 
 import json
 import os
@@ -20,7 +24,7 @@ _STAGING = ".fem-pickle-partial-"
 
 
 def check_folder(directory: Path, group: str, names: Iterable[str]) -> None:
-    """Refuse a folder that cannot be written, or where others' files have these names."""
+    """Refuse a folder that is not writable, or in which one of `names` is not the group's file."""
     nearest = next(
         path for path in (directory, *directory.absolute().parents) if os.path.lexists(path)
     )
@@ -45,7 +49,7 @@ def check_folder(directory: Path, group: str, names: Iterable[str]) -> None:
 
 @contextmanager
 def replacing(directory: Path, group: str, comm: MPI.Intracomm) -> Iterator[Path]:
-    """A folder whose files replace the group's earlier ones if the block ends well. Collective."""
+    """Yield a staging folder, whose files replace the group's if no error is raised. Collective."""
 
     def begin() -> Path:
         check_folder(directory, group, [])
@@ -74,6 +78,7 @@ def replacing(directory: Path, group: str, comm: MPI.Intracomm) -> Iterator[Path
 
 
 def _commit(directory: Path, group: str, staging: Path) -> None:
+    """Move the group's old files out and the staged ones in. Undo every move if one fails."""
     staged = (path.relative_to(staging) for path in staging.rglob("*") if path.is_file())
     names = sorted((path.as_posix() for path in staged), key=_summary_last)
     check_folder(directory, group, names)
@@ -105,18 +110,19 @@ def _commit(directory: Path, group: str, staging: Path) -> None:
 
 
 def _summary_last(name: str) -> tuple[bool, str]:
-    """A script that waits for the summary then finds the rest."""
+    """Sort JSON files last, so that a script that waits for the summary finds the rest."""
     return name.endswith(".json"), name
 
 
 def _is_within(directory: Path, name: str) -> bool:
-    """Reached through no link and no `..`."""
+    """Return whether a name stays inside the folder, through no symbolic link and no `..`."""
     parent = Path(name).parent
     is_plain = not parent.is_absolute() and ".." not in Path(name).parts
     return is_plain and (directory / parent).resolve() == directory.resolve() / parent
 
 
 def _manifest(directory: Path) -> dict[str, list[str]]:
+    """Return the files last written here, by group, or none if the manifest is unreadable."""
     try:
         groups = json.loads((directory / MANIFEST).read_text())["files"]
         return {

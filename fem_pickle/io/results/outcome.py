@@ -1,4 +1,4 @@
-"""Everything that a run found, as plain arrays and a summary, for files and figures."""
+"""An `Outcome` holds the results of a run as plain arrays, for the files and the figures."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from fem_pickle.models.problem import Problem
 
 @dataclass(frozen=True)
 class Reference:
-    """A true field, for scoring and figures alone."""
+    """These are the true fields of a synthetic case. They serve only to score and to plot."""
 
     log_k: Floats
     u: Floats | None = None
@@ -19,7 +19,24 @@ class Reference:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The same on every rank. u and its std have shape (states, cells), the problem's first."""
+    """An outcome holds the results of an inversion or a forward solve, alike on every rank.
+
+    Attributes:
+        log_k: The estimated or given field, of shape (cells,).
+        u: The solution, of shape (states, cells). State 0 is the problem without experiments, and
+            each experiment adds one. If u is a vector, this is its length.
+        summary: The content of summary.json.
+        probability: The probability of the first facies in each cell.
+        wells: The fit to the observations of "log_k", "u" and, if there are any, "flow".
+        unrefined: PICKLE's own outcome, if a refinement followed it.
+        realisations: Posterior draws of log_k, of shape (count, cells).
+        components: The components of a vector u and their std, by column name.
+        read_components: The component of a vector u that each observation of u measures.
+        transient: The solution at each output time of a transient problem.
+        more_fields: Further estimated properties of each cell, such as storage.
+        budget: A forward solve's water budget, as rows of (time or None, name, net inflow,
+            experiment).
+    """
 
     problem: Problem
     log_k: Floats
@@ -27,24 +44,21 @@ class Outcome:
     summary: dict[str, Any]
     log_k_std: Floats | None = None
     u_std: Floats | None = None
-    probability: Floats | None = None  # of the first facies
-    wells: dict[str, WellFit] | None = (
-        None  # by quantity: "log_k", "u", and "flow" if there are any
-    )
+    probability: Floats | None = None
+    wells: dict[str, WellFit] | None = None
     reference: Reference | None = None
     unrefined: "Outcome | None" = None
-    realisations: Floats | None = None  # (count, cells)
-    components: dict[str, Floats] = field(default_factory=dict)  # of a vector, whose length is `u`
-    read_components: Ints | None = None  # of a vector, for each of wells["u"]
-    course: "Course | None" = None
-    more_fields: dict[str, Floats] = field(default_factory=dict)  # for each cell, such as storage
-    # Of a forward solve: the time or None, the name, the net inflow and the experiment.
+    realisations: Floats | None = None
+    components: dict[str, Floats] = field(default_factory=dict)
+    read_components: Ints | None = None
+    transient: "TransientStates | None" = None
+    more_fields: dict[str, Floats] = field(default_factory=dict)
     budget: Sequence[tuple[float | None, str, float, str]] = ()
 
 
 @dataclass(frozen=True)
-class Course:
-    """u through time, of shape (states, moments, cells)."""
+class TransientStates:
+    """This is u at the output `times`, of shape (states, times, cells)."""
 
-    moments: Floats
+    times: Floats
     u: Floats

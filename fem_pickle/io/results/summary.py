@@ -1,4 +1,4 @@
-"""From an inversion or a forward solve to its outcome and the content of summary.json."""
+"""Build the `Outcome` of an inversion or a forward solve, with the content of summary.json."""
 
 import platform
 import sys
@@ -17,7 +17,7 @@ from fem_pickle.base.version import __version__
 from fem_pickle.inversion.posterior.predictions import estimate_numbers
 from fem_pickle.inversion.posterior.validation import WellFit, rms
 from fem_pickle.inversion.result import Inversion
-from fem_pickle.io.results.outcome import Course, Outcome, Reference
+from fem_pickle.io.results.outcome import Outcome, Reference, TransientStates
 from fem_pickle.io.results.verdict import verdict
 from fem_pickle.models.flow.diffusion import MOST_FLOW_ERROR, Diffusion
 from fem_pickle.models.on_mesh import MeshProblem
@@ -32,7 +32,11 @@ _PATCH_LIMIT = 0.01
 def outcome_of(
     problem: Problem, inversion: Inversion, mesh: dict[str, Any], reference: Reference | None
 ) -> Outcome:
-    """The reference is met only here, once the estimate stands. Collective."""
+    """Return the outcome of an inversion. Collective.
+
+    `mesh` is the summary's entry of that name. The reference field is first read here, after the
+    estimate is complete, and only to score it.
+    """
     data, context, plan, fit = inversion.problem, inversion.context, inversion.plan, inversion.fit
     journal, u, wells, how = (
         context.journal,
@@ -150,21 +154,22 @@ def outcome_of(
         drawn,
         _components(problem, {"u": inversion.states, "u_std": fit.u_std}),
         _read_components(problem, inversion.wells["u"].samples.places),
-        course_of(data.states.moments, inversion.states),
+        transient_states(data.states.moments, inversion.states),
         data.model.further_fields(fit.values),
     )
 
 
-def course_of(moments: Floats | None, states: Floats) -> Course | None:
-    if moments is None:
+def transient_states(times: Floats | None, states: Floats) -> TransientStates | None:
+    """Split states of shape (states, times * cells) by output time. Return None if steady."""
+    if times is None:
         return None
-    return Course(moments, states.reshape(len(states), len(moments), -1))
+    return TransientStates(times, states.reshape(len(states), len(times), -1))
 
 
 def solve_forward(
     problem: Diffusion, log_k: Floats, reference: Reference | None, notes: list[str]
 ) -> Outcome:
-    """u for a given log_k, with the water budget of each state. Collective."""
+    """Solve steady flow for a given log_k, with the water budget of each state. Collective."""
     started = time.perf_counter()
     u = problem.solve_states(log_k)
     budgets = [problem.budget(u, log_k, state) for state in range(len(u))]
@@ -180,6 +185,7 @@ def forward_outcome(
     notes: list[str],
     started: float,
 ) -> Outcome:
+    """Return the outcome of a forward solve that began at `started`, by `perf_counter`."""
     summary = header(problem, "forward") | {
         "converged": True,
         "warnings": [*notes, *mesh_warnings(problem)],
@@ -195,7 +201,7 @@ def forward_outcome(
 
 
 def errors(log_k: Floats, u: Floats, reference: Reference) -> dict[str, Any]:
-    """Over cells, each counting once."""
+    """Return the error norms of log_k and u against the reference. Each cell counts once."""
 
     def norms(field: Floats, truth: Floats) -> dict[str, float | None]:
         relative = {
@@ -211,7 +217,7 @@ def errors(log_k: Floats, u: Floats, reference: Reference) -> dict[str, Any]:
 
 
 def header(problem: Problem, method: str) -> dict[str, Any]:
-    """What every summary starts with."""
+    """Return the entries that every summary starts with: format, method, units and versions."""
     libraries = ("dolfinx", "mpi4py", "numpy", "scipy", "numba", "GPy", "jax")
     versions = {name: sys.modules[name].__version__ for name in libraries if name in sys.modules}
     return {
@@ -232,7 +238,7 @@ def header(problem: Problem, method: str) -> dict[str, Any]:
 
 
 def describe_mesh(problem: MeshProblem) -> dict[str, Any]:
-    """Collective."""
+    """Return the summary's `mesh` entry, with the result of any patch test. Collective."""
     grid, scheme = problem.grid, dict[str, Any](scheme="form", patch_test=None, flow_error=None)
     if isinstance(problem, Diffusion):
         skew = problem.skew
@@ -251,7 +257,7 @@ def describe_mesh(problem: MeshProblem) -> dict[str, Any]:
 
 
 def mesh_warnings(problem: Problem) -> list[str]:
-    """What the user should know of the mesh and the conditions on it."""
+    """Return warnings about the mesh and its conditions, such as skewed cells."""
     notes = list(problem.notes)
     if not isinstance(problem, Diffusion):
         return notes
@@ -276,18 +282,20 @@ def mesh_warnings(problem: Problem) -> list[str]:
 
 
 def _resolved(inversion: Inversion) -> dict[str, Any]:
+    """Return the method's settings, with the values that the run chose for itself."""
     settings = inversion.plan.settings
     is_used = isinstance(settings, inversion.method.settings)
     return (settings.model_dump(mode="json") if is_used else {}) | inversion.fit.details
 
 
 def _in_cells(problem: Problem, states: Floats) -> Floats:
-    """Of shape (states, cells). A vector gives its length."""
+    """Return u in the cells, of shape (states, cells). A vector u gives its length."""
     found = problem.in_cells(states)
     return found if len(found) == len(states) else np.linalg.norm(found, axis=0)[None]
 
 
 def _components(problem: Problem, states: dict[str, Floats | None]) -> dict[str, Floats]:
+    """Return each component of a vector u in the cells, by column name. A scalar has none."""
     if problem.nodes is None or problem.nodes.components == 1:
         return {}
     given = {name: problem.in_cells(each) for name, each in states.items() if each is not None}
@@ -295,13 +303,14 @@ def _components(problem: Problem, states: dict[str, Floats | None]) -> dict[str,
 
 
 def _read_components(problem: Problem, places: Ints) -> Ints | None:
+    """Return the component that each point observation of a vector u measures."""
     if problem.nodes is None or problem.nodes.components == 1:
         return None
     return places[places >= 0] % problem.nodes.components
 
 
 def _by_quantity(problem: Problem, wells: dict[str, WellFit]) -> dict[str, WellFit]:
-    """The readings at no point are flows. The others get a cell as their place."""
+    """Split the fit of "u" into point observations, placed in cells, and "flow"."""
     samples = wells["u"].samples
     is_flow = samples.places < 0
     if problem.nodes is not None:
@@ -312,6 +321,11 @@ def _by_quantity(problem: Problem, wells: dict[str, WellFit]) -> dict[str, WellF
 
 
 def _fitted_errors(inversion: Inversion) -> dict[str, float]:
+    """Return the summary's `fitted_errors`: the std that the fit added to the stated errors.
+
+    "u" is the median over point observations that are not outliers. "u_per_fall" is the
+    representation error, as a multiple of the head difference across a cell.
+    """
     noise = inversion.noise
     kept = (inversion.problem.readings.places >= 0) & (noise.reading_misses == 0)
     added = np.broadcast_to(
@@ -326,7 +340,10 @@ def _fitted_errors(inversion: Inversion) -> dict[str, float]:
 
 
 def _parameters(inversion: Inversion) -> list[dict[str, Any]]:
-    """Numbers that describe the field have no prior of their own."""
+    """Return the summary's `parameters`: each scalar's posterior and prior interval.
+
+    Scalars that describe the field, such as a homogeneous k, have no prior interval.
+    """
     numbers = inversion.problem.parameters.numbers
     before = estimate_numbers(numbers, np.zeros(len(numbers)), np.ones(len(numbers)))
     priors = {

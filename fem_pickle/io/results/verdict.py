@@ -1,4 +1,4 @@
-"""Whether to believe a run, and what to do next, in plain words."""
+"""Judge from a run's summary whether it can be believed, and advise what to do next."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,61 +14,67 @@ _SENTENCES = {
 _MOST_NAMED = 6
 
 
-def is_of_form(summary: Mapping[str, Any]) -> bool:
-    """Whether the run is of the user's own equation, for which the words of groundwater mislead."""
+def is_user_equation(summary: Mapping[str, Any]) -> bool:
+    """Return whether the run is of a user's UFL equation, for which groundwater terms mislead."""
     return bool(summary["mesh"].get("scheme") == "form")
 
 
-def verdict(summary: Mapping[str, Any], doubts: Sequence[str]) -> dict[str, Any]:
-    """`believe` is "yes", "with care" or "no". `doubts` are warnings about the fit as a whole."""
-    grave, slight, steps = list[str](), list[str](), list[str]()
-    of_form = is_of_form(summary)
-    reading = "reading of u" if of_form else "head"
+def verdict(summary: Mapping[str, Any], fit_warnings: Sequence[str]) -> dict[str, Any]:
+    """Return the summary's `verdict`, with the keys believe, sentence, reasons and next.
+
+    `believe` is "no" if the data contradict an input, if there are `fit_warnings` about the fit as
+    a whole, or if the search did not converge. It is "with care" for lesser findings, such as
+    outliers or poorly constrained predictions, and otherwise "yes".
+    """
+    serious, minor, steps = list[str](), list[str](), list[str]()
+    is_equation = is_user_equation(summary)
+    reading = "reading of u" if is_equation else "head"
     for each in summary["contradictions"][:1]:
-        grave.append(f"The data contradict {each['about']}.")
+        serious.append(f"The data contradict {each['about']}.")
         steps.append(each["remedy"])
-    if doubts:
-        grave.append("The model and the data disagree as a whole.")
+    if fit_warnings:
+        serious.append("The model and the data disagree as a whole.")
         steps.append(
             "Check the units of u, and the form's signs, coefficients and boundary conditions."
-            if of_form
+            if is_equation
             else "Check the units and datum of u, the boundaries and the sources."
         )
     if not summary["converged"]:
-        grave.append("The search did not converge.")
+        serious.append("The search did not converge.")
         steps.append("Follow the warning about convergence, and run again.")
     if flagged := summary["flagged"]:
         discounted = summary["settings"]["observations"]["errors"] == "auto"
-        fate = "Discounted" if discounted else "Fitted as stated"
-        slight.append(f"{fate}, at odds with all other data: {list_names(flagged, 4)}.")
-        steps.append(f"Check {list_names(flagged, 4)} for a slip in the value or the place.")
+        treatment = "Discounted" if discounted else "Fitted as stated"
+        minor.append(f"{treatment}, at odds with all other data: {list_names(flagged, 4)}.")
+        steps.append(f"Check {list_names(flagged, 4)} for a mistake in the value or the place.")
     if TOO_WILD in summary["warnings"]:
-        slight.append(TOO_WILD)
+        minor.append(TOO_WILD)
         steps.append("Add samples of log_k, or compare with the method uniform.")
     weak = [each for each in summary["predictions"] if each["advice"]]
     for each in weak[:_MOST_NAMED]:
-        slight.append(f"The data say little about '{each['name']}'.")
+        minor.append(f"The data say little about '{each['name']}'.")
         steps.append(f"For '{each['name']}': {each['advice']}")
     if len(weak) > _MOST_NAMED:
-        slight.append(f"So too for {len(weak) - _MOST_NAMED:,} more, which summary.json names.")
+        minor.append(f"So too for {len(weak) - _MOST_NAMED:,} more, which summary.json names.")
     held_out = (summary["validation"] or {}).get("u")
     if held_out and held_out["rmse"] > 1.1 * (held_out["kriging_rmse"] or held_out["rmse"]):
-        slight.append(f"A {reading} that is left out is predicted no better than by kriging.")
-    believe = "no" if grave else "with care" if slight else "yes"
+        minor.append(f"A {reading} that is left out is predicted no better than by kriging.")
+    believe = "no" if serious else "with care" if minor else "yes"
     finder = (
         "estimate.suggest finds the next places to measure"
-        if of_form
+        if is_equation
         else "the command suggest finds the next wells"
     )
     return {
         "believe": believe,
         "sentence": _SENTENCES[believe],
-        "reasons": grave + slight or [_support(held_out, reading)],
+        "reasons": serious + minor or [_support(held_out, reading)],
         "next": steps or [f"To narrow the error bars, {finder}."],
     }
 
 
 def _support(held_out: Mapping[str, float] | None, reading: str) -> str:
+    """Return the reason that is given when nothing speaks against a run."""
     if held_out is None:
         return f"Nothing speaks against it, though no {reading} was predicted without itself."
     rmse = held_out["rmse"]

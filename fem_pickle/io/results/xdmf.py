@@ -1,4 +1,4 @@
-"""The fields of a result as one XDMF grid, for ParaView, meshio and DOLFINx.
+"""Write the fields of a result as one XDMF grid, for ParaView, meshio and DOLFINx.
 
 DOLFINx's writer is not used: it makes a grid of each field, joined by XIncludes that VTK's reader
 crashes on and meshio refuses. The paths within the HDF5 file are still the ones that it gives.
@@ -21,14 +21,17 @@ from fem_pickle.io.results.outcome import Outcome
 
 
 def write_fields(outcome: Outcome, grid: Grid, path: Path) -> None:
-    """The XDMF file and the HDF5 file beside it, from one rank."""
+    """Write the cell fields to an XDMF file and an HDF5 file beside it, on one rank.
+
+    A transient result also gets states.xdmf.
+    """
     units = outcome.summary.get("units") or {}
     shape = next(each for each in SHAPES.values() if each.name == grid.cell_type)
     points = grid.frame.to_space(grid.points)[:, : max(grid.dim, 2) if grid.frame.is_plain else 3]
     root = Element("Xdmf", Version="3.0")
     mesh = SubElement(SubElement(root, "Domain"), "Grid", Name="mesh", GridType="Uniform")
-    heavy = path.with_suffix(".h5")
-    with load_h5py().File(heavy, "w") as file:
+    hdf_path = path.with_suffix(".h5")
+    with load_h5py().File(hdf_path, "w") as file:
 
         def add(tag: str, name: str, values: np.ndarray, unit: str | None, **keys: Any) -> None:
             dataset = file.create_dataset(name, data=values)
@@ -41,7 +44,7 @@ def write_fields(outcome: Outcome, grid: Grid, path: Path) -> None:
                 NumberType="Float" if values.dtype.kind == "f" else "Int",
                 Precision=str(values.itemsize),
                 Format="HDF",
-            ).text = f"{heavy.name}:{name}"
+            ).text = f"{hdf_path.name}:{name}"
 
         add(
             "Topology",
@@ -59,41 +62,42 @@ def write_fields(outcome: Outcome, grid: Grid, path: Path) -> None:
             add("Attribute", f"/Function/{name}/0", values[:, None], _unit(name, units), **keys)
     indent(root)
     ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
-    if outcome.course is not None:
-        _write_course(outcome, mesh, heavy, path.with_stem("states"))
+    if outcome.transient is not None:
+        _write_transient(outcome, mesh, hdf_path, path.with_stem("states"))
 
 
-def _write_course(outcome: Outcome, mesh: Element, heavy: Path, path: Path) -> None:
-    """A grid for each moment, on the same mesh and in the same HDF5 file."""
-    course, root = outcome.course, Element("Xdmf", Version="3.0")
+def _write_transient(outcome: Outcome, mesh: Element, hdf_path: Path, path: Path) -> None:
+    """Write an XDMF time series of u, which shares the fields' mesh and HDF5 file."""
+    transient, root = outcome.transient, Element("Xdmf", Version="3.0")
     keys = {"Name": "states", "GridType": "Collection", "CollectionType": "Temporal"}
-    moments = SubElement(SubElement(root, "Domain"), "Grid", keys)
+    collection = SubElement(SubElement(root, "Domain"), "Grid", keys)
     names = [
         "u",
         *(_safe(f"u:{n}:{name}") for n, name in enumerate(outcome.problem.experiments, 1)),
     ]
     template = mesh.find("Attribute")
-    with load_h5py().File(heavy, "a") as file:
-        for step, moment in enumerate(course.moments if course else ()):
-            grid = SubElement(moments, "Grid", Name="mesh", GridType="Uniform")
+    with load_h5py().File(hdf_path, "a") as file:
+        for step, time in enumerate(transient.times if transient else ()):
+            grid = SubElement(collection, "Grid", Name="mesh", GridType="Uniform")
             grid.extend(each for each in mesh if each.tag != "Attribute")
-            SubElement(grid, "Time", Value=f"{moment:.15g}")
-            for name, u in zip(names, course.u[:, step], strict=True):  # type: ignore[union-attr]
+            SubElement(grid, "Time", Value=f"{time:.15g}")
+            for name, u in zip(names, transient.u[:, step], strict=True):  # type: ignore[union-attr]
                 field: Any = deepcopy(template)
                 grid.append(field)
                 field.attrib = {"Name": name, "AttributeType": "Scalar", "Center": "Cell"}
-                field[0].text = f"{heavy.name}:/States/{name}/{step}"
+                field[0].text = f"{hdf_path.name}:/States/{name}/{step}"
                 file.create_dataset(f"/States/{name}/{step}", data=u[:, None])
     indent(root)
     ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 
 
 def _safe(name: str) -> str:
-    """For a path within the HDF5 file."""
+    """Replace the characters that a path within an HDF5 file should not have."""
     return "".join(c if c.isalnum() or c == "-" else "_" for c in name)
 
 
 def _fields(outcome: Outcome) -> dict[str, Floats]:
+    """Return the cell fields to be written, under distinct names that are safe in HDF5."""
     tables = tables_of(outcome)
     fields = tables["cells.csv"] | tables.get("facies.csv", {})
     for name, values in tables.get("experiments.csv", {}).items():
@@ -103,7 +107,7 @@ def _fields(outcome: Outcome) -> dict[str, Floats]:
 
 
 def _unit(name: str, units: Mapping[str, str]) -> str | None:
-    """The std of a logarithm has none, nor has a probability."""
+    """Return the unit of a field, or None for one without, such as the std of log_k."""
     if name == "log_k" and units.get("k"):
         return f"ln({units['k']})"
     return units.get("u") if name.split("_")[0] == "u" else None

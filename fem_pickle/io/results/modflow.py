@@ -1,4 +1,4 @@
-"""The results of a MODFLOW model: in its own cells and packages, and as a simulation."""
+"""Collect and write the results of a MODFLOW model, by its own cells and packages."""
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,7 +16,7 @@ from fem_pickle.inversion.result import Inversion
 from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.modflow.writer import levels_below_bottoms, write_simulation
 from fem_pickle.io.results import files
-from fem_pickle.io.results.outcome import Course, Outcome, Reference
+from fem_pickle.io.results.outcome import Outcome, Reference, TransientStates
 from fem_pickle.io.results.summary import errors, header
 from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.modflow.factors import Factors
@@ -29,15 +29,20 @@ FOLDER, REALISATIONS = "modflow", "modflow-realisations"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Calibrated(Outcome):
-    """With the model's parameters for each simulation that is to be written, by its folder."""
+class CalibratedOutcome(Outcome):
+    """This is the outcome of calibrating a MODFLOW model.
+
+    Attributes:
+        factors: The map from the parameters to the multipliers and offsets of the model's inputs.
+        simulations: The parameter vector of each simulation to be written, by its folder.
+    """
 
     factors: Factors
     simulations: Mapping[str, Floats]
 
 
 def describe_model(problem: Modflow) -> tuple[dict[str, Any], list[str]]:
-    """The mesh's part of the summary, and warnings. Collective."""
+    """Return the summary's `mesh` entry for a MODFLOW model, and warnings. Collective."""
     layout, timing, agreement = problem.layout, problem.simulation.inputs.timing, problem.agreement
     outline, cells = problem.places.outline, layout.nodes
     mesh = {
@@ -51,8 +56,8 @@ def describe_model(problem: Modflow) -> tuple[dict[str, Any], list[str]]:
         "steps": len(timing.ends),
         "head_file": agreement and asdict(agreement),
     }
-    doubt = [agreement.sentence] if agreement and not agreement.agrees else []
-    return mesh, [*problem.notes, *doubt]
+    mismatch = [agreement.sentence] if agreement and not agreement.agrees else []
+    return mesh, [*problem.notes, *mismatch]
 
 
 def solve_modflow(
@@ -62,7 +67,7 @@ def solve_modflow(
     notes: list[str],
     predictions: Sequence[Prediction] = (),
 ) -> Outcome:
-    """The outcome of a forward solve. Collective."""
+    """Run the whole simulation for a given log_k, and return the outcome. Collective."""
     started, solution = time.perf_counter(), problem.solve(log_k)
     mesh, warnings = describe_model(problem)
     summary: dict[str, Any] = header(problem, "forward") | {
@@ -78,7 +83,7 @@ def solve_modflow(
         model = predictor(unknowns, problem.places, predictions)
         found = model.simulate(log_k - problem.base_log_k).predicted.tolist()
         dry = model.dry_readings(log_k - problem.base_log_k)
-        summary["warnings"] += _in_dry_cells(predictions[n].name for n in dry)
+        summary["warnings"] += _dry_cell_warning(predictions[n].name for n in dry)
         summary["predictions"] = [
             {"name": each.name, "value": v, "std": 0.0, "low": v, "high": v, "prior_std": 0.0}
             for each, v in zip(predictions, found, strict=True)
@@ -87,18 +92,21 @@ def solve_modflow(
         summary["errors"] = errors(log_k, solution.heads[-1], reference)
     summary["seconds"] = {"total": time.perf_counter() - started}
     outcome = Outcome(problem, log_k, solution.heads[-1:], summary, reference=reference)
-    return _in_time(outcome, solution)
+    return _with_transient(outcome, solution)
 
 
-def calibrated(problem: Modflow, inversion: Inversion, outcome: Outcome) -> Calibrated:
-    """An inversion's outcome, with the whole run of the estimate. Collective."""
+def calibrated(problem: Modflow, inversion: Inversion, outcome: Outcome) -> CalibratedOutcome:
+    """Extend an inversion's outcome by a run of all periods with the estimate. Collective.
+
+    The inversion itself stops at the last time step that has an observation.
+    """
     model, fit, summary = inversion.stated.model, inversion.fit, outcome.summary
     assert isinstance(model, ModflowModel)
     started, solution = (
         time.perf_counter(),
         solve_whole(model.unknowns, fit.log_k, fit.scores, model),
     )
-    summary["parameters"] += _listed_numbers(inversion, model.factors)
+    summary["parameters"] += _itemised_parameters(inversion, model.factors)
     summary["mesh"]["time_of_u"] = float(problem.simulation.inputs.timing.ends[model.steps - 1])
     summary["seconds"]["whole run"] = spent = time.perf_counter() - started
     summary["seconds"]["total"] += spent
@@ -112,23 +120,23 @@ def calibrated(problem: Modflow, inversion: Inversion, outcome: Outcome) -> Cali
         inversion.plan.questions,
     )
     if asked and isinstance(asked.model, ModflowModel) and model.balances[0].can_dry.any():
-        warnings += _in_dry_cells(asked.names[n] for n in asked.model.dry_readings(fit.values))
-    warnings += _in_dry_cells(
+        warnings += _dry_cell_warning(asked.names[n] for n in asked.model.dry_readings(fit.values))
+    warnings += _dry_cell_warning(
         readings.names[np.isin(readings.rows, model.dry_readings(fit.values))]
     )
     warnings += levels_below_bottoms(model.factors, fit.values)
     outcome = replace(
-        _in_time(outcome, solution),
+        _with_transient(outcome, solution),
         u=np.where(model.wet[0][-1], outcome.u, np.nan),
         wells=_in_world(problem, outcome.wells or {}),
         unrefined=outcome.unrefined
         and replace(outcome.unrefined, wells=_in_world(problem, outcome.unrefined.wells or {})),
     )
-    return Calibrated(**vars(outcome), factors=model.factors, simulations=simulations)
+    return CalibratedOutcome(**vars(outcome), factors=model.factors, simulations=simulations)
 
 
 def write_results(problem: Modflow, outcome: Outcome, directory: Path) -> None:
-    """Everything but the report, from one rank."""
+    """Write the tables, the summary and any calibrated simulations, on one rank."""
     layout, tables = problem.layout, files.tables_of(outcome)
     for name, columns in tables.items():
         nodes = np.arange(len(layout.domain)) if name == "states.csv" else layout.nodes
@@ -137,12 +145,13 @@ def write_results(problem: Modflow, outcome: Outcome, directory: Path) -> None:
         values = {key: np.where(cells < 0, np.nan, each[cells]) for key, each in columns.items()}
         files.write_columns(directory / name, places | values)
     files.write_findings(outcome, directory)
-    if isinstance(outcome, Calibrated):
+    if isinstance(outcome, CalibratedOutcome):
         for folder, vector in outcome.simulations.items():
             write_simulation(problem.simulation, outcome.factors, vector, directory / folder)
 
 
-def _in_dry_cells(names: Iterable[str]) -> list[str]:
+def _dry_cell_warning(names: Iterable[str]) -> list[str]:
+    """Return a warning that these heads lie in dry cells, or none if there are no names."""
     if not (distinct := dict.fromkeys(names)):
         return []
     return [
@@ -151,14 +160,17 @@ def _in_dry_cells(names: Iterable[str]) -> list[str]:
     ]
 
 
-def _in_time(outcome: Outcome, solution: Solution) -> Outcome:
+def _with_transient(outcome: Outcome, solution: Solution) -> Outcome:
+    """Return the outcome with the solution's heads and water budget at each output time."""
     times, budget = solution.times.tolist(), solution.budget
     rows = [(t, name, float(budget[name][n]), "") for n, t in enumerate(times) for name in budget]
-    return replace(outcome, course=Course(solution.times, solution.heads[None]), budget=rows)
+    return replace(
+        outcome, transient=TransientStates(solution.times, solution.heads[None]), budget=rows
+    )
 
 
 def _last_budget(solution: Solution) -> dict[str, object]:
-    """With the largest imbalance of any time."""
+    """Return the water budget at the last time, with the largest imbalance of any time."""
     into, out = (sum(each.values(), np.zeros(1)) for each in (solution.inflows, solution.outflows))
     return {
         "in": {name: float(flows[-1]) for name, flows in solution.inflows.items()},
@@ -170,7 +182,11 @@ def _last_budget(solution: Solution) -> dict[str, object]:
 
 
 def _in_world(problem: Modflow, wells: Mapping[str, WellFit]) -> dict[str, WellFit]:
-    """At their own x and y and their cells' z, and with the model's own log_k put back."""
+    """Convert the observations from the inversion's terms to the user's.
+
+    Points get their world x and y and their cell's z. Values of log_k, which the inversion holds as
+    departures from the model's own K, get that added back.
+    """
     found = {}
     for quantity, well in wells.items():
         samples, cells = well.samples, well.samples.places
@@ -181,33 +197,39 @@ def _in_world(problem: Modflow, wells: Mapping[str, WellFit]) -> dict[str, WellF
             well,
             samples=replace(samples, points=points, values=samples.values + base),
             simulated=well.simulated + base,
-            held_out=_moved(well.held_out, base),
-            held_out_kriging=_moved(well.held_out_kriging, base),
+            held_out=_shifted(well.held_out, base),
+            held_out_kriging=_shifted(well.held_out_kriging, base),
         )
     return found
 
 
-def _moved(values: Floats | None, by: Floats | float) -> Floats | None:
+def _shifted(values: Floats | None, by: Floats | float) -> Floats | None:
     return None if values is None else values + by
 
 
-def _listed_numbers(inversion: Inversion, factors: Factors) -> list[dict[str, Any]]:
-    """The factors and offsets of single periods, layers and entries, which mix many scores."""
+def _itemised_parameters(inversion: Inversion, factors: Factors) -> list[dict[str, Any]]:
+    """Return the estimates of the multipliers and offsets of single periods, layers and entries.
+
+    Each depends on several parameters, so its posterior variance is propagated from the Laplace
+    approximation: in standardised units, 1 minus the variance that the data explain.
+    """
     if not factors.listed:
         return []
-    laplace, knobs = inversion.fit.laplace or inversion.posterior, list(factors.listed)
+    laplace, indices = inversion.fit.laplace or inversion.posterior, list(factors.listed)
     numbers: list[Number] = list(factors.listed.values())
     setting = factors.knobs.at(inversion.fit.values)
-    units = np.array([each.slope(0) for each in numbers])
-    moved, slopes = setting.knobs[knobs], setting.slopes[knobs]
-    scores = np.where([each.meaning == "factor" for each in numbers], np.log(slopes), moved) / units
-    explained = np.zeros(len(knobs))
+    prior_std = np.array([each.slope(0) for each in numbers])
+    moved, slopes = setting.knobs[indices], setting.slopes[indices]
+    standardised = (
+        np.where([each.meaning == "factor" for each in numbers], np.log(slopes), moved) / prior_std
+    )
+    explained = np.zeros(len(indices))
     if laplace.covariance is not None:
         for row in laplace.whiten(laplace.covariance.crosses):
-            pushed = setting.push(laplace.partition.gather(row)[None])[0, knobs]
-            explained += (pushed / slopes / units) ** 2
-    after = estimate_numbers(numbers, scores, np.sqrt(np.maximum(1 - explained, 0)))
-    before = estimate_numbers(numbers, 0 * scores, np.ones(len(scores)))
+            change = setting.push(laplace.partition.gather(row)[None])[0, indices]
+            explained += (change / slopes / prior_std) ** 2
+    after = estimate_numbers(numbers, standardised, np.sqrt(np.maximum(1 - explained, 0)))
+    before = estimate_numbers(numbers, 0 * standardised, np.ones(len(standardised)))
     return [
         asdict(each)
         | {"meaning": number.meaning}

@@ -1,4 +1,4 @@
-"""The outcome of a forward solve of groundwater flow, with its budget at each time."""
+"""Run a forward solve of a `Groundwater` problem, with its water budget at each output time."""
 
 import time
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.io.results.outcome import Outcome, Reference
-from fem_pickle.io.results.summary import course_of, forward_outcome
+from fem_pickle.io.results.summary import forward_outcome, transient_states
 from fem_pickle.models.flow.predictions import Prediction
 from fem_pickle.models.groundwater.budget import budget_of
 from fem_pickle.models.groundwater.predictions import site_predictor
@@ -22,7 +22,10 @@ def solve_groundwater(
     notes: list[str],
     predictions: Sequence[Prediction] = (),
 ) -> Outcome:
-    """With no outputs, the states are those at the time of the last prediction. Collective."""
+    """Solve for a given log_k, and return the outcome with any predictions. Collective.
+
+    If the problem has no output times, the states are those at the last prediction's time.
+    """
     started, asked = time.perf_counter(), [p.time for p in predictions if p.time is not None]
     times = [max(asked)] if asked and len(problem.outputs) == 0 else None
     model, values = problem.forward(log_k, times)
@@ -44,12 +47,12 @@ def solve_groundwater(
         }
         for each, value in zip(predictions, np.asarray(predicted).tolist(), strict=True)
     ]
-    moments = model.moments.tolist() if problem.time else [None]
+    output_times = model.moments.tolist() if problem.time else [None]
     rows = [
-        (moment, name, float(flows[state, n].sum()), experiment)
+        (output_time, name, float(flows[state, n].sum()), experiment)
         for state, experiment in enumerate(["", *problem.experiments])
-        for n, moment in enumerate(moments)
+        for n, output_time in enumerate(output_times)
         for name, flows in budget.by_name.items()
         if budget.added_in[name] in (0, state)
     ]
-    return replace(outcome, course=course_of(model.states.moments, states), budget=rows)
+    return replace(outcome, transient=transient_states(model.states.moments, states), budget=rows)

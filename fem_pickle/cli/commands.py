@@ -58,12 +58,12 @@ def call(command: Callable[..., int], arguments: dict[str, Any]) -> int:
 def init(directory: Path, modflow: Path | None = None, pumping_test: bool = False) -> int:
     from fem_pickle.io.case.example import write_example
     from fem_pickle.io.case.example_pumping import write_pumping_test
-    from fem_pickle.io.modflow.starter import write_starter
+    from fem_pickle.io.modflow.case_template import write_case_template
 
     if modflow is not None and pumping_test:
         raise InputError("Give --modflow or --pumping-test, not both.")
     if modflow is not None:
-        _say(on_root(COMM, lambda: write_starter(directory, modflow)))
+        _say(on_root(COMM, lambda: write_case_template(directory, modflow)))
         return 0
     on_root(COMM, lambda: (write_pumping_test if pumping_test else write_example)(directory))
     case = directory / "case.toml"

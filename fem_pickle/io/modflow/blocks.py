@@ -1,6 +1,6 @@
-"""A MODFLOW 6 file as blocks of words, to see what it asks for before FloPy loads it.
+"""Parse and edit a MODFLOW 6 input file as BEGIN ... END blocks of words.
 
-FloPy passes over words that it does not know, and over a period block that is empty.
+This shows what a file really asks for. FloPy skips unknown keywords and empty PERIOD blocks.
 """
 
 import re
@@ -24,7 +24,7 @@ _ARRAY = re.compile(
 
 
 def spans_of(line: str) -> list[tuple[str, int, int]]:
-    """The words up to any comment, without quotes, and where each starts and ends."""
+    """Return (word, start, end) for each word of a line before any comment, without quotes."""
     found = []
     for match in _WORD.finditer(line):
         if (match[3] or "").startswith(_COMMENTS):
@@ -34,16 +34,18 @@ def spans_of(line: str) -> list[tuple[str, int, int]]:
 
 
 def words_of(line: str) -> list[str]:
+    """Return the words of a line before any comment, without quotes."""
     return [word for word, *_ in spans_of(line)]
 
 
 def row_text(words: Sequence[str]) -> str:
+    """Format words as one line of a block, with quotes where they are needed."""
     quoted = (w if re.fullmatch(r"[^\s,'#!]+", w) else f'"{w}"' for w in words)
     return f"  {' '.join(quoted)}\n"
 
 
 def array_text(values: Floats) -> str:
-    """One layer. MODFLOW wants each row of the grid to start a line."""
+    """Format one layer as a CONSTANT or an INTERNAL array. Each grid row starts a new line."""
     if np.ptp(values) == 0:
         return f"    CONSTANT {values.flat[0]:.15g}\n"
     lines = (
@@ -53,18 +55,19 @@ def array_text(values: Floats) -> str:
 
 
 def arrays_in(text: str) -> dict[str, str]:
-    """The lines of each array of a block, under its name in lower case."""
+    """Return the text of each array in a block, by its name in lower case."""
     marks = list(_ARRAY.finditer(text))
     ends = [*(mark.start() for mark in marks[1:]), len(text)]
     return {m[1].lower(): text[m.start() : end] for m, end in zip(marks, ends, strict=False)}
 
 
 def text_of(data: bytes) -> str:
-    """Any bytes survive being written back."""
+    """Decode a file so that bytes that are not UTF-8 survive being written back."""
     return data.decode("utf-8", "surrogateescape").removeprefix("\ufeff")
 
 
 def read_text(path: Path) -> str:
+    """Return the text of a file, or raise an InputError that names it."""
     try:
         return text_of(path.read_bytes())
     except OSError as error:
@@ -74,13 +77,13 @@ def read_text(path: Path) -> str:
         ) from None
 
 
-def located(folder: Path, name: str) -> Path:
-    """A file that a simulation names. All are relative to the folder of mfsim.nam."""
+def resolve_path(folder: Path, name: str) -> Path:
+    """Return the path of a file that a simulation names, relative to the folder of mfsim.nam."""
     return folder / name.replace("\\", "/")
 
 
 def number_of(word: str) -> float | None:
-    """As Fortran reads it, or None for a name."""
+    """Parse a number as Fortran does, such as 1.5d3. Return None for any other word."""
     if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([edED][-+]?\d+)?", word):
         return None
     return float(word.lower().replace("d", "e"))
@@ -88,20 +91,23 @@ def number_of(word: str) -> float | None:
 
 @dataclass(frozen=True, eq=False)
 class Block:
+    """A block is the text between a BEGIN line and its END line."""
+
     name: str  # in lower case
     heading: list[str]  # what follows the name, such as a period's number
     text: str
-    marks: tuple[int, ...] = ()  # in the file: where BEGIN, the text, END and what follows start
+    marks: tuple[int, ...] = ()  # offsets of the start and end of the BEGIN and END lines
 
     def rows(self) -> Iterator[list[str]]:
+        """Yield the words of each line that has any."""
         return filter(None, map(words_of, self.text.splitlines()))
 
 
 class BlockFile:
-    """A package or a name file."""
+    """This is a package file or a name file, parsed into its blocks."""
 
     def __init__(self, folder: Path, name: str) -> None:
-        self.folder, self.path = folder, located(folder, name)
+        self.folder, self.path = folder, resolve_path(folder, name)
         self._text = text = read_text(self.path)
         marks = list(_BLOCK.finditer(text))
         self.blocks: list[Block] = []
@@ -118,11 +124,11 @@ class BlockFile:
     def rewrite(
         self, edits: Mapping[Block, str | None], end: str = "", options: Sequence[list[str]] = ()
     ) -> None:
-        """Write the file with the text of some blocks replaced, or for None the blocks removed.
+        """Write the file with the text of some blocks replaced. An edit of None removes a block.
 
         Args:
-            end: Further blocks.
-            options: Further rows. One for AUXILIARY takes the place of the file's own.
+            end: The text of further blocks, which is appended.
+            options: Further rows of OPTIONS. A leading AUXILIARY row replaces the file's own.
         """
         text, edits = self._text, dict(edits)
         if options:
@@ -139,22 +145,23 @@ class BlockFile:
         self.path.write_bytes(f"{text.rstrip()}\n{end}".encode("utf-8", "surrogateescape"))
 
     def rows(self, name: str) -> list[list[str]]:
-        """Of all blocks with this name."""
+        """Return the rows of all blocks with this name, each as its words."""
         return [row for block in self.blocks if block.name == name for row in self.rows_in(block)]
 
     def rows_in(self, block: Block) -> list[list[str]]:
-        """With a list that is kept in another text file put in its place."""
+        """Return the rows of a block, from the external text file if it is an OPEN/CLOSE list."""
         rows = list(block.rows())
         if rows and rows[0][0].lower() == "open/close" and len(rows[0]) == 2:
-            return list(Block("", [], read_text(located(self.folder, rows[0][1]))).rows())
+            return list(Block("", [], read_text(resolve_path(self.folder, rows[0][1]))).rows())
         return rows
 
     @cached_property
     def options(self) -> dict[str, list[str]]:
-        """The words after each keyword, which is in lower case."""
+        """Return the words after each keyword of the OPTIONS block, by keyword in lower case."""
         return {row[0].lower(): row[1:] for row in self.rows("options")}
 
     def number(self, option: str, default: float) -> float:
+        """Return the number that follows an option, or `default` if the option is absent."""
         if option not in self.options:
             return default
         if (value := number_of("".join(self.options[option][:1]))) is None:
@@ -163,7 +170,7 @@ class BlockFile:
 
     @cached_property
     def periods(self) -> dict[int, Block]:
-        """By their numbers from 0."""
+        """Return the PERIOD blocks, by period counted from 0."""
         found: dict[int, Block] = {}
         for block in (each for each in self.blocks if each.name == "period"):
             word = "".join(block.heading[:1])

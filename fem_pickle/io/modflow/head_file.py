@@ -1,4 +1,4 @@
-"""How far the heads that MODFLOW saved lie from those that are computed here."""
+"""Compare the heads computed here with those in MODFLOW's own binary head file."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,13 @@ _CLOSE = 5e-3
 
 @dataclass(frozen=True)
 class Agreement:
-    """At the ends of the stress periods that the file holds."""
+    """This is the result of comparing the heads at the ends of the stress periods.
+
+    Attributes:
+        sentence: The result in words, for the user.
+        times: How many period ends were compared.
+        largest: The largest absolute difference, or None if nothing could be compared.
+    """
 
     file: str
     sentence: str
@@ -28,7 +34,7 @@ class Agreement:
 
 
 def compare_heads(path: Path, inputs: Inputs, solution: Solution) -> Agreement:
-    """On one rank."""
+    """Compare a solution with the head file at `path`, on one rank."""
     again = "Run MODFLOW on the model again"
     try:
         saved = ends_of_periods(path, inputs)
@@ -43,7 +49,7 @@ def compare_heads(path: Path, inputs: Inputs, solution: Solution) -> Agreement:
     layout, periods = inputs.layout, list(saved)
     theirs, ours = np.array(list(saved.values())), solution.heads[periods]
     gaps = np.nan_to_num(np.abs(theirs - ours))
-    # Under NEWTON little holds the head of a drained cell, and no flow depends much on it.
+    # Under NEWTON the head of a drained cell is poorly determined, and hardly affects any flow.
     is_drained = inputs.aquifer.is_convertible & (np.maximum(theirs, ours) < layout.bottom)
     gaps[is_drained] = 0
     row, cell = divmod(int(gaps.argmax()), gaps.shape[1])
@@ -67,7 +73,11 @@ def compare_heads(path: Path, inputs: Inputs, solution: Solution) -> Agreement:
 
 
 def ends_of_periods(path: Path, inputs: Inputs) -> dict[int, Floats]:
-    """The head in each cell, by period. A record is a header and the heads of one layer."""
+    """Read the heads of the active cells at the end of each saved period, by period from 0.
+
+    Each record of the file is a header and one layer's heads in double precision. Dry cells get
+    NaN. Raises ValueError if the file does not match the model.
+    """
     layout, timing, places = inputs.layout, inputs.timing, len(inputs.layout.centres)
     record = np.dtype([("header", _HEADER), ("heads", "<f8", places)])
     if (size := path.stat().st_size) == 0 or size % (record.itemsize * layout.shape[0]):

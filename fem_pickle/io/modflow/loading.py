@@ -1,4 +1,4 @@
-"""FloPy's objects for a surveyed simulation."""
+"""Load a simulation's packages through FloPy."""
 
 import contextlib
 import io
@@ -14,9 +14,11 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.io.modflow.copies import write_files
-from fem_pickle.io.modflow.survey import Listed, Survey
+from fem_pickle.io.modflow.name_files import ListedPackage, SimulationFiles
 
-# What MODFLOW reads and FloPy does not, or reads otherwise, and the plain way to write it.
+# MODFLOW accepts forms that FloPy misreads: commas between numbers, exponents such as 1.0d3,
+# repeat counts such as 5*1.0, and FACTOR 0 for 1. Each row here is (bytes that a file must hold
+# for the pattern to be tried, pattern, replacement).
 _FORMS: list[tuple[bytes, str, Any]] = [
     (b",", r"(?m)^[ \t]*[-+.\d][^'\"\n]*", lambda line: line[0].replace(",", " ")),
     (b"", r"(\.\d*)[dD](?=[-+]?\d+(?!\S))", r"\1e"),
@@ -26,8 +28,8 @@ _FORMS: list[tuple[bytes, str, Any]] = [
 
 
 @contextlib.contextmanager
-def tidied(files: dict[str, bytes]) -> Iterator[Path]:
-    """A folder with a copy of a simulation's files, in the forms that FloPy knows."""
+def normalised_copy(files: dict[str, bytes]) -> Iterator[Path]:
+    """Yield a temporary folder with the files rewritten in the number formats that FloPy reads."""
 
     def tidy(data: bytes) -> bytes:
         if b"\0" in data:  # binary
@@ -46,8 +48,11 @@ def tidied(files: dict[str, bytes]) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def through_flopy(path: Path) -> Iterator[None]:
-    """FloPy reads lazily, prints as it goes, and fails on a faulty file in many ways."""
+def flopy_errors(path: Path) -> Iterator[None]:
+    """Silence FloPy, and turn its exceptions into an InputError that names `path`.
+
+    FloPy reads lazily, so every access to its data belongs inside this context.
+    """
     try:
         import flopy  # noqa: F401
     except ImportError:
@@ -61,32 +66,32 @@ def through_flopy(path: Path) -> Iterator[None]:
     except (InputError, MemoryError, OSError):
         raise
     except Exception as error:
-        said = " ".join(" ".join(map(str, getattr(error, "messages", None) or [error])).split())
+        message = " ".join(" ".join(map(str, getattr(error, "messages", None) or [error])).split())
         raise InputError(
-            f"{path}: FloPy cannot read this: {said[:600]} Check that MODFLOW 6 runs the model."
+            f"{path}: FloPy cannot read this: {message[:600]} Check that MODFLOW 6 runs the model."
         ) from None
 
 
-class Loaded:
-    """Use it within `through_flopy`."""
+class FlopySimulation:
+    """This holds FloPy's objects for a simulation. Use it within `flopy_errors`."""
 
-    def __init__(self, survey: Survey, folder: Path) -> None:
+    def __init__(self, files: SimulationFiles, folder: Path) -> None:
         from flopy.mf6 import MFSimulation
 
-        kinds = {each.kind for each in survey.packages} - {"oc", "obs"}
+        kinds = {each.kind for each in files.packages} - {"oc", "obs"}
         wanted = [*kinds, *(f"{kind}a" for kind in kinds if kind in ("rch", "evt"))]
         self.simulation = MFSimulation.load(
             sim_ws=folder, verbosity_level=0, load_only=wanted, use_pandas=False
         )
         self._packages = self.simulation.get_model().packagelist
 
-    def package(self, listed: Listed) -> Any:
-        """Two packages may share a file, so they are told apart by their order."""
+    def package(self, listed: ListedPackage) -> Any:
+        """Return FloPy's object for a package, found by order since two may share a file."""
         alike = [p for p in self._packages if p.package_type in (listed.kind, f"{listed.kind}a")]
         return alike[int(listed.name.rpartition("_")[2])]
 
 
 def array_of(data: Any, size: int, default: float | None = None) -> Floats | None:
-    """One of FloPy's arrays, flat and with its FACTOR applied."""
+    """Return a FloPy array with its FACTOR applied, of shape (size,), or else `default`."""
     found = data.get_data(apply_mult=True) if data.has_data() else default
     return None if found is None else np.broadcast_to(np.ravel(found), size).astype(float)

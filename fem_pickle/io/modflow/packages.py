@@ -1,4 +1,4 @@
-"""The lists and arrays of the boundary packages and of HFB."""
+"""Read the stress packages (CHD, WEL, RCH, EVT, GHB, RIV, DRN) and flow barriers (HFB)."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,19 +8,20 @@ import numpy as np
 from fem_pickle.base.arrays import Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.io.modflow.blocks import BlockFile
-from fem_pickle.io.modflow.series import Series
-from fem_pickle.io.modflow.survey import Listed, refusal
+from fem_pickle.io.modflow.name_files import ListedPackage, refusal
+from fem_pickle.io.modflow.series import TimeSeries
 from fem_pickle.models.modflow.inputs import Barriers, Column, Entries, Package, Timing
 from fem_pickle.models.modflow.layout import Layout
 
-# The auxiliary variables that act on the flow: their options, and their columns here.
+# Each option that makes an auxiliary variable affect the flow, and that variable's column here.
 _AUXILIARIES = {"auxmultname": "multiplier", "auxdepthname": "ddrn"}
 _ARRAYS = {"rch": ("recharge",), "evt": ("surface", "rate", "depth")}
 
 
-def read_stress(listed: Listed, package: Any, layout: Layout, timing: Timing) -> Package:
-    series, file = Series(listed.file, timing), listed.file
-    reader = _arrays if "readasarrays" in file.options else _lists
+def read_stress(listed: ListedPackage, package: Any, layout: Layout, timing: Timing) -> Package:
+    """Return a stress package's entries in each period. `package` is FloPy's object for it."""
+    series, file = TimeSeries(listed.file, timing), listed.file
+    reader = _read_arrays if "readasarrays" in file.options else _read_lists
     given = reader(listed, package, layout, series, _periods(file, timing))
     options: dict[str, float] = {
         name: 1.0
@@ -29,21 +30,22 @@ def read_stress(listed: Listed, package: Any, layout: Layout, timing: Timing) ->
     }
     if "auto_flow_reduce" in file.options:
         options["auto_flow_reduce"] = file.number("auto_flow_reduce", 0.0)
-    periods = lasting(given, timing)
+    periods = fill_periods(given, timing)
     found = Package(listed.kind, listed.name, listed.own_name, periods, series.table, options)
     check_numbers(listed, found, timing)
     return found
 
 
-def lasting[T](given: Mapping[int, T | None], timing: Timing) -> list[T | None]:
-    """For each period, since a block holds until the next."""
+def fill_periods[T](given: Mapping[int, T | None], timing: Timing) -> list[T | None]:
+    """Return a value for every period, since a PERIOD block holds until the next one."""
     found: list[T | None] = []
     for period in range(len(timing.is_steady)):
         found.append(given.get(period, found[-1] if found else None))
     return found
 
 
-def check_numbers(listed: Listed, package: Package, timing: Timing) -> None:
+def check_numbers(listed: ListedPackage, package: Package, timing: Timing) -> None:
+    """Refuse a package in which an entry has no finite value in some time step."""
     for step in range(len(timing.ends)) if package.series.size else timing.last_steps:
         if (entries := package.periods[timing.periods[step]]) is None:
             continue
@@ -57,11 +59,12 @@ def check_numbers(listed: Listed, package: Package, timing: Timing) -> None:
 
 
 def auxiliaries(file: BlockFile) -> list[str]:
+    """Return the names of a package's auxiliary variables, in lower case."""
     return [name.lower() for name in file.options.get("auxiliary", file.options.get("aux", []))]
 
 
 def acting_auxiliaries(file: BlockFile) -> dict[str, str]:
-    """The name in the file, for each column."""
+    """Return the auxiliary variables that affect the flow, as {column: name in the file}."""
     found = {}
     for option, column in _AUXILIARIES.items():
         if option in file.options:
@@ -71,8 +74,8 @@ def acting_auxiliaries(file: BlockFile) -> dict[str, str]:
     return found
 
 
-def cells_at(listed: Listed, where: str, layout: Layout, indices: Any) -> Ints:
-    """For FloPy's cell identifiers, which must be active."""
+def cells_at(listed: ListedPackage, where: str, layout: Layout, indices: Any) -> Ints:
+    """Convert FloPy's cell identifiers to indices of active cells. Refuse any other cell."""
     indices = np.array(list(indices), int).reshape(len(indices), -1)
     is_inside = ((indices >= 0) & (indices < layout.shape)).all(axis=1)
     nodes = np.ravel_multi_index(tuple(indices.T), layout.shape, mode="clip")
@@ -86,16 +89,18 @@ def cells_at(listed: Listed, where: str, layout: Layout, indices: Any) -> Ints:
 
 
 def names_in(rows: Any) -> np.ndarray:
+    """Return each entry's boundname in lower case, or "" if it has none."""
     given = rows["boundname"] if "boundname" in rows.dtype.names else [None] * len(rows)
     return np.array(["" if each is None else str(each).strip("'\"").lower() for each in given], str)
 
 
 def _periods(file: BlockFile, timing: Timing) -> list[int]:
-    """Those with a block, but for any after the simulation's end."""
+    """Return the periods, from 0, that have a block and lie within the simulation."""
     return [period for period in file.periods if period < len(timing.is_steady)]
 
 
-def _rows(listed: Listed, package: Any, period: int) -> Any | None:
+def _rows(listed: ListedPackage, package: Any, period: int) -> Any | None:
+    """Return FloPy's records of a PERIOD block, or None if it is empty. Check their number."""
     block = listed.file.periods[period]
     if not any(block.rows()) or not (count := len(listed.file.rows_in(block))):
         return None
@@ -108,9 +113,10 @@ def _rows(listed: Listed, package: Any, period: int) -> Any | None:
     return rows
 
 
-def _lists(
-    listed: Listed, package: Any, layout: Layout, series: Series, periods: list[int]
+def _read_lists(
+    listed: ListedPackage, package: Any, layout: Layout, series: TimeSeries, periods: list[int]
 ) -> dict[int, Entries | None]:
+    """Return the entries of each PERIOD block of a list-based package."""
     found: dict[int, Entries | None] = dict.fromkeys(periods)
     acting, extra = acting_auxiliaries(listed.file), len(auxiliaries(listed.file))
     for period in found:
@@ -118,7 +124,7 @@ def _lists(
             continue
         fields = [name for name in rows.dtype.names[1:] if name != "boundname"]
         own, aux = fields[: len(fields) - extra], fields[len(fields) - extra :]
-        # With a single joint of EVT's segments, FloPy does not number its columns.
+        # If EVT has only two segments, FloPy does not number the columns pxdp and petm.
         wanted = {{"pxdp": "pxdp1", "petm": "petm1"}.get(name, name): name for name in own}
         wanted |= {key: aux[auxiliaries(listed.file).index(name)] for key, name in acting.items()}
         found[period] = Entries(
@@ -130,27 +136,30 @@ def _lists(
     return found
 
 
-def _arrays(
-    listed: Listed, package: Any, layout: Layout, series: Series, periods: list[int]
+def _read_arrays(
+    listed: ListedPackage, package: Any, layout: Layout, series: TimeSeries, periods: list[int]
 ) -> dict[int, Entries | None]:
-    """An array that a block leaves out keeps its values. A place that is not active gets none."""
+    """Return the entries of each PERIOD block of a READASARRAYS package.
+
+    An array that a block leaves out keeps its values. Inactive cells get no entry.
+    """
     file, count, found = listed.file, len(layout.centres), dict[int, Entries | None]()
     wanted = {name: name for name in _ARRAYS[listed.kind]} | acting_auxiliaries(file)
     columns, layers = dict.fromkeys(wanted, Column(np.zeros(count))), np.zeros(count, int)
     in_time = _array_series(package, series, count)
     for period in periods:
         rows = file.periods[period].rows()
-        said = {row[0].lower(): row[1:] for row in rows if row[0][:1].isalpha()}
-        if "multiplier" in wanted and wanted["multiplier"] not in said:
+        given_arrays = {row[0].lower(): row[1:] for row in rows if row[0][:1].isalpha()}
+        if "multiplier" in wanted and wanted["multiplier"] not in given_arrays:
             raise InputError(
                 f"{file.path}, period {period + 1} lacks the array {wanted['multiplier'].upper()}, "
                 "which some versions of MODFLOW then keep and others set to zero. Add it there."
             )
-        if (name := f"i{listed.kind}") in said:
+        if (name := f"i{listed.kind}") in given_arrays:
             layers = np.ravel(getattr(package, name).get_data(period, apply_mult=True)).astype(int)
-        for key, name in (each for each in wanted.items() if each[1] in said):
-            if [word.lower() for word in said[name][:1]] == ["timearrayseries"]:
-                columns[key] = in_time[said[name][1].lower()]
+        for key, name in (each for each in wanted.items() if each[1] in given_arrays):
+            if [word.lower() for word in given_arrays[name][:1]] == ["timearrayseries"]:
+                columns[key] = in_time[given_arrays[name][1].lower()]
                 continue
             if key == name:
                 values = getattr(package, name).get_data(period, apply_mult=True)
@@ -170,24 +179,26 @@ def _arrays(
     return found
 
 
-def _array_series(package: Any, series: Series, count: int) -> dict[str, Column]:
+def _array_series(package: Any, series: TimeSeries, count: int) -> dict[str, Column]:
+    """Return the column of each of a package's time-array series, by name."""
     found = {}
     for each in package.tas._packages:
         file = BlockFile(each.simulation_data.mfpath.get_sim_path(), each.filename)
-        said = {row[0].lower(): row[1] for row in file.rows("attributes")}
+        given_arrays = {row[0].lower(): row[1] for row in file.rows("attributes")}
         times = sorted(each.tas_array.get_active_key_dict())
         arrays = [np.ravel(each.tas_array.get_data(time, apply_mult=True)) for time in times]
         values = np.array([np.broadcast_to(array, count) for array in arrays], float)
-        values *= float(said.get("sfac", "1").lower().replace("d", "e"))
-        found[said["name"].lower()] = series.of_arrays(
-            np.array(times, float), values, said["method"].lower()
+        values *= float(given_arrays.get("sfac", "1").lower().replace("d", "e"))
+        found[given_arrays["name"].lower()] = series.of_arrays(
+            np.array(times, float), values, given_arrays["method"].lower()
         )
     return found
 
 
 def read_barriers(
-    listed: Listed, package: Any, layout: Layout, timing: Timing
+    listed: ListedPackage, package: Any, layout: Layout, timing: Timing
 ) -> list[Barriers | None]:
+    """Return the horizontal flow barriers of each period."""
     found: dict[int, Barriers | None] = dict.fromkeys(_periods(listed.file, timing))
     edges = {(a, b): n for n, (a, b) in enumerate(layout.sideways.pairs.T.tolist())}
     for period in found:
@@ -204,4 +215,4 @@ def read_barriers(
                 "or remove that barrier."
             )
         found[period] = Barriers(chosen, rows["hydchr"].astype(float))
-    return lasting(found, timing)
+    return fill_periods(found, timing)

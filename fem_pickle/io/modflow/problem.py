@@ -1,4 +1,4 @@
-"""A MODFLOW 6 simulation as a problem."""
+"""The `Modflow` problem presents a MODFLOW 6 simulation to the inversion."""
 
 from collections.abc import Mapping
 from functools import cache, cached_property
@@ -62,7 +62,7 @@ class Modflow(Problem):
 
     @cached_property
     def centroids(self) -> Floats:
-        """x, y and z of the cells' middles, in world coordinates."""
+        """Return the cell centres in world coordinates, of shape (cells, 3)."""
         return self.layout.node_points[self.layout.nodes]
 
     @property
@@ -71,10 +71,11 @@ class Modflow(Problem):
 
     @property
     def log_k(self) -> Floats:
-        """The model's own."""
+        """Return the natural logarithm of the model's own K."""
         return self.values(self.base_log_k)
 
     def place_columns(self, points: Floats, cells: Ints) -> dict[str, Floats]:
+        """Return the table columns that locate points: coordinates, and cell indices from 1."""
         indices = np.unravel_index(self.layout.nodes[cells], self.layout.shape)
         named = zip(
             self.places.index_names, np.where(cells < 0, np.nan, np.add(indices, 1)), strict=True
@@ -82,7 +83,10 @@ class Modflow(Problem):
         return super().place_columns(points, cells) | dict(named)
 
     def at(self, layer: ArrayLike, *indices: ArrayLike) -> Floats:
-        """The centres of cells, as points: by layer, row and column, or layer and cell, from 1."""
+        """Return the points at the centres of cells, of shape (..., 3).
+
+        Give layer, row and column for a DIS grid, or layer and cell for DISV. All count from 1.
+        """
         given = np.array(np.broadcast_arrays(layer, *indices), float)
         rows = given.reshape(len(given), -1).T
         labels = [f"Cell {tuple(map(float, row))}".replace(".0", "") for row in rows]
@@ -94,11 +98,12 @@ class Modflow(Problem):
         return self._solve(departure) if departure.any() else self._as_given
 
     def _solve(self, departure: Floats) -> Solution:
+        """Run the whole simulation with `departure` added to the model's own log_k."""
         return solve_whole(Unknowns(self.simulation.inputs, self._cells), departure)
 
     @cached_property
     def agreement(self) -> Agreement | None:
-        """With the heads that MODFLOW left in the model's folder, if it left any."""
+        """Compare the computed heads with MODFLOW's own head file. Return None without one."""
         path, simulation = self.simulation.head_file, self.simulation
         if path is None or not on_root(self.comm, path.is_file):
             return None
@@ -106,7 +111,10 @@ class Modflow(Problem):
         return on_root(self.comm, lambda: compare_heads(path, simulation.inputs, solution))
 
     def unknowns(self, prior: Prior) -> Unknowns:
-        """Fields of factors take the kernel that the prior states, before any of it is fitted."""
+        """Return the parameters to be estimated: log_k, and the uncertain multipliers and offsets.
+
+        Multipliers that vary from cell to cell use the kernel as `prior` states it, not as fitted.
+        """
         for name in ("mean", "facies"):
             if getattr(prior, name) is not None:
                 raise InputError(
@@ -132,4 +140,5 @@ class Modflow(Problem):
 
     @cached_property
     def _as_given(self) -> Solution:
+        """Return the solution for the model's own K."""
         return self._solve(np.zeros(len(self._cells)))

@@ -1,13 +1,13 @@
-"""The reaches of an SFR package, and their settings in each stress period."""
+"""Read a streamflow routing (SFR) package."""
 
 from typing import Any
 
 import numpy as np
 
 from fem_pickle.base.errors import InputError
-from fem_pickle.io.modflow.packages import cells_at, check_numbers, lasting, names_in
-from fem_pickle.io.modflow.series import Series
-from fem_pickle.io.modflow.survey import Listed
+from fem_pickle.io.modflow.name_files import ListedPackage
+from fem_pickle.io.modflow.packages import cells_at, check_numbers, fill_periods, names_in
+from fem_pickle.io.modflow.series import TimeSeries
 from fem_pickle.models.modflow.inputs import Entries, Package, Timing
 from fem_pickle.models.modflow.layout import Layout
 from fem_pickle.models.modflow.streams import DIVERTED
@@ -18,8 +18,13 @@ _SETTINGS = {"bedk": "rhk", "manning": "man", "upstream_fraction": "ustrf"}
 _SETTINGS |= {name: name for name in _RATES}
 
 
-def read_stream(listed: Listed, package: Any, layout: Layout, timing: Timing) -> Package:
-    file, series, rows = listed.file, Series(listed.file, timing), package.packagedata.get_data()
+def read_stream(listed: ListedPackage, package: Any, layout: Layout, timing: Timing) -> Package:
+    """Return the reaches, their connections and diversions, and their settings in each period."""
+    file, series, rows = (
+        listed.file,
+        TimeSeries(listed.file, timing),
+        package.packagedata.get_data(),
+    )
     rows = rows[np.argsort(rows[rows.dtype.names[0]])]
     count = len(rows)
     is_placed = np.array([not isinstance(c, str | None) and max(c) >= 0 for c in rows["cellid"]])
@@ -28,6 +33,7 @@ def read_stream(listed: Listed, package: Any, layout: Layout, timing: Timing) ->
         cells[is_placed] = cells_at(listed, "PACKAGEDATA", layout, rows["cellid"][is_placed])
 
     def reach(word: str) -> int:
+        """Return the index from 0 of a reach number, whose sign is ignored."""
         if not 1 <= abs(int(float(word))) <= count:
             raise InputError(f"{file.path}: there is no reach {word}. Correct that number.")
         return abs(int(float(word))) - 1
@@ -54,8 +60,8 @@ def read_stream(listed: Listed, package: Any, layout: Layout, timing: Timing) ->
             match [word.lower() for word in row[1:]]:
                 case ["status", status, *_]:
                     now["status"][reach(row[0])] = float(status == "active")
-                case ["diversion", number, amount, *_]:
-                    now["diverted"][numbers[reach(row[0]), int(number)]] = amount
+                case ["diversion", number, rate, *_]:
+                    now["diverted"][numbers[reach(row[0]), int(number)]] = rate
                 case [setting, value, *_] if setting in _SETTINGS:
                     now[_SETTINGS[setting]][reach(row[0])] = value
                 case ["stage" | "auxiliary", *_]:
@@ -76,7 +82,7 @@ def read_stream(listed: Listed, package: Any, layout: Layout, timing: Timing) ->
         listed.kind,
         listed.name,
         listed.own_name,
-        lasting(found, timing),
+        fill_periods(found, timing),
         series.table,
         {"conversion": conversion * file.number("length_conversion", 1.0) ** (1 / 3)},
         np.array(joins, int).reshape(-1, 2).T,

@@ -1,4 +1,4 @@
-"""A MODFLOW 6 simulation as the inputs of the model. Run this on one rank."""
+"""Read a MODFLOW 6 simulation into plain arrays, on one rank."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,12 +9,17 @@ import numpy as np
 from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.units import Units
-from fem_pickle.io.modflow.blocks import located, number_of
+from fem_pickle.io.modflow.blocks import number_of, resolve_path
 from fem_pickle.io.modflow.copies import input_files
-from fem_pickle.io.modflow.loading import Loaded, array_of, through_flopy, tidied
+from fem_pickle.io.modflow.loading import FlopySimulation, array_of, flopy_errors, normalised_copy
+from fem_pickle.io.modflow.name_files import (
+    STRESSES,
+    ListedPackage,
+    SimulationFiles,
+    read_name_files,
+)
 from fem_pickle.io.modflow.packages import read_barriers, read_stress
 from fem_pickle.io.modflow.reaches import read_stream
-from fem_pickle.io.modflow.survey import STRESSES, Listed, Survey, survey
 from fem_pickle.models.modflow.conductance import RESISTANCES
 from fem_pickle.models.modflow.inputs import Aquifer, Inputs, Storage, Timing
 from fem_pickle.models.modflow.layout import Layout, rectangles
@@ -25,32 +30,43 @@ _TIMES = {"seconds": "s", "minutes": "min", "hours": "h", "days": "d", "years": 
 
 @dataclass(frozen=True)
 class Simulation:
-    """The inputs, and what else the files say."""
+    """A simulation holds the model's inputs, and what is needed to check and to rewrite it.
+
+    Attributes:
+        head_file: The file in which the model's output control saves heads, if any.
+        arrays: The arrays that may be calibrated (k, k22, k33, ss, sy) as written, for every node.
+        files: The content of every input file, as `input_files` returns it.
+    """
 
     inputs: Inputs
     folder: Path
     length_unit: str | None
     time_unit: str | None
     start_date: str | None
-    head_file: Path | None  # that the model's output control names
-    arrays: dict[str, Floats]  # those that may be calibrated, for every node and as written
-    files: dict[str, bytes]  # see `input_files`
+    head_file: Path | None
+    arrays: dict[str, Floats]
+    files: dict[str, bytes]
 
     @property
     def units(self) -> Units | None:
+        """Return the model's units, or None unless it states both length and time."""
         known = self.length_unit and self.time_unit
         return Units(length=self.length_unit, time=self.time_unit) if known else None  # type: ignore[arg-type]
 
 
 def read_simulation(path: Path) -> Simulation:
-    files = survey(path)
+    """Read the simulation whose mfsim.nam, or whose folder, is `path`.
+
+    Raises InputError if a file is faulty, or uses a feature that is not reproduced.
+    """
+    files = read_name_files(path)
     try:
         copies = input_files(files.folder)
-        with tidied(copies) as folder:
+        with normalised_copy(copies) as folder:
             inputs, arrays = _inputs(files, folder)
     except OSError as error:
         raise InputError(f"{path}: a file of the model cannot be read ({error}).") from None
-    grid, control = _needed(files, "dis", "disv"), files.only("oc")
+    grid, control = _required(files, "dis", "disv"), files.only("oc")
     heads = [r for r in control.file.rows("options") if r[0].lower() == "head"] if control else []
     saved = [row[2] for row in heads if len(row) > 2 and row[1].lower() == "fileout"]
     return Simulation(
@@ -59,22 +75,23 @@ def read_simulation(path: Path) -> Simulation:
         _LENGTHS.get("".join(grid.file.options.get("length_units", [])[:1]).lower()),
         _TIMES.get("".join(files.timing.options.get("time_units", [])[:1]).lower()),
         " ".join(files.timing.options.get("start_date_time", [])) or None,
-        located(files.folder, saved[0]) if saved else None,
+        resolve_path(files.folder, saved[0]) if saved else None,
         arrays,
         copies,
     )
 
 
-def _inputs(files: Survey, tidy: Path) -> tuple[Inputs, dict[str, Floats]]:
-    with through_flopy(files.model.path):
-        loaded = Loaded(files, tidy)
+def _inputs(files: SimulationFiles, tidy: Path) -> tuple[Inputs, dict[str, Floats]]:
+    """Load the packages through FloPy from the copy in `tidy`. Return the inputs and raw arrays."""
+    with flopy_errors(files.model.path):
+        loaded = FlopySimulation(files, tidy)
 
-    def read(listed: Listed, reader: Any, *more: Any) -> Any:
-        with through_flopy(listed.file.path):
+    def read(listed: ListedPackage, reader: Any, *more: Any) -> Any:
+        with flopy_errors(listed.file.path):
             return reader(listed, loaded.package(listed), *more)
 
-    timing, layout = _timing(files), read(_needed(files, "dis", "disv"), _layout)
-    start = read(_needed(files, "ic"), _cells, layout, "strt")
+    timing, layout = _timing(files), read(_required(files, "dis", "disv"), _layout)
+    start = read(_required(files, "ic"), _cell_array, layout, "strt")
     sto, hfb = files.only("sto"), files.only("hfb")
     packages = [
         read(each, read_stream if each.kind == "sfr" else read_stress, layout, timing)
@@ -84,7 +101,7 @@ def _inputs(files: Survey, tidy: Path) -> tuple[Inputs, dict[str, Floats]]:
     inputs = Inputs(
         layout,
         timing,
-        read(_needed(files, "npf"), _aquifer, layout, start),
+        read(_required(files, "npf"), _aquifer, layout, start),
         read(sto, _storage, layout) if sto else None,
         start,
         packages,
@@ -98,31 +115,34 @@ def _inputs(files: Survey, tidy: Path) -> tuple[Inputs, dict[str, Floats]]:
             "one or the other."
         )
     if hfb and not inputs.is_newton:
-        kinds = read(_needed(files, "npf"), _cells, layout, "icelltype", 0)
+        kinds = read(_required(files, "npf"), _cell_array, layout, "icelltype", 0)
         for barriers in filter(None, inputs.barriers):
             if (kinds[layout.sideways.pairs[:, barriers.edges]] > 1).any():
                 raise InputError(
                     f"{hfb.file.path}: without NEWTON, MODFLOW treats a barrier otherwise beside a "
                     "cell whose ICELLTYPE is above 1, and that is not reproduced. Set it to 1."
                 )
-    arrays = read(_needed(files, "npf"), _arrays, layout, "k", "k22", "k33")
+    arrays = read(_required(files, "npf"), _arrays, layout, "k", "k22", "k33")
     return inputs, arrays | (read(sto, _arrays, layout, "ss", "sy") if sto else {})
 
 
-def _arrays(_listed: Listed, package: Any, layout: Layout, *names: str) -> dict[str, Floats]:
+def _arrays(_listed: ListedPackage, package: Any, layout: Layout, *names: str) -> dict[str, Floats]:
+    """Return those of the named arrays that a package has, with a value for every node."""
     found = {name: array_of(getattr(package, name), len(layout.domain)) for name in names}
     return {name: array for name, array in found.items() if array is not None}
 
 
-def _needed(files: Survey, *kinds: str) -> Listed:
+def _required(files: SimulationFiles, *kinds: str) -> ListedPackage:
+    """Return a package that every model has."""
     found = files.only(*kinds)
-    assert found is not None  # the survey saw to it
+    assert found is not None  # `read_name_files` has checked this
     return found
 
 
-def _timing(files: Survey) -> Timing:
-    said = {row[0].lower(): row[1:2] for row in files.timing.rows("dimensions")}
-    count = int(number_of("".join(said.get("nper", ["1"]))) or 0)
+def _timing(files: SimulationFiles) -> Timing:
+    """Return the time steps from TDIS, and from STO which periods are steady."""
+    dimensions = {row[0].lower(): row[1:2] for row in files.timing.rows("dimensions")}
+    count = int(number_of("".join(dimensions.get("nper", ["1"]))) or 0)
     rows: list[list[Any]] = [
         [*map(number_of, row[:3])] for row in files.timing.rows("perioddata")[:count]
     ]
@@ -148,7 +168,8 @@ def _timing(files: Survey) -> Timing:
     return Timing(np.concatenate(lengths), np.concatenate(ends), periods, is_steady)
 
 
-def _layout(listed: Listed, grid: Any) -> Layout:
+def _layout(listed: ListedPackage, grid: Any) -> Layout:
+    """Return the grid of a DIS or DISV package."""
     layers = int(grid.nlay.get_data())
     if listed.kind == "dis":
         shape: tuple[int, ...] = layers, int(grid.nrow.get_data()), int(grid.ncol.get_data())
@@ -182,35 +203,42 @@ def _layout(listed: Listed, grid: Any) -> Layout:
     return layout
 
 
-def _require(listed: Listed, layout: Layout, is_sound: Bools, rule: str) -> None:
-    for cell in np.flatnonzero(~is_sound)[:1]:
+def _require(listed: ListedPackage, layout: Layout, is_valid: Bools, rule: str) -> None:
+    """Raise InputError at the first active cell that breaks a `rule`."""
+    for cell in np.flatnonzero(~is_valid)[:1]:
         raise InputError(
             f"{listed.file.path}: at {layout.describe(layout.nodes[cell])}, {rule}. Correct that, "
             "or set IDOMAIN to 0 there."
         )
 
 
-def _cells(
-    listed: Listed, package: Any, layout: Layout, name: str, default: float | None = None
+def _cell_array(
+    listed: ListedPackage, package: Any, layout: Layout, name: str, default: float | None = None
 ) -> Floats:
+    """Return a package's array in the active cells. It is required unless it has a `default`."""
     if (found := array_of(getattr(package, name), len(layout.domain), default)) is None:
         raise InputError(f"{listed.file.path} lacks the array {name.upper()}. Add it.")
     _require(listed, layout, np.isfinite(found[layout.nodes]), f"{name.upper()} must be a number")
     return found[layout.nodes]
 
 
-def _aquifer(listed: Listed, npf: Any, layout: Layout, start: Floats) -> Aquifer:
+def _aquifer(listed: ListedPackage, npf: Any, layout: Layout, start: Floats) -> Aquifer:
+    """Return the conductivities, cell types and options of the NPF package."""
     options = listed.file.options
-    k, kinds = _cells(listed, npf, layout, "k"), _cells(listed, npf, layout, "icelltype", 0)
+    k, kinds = (
+        _cell_array(listed, npf, layout, "k"),
+        _cell_array(listed, npf, layout, "icelltype", 0),
+    )
 
     def across(name: str) -> Floats:
-        found = _cells(listed, npf, layout, name, 1)
+        """Return K22 or K33 as a conductivity, also if it is absent or given as a ratio to K."""
+        found = _cell_array(listed, npf, layout, name, 1)
         is_ratio = f"{name}overk" in options or not getattr(npf, name).has_data()
         _require(listed, layout, (found > 0) & (k > 0), f"K and {name.upper()} must be above zero")
         return found * k if is_ratio else found
 
-    is_frozen = (kinds < 0) & ("thickstrt" in options)
-    thickness = np.where(is_frozen, np.minimum(start - layout.bottom, layout.thickness), 1.0)
+    is_thickstrt = (kinds < 0) & ("thickstrt" in options)
+    thickness = np.where(is_thickstrt, np.minimum(start - layout.bottom, layout.thickness), 1.0)
     _require(listed, layout, thickness > 0, "THICKSTRT needs a starting head above the bottom")
     averaging = "".join(options.get("alternative_cell_averaging", ["harmonic"])[:1]).lower()
     if averaging not in RESISTANCES:
@@ -219,9 +247,9 @@ def _aquifer(listed: Listed, npf: Any, layout: Layout, start: Floats) -> Aquifer
         k,
         across("k22"),
         across("k33"),
-        _cells(listed, npf, layout, "angle1", 0),
-        (kinds != 0) & ~is_frozen,
-        np.where(is_frozen, thickness, layout.thickness),
+        _cell_array(listed, npf, layout, "angle1", 0),
+        (kinds != 0) & ~is_thickstrt,
+        np.where(is_thickstrt, thickness, layout.thickness),
         "k33overk" in options or not npf.k33.has_data(),
         averaging,
         "perched" in options,
@@ -230,8 +258,9 @@ def _aquifer(listed: Listed, npf: Any, layout: Layout, start: Floats) -> Aquifer
     )
 
 
-def _storage(listed: Listed, sto: Any, layout: Layout) -> Storage:
-    ss, sy, kinds = (_cells(listed, sto, layout, name, 0) for name in ("ss", "sy", "iconvert"))
+def _storage(listed: ListedPackage, sto: Any, layout: Layout) -> Storage:
+    """Return the STO package, with any storage coefficient converted to specific storage."""
+    ss, sy, kinds = (_cell_array(listed, sto, layout, name, 0) for name in ("ss", "sy", "iconvert"))
     _require(listed, layout, (ss >= 0) & (sy >= 0), "SS and SY cannot be negative")
     ss = ss / layout.thickness if "storagecoefficient" in listed.file.options else ss
     return Storage(ss, sy, kinds != 0, "ss_confined_only" in listed.file.options)

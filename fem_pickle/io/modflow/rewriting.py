@@ -1,4 +1,4 @@
-"""A stress package's file, with its calibrated factors and offsets put into its numbers."""
+"""Rewrite the file of a stress package with its calibrated multipliers and offsets applied."""
 
 import re
 from itertools import count
@@ -12,17 +12,18 @@ from fem_pickle.io.modflow.blocks import (
     BlockFile,
     array_text,
     arrays_in,
-    located,
     number_of,
+    resolve_path,
     row_text,
 )
 from fem_pickle.io.modflow.packages import acting_auxiliaries, auxiliaries
-from fem_pickle.io.modflow.series import Series
+from fem_pickle.io.modflow.series import TimeSeries
 from fem_pickle.models.modflow.factors import Factors
 from fem_pickle.models.modflow.inputs import Entries, Inputs, Package
 from fem_pickle.models.modflow.stresses import SIZES
 
-# After the cell: the column that a factor acts on, and those that an offset does.
+# The column of a list entry that a multiplier acts on, and the columns that an offset acts on.
+# Both count from the first column after the cell.
 _SIZE = {"chd": 0, "wel": 0, "rch": 0, "evt": 1, "ghb": 1, "riv": 1, "drn": 1}
 _LEVELS = {"ghb": (0,), "riv": (0, 2), "drn": (0,)}
 _MULTIPLIER = "calibration"
@@ -30,27 +31,32 @@ _MULTIPLIER = "calibration"
 type _Change = tuple[Entries, Floats, Floats]  # a period's entries, their factors and offsets
 
 
-def rewrite(file: BlockFile, package: Package, factors: Factors, knobs: Floats) -> None:
-    """In place."""
+def rewrite(file: BlockFile, package: Package, factors: Factors, adjustments: Floats) -> None:
+    """Apply the calibration to a stress package's file, in place.
+
+    `adjustments` holds each multiplier less one, and each offset, as `factors` indexes them. A
+    PERIOD block is written wherever the values differ from those of the period before.
+    """
     changes: list[_Change | None] = []
     for period, entries in enumerate(package.periods):
         if entries is None:
             changes.append(None)
             continue
-        dials, none = factors.of_entries(package, entries, period), np.zeros(len(entries.cells))
-        found = [none if each is None else knobs[each] for each in (dials.factors, dials.offsets)]
+        indices, none = factors.of_entries(package, entries, period), np.zeros(len(entries.cells))
+        found = [none if i is None else adjustments[i] for i in (indices.factors, indices.offsets)]
         changes.append((entries, 1 + found[0], found[1]))
     series, shape = _ScaledSeries(file, factors), factors.inputs.layout.shape
     if package.kind == "sfr":
         assert changes[0] is not None
-        edits = _beds(file, changes[0], series, len(shape))
+        edits = _streambed_blocks(file, changes[0], series, len(shape))
         file.rewrite(edits, options=series.write())
         return
     if "readasarrays" in file.options:
-        bodies, options = _arrays(file, package, changes, shape[1:])
+        bodies, options = _array_blocks(file, package, changes, shape[1:])
     else:
         bodies = [
-            _rows(file, package, n, each, series, len(shape)) for n, each in enumerate(changes)
+            _list_block(file, package, n, each, series, len(shape))
+            for n, each in enumerate(changes)
         ]
         options = series.write()
     blocks = [
@@ -62,7 +68,11 @@ def rewrite(file: BlockFile, package: Package, factors: Factors, knobs: Floats) 
 
 
 def rewrite_barriers(file: BlockFile, inputs: Inputs, factors: Floats) -> None:
-    """In place, for a factor in each cell."""
+    """Multiply the hydraulic characteristics in an HFB file, in place.
+
+    `factors` has a value for each cell, and a barrier takes that of its first cell. A
+    characteristic that is not positive is left as it is.
+    """
     edits, column = dict[Block, str | None](), 2 * len(inputs.layout.shape)
     for period, block in file.periods.items():
         if period < len(inputs.barriers) and (barriers := inputs.barriers[period]):
@@ -71,7 +81,7 @@ def rewrite_barriers(file: BlockFile, inputs: Inputs, factors: Floats) -> None:
                 barriers.characteristics,
             )
             pairs = zip(
-                _listed(file, block, column, column + 1),
+                _block_rows(file, block, column, column + 1),
                 np.where(values > 0, own, 1) * values,
                 strict=True,
             )
@@ -82,14 +92,15 @@ def rewrite_barriers(file: BlockFile, inputs: Inputs, factors: Floats) -> None:
 
 
 class _ScaledSeries:
-    """A number that names a time series is changed by naming a changed copy of that series."""
+    """This adjusts an entry that names a time series, by making an adjusted copy of it."""
 
     def __init__(self, file: BlockFile, factors: Factors) -> None:
-        self._file, self._known = file, Series(file, factors.inputs.timing).known
+        self._file, self._known = file, TimeSeries(file, factors.inputs.timing).known
         self._copies: dict[str, dict[tuple[float, float], str]] = {}
         self._names = (name for n in count(1) if (name := f"calibrated{n}") not in self._known)
 
     def changed(self, word: str, factor: float, offset: float = 0.0) -> str:
+        """Return `word` * factor + offset: a number, or the name of an adjusted series."""
         if factor == 1 and offset == 0:
             return word
         if (value := number_of(word)) is not None:
@@ -100,7 +111,7 @@ class _ScaledSeries:
         return copies[factor, offset]
 
     def write(self) -> list[list[str]]:
-        """A file for each series. Gives the options that name them."""
+        """Write a file with the copies of each series. Return the OPTIONS rows that name them."""
         options, folder = [], self._file.folder
         for name, copies in self._copies.items():
             _, times, values, method = self._known[name]
@@ -118,7 +129,7 @@ class _ScaledSeries:
         return options
 
 
-def _rows(
+def _list_block(
     file: BlockFile,
     package: Package,
     period: int,
@@ -126,7 +137,7 @@ def _rows(
     series: _ScaledSeries,
     first: int,
 ) -> str:
-    """`first` is the number of words that name a cell."""
+    """Return the adjusted PERIOD block of a list-based package. A cell takes `first` words."""
     if change is None:
         return ""
     entries, factors, offsets = change
@@ -135,7 +146,7 @@ def _rows(
         acting_auxiliaries(file),
     )
     width = first + len(entries.columns.keys() - acting.keys()) + len(auxiliaries(file))
-    rows, size = _listed(file, block, first, width), first + _SIZE[package.kind]
+    rows, size = _block_rows(file, block, first, width), first + _SIZE[package.kind]
     for row, factor, offset in zip(rows, factors.tolist(), offsets.tolist(), strict=True):
         if package.kind == "chd" and "multiplier" in acting:
             # The offset is on the product, so the multiplier moves into the head.
@@ -148,22 +159,29 @@ def _rows(
     return "".join(map(row_text, rows))
 
 
-def _listed(file: BlockFile, block: Block, first: int, width: int) -> list[list[str]]:
+def _block_rows(file: BlockFile, block: Block, first: int, width: int) -> list[list[str]]:
+    """Return the rows of a block as words, also from a binary OPEN/CLOSE file.
+
+    A row has `width` words, of which `first` give the cell.
+    """
     rows = file.rows_in(block)
     if rows[0][0].lower() != "open/close":
         return rows
     record = np.dtype([("cell", "<i4", first), ("values", "<f8", width - first)])
-    found = np.fromfile(located(file.folder, rows[0][1]), record)
+    found = np.fromfile(resolve_path(file.folder, rows[0][1]), record)
     return [
         [*map(str, cell), *(f"{v:.17g}" for v in values)]
         for cell, values in zip(found["cell"], found["values"], strict=True)
     ]
 
 
-def _arrays(
+def _array_blocks(
     file: BlockFile, package: Package, changes: list[_Change | None], plan: tuple[int, ...]
 ) -> tuple[list[str], list[list[str]]]:
-    """A rate that is a time-array series takes its factors as an auxiliary multiplier."""
+    """Return each period's adjusted block of a READASARRAYS package, and new OPTIONS rows.
+
+    If the rate is a time-array series, its multipliers go into an auxiliary array (AUXMULTNAME).
+    """
     name, extra, options = SIZES[package.kind], auxiliaries(file), []
     multiplier = acting_auxiliaries(file).get("multiplier")
     if multiplier is None and any(c and c[0].columns[name].series is not None for c in changes):
@@ -189,10 +207,10 @@ def _arrays(
     return bodies, options
 
 
-def _beds(
+def _streambed_blocks(
     file: BlockFile, change: _Change, series: _ScaledSeries, first: int
 ) -> dict[Block, str | None]:
-    """The conductivity of each reach's bed, wherever the file sets it."""
+    """Return the blocks of an SFR file that set streambed conductivity, with it adjusted."""
     factors, edits = np.where(change[0].cells >= 0, change[1], 1.0), dict[Block, str | None]()
     for block in file.blocks:
         is_period = block.name == "period"

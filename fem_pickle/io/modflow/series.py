@@ -1,4 +1,4 @@
-"""A package's time series, as their values in each time step."""
+"""Evaluate the time series (TS6) and time-array series (TAS6) of a package in each time step."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,8 +11,12 @@ from fem_pickle.io.modflow.blocks import BlockFile, number_of
 from fem_pickle.models.modflow.inputs import Column, Timing
 
 
-class Series:
-    """Collects those that a package's entries name."""
+class TimeSeries:
+    """This collects the time series that a package uses, with their values in each time step.
+
+    Attributes:
+        known: The file, times, values and interpolation method of each series, by name.
+    """
 
     def __init__(self, package: BlockFile, timing: Timing) -> None:
         self._package, self._timing = package, timing
@@ -25,11 +29,11 @@ class Series:
 
     @property
     def table(self) -> Floats:
-        """Of shape (series, steps). NaN where a series does not cover a step."""
+        """Return the series in use, of shape (series, steps), with NaN where one has no value."""
         return np.array(self._rows).reshape(-1, len(self._timing.ends))
 
     def column(self, given: Sequence[Any]) -> Column:
-        """From numbers and names of series."""
+        """Return the `Column` of entries that are each a number or the name of a series."""
         if isinstance(given, np.ndarray) and given.dtype.kind in "fi":
             return Column(given.astype(float))
         values, series = np.ones(len(given)), np.full(len(given), -1)
@@ -42,12 +46,15 @@ class Series:
         return Column(values, series if (series >= 0).any() else None)
 
     def of_arrays(self, times: Floats, arrays: Floats, method: str) -> Column:
-        """A time-array series, with an array in each row."""
+        """Return the `Column` of a time-array series. `arrays` has shape (times, cells)."""
         first = len(self._rows)
-        self._rows += list(arrays.T @ in_steps(times, np.eye(len(times)), method, self._timing).T)
+        self._rows += list(
+            arrays.T @ values_in_steps(times, np.eye(len(times)), method, self._timing).T
+        )
         return Column(np.ones(arrays.shape[1]), np.arange(first, len(self._rows)))
 
     def _row(self, name: str) -> int:
+        """Return the row of a named series in `table`, and add it on first use."""
         if name not in self.known:
             raise InputError(
                 f"{self._package.path}: '{name}' is neither a number nor one of the package's time "
@@ -56,22 +63,23 @@ class Series:
         if name not in self._used:
             _, times, values, method = self.known[name]
             self._used[name] = len(self._rows)
-            self._rows.append(in_steps(times, values[:, None], method, self._timing)[:, 0])
+            self._rows.append(values_in_steps(times, values[:, None], method, self._timing)[:, 0])
         return self._used[name]
 
     def _read(self, file: BlockFile) -> None:
-        said = {row[0].lower().rstrip("s"): row[1:] for row in file.rows("attributes")}
-        names = [name.lower() for name in said.get("name", [])]
+        """Read a time-series file into `known`."""
+        attributes = {row[0].lower().rstrip("s"): row[1:] for row in file.rows("attributes")}
+        names = [name.lower() for name in attributes.get("name", [])]
         try:
-            methods = np.broadcast_to([each.lower() for each in said["method"]], len(names))
-            factors = np.array([number_of(each) for each in said.get("sfac", ["1"])], float)
+            methods = np.broadcast_to([each.lower() for each in attributes["method"]], len(names))
+            factors = np.array([number_of(each) for each in attributes.get("sfac", ["1"])], float)
             rows = [[*map(number_of, row[: len(names) + 1])] for row in file.rows("timeseries")]
             table = np.array(rows, float).reshape(len(rows), len(names) + 1)
             values = table[:, 1:] * factors
-            is_sound = np.isfinite(values).all() and (np.diff(table[:, 0]) > 0).all() and len(rows)
+            is_valid = np.isfinite(values).all() and (np.diff(table[:, 0]) > 0).all() and len(rows)
         except (KeyError, ValueError):
-            is_sound = False
-        if not is_sound or not set(methods) <= {"stepwise", "linear", "linearend"}:
+            is_valid = False
+        if not is_valid or not set(methods) <= {"stepwise", "linear", "linearend"}:
             raise InputError(
                 f"{file.path} is not a whole time series. It needs NAMES, METHODS, and rows of a "
                 "rising time with a number for each name."
@@ -81,16 +89,20 @@ class Series:
             self.known[name] = file, table[is_given, 0], values[is_given, n], str(methods[n])
 
 
-def in_steps(times: Floats, values: Floats, method: str, timing: Timing) -> Floats:
-    """The mean of each column over each step, or for "linearend" its value at the step's end."""
+def values_in_steps(times: Floats, values: Floats, method: str, timing: Timing) -> Floats:
+    """Interpolate `values`, of shape (times, series), to shape (steps, series) as MODFLOW does.
+
+    "stepwise" and "linear" give the mean over each step, and "linearend" the value at its end. A
+    step that the series does not cover gets NaN.
+    """
     slopes = np.diff(values, axis=0) / np.diff(times)[:, None] * (method != "stepwise")
     slopes, gaps = np.vstack([slopes, 0 * values[:1]]), np.diff(times)[:, None]
     areas = np.cumsum(np.vstack([0 * values[:1], gaps * (values[:-1] + slopes[:-1] * gaps / 2)]), 0)
 
-    def at(moments: Floats) -> tuple[Floats, Floats]:
-        """The values, and their integrals."""
-        n = np.maximum(np.searchsorted(times, moments, side="right") - 1, 0)
-        since = (moments - times[n])[:, None]
+    def at(query: Floats) -> tuple[Floats, Floats]:
+        """Return the values at these times, and their integrals from the first time."""
+        n = np.maximum(np.searchsorted(times, query, side="right") - 1, 0)
+        since = (query - times[n])[:, None]
         return values[n] + slopes[n] * since, areas[n] + since * (values[n] + slopes[n] * since / 2)
 
     ends, lengths = timing.ends, timing.lengths[:, None]

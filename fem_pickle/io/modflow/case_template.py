@@ -1,4 +1,4 @@
-"""The case that `fem-pickle init DIR --modflow mfsim.nam` writes."""
+"""Write the case that `fem-pickle init DIR --modflow mfsim.nam` makes for a user's model."""
 
 import json
 import os
@@ -51,8 +51,11 @@ u = {{ file = "heads.csv" }}
 """
 
 
-def write_starter(directory: Path, path: Path) -> str:
-    """On one rank. Refuses to overwrite, and says what to do next."""
+def write_case_template(directory: Path, path: Path) -> str:
+    """Write case.toml and an empty heads.csv for the simulation at `path`, on one rank.
+
+    Returns a message on what to do next. Refuses to overwrite a case.
+    """
     case, heads = directory / "case.toml", directory / "heads.csv"
     if os.path.lexists(case):
         raise InputError(f"{case} exists already. Choose another folder.")
@@ -64,7 +67,7 @@ def write_starter(directory: Path, path: Path) -> str:
     name_file = os.path.relpath(simulation.folder.resolve() / "mfsim.nam", directory.resolve())
     text = _CASE.format(
         simulation=json.dumps(name_file, ensure_ascii=False),
-        uncertain="\n".join(_offers(inputs)),
+        uncertain="\n".join(_uncertain_lines(inputs)),
         length=np.linalg.norm(np.ptp(layout.vertices, axis=0)) / 6,
         indices=", ".join(names).capitalize(),
         end=inputs.timing.ends[-1],
@@ -84,8 +87,8 @@ def write_starter(directory: Path, path: Path) -> str:
     )
 
 
-def _offers(inputs: Inputs) -> list[str]:
-    """A line for each array and package that could be uncertain."""
+def _uncertain_lines(inputs: Inputs) -> list[str]:
+    """Return a commented-out line for each array and package that could be uncertain."""
     kinds = {name: name for name in ARRAYS} | {p.name: p.kind for p in inputs.packages}
     lines = []
     for name, kind in kinds.items():

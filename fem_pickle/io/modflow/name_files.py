@@ -1,4 +1,7 @@
-"""The files of a simulation, and all in them that would change the flow and is not reproduced."""
+"""Read a simulation's name files, and refuse every feature that is not reproduced here.
+
+FloPy would skip such a feature silently, and the flow would then differ from MODFLOW's.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -11,8 +14,8 @@ from fem_pickle.io.modflow.blocks import BlockFile
 NAME_FILE = "mfsim.nam"
 STRESSES = ("chd", "wel", "rch", "evt", "ghb", "riv", "drn", "sfr")
 
-# Options that concern output, labels or the path to the solution alone.
-_HARMLESS = """
+# These options affect only output, labels or the solver's iterations, and are ignored.
+_IGNORED = """
     print_input print_flows save_flows list export_array_ascii export_array_netcdf obs6 boundnames
     auxiliary aux netcdf_mesh2d netcdf_structured nogrb grb6 crs ncf6 save_specific_discharge
     save_saturation auto_flow_reduce_csv print_stage stage budget budgetcsv package_convergence
@@ -44,29 +47,35 @@ _ONLY_OUTPUT = ("oc", "obs")
 
 
 @dataclass(frozen=True)
-class Listed:
-    """A package as the model's name file lists it."""
+class ListedPackage:
+    """This is a package as the model's name file lists it."""
 
     kind: str
-    name: str  # by kind and count
-    own_name: str
+    name: str  # the kind and its index from 0, such as "wel_0"
+    own_name: str  # the name in the name file, or MODFLOW's default such as "wel-1"
     file_name: str
     file: BlockFile
 
 
 @dataclass(frozen=True)
-class Survey:
+class SimulationFiles:
+    """These are a simulation's TDIS file, its model's name file and its packages."""
+
     folder: Path
     timing: BlockFile
     model: BlockFile
-    packages: list[Listed]
+    packages: list[ListedPackage]
 
-    def only(self, *kinds: str) -> Listed | None:
+    def only(self, *kinds: str) -> ListedPackage | None:
+        """Return the first package of any of these kinds, or None."""
         return next((each for each in self.packages if each.kind in kinds), None)
 
 
-def survey(path: Path) -> Survey:
-    """Refuses what cannot be reproduced, all in one message."""
+def read_name_files(path: Path) -> SimulationFiles:
+    """Return the files of the simulation whose mfsim.nam, or whose folder, is `path`.
+
+    Raises one InputError that lists every model, package and option that is not reproduced.
+    """
     path = path / NAME_FILE if path.is_dir() else path
     if path.name != NAME_FILE:
         raise InputError(f"{path}: give the path of the simulation's {NAME_FILE}.")
@@ -80,10 +89,10 @@ def survey(path: Path) -> Survey:
     if not models or not timings:
         raise InputError(f"{path} lists no model or no TDIS file. Give a MODFLOW 6 simulation.")
     timing, found = BlockFile(folder, timings[0][1]), []
-    refused += _foreign(timing, "tdis")
+    refused += _unsupported(timing, "tdis")
     for row in flows:
         model, packages, counts = BlockFile(folder, row[1]), [], Counter[str]()
-        refused += _foreign(model, "nam")
+        refused += _unsupported(model, "nam")
         for kind, file_name, *name in _entries(model, "packages"):
             kind = {"rcha": "rch", "evta": "evt"}.get(kind, kind)
             if kind not in (*_REPRODUCED, *_ONLY_OUTPUT):
@@ -91,11 +100,11 @@ def survey(path: Path) -> Survey:
                 continue
             own = name[0].lower() if name else f"{kind}-{counts[kind] + 1}"
             file = BlockFile(folder, file_name)
-            packages.append(Listed(kind, f"{kind}_{counts[kind]}", own, file_name, file))
-            refused += [] if kind in _ONLY_OUTPUT else _foreign(file, kind)
+            packages.append(ListedPackage(kind, f"{kind}_{counts[kind]}", own, file_name, file))
+            refused += [] if kind in _ONLY_OUTPUT else _unsupported(file, kind)
             counts[kind] += 1
         refused += [f"a second {k.upper()}" for k in ("npf", "sto", "hfb") if counts[k] > 1]
-        found.append(Survey(folder, timing, model, packages))
+        found.append(SimulationFiles(folder, timing, model, packages))
     if refused:
         raise refusal(path, refused)
     for kinds in (("dis", "disv"), ("npf",), ("ic",)):
@@ -105,6 +114,7 @@ def survey(path: Path) -> Survey:
 
 
 def refusal(path: Path, refused: list[str]) -> InputError:
+    """Return the error that lists features that are not reproduced."""
     return InputError(
         f"{path}: fem-pickle cannot reproduce {'; '.join(dict.fromkeys(refused))}. Leaving any of "
         "that out would change the flow, so nothing was run. Calibrate a copy of the model in "
@@ -113,15 +123,16 @@ def refusal(path: Path, refused: list[str]) -> InputError:
 
 
 def _entries(file: BlockFile, block: str) -> list[list[str]]:
-    """The rows of a name file, each led by a kind such as "npf"."""
+    """Return the rows of a name file's block, each led by a kind such as "npf" for NPF6."""
     rows = file.rows(block)
     for row in (row for row in rows if len(row) < 2):
         raise InputError(f"{file.path}: {row[0]} lacks the name of its file. Add it.")
     return [[row[0].lower().replace("6", ""), *row[1:]] for row in rows]
 
 
-def _foreign(file: BlockFile, kind: str) -> Iterator[str]:
-    known, where = f"{_HARMLESS} {_REPRODUCED[kind]}".split(), f"({file.path.name})"
+def _unsupported(file: BlockFile, kind: str) -> Iterator[str]:
+    """Yield a description of each option, block or setting of a file that is not reproduced."""
+    known, where = f"{_IGNORED} {_REPRODUCED[kind]}".split(), f"({file.path.name})"
     for option in file.options:
         if option not in known:
             yield f"{kind.upper()}'s option {option.upper()} {where}"

@@ -1,4 +1,7 @@
-"""The command line: a thin layer over the Python API."""
+"""The command line is a thin layer over the Python API.
+
+arguments.py declares the commands, commands.py runs them, and text.py formats their output.
+"""
 
 from fem_pickle.cli.arguments import main
 

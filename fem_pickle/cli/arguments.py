@@ -1,4 +1,7 @@
-"""The commands and their arguments. The solvers load only once these have been parsed."""
+"""Declare the commands and their arguments. The solvers load only once these have been parsed.
+
+The docstrings of the commands are the text of --help.
+"""
 
 import gc
 import os
@@ -184,12 +187,13 @@ def load_commands() -> ModuleType:
 
 
 def _call(command: str, **arguments: Any) -> None:
+    """Run the function of this name in commands.py, and exit with its status."""
     commands = load_commands()
     raise typer.Exit(commands.call(getattr(commands, command), arguments))
 
 
 def main() -> None:
-    """The entry point."""
+    """Run the `fem-pickle` program. Arguments after -- are passed to PETSc as its options."""
     words = sys.argv[1:]
     cut = words.index("--") if "--" in words else len(words)
     options = os.environ.get("PETSC_OPTIONS", ""), shlex.join(words[cut + 1 :])

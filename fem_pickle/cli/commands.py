@@ -1,4 +1,4 @@
-"""What each command does. Every one is collective and gives the exit status."""
+"""These functions carry out the commands. Each is collective, and returns the exit status."""
 
 import re
 import sys
@@ -44,7 +44,7 @@ type Words = Sequence[str] | None
 
 
 def call(command: Callable[..., int], arguments: dict[str, Any]) -> int:
-    """Run a command, and turn what the user can mend into a message."""
+    """Run a command. Print bad input or a lack of memory as a message, and return BAD_INPUT."""
     try:
         require_one_world()
         with ending_all_ranks(COMM), using_cores(COMM):
@@ -56,6 +56,7 @@ def call(command: Callable[..., int], arguments: dict[str, Any]) -> int:
 
 
 def init(directory: Path, modflow: Path | None = None, pumping_test: bool = False) -> int:
+    """Write an example case, or a case for the user's MODFLOW simulation."""
     from fem_pickle.io.case.example import write_example
     from fem_pickle.io.case.example_pumping import write_pumping_test
     from fem_pickle.io.modflow.case_template import write_case_template
@@ -72,6 +73,7 @@ def init(directory: Path, modflow: Path | None = None, pumping_test: bool = Fals
 
 
 def check(case: Path, method: str | None, overrides: Words) -> int:
+    """Read and set up a case without running it, and print what was understood."""
     loaded = case_of(inputs := _read(case, overrides, method))
     with set_up(loaded) as (problem, context, plan):
         _say(
@@ -97,6 +99,7 @@ def run(
     prepared: Path | None,
     progress: bool,
 ) -> int:
+    """Invert a case, save the results in `out`, and print a summary."""
     with showing_progress(progress) as update:
         inputs = _read(case, overrides, method)
         _check_results_folder(inputs, out, not no_report, forward=False)
@@ -114,6 +117,7 @@ def run(
 def forward(
     case: Path, field: Path | None, out: Path, column: str | None, overrides: Words, no_report: bool
 ) -> int:
+    """Solve a case for a given log_k, save the results, and print the water budget."""
     inputs = read_case(case, parse_overrides(overrides or ()), COMM, forward=True)
     problem, log_k = inputs.problem, _field_for(inputs, field, column, out)
     _check_results_folder(inputs, out, not no_report, forward=True)
@@ -132,6 +136,7 @@ def forward(
 
 
 def compare(case: Path, out: Path, methods: str | None, overrides: Words, progress: bool) -> int:
+    """Invert a case by several methods, and write compare.csv and compare.png."""
     names = [name for name in METHODS if name not in ("pinn", "uniform")]
     if methods is not None:
         names = list(dict.fromkeys(name.strip() for name in methods.split(",")))
@@ -150,8 +155,10 @@ def compare(case: Path, out: Path, methods: str | None, overrides: Words, progre
     rows, warnings = [], list[str]()
     with showing_progress(progress) as update:
         for name in names:
-            told = update and (lambda stage, *done, name=name: update(f"{name}: {stage}", *done))
-            outcome = cases[name].run(progress=told)._outcome
+            report_stage = update and (
+                lambda stage, *done, name=name: update(f"{name}: {stage}", *done)
+            )
+            outcome = cases[name].run(progress=report_stage)._outcome
             rows += rows_of(outcome)
             warnings += outcome.summary["warnings"]
 
@@ -181,6 +188,7 @@ def suggest(
     overrides: Words,
     progress: bool,
 ) -> int:
+    """Find where new measurements would reduce the variance most, and write a table and a map."""
     # Every method's suggestions rest on the posterior at this estimate.
     inputs = _read(case, overrides, "ckle-map")
     problem, points, names = inputs.problem, None, None
@@ -223,6 +231,7 @@ def suggest(
 
 
 def prepare(case: Path, out: Path, overrides: Words, progress: bool) -> int:
+    """Compute PICKLE's prior and ensemble, and save them for `run --prepared`."""
     started = time.perf_counter()
     with showing_progress(progress) as update:
         warnings = case_of(_read(case, overrides, "pickle")).prepare(out, update)
@@ -232,12 +241,17 @@ def prepare(case: Path, out: Path, overrides: Words, progress: bool) -> int:
 
 
 def _read(case: Path, overrides: Words, method: str | None) -> CaseInputs:
+    """Read a case, with the --set and --method arguments applied."""
     return read_case(
         case, parse_overrides(overrides or ()) | ({"method": method} if method else {}), COMM
     )
 
 
 def _field_for(inputs: CaseInputs, field: Path | None, column: str | None, out: Path) -> Floats:
+    """Return the log_k of a forward solve.
+
+    --field gives a table of cells or one number. The default is MODFLOW's K, or else prior.mean.
+    """
     if field is None and isinstance(inputs.problem, Modflow):
         return inputs.problem.log_k
     if field is None:
@@ -254,11 +268,12 @@ def _field_for(inputs: CaseInputs, field: Path | None, column: str | None, out: 
 
 
 def _estimate_only(inputs: CaseInputs, method: str) -> Case:
-    """compare and suggest write no folds and no realisations."""
+    """Return the case with this method, and without cross-validation or realisations."""
     return replace(case_of(inputs), method=inputs.keys.settings_of(method), folds=0, realisations=0)
 
 
 def _check_results_folder(inputs: CaseInputs, out: Path, report: bool, forward: bool) -> None:
+    """Refuse, before the run, a folder to which the results could not be written."""
     on_root(COMM, lambda: check_apart(inputs.problem, out))
     on_root(
         COMM,
@@ -271,6 +286,7 @@ def _check_results_folder(inputs: CaseInputs, out: Path, report: bool, forward: 
 
 
 def _say(message: str, stream: Any = None) -> None:
+    """Print a message on the root rank only."""
     if COMM.rank == 0:
         print(message, file=stream, flush=True)
 

@@ -1,4 +1,4 @@
-"""Progress on standard error: a live bar on a terminal, plain lines on request, or nothing."""
+"""Show progress on standard error: a live bar on a terminal, or plain lines on request."""
 
 import sys
 import time
@@ -14,7 +14,10 @@ _SECONDS_BETWEEN_LINES = 5.0
 
 @contextmanager
 def showing_progress(forced: bool) -> Iterator[Progress | None]:
-    """The callback for this rank."""
+    """Yield the progress callback, or None if this rank is to show nothing.
+
+    `forced` shows progress even if standard error is not a terminal.
+    """
     if MPI.COMM_WORLD.rank > 0 or not (forced or sys.stderr.isatty()):
         yield None
     elif sys.stderr.isatty():
@@ -26,6 +29,7 @@ def showing_progress(forced: bool) -> Iterator[Progress | None]:
 
 @contextmanager
 def _bar() -> Iterator[Progress]:
+    """Yield a callback that updates a live progress bar."""
     from rich import progress
     from rich.console import Console
 
@@ -54,6 +58,7 @@ def _bar() -> Iterator[Progress]:
 
 
 def _lines() -> Progress:
+    """Return a callback that prints a line at each new stage, and every few seconds within one."""
     started = time.monotonic()
     last_stage, last_time = "", started
 

@@ -1,4 +1,4 @@
-"""What the commands print."""
+"""Format the text that the commands print."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -25,7 +25,7 @@ _OWN_FIELD = "the model's own log_k"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    """Aligned columns, without those that are empty."""
+    """Format rows as aligned columns. Columns without any value are left out."""
     lines = [list(header), *([_cell(value) for value in row] for row in rows)]
     columns = [column for column in zip(*lines, strict=True) if any(column[1:])]
     aligned = [
@@ -42,9 +42,9 @@ def describe_case(
     mesh: dict[str, Any],
     predictions: Sequence[Prediction] = (),
 ) -> str:
-    """Collective."""
+    """Return the text of `check`: the model, observations, prior and memory. Collective."""
     comm = problem.comm
-    lines = _model(problem, mesh) if isinstance(problem, Modflow) else _mesh(problem, mesh)
+    lines = _modflow_model(problem, mesh) if isinstance(problem, Modflow) else _mesh(problem, mesh)
     is_flow = data.readings.places < 0
     heads, flows = data.readings.where(~is_flow), data.readings.where(is_flow)
     lines += ["Samples:", _samples("log_k (natural log)", data.log_k)]
@@ -75,6 +75,7 @@ def describe_case(
 
 
 def _mesh(problem: Diffusion, mesh: dict[str, Any]) -> list[str]:
+    """Return the lines that describe a mesh, its boundaries, its sources and its parameters."""
     grid = problem.grid
     named = sum(len(term.places) for term in problem.terms if term.kind in ON_FACES)
     lines = [
@@ -102,6 +103,7 @@ def _mesh(problem: Diffusion, mesh: dict[str, Any]) -> list[str]:
 
 
 def _aquifer(problem: Groundwater) -> list[str]:
+    """Return the lines that describe the aquifer and any initial state and output times."""
     ground, kept = problem.ground, problem.outputs
     parts = ["confined" if ground.bottom is None else f"water table over {_range(ground.bottom)}"]
     parts += [
@@ -115,7 +117,8 @@ def _aquifer(problem: Groundwater) -> list[str]:
     return [f"Aquifer: {', '.join(parts)}", f"Time: from {start}{outputs}"]
 
 
-def _model(problem: Modflow, mesh: dict[str, Any]) -> list[str]:
+def _modflow_model(problem: Modflow, mesh: dict[str, Any]) -> list[str]:
+    """Return the lines that describe a MODFLOW model, and how its heads compare with MODFLOW's."""
     inputs, agreement = problem.simulation.inputs, problem.agreement
     timing, shape = inputs.timing, " × ".join(map(str, mesh["shape"]))
     lines = [
@@ -130,16 +133,17 @@ def _model(problem: Modflow, mesh: dict[str, Any]) -> list[str]:
     for each in inputs.packages:
         most = max((len(entries.cells) for entries in each.periods if entries), default=0)
         lines.append(f"  {each.name} ('{each.own_name}'): up to {most:,} entries")
-    for key, doubt in problem.doubts.values():
-        said = ", ".join(
-            f"{name} = {value}" for name, value in doubt.model_dump(mode="json").items() if value
+    for key, prior in problem.doubts.values():
+        stated = ", ".join(
+            f"{name} = {value}" for name, value in prior.model_dump(mode="json").items() if value
         )
-        lines.append(f"Uncertain: {key}, {said}")
+        lines.append(f"Uncertain: {key}, {stated}")
     absent = "none was found. Run MODFLOW with SAVE HEAD once, to have the two compared."
     return [*lines, f"MODFLOW's own heads: {agreement.sentence if agreement else absent}"]
 
 
 def describe_estimate(summary: dict[str, Any], out: Path, has_report: bool) -> str:
+    """Return the text of `run`: the fit, the intervals, the verdict and the files."""
     state = "done" if summary["converged"] else "NOT CONVERGED"
     lines = [f"{summary['method']}: {state} in {summary['seconds']['total']:.2f} s"]
     if prior := summary["settings"]["prior"]:
@@ -188,6 +192,7 @@ def describe_estimate(summary: dict[str, Any], out: Path, has_report: bool) -> s
 
 
 def describe_forward(summary: dict[str, Any], out: Path) -> str:
+    """Return the text of `forward`: the water budget of each state."""
     lines = []
     for name, budget in [("", summary["budget"]), *summary["experiment_budgets"].items()]:
         rows = [[kind, budget["in"][kind], budget["out"][kind]] for kind in budget["in"]]
@@ -198,6 +203,7 @@ def describe_forward(summary: dict[str, Any], out: Path) -> str:
 
 
 def describe_suggestions(found: Suggestions, problem: Problem) -> str:
+    """Return the text of `suggest`: a table of the locations, the best first."""
     axes = problem.place_columns(found.points, found.cells)
     points = np.column_stack(list(axes.values()))
     rows = [
@@ -212,7 +218,7 @@ def describe_suggestions(found: Suggestions, problem: Problem) -> str:
 
 
 def _head_file(summary: dict[str, Any]) -> list[str]:
-    """A disagreement is among the warnings."""
+    """Return a line if the heads agree with MODFLOW's. A disagreement is a warning instead."""
     found = summary["mesh"].get("head_file")
     return [f"MODFLOW's own heads: {found['sentence']}"] if found and found["agrees"] else []
 
@@ -222,8 +228,9 @@ def _cell(value: Any) -> str:
 
 
 def _term(term: Term) -> str:
+    """Return the line that describes one boundary condition or source."""
     places = f"{len(term.places):,} {'face' if term.kind in ON_FACES else 'cell'}(s)"
-    amount = (
+    stress = (
         f"total inflow {term.values.sum():.6g}"
         if term.kind in INFLOWS
         else f"level {_range(term.values)}"
@@ -234,18 +241,20 @@ def _term(term: Term) -> str:
         size = term.values.sum()
         values = changes.values * (size if term.kind in INFLOWS else term.values.mean())
         word = "total inflow" if term.kind in INFLOWS else "level"
-        amount = f"{word} {_range(values)}, changing at {len(changes.times):,} time(s) in "
-        amount += _range(changes.times)
-    return f"  {term.kind}{name}: {places}, {amount}{radius}"
+        stress = f"{word} {_range(values)}, changing at {len(changes.times):,} time(s) in "
+        stress += _range(changes.times)
+    return f"  {term.kind}{name}: {places}, {stress}{radius}"
 
 
 def _number(number: Number) -> str:
+    """Return the line that describes the prior of one scalar parameter."""
     centre = {"value": f"{number.centre:.6g}", "offset": "one offset", "factor": "one factor"}
     width = f"std {number.std:.6g}" if number.std else f"within a factor of {number.factor:.3g}"
     return f"  {number.name}: {centre[number.meaning]}, {width}"
 
 
 def _prediction(prediction: Prediction) -> str:
+    """Return the line that describes one prediction and its scenario."""
     what = flow_name(prediction.flow, prediction.gauge, prediction.reaches)
     if prediction.u is not None:
         what = f"u at {describe_point(np.ravel(prediction.u))}"
@@ -258,6 +267,7 @@ def _prediction(prediction: Prediction) -> str:
 
 
 def _samples(name: str, samples: Readings) -> str:
+    """Return the line that gives the count, range and errors of some observations."""
     if len(samples) == 0:
         return f"  {name}: none"
     errors = f"std {_range(samples.std)}" if samples.std.any() else "exact"
@@ -274,5 +284,6 @@ def _samples(name: str, samples: Readings) -> str:
 
 
 def _range(values: Any, digits: int = 6) -> str:
+    """Format the range of some values as "low to high", or as one number if all are equal."""
     lower, upper = f"{values.min():.{digits}g}", f"{values.max():.{digits}g}"
     return lower if lower == upper else f"{lower} to {upper}"

@@ -1,4 +1,4 @@
-"""Panels that are not maps: the fit at the wells, the spectra, the convergence, the budget."""
+"""Draw the panels that are not maps: the fit at the wells, spectra, convergence and budget."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,15 +9,15 @@ from matplotlib.axes import Axes
 from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.posterior.validation import WellFit, rms
 from fem_pickle.report import panels
-from fem_pickle.report.lettering import round_ticks, span
+from fem_pickle.report.labels import axis_limits, round_ticks
 from fem_pickle.report.marks import FLAGGED, Marks, draw_marks, short_names
 from fem_pickle.report.panels import BLUE, GREY, ORANGE, Panel
 
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def draw_fit(quantity: str, well: WellFit, unrefined: WellFit | None) -> Panel:
-    """Observed against simulated."""
+    """Plot simulated against observed values, also for any estimate before refinement."""
     series = {"estimate": well.simulated}
     if unrefined is not None:
         series = {"refined": well.simulated, "PICKLE alone": unrefined.simulated}
@@ -25,26 +25,27 @@ def draw_fit(quantity: str, well: WellFit, unrefined: WellFit | None) -> Panel:
 
 
 def draw_held_out(quantity: str, well: WellFit) -> Panel:
-    """Observed against what was predicted without the sample, beside kriging's prediction."""
+    """Plot held-out predictions against observed values, beside those of kriging."""
     given = {"estimate": well.held_out, "kriging": well.held_out_kriging}
     series = {name: values for name, values in given.items() if values is not None}
     return _against_observed(f"{quantity}: held-out predictions", "predicted", well, series)
 
 
 def draw_spectrum(quantity: str, shares: Sequence[float]) -> Panel:
-    """Each term's share of an expansion's variance."""
-    axes = _falling(np.array(shares), "term", "share of the variance")
+    """Plot each term's share of the variance of a Karhunen-Loève expansion."""
+    axes = _plot_sequence(np.array(shares), "term", "share of the variance")
     kept = f"{len(shares)} terms keep {min(sum(shares), 1):.2%} of the variance"
     return panels.finish(axes, f"Spectrum of {quantity}", kept)
 
 
 def draw_history(stage: str, objective: Sequence[float]) -> Panel:
-    axes = _falling(np.array(objective), "step", "objective")
+    """Plot the objective after each step of one stage of the optimisation."""
+    axes = _plot_sequence(np.array(objective), "step", "objective")
     return panels.finish(axes, f"Convergence: {stage}", f"ends at {objective[-1]:.4g}")
 
 
 def draw_budget(title: str, budget: Mapping[str, Any], unit: str = "") -> Panel:
-    """Inflow and outflow by kind of condition."""
+    """Draw bars of the inflow and the outflow of each kind of condition."""
     kinds = list(budget["in"])
     largest = max(0.0, *budget["in"].values(), *budget["out"].values())
     axes = panels.new_chart((0, 1.05 * largest or 1), (-0.6, len(kinds) - 0.4))
@@ -58,9 +59,10 @@ def draw_budget(title: str, budget: Mapping[str, Any], unit: str = "") -> Panel:
     return panels.finish(axes, title, f"imbalance {budget['imbalance']:.1e} of the inflow")
 
 
-def _against_observed(title: str, verb: str, well: WellFit, series: dict[str, Floats]) -> Panel:
+def _against_observed(title: str, y_label: str, well: WellFit, series: dict[str, Floats]) -> Panel:
+    """Scatter up to two `series` against the observed values, with the 1:1 line."""
     observed = well.samples.values
-    limits = span(observed, *series.values(), margin=0.05)
+    limits = axis_limits(observed, *series.values(), margin=0.05)
     axes = panels.new_chart(limits, limits)
     axes.plot(limits, limits, color=GREY, lw=0.7)
     looks: list[dict[str, Any]] = [
@@ -69,7 +71,7 @@ def _against_observed(title: str, verb: str, well: WellFit, series: dict[str, Fl
     ]
     for (name, values), look in zip(series.items(), looks, strict=False):
         axes.plot(observed, values, ls="", label=name, **look)
-    axes.set(xlabel="observed", ylabel=verb)
+    axes.set(xlabel="observed", ylabel=y_label)
     places = np.column_stack([observed, next(iter(series.values()))])[well.flagged]
     flagged = Marks("flagged", places, FLAGGED, names=short_names(well.samples.names[well.flagged]))
     draw_marks(axes, flagged, places, np.arange(len(places)))
@@ -77,23 +79,23 @@ def _against_observed(title: str, verb: str, well: WellFit, series: dict[str, Fl
     return panels.finish(axes, title, "RMS error: " + ", ".join(errors))
 
 
-def _falling(values: Floats, across: str, up: str) -> Axes:
-    """Values against their number, by powers of ten where they are positive and far apart."""
+def _plot_sequence(values: Floats, across: str, up: str) -> Axes:
+    """Plot values against their index, on a logarithmic axis if they span over two decades."""
     finite = values[np.isfinite(values)]
     positive = finite[finite > 0]
     # Round-off may leave the last values of a falling series at zero or just below.
-    by_powers = len(positive) > 0 and positive.max() > 100 * positive.min()
-    by_powers = by_powers and finite.min() > -1e-9 * positive.max()
-    if by_powers:
+    is_log = len(positive) > 0 and positive.max() > 100 * positive.min()
+    is_log = is_log and finite.min() > -1e-9 * positive.max()
+    if is_log:
         values = np.log10(np.where(values > 0, values, np.nan))
-    steps, (low, high) = (0, 1.02 * len(values) + 0.5), span(values, margin=0.05)
+    steps, (low, high) = (0, 1.02 * len(values) + 0.5), axis_limits(values, margin=0.05)
     axes = panels.new_chart(steps, (low, high))
     axes.set_xticks(*round_ticks(steps, axes.bbox.width / panels.DPI, along=True, whole=True))
     numbers = np.arange(1, len(values) + 1)
     axes.plot(numbers, values, color=BLUE, marker="o" if len(values) <= 60 else "", ms=3)
-    if by_powers:
+    if is_log:
         powers = range(int(np.ceil(low)), int(np.floor(high)) + 1, int((high - low) / 7) + 1)
-        labels = ["10" + str(power).translate(_RAISED) for power in powers]
+        labels = ["10" + str(power).translate(_SUPERSCRIPTS) for power in powers]
         axes.set_yticks(powers, labels)
     axes.set(xlabel=across, ylabel=up)
     return axes

@@ -1,17 +1,18 @@
-"""Tables and sentences on predictions, uncertain numbers, measured flows and fitted errors."""
+"""Build the page's tables of predictions, scalar parameters and measured flows."""
 
 import numpy as np
 
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.results.verdict import is_user_equation
 from fem_pickle.report import units
-from fem_pickle.report.intervals import REACH, meaning_of
+from fem_pickle.report.intervals import Z_95, meaning_of
 from fem_pickle.report.tables import Summary, Table, text
 
 _MOST_NUMBERS = 30
 
 
 def predictions(summary: Summary) -> list[Table]:
+    """Return the table of predictions, with the share of the prior std that remains."""
     rows = [
         [each["name"], *_interval(each), _remaining(each["std"], each["prior_std"])]
         for each in summary.get("predictions", ())
@@ -20,6 +21,7 @@ def predictions(summary: Summary) -> list[Table]:
 
 
 def parameters(summary: Summary) -> list[Table]:
+    """Return the table of scalar parameters, with their prior and posterior intervals."""
     rows, every = [], summary.get("parameters", ())
     for each in every[:_MOST_NUMBERS]:
         name = f"{each['name']} ({meaning_of(each)})" if meaning_of(each) else each["name"]
@@ -30,6 +32,7 @@ def parameters(summary: Summary) -> list[Table]:
 
 
 def flows(outcome: Outcome) -> list[Table]:
+    """Return the table of measured and simulated flows, if there are any."""
     if (well := (outcome.wells or {}).get("flow")) is None:
         return []
     samples, rows = well.samples, []
@@ -38,7 +41,7 @@ def flows(outcome: Outcome) -> list[Table]:
         error, state = well.errors[i], states[samples.states[i]]
         values = [samples.values[i], well.simulated[i]]
         values.append(None if well.held_out is None else well.held_out[i])
-        measured, *modelled = (to_spread(value, 2 * REACH * error) for value in values)
+        measured, *modelled = (format_to_spread(value, 2 * Z_95 * error) for value in values)
         name += ("" if state in name else state) + (" (flagged)" if well.flagged[i] else "")
         rows.append([name, measured, text(error, 2) if error else "exact", *modelled])
     kind = "Functional" if is_user_equation(outcome.summary) else "Flow"
@@ -46,7 +49,7 @@ def flows(outcome: Outcome) -> list[Table]:
 
 
 def fitted_errors(summary: Summary) -> str:
-    """A sentence on what the estimate allowed for, beyond the stated errors."""
+    """Return a sentence on the errors that the fit added to the stated ones."""
     if "fitted_errors" not in summary:
         return ""
     if summary["settings"]["observations"]["errors"] == "given":
@@ -64,8 +67,8 @@ def fitted_errors(summary: Summary) -> str:
     )
 
 
-def to_spread(value: float | None, spread: float) -> str:
-    """With the digits that tell apart values this far from each other."""
+def format_to_spread(value: float | None, spread: float) -> str:
+    """Format a value with enough digits to resolve a tenth of `spread`."""
     if not value or not np.isfinite(value) or not 0 < spread < np.inf:
         return text(value, 6)
     last, first = (int(np.floor(np.log10(size))) for size in (spread / 10, abs(value)))
@@ -76,12 +79,14 @@ def to_spread(value: float | None, spread: float) -> str:
 
 
 def _interval(each: Summary, prefix: str = "") -> list[str]:
+    """Return the formatted value and its "low to high", from keys with this prefix."""
     numbers = [each[prefix + key] for key in ("value", "low", "high")]
-    value, low, high = (to_spread(number, numbers[2] - numbers[1]) for number in numbers)
+    value, low, high = (format_to_spread(number, numbers[2] - numbers[1]) for number in numbers)
     return [value, f"{low} to {high}"]
 
 
 def _remaining(std: float, prior_std: float) -> str:
+    """Format the posterior std as a percentage of the prior std."""
     if not prior_std > 0:
         return text(None)
     return "under 1%" if std < 0.01 * prior_std else f"{std / prior_std:.0%}"

@@ -1,4 +1,4 @@
-"""Panels of 95% intervals, each row on a scale of its own, since their units differ."""
+"""Draw pairs of 95% intervals, such as prior and posterior, with a panel for each quantity."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,14 +8,14 @@ from matplotlib.figure import Figure
 
 from fem_pickle.inversion.posterior.validation import WellFit
 from fem_pickle.report import panels
-from fem_pickle.report.lettering import drawable, round_ticks, span
+from fem_pickle.report.labels import axis_limits, round_ticks, safe_label
 from fem_pickle.report.panels import BLUE, DPI, WIDTH, Panel
 from fem_pickle.report.tables import Summary
 
-REACH = 1.96  # standard deviations to either end
+Z_95 = 1.96  # the half-width of a normal 95% interval, in standard deviations
 # The tables list all; more panels than this would only lengthen the page.
 MOST_DRAWN = 12
-# An interval whose ends differ by this factor is drawn by powers of ten.
+# An interval whose ends differ by this factor is drawn on a logarithmic axis.
 _WIDE = 100
 _PALE = "#b9b9b9"
 _HEIGHT, _MARGIN = 1.45, 0.2  # inches
@@ -23,6 +23,8 @@ _HEIGHT, _MARGIN = 1.45, 0.2  # inches
 
 @dataclass(frozen=True)
 class Interval:
+    """This is one labelled bar from `low` to `high`, with a tick at `value`."""
+
     label: str
     value: float
     low: float
@@ -30,56 +32,60 @@ class Interval:
 
 
 def draw_predictions(predictions: Sequence[Summary]) -> list[Panel]:
+    """Return a panel for each prediction, with its prior and posterior interval."""
     drawn = []
     for each in predictions[:MOST_DRAWN]:
         # The prior's spread is known, but not its centre.
-        value, half = each["value"], REACH * each["prior_std"]
-        before = Interval("without data", np.nan, value - half, value + half)
-        drawn.append(_pair(each["name"], before, _with_data(each)))
+        value, margin = each["value"], Z_95 * each["prior_std"]
+        before = Interval("without data", np.nan, value - margin, value + margin)
+        drawn.append(_pair(each["name"], before, _posterior(each)))
     return drawn
 
 
 def draw_parameters(parameters: Sequence[Summary]) -> list[Panel]:
+    """Return a panel for each scalar parameter, with its prior and posterior interval."""
     drawn = []
     for each in parameters[:MOST_DRAWN]:
         given = np.array([each[f"prior_{key}"] for key in ("value", "low", "high")], float)
         before = Interval("not given" if np.isnan(given[0]) else "as given", *given)
-        drawn.append(_pair(each["name"], before, _with_data(each), meaning_of(each)))
+        drawn.append(_pair(each["name"], before, _posterior(each), meaning_of(each)))
     return drawn
 
 
 def draw_flows(flows: WellFit) -> list[Panel]:
+    """Return a panel for each measured flow, with its interval and the simulated value."""
     drawn = []
     for i, name in enumerate(flows.samples.called[:MOST_DRAWN]):
-        value, half, simulated = flows.samples.values[i], REACH * flows.errors[i], flows.simulated
-        measured = Interval("measured", value, value - half, value + half)
+        value, margin, simulated = flows.samples.values[i], Z_95 * flows.errors[i], flows.simulated
+        measured = Interval("measured", value, value - margin, value + margin)
         drawn.append(_pair(str(name), measured, Interval("simulated", *[simulated[i]] * 3)))
     return drawn
 
 
 def meaning_of(parameter: Summary) -> str:
-    """Empty for a number that stands for itself."""
+    """Return a phrase for a parameter that is a factor or an offset, and otherwise ""."""
     meaning = parameter["meaning"]
     return "" if meaning == "value" else f"{meaning} on the table's values"
 
 
-def _with_data(each: Summary) -> Interval:
+def _posterior(each: Summary) -> Interval:
     return Interval("with the data", each["value"], each["low"], each["high"])
 
 
 def _pair(name: str, upper: Interval, lower: Interval, subtitle: str = "") -> Panel:
-    if by_powers := lower.low > 0 and upper.high > _WIDE * upper.low > 0 and upper.value > 0:
+    """Draw two intervals on one axis, which is logarithmic if the upper one spans decades."""
+    if is_log := lower.low > 0 and upper.high > _WIDE * upper.low > 0 and upper.value > 0:
         upper, lower = (
             Interval(i.label, *np.log10([i.value, i.low, i.high])) for i in (upper, lower)
         )
-    limits = span([upper.low, upper.high, lower.low, lower.high], margin=0.06)
+    limits = axis_limits([upper.low, upper.high, lower.low, lower.high], margin=0.06)
     left, top = 1.05, 0.48
     width = WIDTH - left - 2 * _MARGIN
     frame = left / WIDTH, 0.38 / _HEIGHT, width / WIDTH, (_HEIGHT - top - 0.38) / _HEIGHT
     axes = Figure((WIDTH, _HEIGHT), DPI).add_axes(frame, xlim=limits, ylim=(-0.6, 1.6))
     axes.set_xticks(*round_ticks(limits, width, along=True))
-    if by_powers:
-        panels.mark_powers(axes, limits)
+    if is_log:
+        panels.set_log_ticks(axes, limits)
     axes.set_yticks([1, 0], [upper.label, lower.label])
     axes.tick_params(axis="y", length=0)
     axes.spines[["top", "right", "left"]].set_visible(False)
@@ -88,4 +94,4 @@ def _pair(name: str, upper: Interval, lower: Interval, subtitle: str = "") -> Pa
     for row, each, colour in ((1, upper, _PALE), (0, lower, BLUE)):
         axes.plot([each.low, each.high], [row, row], color=colour, lw=9, solid_capstyle="butt")
         axes.plot(each.value, row, marker="|", ms=15, mew=1.2, color="black")
-    return panels.finish(axes, drawable(name, 44), subtitle)
+    return panels.finish(axes, safe_label(name, 44), subtitle)

@@ -1,4 +1,4 @@
-"""The points that are drawn over a field: samples, pumping wells, rivers and fixed cells."""
+"""Draw markers over a field: observations, pumping wells, rivers and fixed-head cells."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from matplotlib.transforms import Bbox
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.models.observations import Readings
-from fem_pickle.report.lettering import drawable, width_of
+from fem_pickle.report.labels import safe_label, width_of
 from fem_pickle.report.panels import DPI, RED
 
 type Style = dict[str, Any]
@@ -32,21 +32,31 @@ _SIDES = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0), (0, 1), 
 
 @dataclass(frozen=True)
 class Marks:
-    """Points that share a symbol and a line of the legend."""
+    """These are points that share a symbol and an entry in the legend.
+
+    Attributes:
+        style: Keyword arguments of Matplotlib's `scatter`.
+        cells: The cell of each point, which decides on which slice or layer it is shown.
+        values: The height of each point in a 1D plot, which is by default that of the field.
+        names: Labels for the first points.
+        stipple: Whether the points stand for an area, so that crowded ones may be left out.
+        everywhere: Whether to show them on every slice, however far from it they lie.
+        coloured: Whether to colour them by `values`, on the plot's colour scale.
+    """
 
     label: str
     points: Floats
     style: Style
     cells: Ints | None = None
-    values: Floats | None = None  # heights in a line plot; by default the field's
-    names: Sequence[str] = ()  # written beside the first points
-    stipple: bool = False  # they stand for an area, so a few will do
-    everywhere: bool = False  # projected onto every slice, however far from it
-    coloured: bool = False  # by `values`, on the scale of the layer
+    values: Floats | None = None
+    names: Sequence[str] = ()
+    stipple: bool = False
+    everywhere: bool = False
+    coloured: bool = False
 
 
 def well_marks(outcome: Outcome) -> list[Marks]:
-    """Where anything was sampled, in any state."""
+    """Return markers for all observations of u, then for those of log_k."""
     wells = outcome.wells or {}
     return [_sampled(quantity, wells[quantity].samples) for quantity in ("u", "log_k") if wells]
 
@@ -54,7 +64,7 @@ def well_marks(outcome: Outcome) -> list[Marks]:
 def reading_marks(
     outcome: Outcome, quantity: str, state: int = 0, component: int | None = None
 ) -> list[Marks]:
-    """The samples of a quantity in one state, then named rings around those that are flagged."""
+    """Return markers for a quantity's observations in one state, then rings for its outliers."""
     if outcome.wells is None:
         return []
     well = outcome.wells[quantity]
@@ -70,13 +80,13 @@ def reading_marks(
 
 
 def source_marks(outcome: Outcome, state: int = 0) -> list[Marks]:
-    """Rivers, fixed cells and the wells that work in one state."""
+    """Return markers for the rivers, fixed-head cells and wells that act in one state."""
     problem = outcome.problem
     terms = [*problem.terms, *(problem.experiment_terms[state - 1] if state else ())]
 
     def of_kind(kind: str, label: str, style: Style, sign: int = 0) -> Marks:
         parts = [
-            term.cells[np.sign(term.values * _strongest(term)) == sign] if sign else term.cells
+            term.cells[np.sign(term.values * _peak_factor(term)) == sign] if sign else term.cells
             for term in terms
             if term.kind == kind
         ]
@@ -91,19 +101,24 @@ def source_marks(outcome: Outcome, state: int = 0) -> list[Marks]:
     ]
 
 
-def _strongest(term: Any) -> float:
-    """Of the factors on a rate that changes in time."""
+def _peak_factor(term: Any) -> float:
+    """Return the factor of largest magnitude in a stress's time series, or 1 if it has none."""
     return 1.0 if term.changes is None else max(term.changes.values, key=abs)
 
 
 def short_names(names: Sequence[str] | np.ndarray) -> list[str]:
-    return [drawable(str(name)) for name in names[:_MOST_NAMES]]
+    """Return the first few names, shortened to fit on a map."""
+    return [safe_label(str(name)) for name in names[:_MOST_NAMES]]
 
 
 def draw_marks(
     axes: Axes, marks: Marks, places: Floats, numbers: Ints, fills: Floats | None = None
 ) -> None:
-    """Draw the points of these numbers at these places, on axes whose limits are set."""
+    """Draw some of the markers on axes whose limits are already set.
+
+    `numbers` are their indices in `marks`, and `places` their coordinates on these axes. `fills`
+    has a colour for each point of `marks`.
+    """
     if len(places) == 0:
         return
     if marks.stipple:
@@ -121,13 +136,14 @@ def draw_marks(
 
 
 def _sampled(quantity: str, samples: Readings) -> Marks:
+    """Return markers for observations, with smaller symbols if there are many."""
     style = _SAMPLES[quantity]
     size = style["s"] * np.clip(_UNCROWDED / max(len(np.unique(samples.places)), 1), 0.4, 1)
     return Marks(f"{quantity} sample", samples.points, style | {"s": size}, samples.places)
 
 
 def _write_names(axes: Axes, names: Sequence[str], places: Floats) -> None:
-    """Each name goes where it hides least of the others and of their points, and stays in view."""
+    """Write each name on the side of its point where it hides least and stays in the frame."""
     spots = axes.transData.transform(places) / DPI
     taken = [Bbox([spot - 0.06, spot + 0.06]) for spot in spots]
     frame = Bbox(axes.bbox.get_points() / DPI)
@@ -154,5 +170,6 @@ def _write_names(axes: Axes, names: Sequence[str], places: Floats) -> None:
 
 
 def _overlap(first: Bbox, second: Bbox) -> float:
+    """Return the area that two boxes share."""
     common = Bbox.intersection(first, second)
     return 0.0 if common is None else common.width * common.height

@@ -1,4 +1,4 @@
-"""Maps of where the estimate misses the samples, which way, and by how many errors."""
+"""Map the residuals (observed minus simulated) at the observation points."""
 
 from dataclasses import dataclass, replace
 
@@ -7,30 +7,30 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.posterior.validation import WellFit
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.report.atlas import Atlas, Layer, Scale
-from fem_pickle.report.lettering import drawable
+from fem_pickle.report.labels import safe_label
+from fem_pickle.report.maps import ColourScale, FieldPlot, MeshViews
 from fem_pickle.report.marks import FLAGGED, Marks, Style, short_names
 from fem_pickle.report.panels import Panel
 
 _SYMBOL: Style = {"s": 42, "edgecolor": "#333333", "lw": 0.5}
 _RING: Style = FLAGGED | {"s": 170}
-_ERRORS = Scale(-3, 3, "RdBu_r")
+_ERRORS = ColourScale(-3, 3, "RdBu_r")
 _MOST_STATES = 5
 
 
 @dataclass(frozen=True)
 class Misfits:
-    """Observed less modelled, in `unit`."""
+    """These are the residuals for one map. `unit` is the subtitle that says how they are scaled."""
 
     title: str
     unit: str
     values: Floats
-    scale: Scale
+    scale: ColourScale
 
 
-def draw_misfits(outcome: Outcome, atlas: Atlas) -> list[Panel]:
-    """For u in each state or component that has readings, then for log_k."""
-    layers, states = [], ["", *(f" in {drawable(n, 14)}" for n in outcome.problem.experiments)]
+def draw_misfits(outcome: Outcome, views: MeshViews) -> list[Panel]:
+    """Return residual maps of u, in each state or component that is observed, and of log_k."""
+    plots, states = [], ["", *(f" in {safe_label(n, 14)}" for n in outcome.problem.experiments)]
     blank = np.zeros(len(outcome.log_k))
     for quantity in ("u", "log_k") if outcome.wells else ():
         whole = (outcome.wells or {})[quantity]
@@ -43,26 +43,30 @@ def draw_misfits(outcome: Outcome, atlas: Atlas) -> list[Panel]:
             well = _one_for_each_series(whole.where(groups == group))
             for each in misfits_of(well, well.quantity(quantity) + names[group]):
                 marks = _marks(well, each.values)
-                layers.append(Layer(each.title, blank, each.scale, marks, each.unit, blank=True))
-    return atlas.draw(*layers)
+                plots.append(FieldPlot(each.title, blank, each.scale, marks, each.unit, blank=True))
+    return views.draw(*plots)
 
 
 def _one_for_each_series(well: WellFit) -> WellFit:
-    """Its worst reading, since all lie at one point."""
-    kept, misses = np.ones(len(well.samples), bool), np.abs(well.samples.values - well.simulated)
+    """Keep only the largest residual of each time series, as all lie at one point."""
+    kept, residuals = np.ones(len(well.samples), bool), np.abs(well.samples.values - well.simulated)
     for own in well.samples.each_series():
-        kept[own] = own == own[misses[own].argmax()]
+        kept[own] = own == own[residuals[own].argmax()]
     return well.where(kept)
 
 
 def misfits_of(well: WellFit, quantity: str) -> list[Misfits]:
-    """Exact samples that are met exactly have no misfit to show."""
+    """Return the sets of residuals to map: of the fit, and of any held-out predictions.
+
+    Those of the fit are divided by their errors if all have one. They are left out if exact
+    observations are matched to round-off.
+    """
     observed, found = well.samples.values, []
     misfit, title = observed - well.simulated, f"Misfit of {quantity}"
     if (well.errors > 0).all():
         errors = well.errors
         if well.flagged.any() and not well.flagged.all():
-            # A discounted sample's error was widened to its misfit, which would hide it.
+            # An outlier's error was widened to its misfit, which would hide it.
             errors = np.where(well.flagged, np.median(errors[~well.flagged]), errors)
         unit = "observed − simulated, in errors used"
         found.append(Misfits(title, unit, misfit / errors, _ERRORS))
@@ -75,11 +79,14 @@ def misfits_of(well: WellFit, quantity: str) -> list[Misfits]:
 
 
 def _in_own_units(title: str, unit: str, values: Floats, well: WellFit) -> Misfits:
-    """An outlier would take the whole range of colours, so the others set it."""
-    return Misfits(title, unit, values, Scale.signed(values[~well.flagged | well.flagged.all()]))
+    """Return unscaled residuals, with a colour scale that the outliers do not set."""
+    return Misfits(
+        title, unit, values, ColourScale.signed(values[~well.flagged | well.flagged.all()])
+    )
 
 
 def _marks(well: WellFit, values: Floats) -> list[Marks]:
+    """Return triangles that point up or down by the residual's sign, and rings for outliers."""
     samples, flagged = well.samples, well.flagged
     size = _SYMBOL["s"] * np.clip(60 / len(samples), 0.3, 1)
     every = Marks("", samples.points, _SYMBOL | {"s": size}, samples.places, values)

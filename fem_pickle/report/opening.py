@@ -1,4 +1,4 @@
-"""What the page opens with: the verdict, and the warnings that it leaves unsaid."""
+"""Prepare the top of the page: the verdict, and the warnings that it does not already give."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from fem_pickle.report.tables import Summary
 
 @dataclass(frozen=True)
 class Verdict:
-    """`tone` is a class of the page's style."""
+    """This is the verdict as the page shows it. `tone` is its CSS class."""
 
     tone: str
     sentence: str
@@ -16,7 +16,7 @@ class Verdict:
 
 
 def verdict_of(summary: Summary) -> Verdict | None:
-    """A forward solve has none."""
+    """Return the verdict of a summary, or None for a forward solve."""
     if not (given := summary.get("verdict")):
         return None
     tone, reasons = given["believe"].replace(" ", "-"), list(given["reasons"])
@@ -28,7 +28,7 @@ def verdict_of(summary: Summary) -> Verdict | None:
 
 
 def further_warnings(summary: Summary) -> list[str]:
-    """The warnings, less what the verdict and the table of flagged samples say already."""
+    """Return the warnings, without what the verdict or the table of outliers says."""
     verdict = verdict_of(summary)
     if verdict is None:
         return list(summary["warnings"])

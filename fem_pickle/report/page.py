@@ -1,4 +1,4 @@
-"""report.html, a page that needs no other file, and its figures as PNG files."""
+"""Write report.html, a self-contained page, and its figures as PNG files."""
 
 from base64 import b64encode
 from pathlib import Path
@@ -7,16 +7,18 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.report import findings, opening, tables
-from fem_pickle.report.figures import draw_sheets
+from fem_pickle.report.figures import draw_sections
 from fem_pickle.report.panels import Panel, as_png, house_style, side_by_side
 
 
 def write_report(outcome: Outcome, directory: Path) -> None:
-    """Write report.html, estimate.png and report-*.png. For one rank: nothing is collective."""
+    """Write report.html, estimate.png and report-*.png. Call this on one rank."""
     with house_style():
-        sheets = draw_sheets(outcome)
-    for sheet in sheets:
-        (directory / sheet.file_name).write_bytes(as_png(side_by_side(sheet.panels, sheet.columns)))
+        sections = draw_sections(outcome)
+    for section in sections:
+        (directory / section.file_name).write_bytes(
+            as_png(side_by_side(section.panels, section.columns))
+        )
 
     environment = Environment(
         loader=PackageLoader("fem_pickle.report", "."),
@@ -25,9 +27,9 @@ def write_report(outcome: Outcome, directory: Path) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["address"] = _address
+    environment.filters["data_url"] = _data_url
     summary = outcome.summary
-    names = {sheet.name for sheet in sheets}
+    names = {section.name for section in sections}
     # These sections come before the summary, each with its table before its figure.
     above = {
         "predictions": findings.predictions(summary),
@@ -44,8 +46,8 @@ def write_report(outcome: Outcome, directory: Path) -> None:
         errors="" if "misfits" in names else findings.fitted_errors(summary),
         headline=tables.headline(summary),
         scores=tables.scores(summary),
-        leading=[sheet for sheet in sheets if sheet.name in above],
-        sheets=[sheet for sheet in sheets if sheet.name not in above],
+        leading=[section for section in sections if section.name in above],
+        sections=[section for section in sections if section.name not in above],
         tables_above=above,
         tables_of={"budget": tables.budgets(summary)},
         settings=tables.settings(summary),
@@ -55,5 +57,6 @@ def write_report(outcome: Outcome, directory: Path) -> None:
     (directory / "report.html").write_text(page, encoding="utf-8", errors="replace")
 
 
-def _address(panel: Panel) -> str:
+def _data_url(panel: Panel) -> str:
+    """Return a panel as a data URL, which embeds it in the page."""
     return "data:image/png;base64," + b64encode(as_png(panel.pixels)).decode()

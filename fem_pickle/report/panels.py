@@ -1,4 +1,4 @@
-"""Panels that are drawn one by one, then set side by side in a file or flowed on the page.
+"""Draw panels one by one, so that they can be tiled in a PNG file or flowed on the page.
 
 Their margins are fixed in inches, since an automatic layout would double the time of drawing.
 """
@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from numpy.typing import NDArray
 
-from fem_pickle.report.lettering import FONT, Limits, round_ticks, width_of
+from fem_pickle.report.labels import FONT, Limits, round_ticks, width_of
 
 DPI = 140
 WIDTH = 4.6
@@ -39,31 +39,34 @@ _STYLE: dict[Any, Any] = {
 
 @dataclass(frozen=True)
 class Panel:
-    """A finished picture, and what it shows in words."""
+    """A panel is a finished image, with a title that serves as its alternative text."""
 
     title: str
     pixels: NDArray[np.uint8]  # (rows, columns, RGBA)
 
     @property
     def is_strip(self) -> bool:
-        """Low enough to be read at a third of the page's width."""
+        """Return whether the panel is so low that three fit across the page."""
         return 3 * len(self.pixels) < self.pixels.shape[1]
 
 
 @contextmanager
 def house_style() -> Iterator[None]:
-    """The same look whatever the user's own settings, which are put back afterwards."""
+    """Apply the report's Matplotlib style, and restore the user's settings afterwards."""
     with matplotlib.style.context(["default", _STYLE]):
         yield
 
 
 def left_margin(up: Limits, height: float) -> float:
-    """The inches that an upright axis needs for its labels and its name."""
+    """Return the inches that a y axis with limits `up` needs for its labels and its name."""
     return max(0.56, 0.36 + width_of(round_ticks(up, height, along=False)[1]))
 
 
 def new_axes(across: Limits, up: Limits, left: float, width: float, height: float) -> Axes:
-    """Axes of this size in inches, on a figure with room for a title and a legend."""
+    """Return axes on a new figure that has room for a title and a legend.
+
+    `across` and `up` are the limits of x and y. `left`, `width` and `height` are in inches.
+    """
     total = _TOP + height + _BOTTOM + _LEGEND
     frame = left / WIDTH, (_BOTTOM + _LEGEND) / total, width / WIDTH, height / total
     axes = Figure((WIDTH, total), DPI).add_axes(frame, xlim=across, ylim=up)
@@ -73,7 +76,7 @@ def new_axes(across: Limits, up: Limits, left: float, width: float, height: floa
 
 
 def new_chart(across: Limits, up: Limits) -> Axes:
-    """Axes for lines and points."""
+    """Return axes with a grid for lines and points, with x limits `across` and y limits `up`."""
     left = max(0.85, left_margin(up, _CHART_HEIGHT))
     axes = new_axes(across, up, left, WIDTH - 0.35 - left, _CHART_HEIGHT)
     axes.spines[["top", "right"]].set_visible(False)
@@ -82,8 +85,8 @@ def new_chart(across: Limits, up: Limits) -> Axes:
     return axes
 
 
-def mark_powers(axes: Axes, limits: Limits) -> None:
-    """For a level axis that holds decimal logarithms."""
+def set_log_ticks(axes: Axes, limits: Limits) -> None:
+    """Label an x axis that holds decimal logarithms with the powers of ten."""
     powers = np.arange(np.floor(limits[0]), np.ceil(limits[1]) + 1)
     minor = (powers[:, None] + np.log10(np.arange(2, 10))).ravel()
     shown = powers[(limits[0] <= powers) & (powers <= limits[1])][:: 1 + len(powers) // 8]
@@ -92,7 +95,7 @@ def mark_powers(axes: Axes, limits: Limits) -> None:
 
 
 def finish(axes: Axes, title: str, subtitle: str = "") -> Panel:
-    """Add the titles and a legend of all that has a label, and draw."""
+    """Add the titles and a legend of everything that has a label, and render the panel."""
     figure = axes.figure
     assert isinstance(figure, Figure)
     height = figure.get_figheight()
@@ -120,18 +123,19 @@ def finish(axes: Axes, title: str, subtitle: str = "") -> Panel:
 
 
 def side_by_side(panels: Sequence[Panel], columns: int) -> NDArray[np.uint8]:
-    """One picture, filled row by row."""
+    """Tile panels row by row into one RGBA image."""
     rows = [panels[start : start + columns] for start in range(0, len(panels), columns)]
     tops = np.cumsum([0, *(max(len(panel.pixels) for panel in row) for row in rows)])
     width = panels[0].pixels.shape[1]
-    sheet = np.full((tops[-1], width * len(rows[0]), 4), 255, np.uint8)
+    image = np.full((tops[-1], width * len(rows[0]), 4), 255, np.uint8)
     for top, row in zip(tops[:-1], rows, strict=True):
         for column, panel in enumerate(row):
-            sheet[top : top + len(panel.pixels), column * width :][:, :width] = panel.pixels
-    return sheet
+            image[top : top + len(panel.pixels), column * width :][:, :width] = panel.pixels
+    return image
 
 
 def as_png(pixels: NDArray[np.uint8]) -> bytes:
+    """Encode an RGBA image as PNG."""
     buffer = BytesIO()
     imsave(buffer, pixels, format="png", origin="upper", dpi=DPI, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()

@@ -1,4 +1,4 @@
-"""Which cell covers each pixel of a line, a flat mesh, or a plane cut through a solid one.
+"""Find which cell covers each pixel of a 1D mesh, a 2D mesh, or a plane slice of a 3D mesh.
 
 That is found once and serves every field, so a map costs the same however many cells there are.
 """
@@ -21,7 +21,7 @@ NEAR = 0.1
 
 @dataclass(frozen=True)
 class Cut:
-    """The plane on which one coordinate has a given value."""
+    """A cut is the plane on which the coordinate `axis` equals `level`."""
 
     axis: int
     level: float
@@ -29,7 +29,7 @@ class Cut:
 
 @dataclass(frozen=True)
 class Raster:
-    """A picture of cell numbers, with its first row at the bottom."""
+    """A raster is an image of cell indices, with its first row at the bottom."""
 
     grid: Grid | None  # none for the layers of a MODFLOW model
     cut: Cut | None
@@ -42,15 +42,15 @@ class Raster:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """Of all coordinates."""
+        """Return the names of all coordinate axes."""
         return self.grid.frame.labels if self.grid else ("x", "y")
 
     def image(self, values: Floats) -> Floats:
-        """A field's value at each pixel, and NaN off the mesh."""
+        """Return a cell field's value at each pixel, with NaN outside the mesh."""
         return np.where(self.cells >= 0, values[self.cells], np.nan)
 
     def near(self, points: Floats, cells: Ints | None = None) -> Bools:
-        """Which points belong in this picture: those close to the cut, or in a cell on it."""
+        """Return which points to show in this view: those near the cut, or in a cell on it."""
         if self.cut is None or self.grid is None:
             return np.ones(len(points), dtype=bool)
         reach = NEAR * (self.upper - self.lower)[self.cut.axis]
@@ -61,7 +61,7 @@ class Raster:
 def rasterise(
     grid: Grid, columns: int, rows: int, cut: Cut | None = None, box: Floats | None = None
 ) -> Raster:
-    """A `box`, or the mesh, fills the picture. A solid mesh needs a cut; a line has one row."""
+    """Return the raster of a grid, or of the part in `box`. A 3D grid needs a `cut`."""
     axes = [axis for axis in range(grid.dim) if cut is None or axis != cut.axis]
     lower, upper = (grid.points.min(axis=0), grid.points.max(axis=0)) if box is None else box
     if grid.dim == 1:
@@ -89,6 +89,7 @@ def rasterise(
 
 
 def _along_line(grid: Grid, lower: float, upper: float, columns: int) -> Ints:
+    """Return the cell at each pixel of a 1D mesh, of shape (1, columns)."""
     ends = np.sort(grid.points[grid.vertices, 0], axis=1)
     order = np.argsort(ends[:, 0])
     places = lower + (np.arange(columns) + 0.5) / columns * (upper - lower)
@@ -97,17 +98,23 @@ def _along_line(grid: Grid, lower: float, upper: float, columns: int) -> Ints:
 
 
 def _crossed(grid: Grid, cut: Cut, cells: Ints) -> Bools:
+    """Return whether each of these cells has vertices on both sides of the cut."""
     above = (grid.points[:, cut.axis] > cut.level)[grid.vertices[cells]]
     return np.asarray(above.any(axis=1) & ~above.all(axis=1))
 
 
 def _cut_outline(faces: Floats) -> tuple[Floats, Ints]:
+    """Return the segments in which boundary faces meet the plane z = 0, and their faces."""
     ring = [0, 1, 2] if faces.shape[1] == 3 else [0, 1, 3, 2]
     return _meet_plane(faces, list(zip(ring, [*ring[1:], ring[0]], strict=True)), 2)
 
 
 def _meet_plane(corners: Floats, edges: list[tuple[int, int]], count: int) -> tuple[Floats, Ints]:
-    """`count` points where each shape's edges reach height zero, and the shapes that have any."""
+    """Intersect the `edges` of shapes with the plane z = 0.
+
+    `corners` has shape (shapes, corners, 3). Returns `count` points for each shape that meets the
+    plane, of shape (met, count, 2), and the indices of those shapes.
+    """
     first, second = np.array(edges).T
     above = corners[..., 2] > 0
     crossing = above[:, first] != above[:, second]
@@ -121,7 +128,10 @@ def _meet_plane(corners: Floats, edges: list[tuple[int, int]], count: int) -> tu
 
 
 def fill(picture: Ints, polygons: Floats, numbers: Ints) -> None:
-    """Paint convex polygons, whose corners may come in any order, a row of pixels at a time."""
+    """Paint convex polygons into `picture` with their `numbers`, by scan lines.
+
+    `polygons` has shape (count, corners, 2), in pixels. The corners may come in any order.
+    """
     heights = polygons[..., 1]
     owners, rows = _whole_numbers(heights.min(axis=1), heights.max(axis=1), picture.shape[0])
     x, y = polygons[owners, :, 0], heights[owners] - rows[:, None]
@@ -136,7 +146,10 @@ def fill(picture: Ints, polygons: Floats, numbers: Ints) -> None:
 
 
 def _whole_numbers(lower: Floats, upper: Floats, limit: int) -> tuple[Ints, Ints]:
-    """All whole numbers below `limit` in each interval, with the interval that each is from."""
+    """List the integers in each [lower, upper] that lie in [0, limit).
+
+    Returns the index of each one's interval, and the integers.
+    """
     first = np.clip(np.ceil(lower - _OVERLAP), 0, limit).astype(int)
     last = np.clip(np.floor(upper + _OVERLAP), -1, limit - 1).astype(int)
     counts = np.maximum(last - first + 1, 0)

@@ -1,4 +1,4 @@
-"""Panels of readings in time, against the estimate's fit and its band."""
+"""Plot observed time series against the simulated ones and their 95% bands."""
 
 import numpy as np
 
@@ -6,8 +6,8 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.posterior.validation import WellFit, rms
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.report import panels, units
-from fem_pickle.report.intervals import REACH
-from fem_pickle.report.lettering import drawable, span
+from fem_pickle.report.intervals import Z_95
+from fem_pickle.report.labels import axis_limits, safe_label
 from fem_pickle.report.marks import FLAGGED
 from fem_pickle.report.panels import BLUE, ORANGE, Panel
 
@@ -17,53 +17,57 @@ _COLOURS = (BLUE, ORANGE, "#2a9d5c", "#a23b9c", "#7a5230", "#333333")
 
 
 def group_series(outcome: Outcome) -> list[list[WellFit]]:
-    """The series of each panel. Levels and flows lie far apart, so each has its own."""
+    """Group the observed time series by panel.
+
+    The drawdowns of one experiment share a panel. Each series of heads or flows has its own, since
+    their values lie far apart.
+    """
     groups: dict[tuple, list[WellFit]] = {}
     for quantity in ("u", "flow"):
         well = (outcome.wells or {}).get(quantity)
         for number, own in enumerate(well.samples.each_series() if well else ()):
             series = well.where(own)  # type: ignore[union-attr]
-            falls, state = series.samples.are_drawdowns[0], series.samples.states[0]
-            groups.setdefault((state,) if falls else (quantity, number), []).append(series)
+            is_drawdown, state = series.samples.are_drawdowns[0], series.samples.states[0]
+            groups.setdefault((state,) if is_drawdown else (quantity, number), []).append(series)
     size = len(_COLOURS)
     return [each[n : n + size] for each in groups.values() for n in range(0, len(each), size)]
 
 
 def draw_series(outcome: Outcome, group: list[WellFit]) -> Panel:
-    """A test's times are drawn by powers of ten."""
+    """Draw one group of series. An experiment that spans decades gets a logarithmic time axis."""
     first, summary = group[0].samples, outcome.summary
     state, is_flow = first.states[0], first.places[0] < 0
     rows = [_rows(each) for each in group]
     times = np.concatenate([each[:, 0] for each in rows])
-    by_powers = bool(state and times.min() > 0 and times.max() > 10 * times.min())
-    along = np.log10 if by_powers else np.asarray
-    bands = [each.simulated + REACH * each.errors * np.array([[-1], [1]]) for each in group]
+    is_log = bool(state and times.min() > 0 and times.max() > 10 * times.min())
+    along = np.log10 if is_log else np.asarray
+    bands = [each.simulated + Z_95 * each.errors * np.array([[-1], [1]]) for each in group]
     across, up = (
-        span(along(times), margin=0.03),
-        span(*bands, *(r[:, 1] for r in rows), margin=0.04),
+        axis_limits(along(times), margin=0.03),
+        axis_limits(*bands, *(r[:, 1] for r in rows), margin=0.04),
     )
     axes = panels.new_chart(across, up)
     for well, dots, band, colour in zip(group, rows, bands, _COLOURS, strict=False):
-        at, name = along(well.samples.times), drawable(str(well.samples.names[0]), 16)
+        at, name = along(well.samples.times), safe_label(str(well.samples.names[0]), 16)
         axes.fill_between(at, *band, color=colour, alpha=0.16, lw=0)
         axes.plot(along(dots[:, 0]), dots[:, 1], "o", color=colour, ms=2.2, mew=0, alpha=0.7)
         # Matplotlib leaves a label that begins with an underscore out of the legend.
         axes.plot(at, well.simulated, color=colour, label=f" {name}" if len(group) > 1 else "")
         axes.scatter(at[well.flagged], well.samples.values[well.flagged], **FLAGGED)
-    if by_powers:
-        panels.mark_powers(axes, across)
+    if is_log:
+        panels.set_log_ticks(axes, across)
     what = "drawdown" if first.are_drawdowns[0] else "net inflow" if is_flow else "u"
     unit = units.in_brackets(summary, "flow" if is_flow else "u")
-    clock = f" ({outcome.problem.units.time})" if outcome.problem.units else ""
-    axes.set(xlabel=f"time{clock}", ylabel=what + unit)
-    title = [drawable(str(first.names[0]), 26)] if len(group) == 1 else []
-    title += [f"test {drawable(outcome.problem.experiments[state - 1], 20)}"] if state else []
+    time_unit = f" ({outcome.problem.units.time})" if outcome.problem.units else ""
+    axes.set(xlabel=f"time{time_unit}", ylabel=what + unit)
+    title = [safe_label(str(first.names[0]), 26)] if len(group) == 1 else []
+    title += [f"test {safe_label(outcome.problem.experiments[state - 1], 20)}"] if state else []
     misfit = rms(np.concatenate([each.simulated - each.samples.values for each in group]))
     return panels.finish(axes, ", ".join(title), f"RMS misfit {misfit:.2g}")
 
 
 def _rows(series: WellFit) -> Floats:
-    """The times and values that were read, thinned."""
+    """Return the thinned raw readings behind a fitted series, as rows of (time, value)."""
     samples = series.samples
     pairs = zip(samples.behind, samples.times, samples.values, strict=True)
     return np.vstack([[time, value] if rows is None else rows for rows, time, value in pairs])

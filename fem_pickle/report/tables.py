@@ -1,4 +1,4 @@
-"""The page's sentences and tables, as plain text."""
+"""Build the page's summary sentences and tables from a run's summary, as plain text."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ _METHODS = {
 
 @dataclass(frozen=True)
 class Table:
-    """Rows whose first cell names them. The header may be empty."""
+    """This is a table of the page. The first cell of a row names it, and `header` may be empty."""
 
     title: str
     header: Sequence[str]
@@ -33,12 +33,13 @@ class Table:
 
 
 def method_name(summary: Summary) -> str:
+    """Return the method's name as the page shows it, such as "PICKLE with refinement"."""
     name = _METHODS.get(summary["method"], summary["method"].capitalize())
     return f"{name} with refinement" if summary.get("unrefined") else name
 
 
 def headline(summary: Summary) -> list[str]:
-    """What was done and how well, in a few sentences."""
+    """Return a few sentences on what was run and how well it fits."""
     cells, seconds = f"{summary['mesh']['cells']:,} cells", _seconds(summary["seconds"]["total"])
     errors = summary.get("errors", {})
     if "budget" in summary:
@@ -74,7 +75,7 @@ def headline(summary: Summary) -> list[str]:
 
 
 def scores(summary: Summary) -> Table | None:
-    """The estimate's figures beside those of PICKLE's own stage and of kriging."""
+    """Return the table of the estimate's scores, beside those of unrefined PICKLE and kriging."""
     if "misfit" not in summary:
         return None
     columns: dict[str, Summary] = {method_name(summary): summary}
@@ -112,7 +113,7 @@ def scores(summary: Summary) -> Table | None:
 
 
 def flagged(outcome: Outcome) -> list[Table]:
-    """The samples that the others and the prior cannot explain."""
+    """Return the table of outliers: observations that the others and the prior cannot explain."""
     rows, states = [], ["", *(f" in {name}" for name in outcome.problem.experiments)]
     for quantity, well in (outcome.wells or {}).items():
         samples = well.samples
@@ -140,6 +141,7 @@ def flagged(outcome: Outcome) -> list[Table]:
 
 
 def budgets(summary: Summary) -> list[Table]:
+    """Return a water-budget table for each state of a forward solve."""
     if "budget" not in summary:
         return []
     named = {f"Experiment {name}": each for name, each in summary["experiment_budgets"].items()}
@@ -154,7 +156,7 @@ def budgets(summary: Summary) -> list[Table]:
 
 
 def settings(summary: Summary) -> list[Table]:
-    """A table for each group of settings, by the keys of the case file."""
+    """Return a table for each group of settings, under the keys of the case file."""
     given = summary["settings"]
     groups = {name: group for name, group in given.items() if isinstance(group, Mapping)}
     loose = {name: str(value) for name, value in given.items() if isinstance(value, int)}
@@ -164,7 +166,7 @@ def settings(summary: Summary) -> list[Table]:
 
 
 def record(summary: Summary) -> list[Table]:
-    """Where the time went, and what the run was made on and with."""
+    """Return the tables of timings, mesh, run and library versions."""
     seconds, solves = summary["seconds"], summary.get("pde_solves", {})
     stages = [*(name for name in seconds | solves if name not in ("total", "imports")), "total"]
     rows = [[name, f"{seconds.get(name, 0):.2f}", text(solves.get(name))] for name in stages]
@@ -180,7 +182,7 @@ def record(summary: Summary) -> list[Table]:
 
 
 def text(value: Any, digits: int = 3) -> str:
-    """A value of the summary as a reader would write it."""
+    """Format a value of the summary for a reader, with `digits` significant digits."""
     match value.item() if isinstance(value, np.generic) else value:
         case None:
             return "–"
@@ -197,6 +199,7 @@ def text(value: Any, digits: int = 3) -> str:
 
 
 def _fit(summary: Summary) -> Iterator[str]:
+    """Yield sentences on the misfit of u and on the cross-validation."""
     if misfit := summary["misfit"]["u"]:
         among = (
             " That leaves out those that were discounted."
@@ -226,12 +229,14 @@ def _fit(summary: Summary) -> Iterator[str]:
 
 
 def _at(tree: Any, *path: str) -> Any:
+    """Return the entry at a path of keys in nested mappings, or None if it is absent."""
     for key in path:
         tree = tree.get(key) if tree else None
     return tree
 
 
 def _flattened(tree: Summary, prefix: str = "", digits: int = 5) -> Iterator[list[str]]:
+    """Yield a [dotted key, formatted value] row for each entry of nested mappings."""
     for key, value in tree.items():
         if isinstance(value, Mapping):
             yield from _flattened(value, f"{prefix}{key}.", digits)

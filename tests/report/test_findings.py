@@ -11,7 +11,7 @@ import fem_pickle as fp
 from fem_pickle.inversion.posterior.validation import WellFit
 from fem_pickle.models.observations import Readings
 from fem_pickle.report import panels
-from fem_pickle.report.findings import to_spread
+from fem_pickle.report.findings import format_to_spread
 from fem_pickle.report.misfits import misfits_of
 from fem_pickle.report.opening import further_warnings, verdict_of
 from fem_pickle.report.suggestions import draw_suggestions
@@ -112,4 +112,4 @@ def test_a_discounted_sample_stands_out_on_the_map():
     [(1234.5678, 0.05, "1234.568"), (4.004e-9, 4e-10, "4.00e-09"), (-662.2, 38, "-662")],
 )
 def test_digits_follow_the_interval(value, spread, expected):
-    assert to_spread(value, spread) == expected
+    assert format_to_spread(value, spread) == expected

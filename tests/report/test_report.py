@@ -25,9 +25,9 @@ from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
 from fem_pickle.io.results.comparison import rows_of
 from fem_pickle.io.results.summary import solve_forward
 from fem_pickle.report import panels, tables
-from fem_pickle.report.atlas import Atlas, Layer, Scale
-from fem_pickle.report.comparison import comparison_layers, draw_comparison
-from fem_pickle.report.lettering import drawable, round_ticks, span
+from fem_pickle.report.comparison import comparison_plots, draw_comparison
+from fem_pickle.report.labels import axis_limits, round_ticks, safe_label
+from fem_pickle.report.maps import ColourScale, FieldPlot, MeshViews
 from fem_pickle.report.marks import reading_marks, source_marks
 from fem_pickle.report.raster import Cut, rasterise
 from fem_pickle.report.suggestions import draw_suggestions
@@ -140,7 +140,7 @@ def test_map_has_y_upwards_and_x_to_the_right():
     problem = fp.Diffusion(box(2, 2), LEFT_TO_RIGHT)
     upper_left = ((problem.centroids[:, 0] < 0.5) & (problem.centroids[:, 1] > 0.5)).astype(float)
     with panels.house_style():
-        [panel] = Atlas(problem, np.zeros(2)).draw(Layer("", upper_left, Scale(0, 1)))
+        [panel] = MeshViews(problem, np.zeros(2)).draw(FieldPlot("", upper_left, ColourScale(0, 1)))
     high, low = (
         np.argwhere(has_colour(panel.pixels / 255, matplotlib.colormaps["viridis"](end)))
         for end in (1.0, 0.0)
@@ -164,13 +164,13 @@ def test_ticks_are_written_out(limits, expected):
 
 def test_constant_values_get_a_range():
     for value in (0.0, -13.0):
-        low, high = span([value, value, np.nan])
+        low, high = axis_limits([value, value, np.nan])
         assert low < value < high
 
 
 def test_names_are_made_drawable():
-    assert drawable("Brønn\n井 $1$") == "Brønn □ $1$"
-    assert drawable("a very long name of a pumping test, row 17").endswith("…test, row 17")
+    assert safe_label("Brønn\n井 $1$") == "Brønn □ $1$"
+    assert safe_label("a very long name of a pumping test, row 17").endswith("…test, row 17")
 
 
 def test_sections_come_in_order_with_their_files(page):
@@ -255,7 +255,7 @@ def test_forward_solve_in_3d_has_slices_and_a_budget(tmp_path):
 def test_comparison_has_one_scale(estimate, tmp_path):
     outcome, rows = estimate._outcome, rows_of(estimate._outcome)
     rows[0] = replace(rows[0], log_k=rows[0].log_k + 10, converged=False)
-    layers = comparison_layers(rows, outcome)
+    layers = comparison_plots(rows, outcome)
     assert [layer.title for layer in layers] == ["reference", "pickle", "pickle refined"]
     assert {layer.scale.high for layer in layers} == {rows[0].log_k.max()}
     assert layers[1].subtitle == f"NOT CONVERGED, RMSE of log_k {rows[0].errors['rmse']:.3g}"

@@ -1,4 +1,4 @@
-"""Pictures of any field on one mesh: a line in 1D, a map in 2D, three slices in 3D."""
+"""Draw a cell field on a mesh: as a line in 1D, a map in 2D, and three slices in 3D."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from fem_pickle.base.arrays import Floats
 from fem_pickle.models.on_mesh import MeshProblem
 from fem_pickle.report import panels
-from fem_pickle.report.lettering import round_ticks, span, width_of
+from fem_pickle.report.labels import axis_limits, round_ticks, width_of
 from fem_pickle.report.marks import Marks, draw_marks
 from fem_pickle.report.panels import BLUE, DPI, GREY, WIDTH, Panel
 from fem_pickle.report.raster import Cut, Raster, rasterise
@@ -19,68 +19,82 @@ from fem_pickle.report.raster import Cut, Raster, rasterise
 _AXES = "xyz"
 _TALLEST = 4.0  # inches
 _BAR_ROOM = 0.9  # inches for the colour bar and its labels
-# A domain that is thinner than this is stretched across, and its panels say so.
-_THINNEST = 4.0
+# A domain with a larger aspect ratio than this is exaggerated across, and its panels say so.
+_MOST_ASPECT = 4.0
 _BORDER = 0.06  # inches between the mesh and the frame
 _BLANK = ListedColormap(["#e9e7e0"])
 
 
 @dataclass(frozen=True)
-class Scale:
-    """The values at the two ends of a range of colours."""
+class ColourScale:
+    """A colour scale is a Matplotlib colour map, with the values at its two ends."""
 
     low: float
     high: float
     colours: str = "viridis"
 
     @classmethod
-    def around(cls, *fields: Floats, colours: str = "viridis") -> "Scale":
-        return cls(*span(*fields), colours)
+    def around(cls, *fields: Floats, colours: str = "viridis") -> "ColourScale":
+        """Return a scale that spans all values of the fields."""
+        return cls(*axis_limits(*fields), colours)
 
     @classmethod
-    def from_zero(cls, field: Floats) -> "Scale":
-        return cls(0.0, span(field, [0.0])[1], "YlOrBr")
+    def from_zero(cls, field: Floats) -> "ColourScale":
+        """Return a scale from zero to the largest value, as for a standard deviation."""
+        return cls(0.0, axis_limits(field, [0.0])[1], "YlOrBr")
 
     @classmethod
-    def signed(cls, *fields: Floats) -> "Scale":
-        reach = max(map(abs, span(*fields, [0.0])))
-        return cls(-reach, reach, "RdBu_r")
+    def signed(cls, *fields: Floats) -> "ColourScale":
+        """Return a diverging scale that is symmetric about zero, as for an error."""
+        largest = max(map(abs, axis_limits(*fields, [0.0])))
+        return cls(-largest, largest, "RdBu_r")
 
 
 @dataclass(frozen=True)
-class Layer:
-    """A field, and what is drawn over it."""
+class FieldPlot:
+    """This describes the plot of one cell field: its values, its colours and its markers.
+
+    Attributes:
+        boundaries: Whether to highlight the boundary faces that have a given head.
+        std: The standard deviation, from which a 1D plot draws a 95% band.
+        blank: Whether to draw the mesh in grey, so that `scale` colours only the markers.
+        by_layer: Fields whose range within each layer of a MODFLOW model sets that layer's scale.
+    """
 
     title: str
     values: Floats
-    scale: Scale
+    scale: ColourScale
     marks: Sequence[Marks] = ()
     subtitle: str = ""
-    boundaries: bool = False  # whether to show where a boundary sets the level of u
-    std: Floats | None = None  # for a band around a line
-    blank: bool = False  # the mesh's shape alone, under marks that take the scale
-    by_layer: Sequence[Floats] = ()  # fields that set a scale for each layer of a MODFLOW model
+    boundaries: bool = False
+    std: Floats | None = None
+    blank: bool = False
+    by_layer: Sequence[Floats] = ()
 
     def fills(self, marks: Marks) -> Floats | None:
+        """Return the RGBA colour of each marker, or None if they are not coloured by value."""
         if not marks.coloured or marks.values is None:
             return None
         shares = Normalize(self.scale.low, self.scale.high)(marks.values)
         return np.asarray(colormaps[self.scale.colours](shares))
 
 
-class Atlas:
-    """The views of a mesh. Slices pass through the centroid nearest to `through`."""
+class MeshViews:
+    """These are the views of a mesh, rasterised once and then used for every field.
+
+    A 3D mesh has three slices, which pass through the centroid nearest to `through`.
+    """
 
     def __init__(self, problem: MeshProblem, through: Floats) -> None:
         grid = problem.grid
         self._unit = f" ({problem.units.length})" if problem.units else ""
-        self._level_faces = np.zeros(len(grid.outer.cells), dtype=bool)
+        self._head_faces = np.zeros(len(grid.outer.cells), dtype=bool)
         for term in problem.terms:
             if term.kind in ("dirichlet", "robin"):
-                self._level_faces[term.places] = True
+                self._head_faces[term.places] = True
         box = np.array([grid.points.min(axis=0), grid.points.max(axis=0)])
         if (shown := getattr(problem, "well_field", None)) is not None:
-            box, self._level_faces[:] = shown, False
+            box, self._head_faces[:] = shown, False
         if grid.dim == 1:
             self.rasters = [rasterise(grid, 2000, 1)]
         elif grid.dim == 2:
@@ -94,17 +108,19 @@ class Atlas:
             ]
 
     def columns(self, otherwise: int) -> int:
-        """Panels in a row of a figure: a field's slices stay together."""
+        """Return the panels in a row: all views of one field, or `otherwise` if it has only one."""
         return len(self.rasters) if len(self.rasters) > 1 else otherwise
 
-    def draw(self, *layers: Layer) -> list[Panel]:
+    def draw(self, *plots: FieldPlot) -> list[Panel]:
+        """Return a panel for each plot in each view."""
         return [
-            _line(raster, layer, self._unit) if len(raster.axes) == 1 else self._map(raster, layer)
-            for layer in layers
+            _line(raster, plot, self._unit) if len(raster.axes) == 1 else self._map(raster, plot)
+            for plot in plots
             for raster in self.rasters
         ]
 
-    def _map(self, raster: Raster, layer: Layer) -> Panel:
+    def _map(self, raster: Raster, plot: FieldPlot) -> Panel:
+        """Draw one plot in one 2D view, with the mesh's outline, the markers and a colour bar."""
         lower, upper = raster.lower[raster.axes], raster.upper[raster.axes]
         inches = np.array(raster.cells.shape[::-1]) / DPI
         margin = panels.left_margin((lower[1], upper[1]), inches[1])
@@ -112,9 +128,9 @@ class Atlas:
         border, (width, height) = _BORDER * (upper - lower) / inches, inches + 2 * _BORDER
         across, up = zip(lower - border, upper + border, strict=True)
         axes = panels.new_axes(across, up, left, width, height)
-        shares = Normalize(layer.scale.low, layer.scale.high)(raster.image(layer.values))
+        shares = Normalize(plot.scale.low, plot.scale.high)(raster.image(plot.values))
         axes.imshow(
-            (_BLANK if layer.blank else colormaps[layer.scale.colours])(shares, bytes=True),
+            (_BLANK if plot.blank else colormaps[plot.scale.colours])(shares, bytes=True),
             extent=(lower[0], upper[0], lower[1], upper[1]),
             origin="lower",
             aspect="auto",
@@ -124,33 +140,33 @@ class Atlas:
         axes.set(xlabel=names[raster.axes[0]], ylabel=names[raster.axes[1]])
         remarks = self._decorate(axes, raster)
         draw_segments(axes, raster.outline, "black", 0.7)
-        if layer.boundaries:
-            held = raster.outline[self._level_faces[raster.outline_faces]]
+        if plot.boundaries:
+            held = raster.outline[self._head_faces[raster.outline_faces]]
             draw_segments(axes, held, "#ff9d2e", 2.4, "level given")
-        for marks in layer.marks:
+        for marks in plot.marks:
             numbers = np.flatnonzero(raster.near(marks.points, marks.cells) | marks.everywhere)
             places = marks.points[numbers][:, raster.axes]
-            draw_marks(axes, marks, places, numbers, layer.fills(marks))
-        _draw_colour_bar(axes, layer.scale, left + width + 0.08)
-        notes = [*remarks, layer.subtitle, *_notes(raster)]
-        return panels.finish(axes, layer.title, "; ".join(filter(None, notes)))
+            draw_marks(axes, marks, places, numbers, plot.fills(marks))
+        _draw_colour_bar(axes, plot.scale, left + width + 0.08)
+        notes = [*remarks, plot.subtitle, *_notes(raster)]
+        return panels.finish(axes, plot.title, "; ".join(filter(None, notes)))
 
     def _decorate(self, axes: Axes, raster: Raster) -> list[str]:
-        """Draw what else lies under the marks, and give words for the subtitle."""
+        """Draw anything else below the markers, and return subtitle phrases. For subclasses."""
         return []
 
 
 def _stretch(extent: Floats) -> float:
-    """A round factor for the shorter side of a map."""
-    thinness = extent.max() / extent.min()
-    if thinness <= _THINNEST:
+    """Return the round factor by which the short side of a very thin map is exaggerated."""
+    aspect = extent.max() / extent.min()
+    if aspect <= _MOST_ASPECT:
         return 1.0
-    factors = 10.0 ** np.floor(np.log10(thinness / 3)) * np.array([1, 2, 5, 10])
-    return float(factors[thinness / factors <= 3 + 1e-9][0])
+    factors = 10.0 ** np.floor(np.log10(aspect / 3)) * np.array([1, 2, 5, 10])
+    return float(factors[aspect / factors <= 3 + 1e-9][0])
 
 
 def pixels_for(box: Floats) -> tuple[int, int]:
-    """The columns and rows of the largest map of a box that fits a panel."""
+    """Return the (columns, rows) of the largest map of a box, of shape (2, 2), in a panel."""
     shape = box[1] - box[0]
     shape[shape.argmin()] *= _stretch(shape)
     margin = panels.left_margin((box[0, 1], box[1, 1]), _TALLEST)
@@ -160,6 +176,7 @@ def pixels_for(box: Floats) -> tuple[int, int]:
 
 
 def _notes(raster: Raster) -> list[str]:
+    """Return subtitle phrases that give a slice's position and any exaggeration."""
     notes, extent = [], (raster.upper - raster.lower)[raster.axes]
     if raster.cut is not None:
         depth = (raster.upper - raster.lower)[raster.cut.axis]
@@ -171,13 +188,15 @@ def _notes(raster: Raster) -> list[str]:
 
 
 def draw_segments(axes: Axes, segments: Floats, colour: str, width: float, label: str = "") -> None:
+    """Draw segments, of shape (count, 2 ends, 2 coordinates), as one broken line."""
     if len(segments):
         broken = np.concatenate([segments, np.full((len(segments), 1, 2), np.nan)], axis=1)
         x, y = broken.reshape(-1, 2).T
         axes.plot(x, y, color=colour, lw=width, label=label, solid_capstyle="round", snap=False)
 
 
-def _draw_colour_bar(axes: Axes, scale: Scale, left: float) -> None:
+def _draw_colour_bar(axes: Axes, scale: ColourScale, left: float) -> None:
+    """Draw a colour bar as tall as the axes, `left` inches from the panel's left edge."""
     frame = axes.get_position()
     bar = axes.figure.add_axes((left / WIDTH, frame.y0, 0.12 / WIDTH, frame.height))
     bar.imshow(
@@ -197,24 +216,31 @@ def _draw_colour_bar(axes: Axes, scale: Scale, left: float) -> None:
         bar.set_yticks(*round_ticks(limits, inches, along=True), rotation=90, va="center")
 
 
-def _line(raster: Raster, layer: Layer, unit: str) -> Panel:
-    values, ends = raster.image(layer.values)[0], [raster.lower[0], raster.upper[0]]
+def _line(raster: Raster, plot: FieldPlot, unit: str) -> Panel:
+    """Draw a field on a 1D mesh as a line, with its markers and any 95% band."""
+    values, ends = raster.image(plot.values)[0], [raster.lower[0], raster.upper[0]]
     x = np.linspace(ends[0], ends[1], 2 * len(values) + 1)[1::2]
-    half = 0.0 if layer.std is None else 1.96 * raster.image(layer.std)[0]
+    half_width = 0.0 if plot.std is None else 1.96 * raster.image(plot.std)[0]
     heights = [
         np.interp(marks.points[:, 0], x, values) if marks.values is None else marks.values
-        for marks in layer.marks
+        for marks in plot.marks
     ]
-    scale = [layer.scale.low, layer.scale.high]
-    up = span(scale, values - half, values + half, *heights, margin=0.05)
-    axes = panels.new_chart(span(ends, margin=0.02), up)
+    scale = [plot.scale.low, plot.scale.high]
+    up = axis_limits(scale, values - half_width, values + half_width, *heights, margin=0.05)
+    axes = panels.new_chart(axis_limits(ends, margin=0.02), up)
     axes.set_xlabel(raster.labels[0] + unit)
-    axes.plot(x, values, color=GREY if layer.blank else BLUE)
-    if layer.std is not None:
+    axes.plot(x, values, color=GREY if plot.blank else BLUE)
+    if plot.std is not None:
         axes.fill_between(
-            x, values - half, values + half, color=GREY, alpha=0.25, lw=0, label="95% band"
+            x,
+            values - half_width,
+            values + half_width,
+            color=GREY,
+            alpha=0.25,
+            lw=0,
+            label="95% band",
         )
-    for marks, height in zip(layer.marks, heights, strict=True):
+    for marks, height in zip(plot.marks, heights, strict=True):
         places = np.column_stack([marks.points, height])
-        draw_marks(axes, marks, places, np.arange(len(height)), layer.fills(marks))
-    return panels.finish(axes, layer.title, layer.subtitle)
+        draw_marks(axes, marks, places, np.arange(len(height)), plot.fills(marks))
+    return panels.finish(axes, plot.title, plot.subtitle)

@@ -1,4 +1,4 @@
-"""Text in figures: users' names as plain text, and ticks that are written out and do not touch."""
+"""Prepare the text and the axes of figures: safe labels, axis limits and round ticks."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -15,29 +15,32 @@ _LETTER_INCHES = 0.075
 _MOST_TICKS = 7
 
 
-def drawable(text: str, most: int = 24) -> str:
-    """One short line, with a box for each character that the font lacks."""
+def safe_label(text: str, most: int = 24) -> str:
+    """Return a user's text as one line of at most `most` characters, all in the font.
+
+    A character that the font lacks becomes a box.
+    """
     line = " ".join(text.split())
     if len(line) > most:  # names in a series differ at their ends
         line = line[: most // 2 - 1] + "…" + line[-(most // 2) :]
     return "".join(c if c.isprintable() and ord(c) in _glyphs() else "□" for c in line)
 
 
-def span(*arrays: Floats | Sequence[float], margin: float = 0.0) -> Limits:
-    """Limits around all finite values, which differ even if the values do not."""
+def axis_limits(*arrays: Floats | Sequence[float], margin: float = 0.0) -> Limits:
+    """Return axis limits around all finite values, distinct even if the values are all equal."""
     values = np.concatenate([np.ravel(array) for array in arrays])
     values = values[np.isfinite(values)]
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
     if high - low <= 1e-11 * max(abs(low), abs(high)):
-        half = 0.05 * abs(low) or 1.0
-        return low - half, high + half
+        padding = 0.05 * abs(low) or 1.0
+        return low - padding, high + padding
     return low - margin * (high - low), high + margin * (high - low)
 
 
 def round_ticks(
     limits: Limits, inches: float, along: bool, whole: bool = False
 ) -> tuple[Floats, list[str]]:
-    """As many round values as fit on an axis, and their labels, with no offset.
+    """Return as many round tick values as fit on an axis, and their labels in full.
 
     Args:
         inches: The length of the axis.
@@ -57,11 +60,12 @@ def round_ticks(
 
 
 def width_of(labels: Sequence[str]) -> float:
-    """About how many inches the longest label takes."""
+    """Estimate the width of the longest label, in inches."""
     return _LETTER_INCHES * max(map(len, labels), default=0)
 
 
 def _written_out(ticks: Floats, step: float) -> list[str]:
+    """Format ticks with the digits that their spacing `step` needs."""
     last_digit = int(np.floor(np.log10(step) + 1e-6))
     largest = np.abs(ticks).max(initial=step)
     if 1e-3 <= largest < 1e9:
@@ -74,5 +78,6 @@ def _written_out(ticks: Floats, step: float) -> list[str]:
 
 @cache
 def _glyphs() -> frozenset[int]:
+    """Return the code points that the font can draw."""
     path = font_manager.findfont(font_manager.FontProperties(family=[FONT]))
     return frozenset(font_manager.get_font(path).get_charmap())

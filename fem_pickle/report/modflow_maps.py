@@ -1,4 +1,4 @@
-"""The layers of a MODFLOW model in plan, with each cell as the polygon that it is."""
+"""Draw the layers of a MODFLOW model in plan view, with each cell as its true polygon."""
 
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.models.on_mesh import MeshProblem
-from fem_pickle.report.atlas import Atlas, Layer, Scale, draw_segments, pixels_for
+from fem_pickle.report.maps import ColourScale, FieldPlot, MeshViews, draw_segments, pixels_for
 from fem_pickle.report.marks import AREA, WELL, Marks
 from fem_pickle.report.panels import Panel
 from fem_pickle.report.raster import Raster, fill
@@ -27,7 +27,7 @@ _PACKAGES = {
 
 @dataclass(frozen=True)
 class _Plan(Raster):
-    """One layer, or all of them seen from above."""
+    """This is the raster of one model layer, or of all layers seen from above."""
 
     name: str = ""
     is_shown: Bools | None = None  # for each cell
@@ -39,8 +39,11 @@ class _Plan(Raster):
         return self.is_shown[cells]
 
 
-class LayerAtlas(Atlas):
-    """A view of each layer. Of very many, those with the most samples are drawn."""
+class ModflowViews(MeshViews):
+    """These views show a MODFLOW model with one map for each layer.
+
+    If there are very many layers, those that hold most of the `sampled` cells are drawn.
+    """
 
     def __init__(self, problem: Modflow, sampled: Ints) -> None:
         layout, self._problem = problem.layout, problem
@@ -54,7 +57,7 @@ class LayerAtlas(Atlas):
             for each in (self._corners[layout.rings], layout.to_world(layout.centres))
         )
         self._places = np.full((rows, columns), -1)
-        for side in range(rings.shape[1] - 1):  # a fan of triangles, since a cell may be concave
+        for side in range(rings.shape[1] - 1):  # a fan, since a cell may be concave
             triangles = np.stack([centres, rings[:, side], rings[:, side + 1]], axis=1)
             fill(self._places, triangles, np.arange(len(rings)))
         cells, layers = layout.cell_of_node.reshape(layout.shape[0], -1), np.unique(layout.layers)
@@ -66,13 +69,13 @@ class LayerAtlas(Atlas):
     def columns(self, otherwise: int) -> int:
         return {1: otherwise, 2: 2, 4: 4}.get(len(self.rasters), 3)
 
-    def draw(self, *layers: Layer) -> list[Panel]:
+    def draw(self, *plots: FieldPlot) -> list[Panel]:
         drawn = []
-        for layer in layers:
-            marks = [*self._package_marks(), *layer.marks] if layer.boundaries else layer.marks
-            layer = replace(layer, marks=marks, boundaries=False)
-            for raster in [self._from_above] if layer.blank else self.rasters:
-                drawn.append(self._map(raster, _for_one_layer(layer, raster)))
+        for plot in plots:
+            marks = [*self._package_marks(), *plot.marks] if plot.boundaries else plot.marks
+            plot = replace(plot, marks=marks, boundaries=False)
+            for raster in [self._from_above] if plot.blank else self.rasters:
+                drawn.append(self._map(raster, _for_one_layer(plot, raster)))
         return drawn
 
     def _decorate(self, axes: Axes, raster: Raster) -> list[str]:
@@ -82,7 +85,7 @@ class LayerAtlas(Atlas):
         return [raster.name]
 
     def _plan(self, cells: Ints, name: str, is_shown: Bools | None) -> _Plan:
-        """`cells` has one for each place, or -1."""
+        """Return the raster of a layer. `cells` has the cell at each place in plan, or -1."""
         layout = self._problem.layout
         rings = layout.rings[cells >= 0]
         ends = np.sort(np.stack([rings[:, :-1], rings[:, 1:]], axis=2).reshape(-1, 2))
@@ -97,6 +100,8 @@ class LayerAtlas(Atlas):
         )
 
     def _package_marks(self) -> list[Marks]:
+        """Return markers for the cells of the river, fixed-head, GHB, drain and well packages."""
+
         def cells_of(*kinds: str) -> Ints:
             packages = (p for p in self._problem.simulation.inputs.packages if p.kind in kinds)
             lists = [each.cells for p in packages for each in filter(None, p.periods)]
@@ -112,21 +117,27 @@ class LayerAtlas(Atlas):
         return [*marks, Marks("well", points[wells], symbol, wells, stipple=len(wells) > 40)]
 
 
-def atlas_of(outcome: Outcome, through: Floats | None = None) -> Atlas:
-    """Slices of a solid mesh pass `through` a point, or else the midst of the samples."""
+def views_of(outcome: Outcome, through: Floats | None = None) -> MeshViews:
+    """Return the views that suit an outcome's problem.
+
+    The slices of a 3D mesh pass through the point `through`, by default the observations' median.
+    """
     problem, samples = outcome.problem, [well.samples for well in (outcome.wells or {}).values()]
     if isinstance(problem, Modflow):
         cells = np.concatenate([np.empty(0, int), *(each.places for each in samples)])
-        return LayerAtlas(problem, cells[cells >= 0])
+        return ModflowViews(problem, cells[cells >= 0])
     assert isinstance(problem, MeshProblem)
     read = [each.points[each.places >= 0] for each in samples]
     among = np.vstack(read) if any(map(len, read)) else problem.centroids
-    return Atlas(problem, np.median(among, axis=0) if through is None else through)
+    return MeshViews(problem, np.median(among, axis=0) if through is None else through)
 
 
-def _for_one_layer(layer: Layer, raster: Raster) -> Layer:
-    """Aquifers and aquitards differ by so much that one scale would show nothing within either."""
-    if not layer.by_layer or not isinstance(raster, _Plan) or raster.is_shown is None:
-        return layer
-    fields = [each[raster.is_shown] for each in layer.by_layer]
-    return replace(layer, scale=Scale.around(*fields, colours=layer.scale.colours))
+def _for_one_layer(plot: FieldPlot, raster: Raster) -> FieldPlot:
+    """Give a plot the colour scale of one model layer, if it asks for that by `by_layer`.
+
+    Aquifers and aquitards differ so much that a shared scale would show no detail in either.
+    """
+    if not plot.by_layer or not isinstance(raster, _Plan) or raster.is_shown is None:
+        return plot
+    fields = [each[raster.is_shown] for each in plot.by_layer]
+    return replace(plot, scale=ColourScale.around(*fields, colours=plot.scale.colours))

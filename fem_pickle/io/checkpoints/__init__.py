@@ -1,1 +1,1 @@
-"""Checkpoints and prepared ensembles."""
+"""This package stores checkpoints and prepared ensembles on disk."""

@@ -1,4 +1,7 @@
-"""Hashes of a run's inputs, part by part, so that a message can say which one changed."""
+"""Hash the inputs of a run part by part, so that a message can say which part changed.
+
+The names of the parts are stored with checkpoints, and so must keep their spelling.
+"""
 
 import json
 
@@ -14,7 +17,7 @@ _AFTER_PREPARING = {"refine", "max_steps", "gamma", "residual", "subsample"}
 
 
 def of_preparation(problem: InverseProblem, context: RunContext, plan: RunPlan) -> dict[str, str]:
-    """All that the prior and the ensemble depend on, but for the readings."""
+    """Return the hashes of what the prior and the ensemble depend on, except observed u."""
     samples = problem.log_k
     return problem.model.fingerprint() | {
         "the samples of log_k": digest([samples.places, samples.values, samples.std]),
@@ -30,7 +33,7 @@ def of_preparation(problem: InverseProblem, context: RunContext, plan: RunPlan) 
 def of_run(
     problem: InverseProblem, context: RunContext, plan: RunPlan, prepared: str
 ) -> dict[str, str]:
-    """All that the estimate depends on. `prepared` identifies the prepared ensemble, if any."""
+    """Return the hashes of all inputs of the estimate. `prepared` identifies any such ensemble."""
     u, ensemble = problem.readings, problem.ensemble
     times = [u.times] if np.isfinite(u.times).any() else []
     return of_preparation(problem, context, plan) | {
@@ -44,6 +47,6 @@ def of_run(
 
 
 def _settings(settings: Settings, exclude: set[str] | None = None) -> str:
-    """Without defaults, so that a setting added by a later release changes nothing."""
+    """Return settings as JSON without their defaults, so that a new setting changes nothing."""
     given = settings.model_dump(mode="json", exclude_defaults=True, exclude=exclude)
     return json.dumps(given, sort_keys=True)

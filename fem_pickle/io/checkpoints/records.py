@@ -1,4 +1,4 @@
-"""A folder of records that any number of ranks can read, whatever number wrote it.
+"""Store named records of arrays in a folder that any number of ranks can read back.
 
 `index.json` holds the format version and a fingerprint of the inputs. A record is one NumPy archive
 for each rank that wrote it, named NAME.RANK-of-RANKS.npz, with that rank's cells and its part of
@@ -34,7 +34,7 @@ class DamagedError(InputError):
 
 
 def stored_format(path: Path) -> object:
-    """Of the folder, or None if it cannot be read; `RecordFolder.open` then says why."""
+    """Return a folder's format version, or None if its index cannot be read."""
     try:
         return json.loads((path / INDEX).read_text())["format"]
     except (OSError, ValueError, KeyError, TypeError):
@@ -42,7 +42,10 @@ def stored_format(path: Path) -> object:
 
 
 class RecordFolder:
-    """Reading is collective. Writing is not, so that a rank can do it when it is signalled."""
+    """This reads and writes the records of one folder.
+
+    Reading is collective. Writing is not, so that a rank can write from a signal handler.
+    """
 
     def __init__(self, path: Path, partition: Partition, fingerprint: Mapping[str, str]) -> None:
         self.path, self.partition, self.fingerprint = path, partition, dict(fingerprint)
@@ -50,16 +53,22 @@ class RecordFolder:
 
     def open(self, remedy: str) -> None:
         """Check the version and the fingerprint, and find the complete records."""
-        self._complete = on_root(self.partition.comm, lambda: self._survey(remedy))
+        self._complete = on_root(self.partition.comm, lambda: self._find_complete(remedy))
 
     def __contains__(self, name: str) -> bool:
         return name in self._complete
 
     def read(self, name: str, partition: Partition | None = None) -> Record:
+        """Return a record, with this rank's cells of its distributed arrays. Collective."""
         with together(self.partition.comm):
             return self._read(name, self._complete[name], (partition or self.partition).cells)
 
     def write(self, name: str, record: Record, partition: Partition | None = None) -> None:
+        """Write this rank's archive of a record, atomically.
+
+        Arrays whose keys start with "local" are distributed by cell, along their last axis. The
+        first rank writes all else.
+        """
         comm = self.partition.comm
         arrays = {key: value for key, value in record.items() if key.startswith("local")}
         ranks = comm.size if arrays else 1
@@ -86,7 +95,8 @@ class RecordFolder:
         _write_archive(partial, arrays)
         os.replace(partial, target)
 
-    def _survey(self, remedy: str) -> dict[str, int]:
+    def _find_complete(self, remedy: str) -> dict[str, int]:
+        """Check the index, and return how many ranks wrote each complete record."""
         path = self.path / INDEX
         try:
             index = json.loads(path.read_text())
@@ -109,6 +119,7 @@ class RecordFolder:
         return {name: ranks for (name, ranks), count in counts.items() if count == ranks}
 
     def _read(self, name: str, ranks: int, mine: Ints) -> Record:
+        """Gather the cells `mine` of a record from the archives of the `ranks` that wrote it."""
         record: Record = {}
         for rank in range(ranks):
             path = self.path / f"{name}.{rank}-of-{ranks}.npz"
@@ -144,7 +155,7 @@ class RecordFolder:
 
 
 def _write_archive(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    """As `np.savez` does, but without its copies, which would add to the run's peak of memory."""
+    """Write an .npz file without the copies of `np.savez`, which would raise peak memory."""
     with zipfile.ZipFile(path, "w") as archive:
         for key, value in arrays.items():
             array = np.asarray(value, order="C")

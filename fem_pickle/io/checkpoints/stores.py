@@ -1,4 +1,4 @@
-"""Stores on disk: the checkpoints of a run, and a prepared ensemble."""
+"""These stores keep a run's intermediate results on disk: checkpoints and prepared ensembles."""
 
 import os
 import shutil
@@ -22,7 +22,11 @@ CHECKPOINT_FOLDER = "checkpoint.fem-pickle"
 
 
 class Checkpoints(Store):
-    """Holds records back until the run has lasted `after` seconds, so a short one writes none."""
+    """This store saves checkpoints, and with `resume` loads those of an earlier run.
+
+    Records stay in memory until the run has lasted `after` seconds, so a short run writes none.
+    `reused` lists the records that were loaded.
+    """
 
     def __init__(
         self,
@@ -51,6 +55,7 @@ class Checkpoints(Store):
         remove_checkpoints(directory, self._comm)
 
     def load(self, name: str, partition: Partition | None = None) -> Record | None:
+        """Return a record of the earlier run, or None if it is absent or damaged."""
         if name not in self._folder:
             return None
         try:
@@ -67,13 +72,14 @@ class Checkpoints(Store):
             self._flush_all()
 
     def release(self, prefix: str) -> None:
+        """Forget the unwritten records whose names start with `prefix`."""
         self._pending = {
             key: kept for key, kept in self._pending.items() if not key.startswith(prefix)
         }
 
     @contextmanager
     def saving_on_sigterm(self) -> Iterator[None]:
-        """Write what is held back when a scheduler ends the job, and exit as that signal would."""
+        """Within this context, SIGTERM writes the pending records and then ends the process."""
 
         def stop(number: int, _frame: object) -> None:
             try:
@@ -87,6 +93,7 @@ class Checkpoints(Store):
             yield
 
     def _flush_all(self) -> None:
+        """Write the pending records, or stop checkpointing if that fails. Collective."""
         try:
             with together(self._comm):
                 self._flush()
@@ -96,19 +103,20 @@ class Checkpoints(Store):
             self._pending, self._due = {}, float("inf")
 
     def _flush(self) -> None:
+        """Write this rank's part of the pending records."""
         for name, (record, partition) in list(self._pending.items()):
             self._folder.write(name, record, partition)
             del self._pending[name]
 
 
 def remove_checkpoints(directory: Path, comm: MPI.Intracomm) -> None:
-    """Collective."""
+    """Delete the checkpoints in an output folder. Collective."""
     path = directory / CHECKPOINT_FOLDER
     on_root(comm, lambda: shutil.rmtree(path, ignore_errors=True))
 
 
 class Preparing(Store):
-    """Writes every record at once."""
+    """This store writes a prepared ensemble, each record as soon as it is saved."""
 
     def __init__(self, path: Path, partition: Partition, fingerprint: Mapping[str, str]) -> None:
         self._folder = RecordFolder(path, partition, fingerprint)
@@ -119,7 +127,7 @@ class Preparing(Store):
 
 
 class Prepared(Store):
-    """Reads a prepared ensemble, which it never changes, in front of another store."""
+    """This store reads a prepared ensemble, and passes all else on to another store."""
 
     _REMEDY = "Prepare the ensemble again, or run without it."
 
@@ -131,16 +139,20 @@ class Prepared(Store):
             raise InputError(f"{path} is incomplete. {self._REMEDY}")
 
     def identity(self) -> str:
-        """Its prior was fitted to the readings of its day, which the fingerprint leaves out."""
+        """Return a text that identifies the ensemble by its fitted prior.
+
+        That prior depends on the heads observed at the time, which the fingerprint leaves out.
+        """
         prior = self.load("prior") or {}
         return f"{prior['kernel']} {prior['mean']}"
 
     def before(self, behind: Store) -> "Prepared":
-        """Pass on to `behind` what is saved, and what this folder lacks."""
+        """Use `behind` for saving and for the records that this folder lacks. Return self."""
         self._behind = behind
         return self
 
     def load(self, name: str, partition: Partition | None = None) -> Record | None:
+        """Return a record from the prepared folder, or else from the store behind it."""
         try:
             return (
                 self._folder.read(name, partition)

@@ -1,4 +1,4 @@
-"""What every mesh format is read into, before it is checked."""
+"""Every mesh format is first read into these unchecked types."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -13,12 +13,12 @@ _TAG_ARRAYS = ("gmsh:physical", "cellentityids", "name_to_read", "materialids", 
 
 @dataclass(frozen=True)
 class Shape:
-    """A first-order element.
+    """A shape describes one kind of first-order element.
 
     Attributes:
         name: Its name in DOLFINx.
         dim: Its topological dimension.
-        order: The Gmsh or VTK vertex that each Basix vertex is.
+        order: The Gmsh or VTK index of each Basix vertex.
         facets: The Basix vertices of each facet.
     """
 
@@ -45,7 +45,7 @@ SHAPES = {  # By meshio's names.
 
 @dataclass(frozen=True)
 class Elements:
-    """Elements of one kind.
+    """This is a block of elements of one kind.
 
     Attributes:
         kind: meshio's name for it, such as "quad" or "triangle6".
@@ -60,7 +60,7 @@ class Elements:
 
 @dataclass(frozen=True)
 class RawMesh:
-    """A file's points, its elements of every dimension, and names by (dimension, tag)."""
+    """A raw mesh holds a file's points, elements of any dimension, and names by (dim, tag)."""
 
     points: Floats
     blocks: list[Elements]
@@ -69,7 +69,10 @@ class RawMesh:
 
 
 def group_by_tag(tags: np.ndarray, least: float = 1) -> dict[int, Ints]:
-    """The indices that carry each tag. Gmsh gives 0 or -1 to elements in no group."""
+    """Return the indices that carry each integer tag of at least `least`.
+
+    Gmsh gives 0 or -1 to elements that are in no group.
+    """
     order = tags.argsort(kind="stable")
     values, starts = np.unique(tags[order], return_index=True)
     members = zip(values.tolist(), np.split(order, starts[1:]), strict=False)
@@ -77,7 +80,7 @@ def group_by_tag(tags: np.ndarray, least: float = 1) -> dict[int, Ints]:
 
 
 def choose_tag_array(names: Iterable[str]) -> str | None:
-    """The cell array that holds the tags."""
+    """Return the name of the cell array that holds the physical tags, or None."""
     spelt = {name.lower(): name for name in names}
     return next((spelt[name] for name in _TAG_ARRAYS if name in spelt), None)
 
@@ -90,10 +93,13 @@ def split_by_kind(
     kind_of: Callable[[int, int], str],
     tags: tuple[str | None, np.ndarray] | None,
 ) -> Iterator[Elements]:
-    """A block for each kind of element in one list of nodes, in the file's order.
+    """Yield a block for each kind of element in a flat list of nodes, in the file's order.
 
     Args:
-        kind_of: The kind, from the file's number for a type and the number of nodes.
+        starts: The position in `nodes` of each element's first node.
+        sizes: The number of nodes of each element.
+        types: The file's code for the type of each element.
+        kind_of: Gives the kind from a type's code and the number of nodes.
         tags: The name of a cell array, or None for a plain list of tags, and its values.
     """
     codes, code_of = np.unique(types * 2**32 + sizes, return_inverse=True)

@@ -1,4 +1,4 @@
-"""Gmsh's .msh files, in formats 2.2 and 4.1.
+"""Read Gmsh's .msh files, in formats 2.2 and 4.1.
 
 meshio is not used for them. In 4.1 it fails on Mesh.SaveAll and keeps only one of an entity's
 unnamed physical groups; in 2.2 it drops elements beyond the declared count without a word.
@@ -74,6 +74,7 @@ def read_gmsh(path: Path) -> RawMesh:
 
 
 def _element_type(path: Path, number: int) -> tuple[str, int]:
+    """Return the name and the number of nodes of a Gmsh element type."""
     if number not in _ELEMENT_TYPES:
         if not 0 < number <= _LAST_TYPE:
             raise ValueError(f"Gmsh has no elements of type {number}")
@@ -85,6 +86,7 @@ def _element_type(path: Path, number: int) -> tuple[str, int]:
 
 
 def _read_nodes_2(file: Sections) -> tuple[Ints, Floats]:
+    """Return the tags and the coordinates of the nodes in format 2.2."""
     count, _, body = file.body("Nodes").lstrip().partition(b"\n")
     if file.binary:
         nodes = np.frombuffer(body, [("tag", "<i4"), ("point", "<f8", 3)], int(count))
@@ -96,7 +98,10 @@ def _read_nodes_2(file: Sections) -> tuple[Ints, Floats]:
 
 
 def _read_elements_2(path: Path, file: Sections) -> Iterator[Elements]:
-    """Runs of like elements. Each is a record of its number, type, tag count, tags and nodes."""
+    """Yield each run of elements of one type in format 2.2, with node tags as vertices.
+
+    In text, an element's record is its number, type, count of tags, tags and nodes.
+    """
     declared, _, body = file.body("Elements").lstrip().partition(b"\n")
     if file.binary:
         stream = np.frombuffer(body, "<i4", len(body) // 4).astype(np.int64)
@@ -104,15 +109,15 @@ def _read_elements_2(path: Path, file: Sections) -> Iterator[Elements]:
         stream = np.fromstring(body, np.int64, sep=" ")
     found = 0
     while len(stream):
-        # In binary, a head of type, count and tag count comes before `count` shorter records.
+        # In binary, a header of type, count and tag count comes before `count` shorter records.
         number, count, n_tags = stream[:3] if file.binary else (stream[1], 1, stream[2])
         kind, n_nodes = _element_type(path, int(number))
         length = 3 + count * (file.binary + n_tags + n_nodes)
         if count < 1 or n_tags < 0 or length > len(stream):
             raise ValueError(f"element {found + 1} is incomplete")
         run = stream[: length * min(len(stream) // length, _RUN_LIMIT)].reshape(-1, length)
-        heads = run[:, :3] if file.binary else run[:, 1:3]
-        run = run[: (heads != heads[0]).any(axis=1).argmax() or len(run)]
+        headers = run[:, :3] if file.binary else run[:, 1:3]
+        run = run[: (headers != headers[0]).any(axis=1).argmax() or len(run)]
         records = run[:, 3:].reshape(len(run) * count, -1)[:, -(n_tags + n_nodes) :]
         yield Elements(kind, records[:, n_tags:], group_by_tag(records[:, 0]) if n_tags else {})
         stream, found = stream[run.size :], found + len(records)
@@ -121,6 +126,7 @@ def _read_elements_2(path: Path, file: Sections) -> Iterator[Elements]:
 
 
 def _read_nodes_4(file: Sections) -> tuple[Ints, Floats]:
+    """Return the tags and the coordinates of the nodes in format 4.1."""
     numbers = file.numbers("Nodes")
     tags, points = [], []
     for _ in range(numbers.sizes(4)[0]):
@@ -134,6 +140,7 @@ def _read_nodes_4(file: Sections) -> tuple[Ints, Floats]:
 
 
 def _read_elements_4(path: Path, file: Sections) -> Iterator[Elements]:
+    """Yield the elements of each entity in format 4.1, with node tags as vertices."""
     physical = _read_physical_tags(file) if file.body("Entities") else {}
     numbers = file.numbers("Elements")
     for _ in range(numbers.sizes(4)[0]):
@@ -147,7 +154,7 @@ def _read_elements_4(path: Path, file: Sections) -> Iterator[Elements]:
 
 
 def _read_physical_tags(file: Sections) -> dict[tuple[int, int], list[int]]:
-    """The physical tags of each entity, by its dimension and its own tag."""
+    """Return the physical tags of each entity, by its dimension and its own tag."""
     numbers = file.numbers("Entities")
     physical = {}
     for dim, count in enumerate(numbers.sizes(4)):

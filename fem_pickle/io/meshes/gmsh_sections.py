@@ -1,4 +1,4 @@
-"""The sections of a Gmsh file, and the numbers in them."""
+"""Split a Gmsh file into its $Sections, and read the numbers in them."""
 
 import codecs
 import re
@@ -12,7 +12,7 @@ from fem_pickle.base.errors import InputError
 
 
 class Numbers:
-    """The numbers of a section in turn, from text or from binary."""
+    """This cursor reads the numbers of a section in order, from text or from binary."""
 
     def __init__(self, name: str, body: bytes, binary: bool, size_bytes: int) -> None:
         self._name, self._body, self._size_type = name, body, f"<i{size_bytes}"
@@ -23,12 +23,14 @@ class Numbers:
         return [int(value) for value in self._take("<i4", count)]
 
     def sizes(self, count: int) -> Ints:
+        """Read `count` values of Gmsh's size_t, in which counts and node tags are stored."""
         return self._take(self._size_type, count).astype(np.int64)
 
     def floats(self, count: int) -> Floats:
         return self._take("<f8", count)
 
     def check_end(self) -> None:
+        """Raise ValueError if any of the section is left unread."""
         if self._parsed is None:
             left = len(self._body[self._position :].strip())
         else:
@@ -37,6 +39,7 @@ class Numbers:
             raise ValueError(f"${self._name} has more entries than it declares")
 
     def _take(self, dtype: str, count: int) -> NDArray:
+        """Read the next `count` numbers, which have this `dtype` in a binary file."""
         if self._parsed is None:
             values = np.frombuffer(self._body, dtype, count, self._position)
             self._position += values.nbytes
@@ -49,7 +52,7 @@ class Numbers:
 
 
 class Sections:
-    """A file's format, and its sections by name."""
+    """This is a Gmsh file in memory, with its format version and its sections by name."""
 
     def __init__(self, path: Path) -> None:
         content = path.read_bytes()
@@ -65,7 +68,7 @@ class Sections:
             raise InputError(f"{path} is big-endian. Open it in Gmsh, and save it as text.")
 
     def body(self, name: str) -> bytes:
-        """What lies between $name and $Endname, or nothing if there is no such section."""
+        """Return the bytes between $name and $Endname, or none if there is no such section."""
         start = re.search(rb"\$%b[ \t]*\r?\n" % name.encode(), self._content)
         if start is None:
             return b""
@@ -80,7 +83,7 @@ class Sections:
         return Numbers(name, self.body(name), self.binary, self._size_bytes)
 
     def physical_names(self) -> dict[tuple[int, int], str]:
-        """The names by dimension and tag."""
+        """Return the names of the physical groups, by (dimension, tag)."""
         body = self.body("PhysicalNames")
         try:
             text = body.decode()

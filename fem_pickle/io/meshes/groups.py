@@ -1,4 +1,4 @@
-"""A mesh file's elements joined into one array, and its physical groups on them."""
+"""Join a mesh file's blocks of elements, and carry its physical groups over to them."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from fem_pickle.io.meshes.elements import SHAPES, Elements, RawMesh, Shape
 
 
 def join_blocks(blocks: list[Elements]) -> tuple[Ints, dict[int, Ints]]:
-    """The vertices of all blocks in Basix order, and the groups' indices into them."""
+    """Return the vertices of all blocks in Basix order, and each tag's indices into them."""
     groups: dict[int, list[Ints]] = {}
     offset = 0
     for block in blocks:
@@ -22,7 +22,7 @@ def join_blocks(blocks: list[Elements]) -> tuple[Ints, dict[int, Ints]]:
 
 
 def _label(elements: Ints) -> Ints:
-    """A number for each element, the same for those with the same set of vertices."""
+    """Return an integer for each element, the same for those with the same set of vertices."""
     ordered = np.sort(elements, axis=1)
     order = np.lexsort(ordered.T)
     labels = np.zeros(len(elements), np.int64)
@@ -31,7 +31,7 @@ def _label(elements: Ints) -> Ints:
 
 
 def drop_repeats(elements: Ints) -> tuple[Ints, Ints]:
-    """The first of each set of equal elements, in order, and where each element went."""
+    """Return the elements without repeats, in order, and the new index of each old one."""
     labels = _label(elements)
     first = np.unique(labels, return_index=True)[1]
     kept = np.sort(first)
@@ -41,7 +41,11 @@ def drop_repeats(elements: Ints) -> tuple[Ints, Ints]:
 def collect_facet_groups(
     path: Path, blocks: list[Elements], new_index: Ints, cells: Ints, shape: Shape, notes: list[str]
 ) -> dict[int, Ints]:
-    """The tagged elements that are facets of cells. The rest are noted and left out."""
+    """Return the vertices of each tag's facets, of shape (facets, vertices).
+
+    `new_index` maps the file's points to the mesh's. Tagged elements that are not facets of any
+    cell are left out, with a warning in `notes`.
+    """
     width = len(shape.facets[0])
     fitting = [block for block in blocks if block.vertices.shape[1] == width]
     if len(fitting) < len(blocks):
@@ -69,7 +73,7 @@ def collect_facet_groups(
 def collect_names(
     path: Path, raw: RawMesh, dim: int, groups: dict[int, Ints], notes: list[str]
 ) -> dict[str, int]:
-    """The tag of each named group of this dimension that has members."""
+    """Return the tag of each named group of this dimension. Warn of those that are empty."""
     names: dict[str, int] = {}
     for (group_dim, tag), name in raw.names.items():
         if group_dim != dim:

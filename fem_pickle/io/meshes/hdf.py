@@ -1,4 +1,4 @@
-"""h5py, imported so that it keeps to the HDF5 library that it came with."""
+"""Import h5py so that it uses the HDF5 library that it was built with."""
 
 import os
 import sys
@@ -7,7 +7,11 @@ from types import ModuleType
 
 
 def load_h5py() -> ModuleType:
-    """After dolfinx.fem.petsc, another HDF5's symbols are global, and a plain import fails."""
+    """Import and return h5py.
+
+    Importing dolfinx.fem.petsc makes another HDF5's symbols global, after which a plain import
+    fails. RTLD_DEEPBIND makes h5py prefer its own.
+    """
     flags = sys.getdlopenflags()
     if "dolfinx.fem.petsc" in sys.modules:
         sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))

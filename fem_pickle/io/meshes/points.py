@@ -1,4 +1,4 @@
-"""A mesh file's points: their dimension, and those that coincide."""
+"""Reduce a mesh file's points to the mesh's dimension, and find those that coincide."""
 
 from pathlib import Path
 
@@ -8,12 +8,15 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.grid.frame import Frame
 
-# A mesh is flat if it bends by less than this share of its least width, as rounding makes it.
+# A mesh counts as flat if it bends by less than this share of its least width, as from rounding.
 _FLAT = 1e-3
 
 
 def flatten(path: Path, points: Floats, dim: int) -> tuple[Floats, Frame]:
-    """Coordinates within the line or plane that the points lie in, and its place in space."""
+    """Return coordinates within the points' line or plane, and the frame that places it in 3D.
+
+    The line or plane is found by principal components. Points that do not lie flat are refused.
+    """
     if points.shape[1] < dim:
         raise InputError(f"{path} has {dim}D cells on {points.shape[1]}D points. Export it again.")
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
@@ -42,6 +45,7 @@ def flatten(path: Path, points: Floats, dim: int) -> tuple[Floats, Frame]:
 
 
 def _snap_to_sides(points: Floats, noise: float) -> Floats:
+    """Move points that lie within `noise` of a side of the bounding box onto that side."""
     for along in points.T:
         for end in (along.min(), along.max()):
             gaps = np.abs(along - end)
@@ -52,7 +56,7 @@ def _snap_to_sides(points: Floats, noise: float) -> Floats:
 
 
 def first_coincident(points: Floats, cells: Ints) -> Ints:
-    """For each point, the lowest index of a point at the same place, up to rounding."""
+    """Return, for each point, the lowest index of a point that equals it up to rounding."""
     # Gmsh places the nodes of two copies of a curve alike to about 1e-11 of its length.
     tolerance = 1e-9 * np.ptp(points, axis=0).max() + 1e-14 * np.abs(points).max()
     edges = np.linalg.norm(points[cells] - points[np.roll(cells, 1, axis=1)], axis=2)

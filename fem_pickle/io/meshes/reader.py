@@ -1,4 +1,4 @@
-"""Mesh files, as plain arrays that DOLFINx can build a mesh from."""
+"""Read and check a mesh file, giving plain arrays that DOLFINx can build a mesh from."""
 
 import re
 import warnings
@@ -29,7 +29,7 @@ _LARGEST = 1e50  # Volumes and their squares must not overflow.
 
 @dataclass(frozen=True)
 class MeshFile:
-    """A mesh of one cell type, with its physical groups.
+    """This is a checked mesh of one cell type, with its physical groups.
 
     Attributes:
         points: The cells' vertices, shape (n_points, dim).
@@ -55,7 +55,7 @@ class MeshFile:
 
 
 def read_mesh(path: Path) -> MeshFile:
-    """Read a Gmsh, XDMF or VTU file.
+    """Read a Gmsh, XDMF or VTU file, merging coincident points and repeated cells.
 
     Raises:
         InputError: The file is unreadable, or its mesh is of a kind that cannot be used.
@@ -108,6 +108,7 @@ def read_mesh(path: Path) -> MeshFile:
 
 
 def _parse(path: Path) -> RawMesh:
+    """Read a file with the parser that its content, not its extension, calls for."""
     start = read_first_bytes(path, "mesh").replace(b"\0", b"")  # UTF-16 has zeros between letters.
     try:
         with warnings.catch_warnings():
@@ -135,6 +136,7 @@ def _parse(path: Path) -> RawMesh:
 
 
 def _cell_shape(path: Path, blocks: list[Elements]) -> Shape:
+    """Return the shape of the cells. Refuse mixed, higher-order or unsupported elements."""
     kinds = {block.kind for block in blocks}
     if unusable := sorted(kinds - SHAPES.keys()):
         families = {"wedge": "prisms", "pyramid": "pyramids", "poly": "polygons or polyhedra"}

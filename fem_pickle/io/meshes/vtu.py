@@ -1,4 +1,4 @@
-"""VTK's unstructured grids, whole or in pieces."""
+"""Read VTK's unstructured grids, whole (.vtu) or in pieces (.pvtu)."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -53,12 +53,14 @@ def read_vtu(path: Path) -> RawMesh:
 
 
 def _read_points(file: VtkFile, piece: Element) -> Floats:
+    """Return the points of a piece, of shape (points, 3)."""
     points = file.read(piece.findall("Points/*[@type]")[0]).astype(np.float64)
     points = points.reshape(int(piece.attrib["NumberOfPoints"]), -1)
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
 def _read_cells(file: VtkFile, piece: Element, n_points: int) -> Iterator[Elements]:
+    """Return the cells of a piece in blocks by kind, with pixels and voxels reordered."""
     arrays = {array.get("Name", "").lower(): array for array in piece.iterfind("Cells/*")}
     nodes, ends, types = (
         file.read(arrays[name]).astype(np.int64) for name in ("connectivity", "offsets", "types")
@@ -80,13 +82,14 @@ def _read_cells(file: VtkFile, piece: Element, n_points: int) -> Iterator[Elemen
 
 
 def _kind(number: int, size: int) -> str:
+    """Return the kind of a cell, from VTK's type code and its number of nodes."""
     if number in _HIGHER_ORDER and (number, size) not in _FIRST_ORDER:
         return f"VTK type {number}"
     return _FIRST_ORDER.get((number, size)) or _OTHERS.get(number, f"VTK's no. {number} type of")
 
 
 def _physical_names(file: VtkFile) -> dict[tuple[int, int], str]:
-    """The names that converters carry over from Gmsh, as pairs of tag and dimension."""
+    """Return the group names that converters carry over from Gmsh, by (dimension, tag)."""
     arrays = file.root.iterfind("UnstructuredGrid/FieldData/*[@Name]")
     pairs = {a.attrib["Name"]: file.read(a) for a in arrays if "Int" in a.get("type", "")}
     return {(int(pair[1]), int(pair[0])): name for name, pair in pairs.items() if len(pair) == 2}

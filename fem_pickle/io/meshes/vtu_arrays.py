@@ -1,4 +1,4 @@
-"""The arrays of a VTK XML file, in any encoding and compression.
+"""Read the arrays of a VTK XML file, in any encoding and compression.
 
 meshio is not used for them. It mixes up raw appended arrays, and fails on the whole file for one
 array of strings, or for LZ4. Here an array is decoded only when it is asked for.
@@ -25,7 +25,7 @@ def holds_numbers(array: Element) -> bool:
 
 
 class VtkFile:
-    """A file's XML tree, and the numbers of its DataArray elements."""
+    """This holds a VTK file's XML tree, and reads its DataArray elements on demand."""
 
     def __init__(self, path: Path) -> None:
         self.path, content = path, path.read_bytes()
@@ -42,7 +42,7 @@ class VtkFile:
         self._compressor = self.root.get("compressor")
 
     def read(self, array: Element) -> NDArray:
-        """Its numbers, in one row."""
+        """Return the numbers of a DataArray element, as a flat array."""
         dtype, form = self._dtype(array.attrib["type"]), array.get("format", "ascii").lower()
         if form == "appended":
             source = _Source(self._appended[int(array.attrib["offset"]) :], self._is_raw)
@@ -59,6 +59,8 @@ class VtkFile:
         return np.dtype(name.lower()).newbyteorder(">" if self._is_big else "<")
 
     def _unpack(self, source: "_Source") -> bytes:
+        """Read one binary array: a header of sizes, then its bytes or its compressed blocks."""
+
         def header(count: int) -> list[int]:
             return np.frombuffer(source.take(count * self._header.itemsize), self._header).tolist()
 
@@ -71,6 +73,7 @@ class VtkFile:
         )
 
     def _inflate(self, block: bytes, size: int) -> bytes:
+        """Decompress one block, whose uncompressed length is `size`."""
         match self._compressor:
             case "vtkZLibDataCompressor":
                 return zlib.decompress(block)
@@ -90,12 +93,16 @@ class VtkFile:
 
 
 class _Source:
-    """Bytes in turn. Base64 may be padded after the header, or run on into the data."""
+    """This cursor reads raw or Base64 bytes in order.
+
+    Some writers pad the Base64 after an array's header, and others run on into its data.
+    """
 
     def __init__(self, content: memoryview, is_raw: bool = False) -> None:
         self._content, self._is_raw, self._spare = content, is_raw, b""
 
     def take(self, count: int) -> bytes:
+        """Return the next `count` decoded bytes."""
         while (lacking := count - len(self._spare)) > 0:
             length = lacking if self._is_raw else 4 * -(-lacking // 3)
             if length > len(self._content):

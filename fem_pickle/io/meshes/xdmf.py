@@ -1,6 +1,6 @@
-"""XDMF files, including those in which DOLFINx stores tags and functions beside the mesh.
+"""Read XDMF files, including those in which DOLFINx stores tags and functions beside the mesh.
 
-meshio reads only files with a single grid, and only whole arrays.
+meshio is not used, since it reads only files with a single grid, and only whole arrays.
 """
 
 from pathlib import Path
@@ -60,11 +60,13 @@ def read_xdmf(path: Path) -> RawMesh:
 
 
 def _parts(file: XdmfFile, grid: Element, tag: str) -> list[Element]:
+    """Return a grid's children with this XML tag, following any references."""
     children = (c for c in grid if c.tag == tag or tag in c.get("xpointer", ""))
     return [file.resolve(child) for child in children]
 
 
 def _read_points(file: XdmfFile, grid: Element) -> Floats:
+    """Return the points of a grid. Refuse a structured grid."""
     geometry = _parts(file, grid, "Geometry")[0]
     layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if layout not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z") or "mesh" in _kind(file, grid):
@@ -76,12 +78,17 @@ def _read_points(file: XdmfFile, grid: Element) -> Floats:
 
 
 def _kind(file: XdmfFile, grid: Element) -> str:
+    """Return a grid's topology type, by meshio's name where that differs."""
     topology = _parts(file, grid, "Topology")[0]
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     return _KINDS.get(kind, kind)
 
 
 def _read_elements(file: XdmfFile, grid: Element, *, only_tags: bool) -> list[Elements]:
+    """Return the elements of a grid, with their tags.
+
+    With `only_tags`, the grid is one of DOLFINx's sets of tags, which its first array holds.
+    """
     kind, topology = _kind(file, grid), _parts(file, grid, "Topology")[0]
     if kind not in (*SHAPES, "mixed", "polygon"):
         return [Elements(kind, np.zeros((1, 1), np.int64))]  # It is refused by this name.
@@ -89,7 +96,7 @@ def _read_elements(file: XdmfFile, grid: Element, *, only_tags: bool) -> list[El
         raise file.unsupported("cells with no list of their nodes")
     nodes = arrays[0].astype(np.int64)
     if kind == "mixed":
-        starts, sizes, types = _walk(file, nodes.ravel())
+        starts, sizes, types = _split_mixed(file, nodes.ravel())
     else:
         size = int(topology.get("NodesPerElement", 0))
         size = size or (len(SHAPES[kind].order) if kind in SHAPES else nodes.shape[-1])
@@ -108,14 +115,15 @@ def _read_elements(file: XdmfFile, grid: Element, *, only_tags: bool) -> list[El
 
 
 def _name(number: int, size: int) -> str:
+    """Return the kind of an element, from XDMF's type code and its number of nodes."""
     name = _MIXED[number][0]
     if name == "line" and size > 2:
         return "multi-segment line"
     return _POLYGONS.get(size, name) if name == "polygon" else name
 
 
-def _walk(file: XdmfFile, stream: Ints) -> Ints:
-    """The start, the number of nodes and the type of each element of a mixed topology."""
+def _split_mixed(file: XdmfFile, stream: Ints) -> Ints:
+    """Return the start, node count and type of each element of a mixed topology, as (3, n)."""
     numbers, place, found = stream.tolist(), 0, list[tuple[int, int, int]]()
     while place < len(numbers):
         if (number := numbers[place]) not in _MIXED:

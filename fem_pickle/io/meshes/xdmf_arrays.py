@@ -1,4 +1,4 @@
-"""The arrays of an XDMF file: in it, in HDF5 or in binary files, whole or in part."""
+"""Read the arrays of an XDMF file, whether inline, in HDF5 or binary, and whole or sliced."""
 
 import re
 from pathlib import Path
@@ -16,19 +16,20 @@ _MOST_REFERENCES = 20
 
 
 class XdmfFile:
-    """A file's XML tree, and the numbers of its DataItem elements."""
+    """This holds an XDMF file's XML tree, and reads its DataItem elements on demand."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.root = path, ElementTree.parse(path).getroot()
 
     def unsupported(self, feature: str) -> InputError:
+        """Return the error for a feature of XDMF that is not read."""
         return InputError(
             f"{self.path} uses {feature}, which fem-pickle cannot read. Open it in ParaView, and "
             "save it as a .vtu file."
         )
 
     def resolve(self, element: Element) -> Element:
-        """What an element refers to, or itself."""
+        """Return the element that a Reference or an XInclude points to, or the element itself."""
         for _ in range(_MOST_REFERENCES):
             if element.tag.endswith("}include") and not element.get("href"):
                 target = re.sub(r"^xpointer\((.*)\)$", r"\1", element.get("xpointer", ""))
@@ -45,11 +46,12 @@ class XdmfFile:
         raise ValueError("its references form a ring")
 
     def arrays(self, parent: Element) -> list[NDArray]:
-        """The arrays within an element."""
+        """Return the arrays of an element's DataItem children."""
         items = [self.resolve(child) for child in parent if child.tag != "Information"]
         return [self._read(item) for item in items]
 
     def _read(self, item: Element) -> NDArray:
+        """Return the array of one DataItem."""
         kind = item.get("ItemType", item.get("Type", "Uniform"))
         shape = [int(size) for size in item.get("Dimensions", "-1").split()]
         match kind.lower():
@@ -83,6 +85,7 @@ class XdmfFile:
         )
 
     def _beside(self, name: str) -> Path:
+        """Return the path of a data file that the XDMF file names. Refuse a missing one."""
         if not (data := self.path.parent / name).is_file():
             raise InputError(
                 f"{self.path} keeps its arrays in {data}, which is missing. Copy it too."
@@ -90,6 +93,7 @@ class XdmfFile:
         return data
 
     def _read_hdf(self, file: Path, name: str) -> NDArray:
+        """Read an HDF5 dataset. Refuse one whose compression filter is not installed."""
         h5py = load_h5py()
         with h5py.File(file, "r") as data:
             settings = data[name].id.get_create_plist()

@@ -1,4 +1,4 @@
-"""Which columns of a table say when a row was taken, and what their dates mean."""
+"""Find the columns of a table that hold times, and parse dates and times of day."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -35,19 +35,22 @@ DAY = 86_400.0
 
 
 def is_time_of_day(cell: str) -> bool:
-    """Whether a cell is hours and minutes with no date."""
+    """Return whether a cell is hours and minutes with no date."""
     found = _CLOCK.search(cell.strip().lower()[:60])
     return bool(found and found.start() == 0)
 
 
 def parse_seconds(cells: Sequence[str], labels: Sequence[str], day_first: bool | None) -> Floats:
-    """Each date as seconds since 1970, or each clock time with no date as seconds since 0:00."""
+    """Return dates as seconds since 1970, or times of day with no date as seconds since 0:00.
+
+    `labels` name the cells in messages. If `day_first` is None, the dates themselves must show it.
+    """
     seconds, days = np.zeros(len(cells)), []
     for row, cell in enumerate(cells):
         text = cell.strip().lower()[:60]
         if clock := _CLOCK.search(text):
-            hours, minutes, rest, half, zone, zone_minutes = clock.groups()
-            hour = int(hours) % 12 + 12 * (half == "pm") if half else int(hours)
+            hours, minutes, rest, am_pm, zone, zone_minutes = clock.groups()
+            hour = int(hours) % 12 + 12 * (am_pm == "pm") if am_pm else int(hours)
             seconds[row] = 3600 * hour + 60 * int(minutes) + float((rest or "0").replace(",", "."))
             if zone:
                 seconds[row] -= 3600 * int(zone) + 60 * int(zone[0] + (zone_minutes or "0"))
@@ -68,13 +71,14 @@ def parse_seconds(cells: Sequence[str], labels: Sequence[str], day_first: bool |
 
 
 def _is_day_first(days: list[str], labels: Sequence[str]) -> bool:
+    """Infer whether numeric dates have the day first. Refuse them if either order fits."""
     found = [match for text in dict.fromkeys(days) if (match := _NUMERIC.fullmatch(text))]
     if any(int(match[1]) > 12 or match[2] == "." for match in found):
         return True
-    doubtful = [match for match in found if int(match[1]) != int(match[3])]
-    if doubtful and all(int(match[3]) <= 12 for match in found):
+    ambiguous = [match for match in found if int(match[1]) != int(match[3])]
+    if ambiguous and all(int(match[3]) <= 12 for match in found):
         raise InputError(
-            f"{labels[days.index(doubtful[0][0])]}: '{doubtful[0][0]}' may have its day or its "
+            f"{labels[days.index(ambiguous[0][0])]}: '{ambiguous[0][0]}' may have its day or its "
             "month first. Set day_first = true or false under [time], or write the year first."
         )
     return False
@@ -82,6 +86,7 @@ def _is_day_first(days: list[str], labels: Sequence[str]) -> bool:
 
 @cache
 def _day_of(text: str, day_first: bool) -> int:
+    """Return a date as days since 1970. Two-digit years are taken as 1969 to 2068."""
     numbers = re.findall(r"\d+", text)
     if word := re.search(_MONTH, text):
         month = _MONTHS.index(word[0][:3]) + 1
@@ -97,12 +102,12 @@ def _day_of(text: str, day_first: bool) -> int:
 
 
 def is_date(cell: str) -> bool:
-    """Whether a cell is a date or a time of day, in any order of day and month."""
+    """Return whether a cell is a date or a time of day, in any order of day and month."""
     return bool(_DATE.fullmatch(cell.strip()[:60]))
 
 
 def date_columns(header: Row, first: Row, taken: Collection[int]) -> list[int]:
-    """The columns, besides those `taken`, that their header or the first record shows as times."""
+    """Return the columns, besides those `taken`, whose header or `first` record is a time."""
     return [
         index
         for index, (name, cell) in enumerate(zip(header, first, strict=False))
@@ -111,6 +116,7 @@ def date_columns(header: Row, first: Row, taken: Collection[int]) -> list[int]:
 
 
 def _names_time(header: str) -> bool:
+    """Return whether a header has a word such as "date" or "year" outside its unit."""
     # The day of "m3/day" is a unit.
     name = re.split(r"[(\[/]|[ _]per[ _]", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header[:200]))[0]
     return any(map(_WORDS.fullmatch, re.findall(r"[^\W\d_]+", name.lower())))

@@ -1,4 +1,4 @@
-"""Which column of a table holds which quantity."""
+"""Match the headers of a table to standard column names, such as "x", "value" and "std"."""
 
 import re
 import unicodedata
@@ -68,11 +68,12 @@ def _fold(text: str) -> str:
 
 
 def _key(text: str) -> str:
+    """Reduce a text to its letters and digits in lower case, for comparison."""
     return "".join(filter(str.isalnum, _fold(text)))
 
 
 def _keys(header: str) -> Iterator[str]:
-    """The header without case and punctuation, whole and then with each trailing unit cut."""
+    """Yield the keys of a header: first whole, then with each trailing unit removed."""
     text, count = _fold(header[:200]), 1
     while count and text:
         yield _key(text)
@@ -82,7 +83,10 @@ def _keys(header: str) -> Iterator[str]:
 
 
 class ColumnFinder:
-    """Finds the wanted columns in a header, by the user's `columns` or by their usual names."""
+    """A finder locates the wanted columns, by the user's `columns` or by their usual names.
+
+    The arguments are those of `read_table`.
+    """
 
     def __init__(
         self,
@@ -103,8 +107,8 @@ class ColumnFinder:
                         self._usual.setdefault(alias, (name, rank))
         self._usual |= {_key(name): (name, 0) for name in self.names if name not in columns}
 
-    def candidates(self, header: Row) -> dict[str, list[int]]:
-        """For each name that is found, the columns that fit it best."""
+    def matches(self, header: Row) -> dict[str, list[int]]:
+        """Return the indices of the best-matching columns for each name that is found."""
         found = {name: _named(header, wanted) for name, wanted in self.columns.items()}
         taken = {index for indices in found.values() for index in indices}
         ranked: dict[str, dict[int, list[int]]] = {}
@@ -116,12 +120,15 @@ class ColumnFinder:
         return {name: indices for name, indices in found.items() if indices}
 
     def score(self, header: Row) -> int:
-        """How many of the required columns a row names."""
-        return len(self.candidates(header).keys() & self.required)
+        """Return how many of the required columns a row names."""
+        return len(self.matches(header).keys() & self.required)
 
     def locate(self, place: str, header: Row) -> dict[str, int]:
-        """The index of each column. `place` names the file and the row in messages."""
-        found = self.candidates(header)
+        """Return each column's index, or refuse a missing or an ambiguous one.
+
+        `place` names the file and the row in messages.
+        """
+        found = self.matches(header)
         for name in self.required:
             if name not in found:
                 raise InputError(f"{place}: {self._describe_missing(name, header, found)}")
@@ -142,6 +149,7 @@ class ColumnFinder:
         return indices_by_name
 
     def _describe_missing(self, name: str, header: Row, found: dict[str, list[int]]) -> str:
+        """Return the message for a required column that is missing, with a remedy."""
         written = [cell.strip()[:40] for cell in header[:30] if cell.strip()]
         if name in self.columns:
             wanted = self.columns[name]
@@ -167,6 +175,7 @@ class ColumnFinder:
 
 
 def _ranked_aliases(name: str, quantity: str | None) -> list[list[str]]:
+    """Return the headers that may stand for a name, in groups from the best to the worst."""
     usual, loose = (text.split() for text in _ALIASES.get(name, ("", "")))
     usual_values, loose_values = (t.split() for t in _VALUE_ALIASES.get(quantity or "", ("", "")))
     if name == "value":
@@ -180,7 +189,7 @@ def _ranked_aliases(name: str, quantity: str | None) -> list[list[str]]:
 
 
 def _named(header: Row, wanted: str) -> list[int]:
-    """The columns with the user's header: as typed, or else but for case, spacing and unit."""
+    """Return the columns with the user's header: exactly, or ignoring case, spaces and unit."""
     key = _key(wanted)
     return (
         [index for index, cell in enumerate(header) if cell.strip() == wanted.strip()]

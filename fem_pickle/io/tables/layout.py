@@ -1,4 +1,4 @@
-"""Where a table lies in its file: the sheet, the delimiter, the header and the records."""
+"""Find a table in its file: the sheet or the delimiter, the header, and the rows below it."""
 
 import re
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ _MOST_COMMENTS = 20_000
 
 @dataclass(frozen=True)
 class Layout:
-    """A table's header, and the rows below it."""
+    """A layout is a table's header, with an iterator over the rows below it."""
 
     source: str  # The file and its sheet, as messages name them.
     header: Row
@@ -70,6 +70,7 @@ def open_table(
 
 
 def _text_layout(path: Path, file: TextIO, finder: ColumnFinder, encoding_guessed: bool) -> Layout:
+    """Find the header and the delimiter of a text table, by trying each on the first lines."""
     lines = _opening_lines(file)
     delimiters: tuple[str, ...] = DELIMITERS
     found: tuple[Row, str, int, int] | None = None  # header, delimiter, its first and last row
@@ -100,7 +101,7 @@ def _text_layout(path: Path, file: TextIO, finder: ColumnFinder, encoding_guesse
 
 
 def _opening_lines(file: TextIO) -> list[str]:
-    """Those that may hold the header. An agency's comments can list thousands of sites first."""
+    """Return the lines that may hold the header. Thousands of comments may come first."""
     lines, plain = [], 0
     for line in islice(file, _MOST_COMMENTS):
         lines.append(line.lstrip("\ufeff"))
@@ -115,7 +116,7 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _last_line(lines: list[str], first: int) -> int:
-    """The row on which a header ends, since a quoted cell such as "Head⏎(m)" may run on."""
+    """Return the line on which a header ends, since a quoted cell may hold a line break."""
     if not re.search(r'(^|[,;\t])"[^"]*$', lines[first - 1]):
         return first
     for last in range(first, min(first + 20, len(lines)) + 1):
@@ -125,6 +126,7 @@ def _last_line(lines: list[str], first: int) -> int:
 
 
 def _split_header(line: str, delimiter: str) -> Row:
+    """Split a line that may be the header into its cells."""
     if delimiter != " ":
         return split_line(line, delimiter)
     # NumPy writes "# x y value", and "Head (m)" is one column.
@@ -132,22 +134,24 @@ def _split_header(line: str, delimiter: str) -> Row:
 
 
 def _closeness(score: int, row: Row, delimiter: str | None = None) -> int:
-    """Ranks rows that are not a full header, so that the error quotes the likeliest one."""
+    """Rank a row that is not a full header, so that the error can quote the likeliest one."""
     words = sum(bool(re.match(r"\s*[^\W\d]", cell)) for cell in row)
     all_words = words > 1 and words == sum(bool(cell.strip()) for cell in row)
     return 1000 * score + (min(words, 999) if all_words and delimiter != " " else 0)
 
 
 def _without_header(source: str, finder: ColumnFinder, likeliest: Row, row: int) -> Layout:
+    """Return an empty layout with the likeliest header, or refuse a table that has none."""
     if not likeliest:
         raise InputError(
             f"{source} has no header that names its columns. Put a row such as "
             f"'{','.join(finder.required)}' above the numbers."
         )
-    return Layout(source, likeliest, row, iter(()))  # Locating its columns says which is missing.
+    return Layout(source, likeliest, row, iter(()))  # `locate` then names the missing column.
 
 
 def _workbook_layout(path: Path, finder: ColumnFinder, sheet: str | None) -> Layout:
+    """Find the one sheet of a workbook that has the wanted columns."""
     layouts: dict[str, Layout] = {}
     best: tuple[int, int, Row, str] = (0, 0, [], str(path))
     for name, rows in read_sheets(path, sheet).items():

@@ -1,4 +1,4 @@
-"""Numbers from the cells of a column, with a decimal point or a decimal comma."""
+"""Parse columns of numbers with a decimal point or a decimal comma, and find no-data codes."""
 
 import re
 import unicodedata
@@ -12,11 +12,11 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 
 BLANKS = frozenset({"", "-", "--", "–", "—", "na", "n/a", "n.a.", "#n/a", "null", "none"})
-# Words and signs with no digit, such as "dry", "NaN" or "***", but no formula and no broken link.
+# A status has no digit, as in "dry", "NaN" or "***". Formulas and errors such as #REF! are not.
 _STATUS = re.compile(r"(?![-+]?(?:inf|infinity|∞)$|true$|false$|[=#])\D*|-?1\.#(?:ind|qnan)0*")
 
 _OTHER_MARK = {".": ",", ",": "."}
-_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 or 1.234
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 or 1.234
 _SPELLINGS = {
     mark: re.compile(
         rf"[-+]?(?:\d+|[1-9]\d{{0,2}}(?P<group>[{other} '])\d{{3}}(?:(?P=group)\d{{3}})*"
@@ -29,17 +29,17 @@ _TYPOGRAPHY = str.maketrans("−–’", "--'", "\u200b\u200e\u200f\ufeff")
 
 
 def is_missing(cell: str) -> bool:
-    """Whether a cell is blank, or holds a status in place of a number."""
+    """Return whether a cell is blank, or holds a status such as "dry" in place of a number."""
     text = cell.strip().lower()
     return text in BLANKS or bool(_STATUS.fullmatch(text))
 
 
 class StoredNumber(str):
-    """A workbook's numeric cell, whose decimal mark is beyond doubt."""
+    """This is the text of a workbook's numeric cell, whose decimal mark is always a point."""
 
 
 class NumberColumn:
-    """Parses a column block by block.
+    """This parser reads one numeric column, a block of cells at a time.
 
     A cell such as 1,234 can be read in two ways, so it is held back until `finish`, when the
     rest of the table has shown which mark is the decimal one.
@@ -50,7 +50,8 @@ class NumberColumn:
         self.mark = decimal
         self._mark_origin = f'decimal = "{decimal}" is set'
         self._groups_thousands = decimal is not None
-        self._doubtful: dict[str, tuple[int, str, list[int]]] = {}  # first row, its cell, indices
+        # Cells such as 1,234, by their mark: the first one's row and text, and all their indices.
+        self._ambiguous: dict[str, tuple[int, str, list[int]]] = {}
         self._blocks: list[Floats] = []
         self._count = 0
 
@@ -64,10 +65,10 @@ class NumberColumn:
         self._count += len(cells)
 
     def finish(self, table_mark: str | None) -> Floats:
-        """The values. `table_mark` is the decimal mark elsewhere in the table, if it is clear."""
+        """Return the values. `table_mark` is the whole table's decimal mark, if it is clear."""
         values = np.concatenate(self._blocks)
         self._blocks.clear()
-        for mark, (row, cell, indices) in self._doubtful.items():
+        for mark, (row, cell, indices) in self._ambiguous.items():
             if mark == (self.mark or table_mark):
                 continue
             if not self._groups_thousands:
@@ -81,11 +82,11 @@ class NumberColumn:
         return values
 
     def error(self, row: int, problem: str) -> InputError:
-        """An error that points at a cell of this column."""
+        """Return an error that names a cell of this column."""
         return InputError(f"{self.source}, row {row}, column '{self.header}': {problem}")
 
     def _parse_plain(self, cells: Sequence[str], rows: Ints) -> Floats | None:
-        """All cells at once, if they are bare finite numbers with one sure decimal mark."""
+        """Parse all cells at once, or return None unless all are plain and unambiguous numbers."""
         text = "".join(cells)
         marks = text.encode(errors="replace").translate(None, b"0123456789+-eE ").decode("latin1")
         mark = marks[:1]
@@ -98,7 +99,7 @@ class NumberColumn:
                 return None
             if mark and self.mark is None:
                 for cell, row in zip(cells, rows, strict=True):
-                    if mark in cell and not _EITHER_WAY.fullmatch(cell.strip()):
+                    if mark in cell and not _AMBIGUOUS.fullmatch(cell.strip()):
                         if not isinstance(cell, StoredNumber):
                             self._settle_mark(mark, cell, row)
                         break
@@ -107,6 +108,7 @@ class NumberColumn:
         return None
 
     def _parse(self, cell: str, row: int, index: int) -> float:
+        """Parse one cell. `row` is its number in the file, and `index` its place in the column."""
         if isinstance(cell, StoredNumber) and isfinite(float(cell)):
             return float(cell)
         text = cell.strip()
@@ -117,8 +119,8 @@ class NumberColumn:
             if self.required:
                 raise self.error(row, "the cell has no number. Fill it in, or delete the row.")
             return nan
-        if _EITHER_WAY.fullmatch(text):
-            self._doubtful.setdefault(text[-4], (row, text, []))[2].append(index)
+        if _AMBIGUOUS.fullmatch(text):
+            self._ambiguous.setdefault(text[-4], (row, text, []))[2].append(index)
             return float(text.replace(",", "."))
         for mark, other in _OTHER_MARK.items():
             if _SPELLINGS[mark].fullmatch(text):
@@ -132,6 +134,7 @@ class NumberColumn:
         raise self.error(row, self._describe_fault(cell.strip()))
 
     def _settle_mark(self, mark: str, cell: str, row: int) -> None:
+        """Record the decimal mark that a cell shows. Refuse one that differs from the column's."""
         if self.mark is None:
             self.mark = mark
             self._mark_origin = f"row {row} ('{cell.strip()}') has '{mark}'"
@@ -143,6 +146,7 @@ class NumberColumn:
             )
 
     def _describe_fault(self, cell: str) -> str:
+        """Return the message for a cell that is not a number, with a remedy."""
         shown = repr(cell[:40])
         otherwise = "delete the row" if self.required else "leave the cell empty"
         if cell.startswith(("<", ">", "≤", "≥")):
@@ -172,10 +176,11 @@ _LIKELY_CODES = (
 
 
 def find_no_data_code(values: Floats, apart: float = 0.5) -> int | None:
-    """The index of the first value, such as -9999, that stands for a missing number.
+    """Return the index of the first no-data code, such as -9999, or None.
 
     Args:
-        apart: A number such as 999 is a code if it lies this share of itself from all the others.
+        apart: A value such as 999, which may be real, counts as a code only if it lies outside the
+            range of the other values by this fraction of itself.
     """
     codes = np.isin(values, NO_DATA_CODES) | (np.abs(values) >= 1e30)
     likely = np.isin(values, _LIKELY_CODES)
@@ -187,5 +192,6 @@ def find_no_data_code(values: Floats, apart: float = 0.5) -> int | None:
 
 
 def describe_code(value: float, remedy: str) -> str:
+    """Return the message for a no-data code, which says how to enter it as a true value."""
     nudge = f", or, if it is a true value, write {value * (1 + 1e-7):.9g}" * bool(abs(value) < 1e30)
     return f"{value:.10g} looks like a code for no data. {remedy}{nudge}."

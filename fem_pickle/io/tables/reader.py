@@ -1,4 +1,4 @@
-"""Tables as people save them: CSV, TSV and .xlsx."""
+"""Read named columns from a CSV, TSV or .xlsx table."""
 
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,7 +20,7 @@ from fem_pickle.io.tables.text import looks_western
 
 @dataclass(frozen=True)
 class Table:
-    """The wanted columns of a table, by canonical name. Absent optional columns are left out.
+    """A table holds the wanted columns by standard name, without optional ones that are absent.
 
     Attributes:
         path: The file.
@@ -31,7 +31,7 @@ class Table:
         headers: Each column's header as written, with any unit from the row below in brackets.
         warnings: What was assumed in reading the file.
         statuses: The words, such as "dry", in the rows that were left out, with their counts.
-        dates: When each record was taken, as written, if that was asked for and the table says.
+        dates: Each record's date and time as written, if they were asked for and are there.
         time_columns: The cells of each column of times or dates, by header, with `time` first.
         mark: The decimal mark, if it is clear.
     """
@@ -50,7 +50,7 @@ class Table:
 
 
 class RowLabels(Sequence[str]):
-    """A table's rows as messages name them, made only when asked for."""
+    """This sequence gives "file, row N" for each row of a table, formatted only on demand."""
 
     def __init__(self, table: Table) -> None:
         self._path, self._rows = table.path, table.rows
@@ -86,11 +86,11 @@ def read_table(
         optional_numbers: Numeric columns that may be absent or have blanks.
         texts: Text columns that every record has.
         optional_texts: Text columns that may be absent or have blanks.
-        asides: Optional text columns that never make a table faulty.
+        lenient_texts: Optional text columns that are never refused, even if several headers match.
         dated: Whether to look for dates.
         reading: The numeric column whose blank cell or status means that a row has no reading.
         quantity: "u", "drawdown", "series" or "log_k", which selects the usual headers for `value`.
-        columns: The user's header for a canonical name.
+        columns: The user's header for a standard name.
         sheet: The workbook's sheet, by default the only one with these columns.
         decimal: "." or ",", by default what the numbers show.
         encoding: The encoding of a text file that has no byte-order mark.
@@ -121,19 +121,19 @@ def read_table(
             reading=indices.get(reading or ""),
         )
         row_blocks: list[Ints] = []
-        when: list[int] = []
+        time_indices: list[int] = []
         dates: dict[int, list[str]] = {}
         for block in records:
             if dated and not row_blocks:
-                when = date_columns(layout.header, block.cells[0], indices.values())
-                when = [indices["time"], *when] if "time" in words else when
+                time_indices = date_columns(layout.header, block.cells[0], indices.values())
+                time_indices = [indices["time"], *time_indices] if "time" in words else time_indices
             row_blocks.append(block.rows)
             cells = list(zip(*block.cells, strict=True))
             for name, parser in parsers.items():
                 parser.extend(cells[indices[name]], block.rows)
             for name, column in words.items():
                 column += map(_tidy_text, cells[indices[name]])
-            for index in when:
+            for index in time_indices:
                 dates.setdefault(index, []).extend(cells[index])
     for name in parsers:
         if unit := records.units.get(indices[name]):
@@ -180,7 +180,7 @@ def read_table(
 
 
 def spreadsheet_safe(text: str) -> str:
-    """The text, behind an apostrophe if a spreadsheet would take it for a formula."""
+    """Return the text, after an apostrophe if a spreadsheet would run it as a formula."""
     risky = text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(tuple("=+-@＝＋－＠"))
     return f"'{text}" if risky else text
 
@@ -190,6 +190,7 @@ def _tidy_text(cell: str) -> str:
 
 
 def _check_options(path: Path, finder: ColumnFinder, decimal: str | None) -> None:
+    """Refuse a `decimal` that is no decimal mark, and an unknown key in `columns`."""
     if decimal not in (None, ".", ","):
         raise InputError(f'{path}: decimal = "{decimal}" is not a decimal mark. Use "." or ",".')
     for name in finder.columns:
@@ -199,6 +200,7 @@ def _check_options(path: Path, finder: ColumnFinder, decimal: str | None) -> Non
 
 
 def _shared_mark(parsers: Iterable[NumberColumn], delimiter: str | None) -> str | None:
+    """Return the decimal mark of the table as a whole, or None if it is ambiguous."""
     marks = {parser.mark for parser in parsers} - {None}
     if not marks:
         # Semicolons come from locales in which 1.234 may be a thousand and more.
@@ -207,6 +209,7 @@ def _shared_mark(parsers: Iterable[NumberColumn], delimiter: str | None) -> str 
 
 
 def _check_readings(column: NumberColumn, values: Floats, rows: Ints) -> None:
+    """Refuse a column of readings that holds a hidden blank or a no-data code."""
     if np.isnan(values).any():  # A blank in disguise, such as a zero-width space.
         raise column.error(rows[np.isnan(values)][0], "the cell has no number. Clear it.")
     if (index := find_no_data_code(values)) is not None:

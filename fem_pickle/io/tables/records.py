@@ -1,4 +1,7 @@
-"""The records among a table's rows: comments, units and empty rows go, ragged rows are refused."""
+"""Select the rows of data in a table.
+
+Comments, rows of units, footers and empty rows are skipped, and ragged rows are refused.
+"""
 
 import re
 from collections import Counter
@@ -24,7 +27,7 @@ _SUMMARY = re.compile(
 
 
 class Records:
-    """Blocks of rows that are as wide as the header and have a reading.
+    """Iterating over this yields blocks of rows that have a reading, as wide as the header.
 
     Args:
         layout: The open table.
@@ -56,6 +59,7 @@ class Records:
                 yield block
 
     def _without_footer(self) -> Iterator[Block]:
+        """Yield the blocks, without any notes or summary rows at the end of the table."""
         last = next(self.layout.blocks, None)
         if last is None:
             return
@@ -87,6 +91,7 @@ class Records:
             self.warnings.append(f"{self.layout.source}: more such rows were left out.")
 
     def _is_footer(self, filled: list[str], first_row: Row) -> bool:
+        """Return whether a last row, whose non-blank cells are `filled`, is a summary or a note."""
         # A label that the first row has too, such as "mean", describes each reading.
         if _SUMMARY.fullmatch(filled[0]):
             return not any(_SUMMARY.fullmatch(cell.strip()) for cell in first_row)
@@ -97,7 +102,7 @@ class Records:
         return bool(prose) and len(filled) == 1 and len(numbers) < 2
 
     def _is_clean(self, rows: list[Row]) -> bool:
-        """Whether every row is a record, which spares looking at them one by one."""
+        """Return whether every row is plainly a record, so that none needs a closer look."""
         if set(map(len, rows)) != {self._width} or not self.numeric:
             return False
         for index in {self.numeric[0], self.numeric[0] if self.reading is None else self.reading}:
@@ -109,9 +114,11 @@ class Records:
         return True
 
     def _pad(self, row: Row) -> Row:
+        """Pad or cut a row to the width of the header."""
         return row if len(row) == self._width else (row + [""] * self._width)[: self._width]
 
     def _keep(self, row: Row, number: int) -> bool:
+        """Return whether a row is a record. Count it in `skipped` if it has no reading."""
         if not "".join(row).strip(" \t\xa0\0\x1a") or row == self.layout.header:
             return False
         if self._first_width is None and self._describes_columns(row, number):
@@ -131,10 +138,14 @@ class Records:
         return True
 
     def _has_number(self, row: Row) -> bool:
+        """Return whether any numeric column of a row starts with a number."""
         return any(re.match(r"\s*[-+−]?[.,]?\d", self._pad(row)[i]) for i in self.numeric)
 
     def _describes_columns(self, row: Row, number: int) -> bool:
-        """Whether a row above the first record holds units, formats or further headings."""
+        """Return whether a row above the first record holds units, formats or more headings.
+
+        Any units are kept in `units`.
+        """
         is_comment = row[0].startswith("#")
         if is_comment:
             spaced = row[0] == "#" and self.layout.delimiter == " "
@@ -158,6 +169,7 @@ class Records:
         return True
 
     def _is_comment(self, row: Row) -> bool:
+        """Return whether a row that starts with "#" is a comment."""
         # "#3" may be the name of a well, and "#N/A" or "#REF!" a spreadsheet's error.
         if row[0].startswith(("#N/A", "#REF", "#DIV", "#VALUE", "#NUM", "#NAME", "#NULL", "###")):
             return not "".join(row[1:]).strip()
@@ -165,6 +177,7 @@ class Records:
         return 0 in self.numeric or row[0] == "#" or not any(c[-1:].isdigit() for c in cells)
 
     def _check_width(self, row: Row, number: int) -> None:
+        """Refuse a row whose cells may have shifted, as they do at an unquoted decimal comma."""
         commas = self.layout.delimiter == ","
         if len(row) < self._width:
             if len(row) >= self._least_width:

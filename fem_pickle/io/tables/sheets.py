@@ -1,4 +1,4 @@
-"""Rows of cells from the sheets of an .xlsx workbook."""
+"""Read the sheets of an .xlsx workbook as rows of text cells."""
 
 import warnings
 from pathlib import Path
@@ -10,7 +10,7 @@ from fem_pickle.io.tables.text import Row
 
 
 def read_sheets(path: Path, sheet: str | None) -> dict[str, list[Row]]:
-    """The rows of the named sheet, or of every visible one, from row 1 on."""
+    """Return the rows of the named sheet, or of every visible one, by the sheet's name."""
     try:
         sheets = _load(path, sheet, formulas=True)
         # A formula that no spreadsheet has calculated would otherwise pass for an empty cell.
@@ -32,13 +32,14 @@ def read_sheets(path: Path, sheet: str | None) -> dict[str, list[Row]]:
 
 
 class _Unset(str):
-    """An empty cell, as opposed to a formula whose result is empty text."""
+    """This marks an empty cell, as opposed to a formula whose result is empty text."""
 
 
 _UNSET = _Unset()
 
 
 def _load(path: Path, sheet: str | None, *, formulas: bool) -> dict[str, list[Row]]:
+    """Read the sheets with either their `formulas` or the saved results of those."""
     import openpyxl
 
     # Given an open file, openpyxl does not insist on the extension.
@@ -59,6 +60,7 @@ def _load(path: Path, sheet: str | None, *, formulas: bool) -> dict[str, list[Ro
 
 
 def _text(cell: Any) -> str:
+    """Return an openpyxl cell as text."""
     value = cell.value
     if value is None:
         return "" if cell.data_type == "str" else _UNSET

@@ -1,4 +1,4 @@
-"""Rows of cells from delimited text, in any encoding that a spreadsheet saves."""
+"""Split delimited text into rows of cells, in any encoding that a spreadsheet saves."""
 
 import codecs
 import csv
@@ -30,14 +30,17 @@ _BYTE_ORDER_MARKS = (  # UTF-32 comes first, since its mark begins with that of 
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive rows, and the number that an editor or a spreadsheet shows for each."""
+    """A block holds consecutive rows, and the number that an editor shows for each."""
 
     cells: list[Row]
     rows: Ints
 
 
 def detect_encoding(path: Path, start: bytes, declared: str | None) -> str | None:
-    """The encoding that the file marks or the user declares, or None for an unknown code page."""
+    """Return the encoding: marked, `declared` or inferred. An unknown code page gives None.
+
+    `start` is the file's first bytes.
+    """
     for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
@@ -60,6 +63,7 @@ def detect_encoding(path: Path, start: bytes, declared: str | None) -> str | Non
 
 
 def _is_utf8(path: Path) -> bool:
+    """Return whether the whole file decodes as UTF-8."""
     decoder = codecs.getincrementaldecoder("utf-8")()
     with path.open("rb") as file:
         try:
@@ -72,14 +76,14 @@ def _is_utf8(path: Path) -> bool:
 
 
 def looks_western(text: str) -> bool:
-    """Whether text read with the fallback code page is plausible in a Western language."""
+    """Return whether text read as Windows-1252 is plausible in a Western language."""
     # Other scripts come out as runs of accented letters, or with stray symbols.
     stray = re.search(r"[^\x00-\x7fÀ-ÖØ-öø-ÿŠšŽžŒœ°µºª²–—‘’“”€\xa0]", text)
     return not stray and not re.search(r"[^\x00-\x7f]{3}", text)
 
 
 def split_line(line: str, delimiter: str) -> Row:
-    """The cells of one line, or none if it cannot be split."""
+    """Return the cells of one line, or none if it cannot be split."""
     try:
         return next(
             csv.reader(_tidy([line], delimiter), delimiter=delimiter, skipinitialspace=True), []
@@ -91,7 +95,7 @@ def split_line(line: str, delimiter: str) -> Row:
 def read_blocks(
     path: Path, lines: Iterable[str], delimiter: str, header_row: int, width: int
 ) -> Iterator[Block]:
-    """The rows in `lines`, which follow a header of `width` cells."""
+    """Yield the rows of `lines` in blocks. They follow a header of `width` cells."""
     reader = csv.reader(_tidy(lines, delimiter), delimiter=delimiter, skipinitialspace=True)
     while True:
         first = header_row + reader.line_num + 1
@@ -112,17 +116,19 @@ def read_blocks(
 
 
 def _tidy(lines: Iterable[str], delimiter: str) -> Iterable[str]:
+    """Treat tabs as spaces, and strip the lines, if the delimiter is a space."""
     if delimiter != " ":
         return lines
     return (line.replace("\t", " ").strip() + "\n" for line in lines)
 
 
 def _count_lines(row: Row) -> int:
+    """Return how many lines of the file a row takes, as quoted cells may hold line breaks."""
     return 1 + sum(len(_LINE_BREAK.findall(cell)) for cell in row)
 
 
 def _swallows_rows(cell: str, delimiter: str, width: int) -> bool:
-    """Whether a quoted cell of several lines holds what looks like a record of the table."""
+    """Return whether a quoted cell of several lines seems to hold records of the table."""
     for line in _LINE_BREAK.split(cell)[1:]:
         parts = line.split(delimiter)
         numeric = sum(bool(re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", p)) for p in parts)
@@ -132,6 +138,7 @@ def _swallows_rows(cell: str, delimiter: str, width: int) -> bool:
 
 
 def _open_quote(path: Path, row: int) -> InputError:
+    """Return the error for a quotation mark that is never closed."""
     return InputError(
         f'{path}, row {row}: a quotation mark (") opens a cell that runs on over the next rows. '
         "Close it or remove it."

@@ -1,4 +1,4 @@
-"""What a header says of its numbers: their unit, their logarithm, and whether they are depths."""
+"""Parse what a column header says of its numbers: their unit, their logarithm, or a depth."""
 
 import re
 import unicodedata
@@ -46,6 +46,7 @@ _DEPTH = re.compile(
 
 
 def _spelt_out(header: str) -> str:
+    """Return a header in lower case, with shorthands such as "gpm" and "cfs" expanded."""
     text = unicodedata.normalize("NFKC", header[:200]).replace("−", "-")
     text = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", text).lower().strip()  # headFt
     for pattern, meaning in _SHORTHAND:
@@ -55,7 +56,7 @@ def _spelt_out(header: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _find(header: str) -> tuple[Unit | None, str, str]:
-    """The likeliest unit in a header, and the text on either side of it."""
+    """Return the likeliest unit in a header, or None, and the text before and after it."""
     text = _spelt_out(header)
     words = [each for each in _WORD.finditer(text) if each["word"] in SYMBOLS]
     found, end = [], 0
@@ -81,27 +82,27 @@ def _find(header: str) -> tuple[Unit | None, str, str]:
             end = word.end()
         enclosed = before.rstrip().endswith(("(", "[")) and text[end:].lstrip()[:1] in ")]"
         # Alone, these are more often a preposition, a layer, a measured depth or a label.
-        doubtful = first["word"] in ("in", "l", "md", "bar", "af", *["m"] * (not before))
-        if (unit := Unit.of(powers)).powers and (len(powers) > 1 or enclosed or not doubtful):
+        ambiguous = first["word"] in ("in", "l", "md", "bar", "af", *["m"] * (not before))
+        if (unit := Unit.of(powers)).powers and (len(powers) > 1 or enclosed or not ambiguous):
             in_brackets = bool(re.search(r"[(\[][^)\]]*$", before))
             found.append(((in_brackets, len(powers), bool(before)), unit, before, text[end:]))
     return max(found, key=lambda each: each[0])[1:] if found else (None, text, "")
 
 
 def unit_in(header: str) -> Unit | None:
-    """The unit of "Head (ft)", "K m/d", "T_m2_per_day" or "ln(K [m s-1])"."""
+    """Return the unit in a header such as "Head (ft)", "T_m2_per_day" or "ln(K [m s-1])"."""
     return _find(header)[0]
 
 
 def duration_in(header: str) -> Unit | None:
-    """The unit of time of "Time (min)", "t_s" or "elapsed hours". A lone "m" is not understood."""
+    """Return the unit of time in a header such as "Time (min)" or "t_s". "m" is not one."""
     words = re.findall(r"[^\W\d_]+", _spelt_out(header))
     found = {SYMBOLS[w] for w in words if w in SYMBOLS and measure_of(SYMBOLS[w]) == "time"}
     return Unit.of({found.pop(): 1}) if len(found) == 1 else None
 
 
 def has_unknown_unit(header: str) -> bool:
-    """Whether a header seems to state a unit, or a multiple of one, that `unit_in` misses."""
+    """Return whether a header seems to state a unit or a multiple that `unit_in` misses."""
     unit, before, after = _find(header)
     if unit is None:
         per_time = any(word in SYMBOLS for word in re.findall(r"[a-z]\d?\s*/\s*([a-z]+)", before))
@@ -115,7 +116,7 @@ def has_unknown_unit(header: str) -> bool:
 
 
 def without_unit(header: str) -> str:
-    """The header less a unit and a datum at its end."""
+    """Return a header without any unit and datum at its end."""
     unit, before, after = _find(header)
     if unit is None or not _ONLY_DATUM.fullmatch(after):
         return header
@@ -123,18 +124,19 @@ def without_unit(header: str) -> str:
 
 
 def is_unit(cell: str) -> bool:
-    """Whether a cell holds a unit, such as "m", "[m/d]" or "ft NAVD88"."""
+    """Return whether a cell holds a unit, such as "m", "[m/d]" or "ft NAVD88"."""
     unit, before, _ = _find(f"({cell.strip()})")
     return unit is not None and bool(re.fullmatch(r"[\W_]*(?:1/|(?:ln|lg|log(?:10)?)\W*)?", before))
 
 
 def is_depth(header: str) -> bool:
+    """Return whether a header or a unit names a depth, such as "DTW" or "m bgs"."""
     text = re.sub(r"depth.(?:averaged|mean)|\bat .{0,9}depth", "", _spelt_out(header))
     return bool(_DEPTH.search(text))
 
 
 def logarithm_in(header: str) -> str | None:
-    """The logarithm that a header names: "ln", "log10", or "log" if it leaves the base open."""
+    """Return the logarithm in a header: "ln", "log10", "log" if it has no base, or None."""
     text = _spelt_out(header)
     if re.search(r"log[ _]?10|10[ _]?log|(?<![a-z])lg|base[ _-]?10|decimal log", text):
         return "log10"

@@ -1,1 +1,1 @@
-"""What every layer shares: array types, errors, the base of settings, the version."""
+"""This package holds what every layer shares: array types, errors, settings, units, signals."""

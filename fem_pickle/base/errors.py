@@ -1,4 +1,4 @@
-"""The errors that bad input raises, and help with their messages."""
+"""Bad input raises the errors defined here. Two functions help to word their messages."""
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
@@ -6,15 +6,15 @@ from itertools import islice
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """The input cannot be used. The message names the cause and the remedy."""
 
 
 class SolveError(InputError):
-    """A solve failed, as it does where k spans too many orders of magnitude."""
+    """A forward solve failed, as it does where k spans too many orders of magnitude."""
 
 
 def suggest_name(name: str, valid: Iterable[str]) -> str:
-    """A sentence that offers the valid name nearest to a misspelt one, and lists the rest."""
+    """Return a sentence that offers the valid name nearest to `name`, and lists all of them."""
     choices = {choice.lower(): choice for choice in valid}
     nearest = get_close_matches(name.lower(), choices, n=1, cutoff=0.5)
     offer = f"Did you mean '{choices[nearest[0]]}'? " if nearest else ""
@@ -22,6 +22,6 @@ def suggest_name(name: str, valid: Iterable[str]) -> str:
 
 
 def list_names(names: Collection[str], most: int = 8) -> str:
-    """Some names for a message."""
+    """Return the first `most` names, joined for a message, with a count of the rest."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return "; ".join(islice(names, most)) + more

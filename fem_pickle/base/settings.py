@@ -1,4 +1,4 @@
-"""The base of every group of settings, which the case file and the Python API share."""
+"""Every group of settings, in a case file or in the Python API, derives from `Settings`."""
 
 from typing import Literal
 
@@ -8,6 +8,6 @@ Auto = Literal["auto"]
 
 
 class Settings(BaseModel):
-    """Immutable, with unknown keys and numbers that are not finite refused."""
+    """A group of settings is immutable, and refuses unknown keys, NaN and infinity."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)

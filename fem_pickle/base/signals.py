@@ -1,4 +1,4 @@
-"""Signal handlers for the length of a block, after which the program has its own again."""
+"""Handle signals within a block, and give the program its own handlers back afterwards."""
 
 import ctypes
 import signal
@@ -7,17 +7,20 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 # Room for any system's `struct sigaction`, which is only kept and handed back.
-_Action = ctypes.c_uint64 * 64
+_Sigaction = ctypes.c_uint64 * 64
 
 
 @contextmanager
 def handling(number: int, handler: Callable[[int, object], None]) -> Iterator[None]:
-    """Handle a signal, whichever thread gets it. Python allows that in the main thread alone."""
+    """Call `handler` for the signal `number` within the block.
+
+    Outside the main thread this does nothing, since Python sets handlers there alone.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
     # Python does not know of a handler that compiled code has set, so it cannot restore one.
-    sigaction, action = ctypes.CDLL(None).sigaction, _Action()
+    sigaction, action = ctypes.CDLL(None).sigaction, _Sigaction()
     sigaction(number, None, action)
     previous = signal.signal(number, handler)
     try:
@@ -29,9 +32,9 @@ def handling(number: int, handler: Callable[[int, object], None]) -> Iterator[No
 
 @contextmanager
 def postponing_stops() -> Iterator[None]:
-    """Let a request to stop take effect after the block.
+    """Hold back SIGINT, SIGTERM and SIGHUP until the block has ended.
 
-    A mask would not do: it binds one thread, and the signal then goes to any other.
+    A signal mask would not do: it binds one thread, and the signal then goes to any other.
     """
     arrived: list[int] = []
     try:

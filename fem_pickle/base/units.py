@@ -1,4 +1,4 @@
-"""Units of length and time: their spellings, their labels and the factors between them."""
+"""Parse, label and convert units of length and time. Pint supplies the conversion factors."""
 
 import re
 from collections.abc import Mapping
@@ -48,28 +48,30 @@ _KNOWN = {
     "darcy": ("darcy", 0, 0, "darcies"),
     "mD": ("millidarcy", 0, 0, "millidarcy"),
 }
+# The symbol that each lower-case spelling stands for, plurals included.
 SYMBOLS = {
     spelling: symbol
     for symbol, (*_, others) in _KNOWN.items()
     for word in (symbol.lower(), *others.split())
     for spelling in (word, word + "s" * (len(word) > 3))
 }
-_RAISED = {1: "", 2: "²", 3: "³"}
+_SUPERSCRIPTS = {1: "", 2: "²", 3: "³"}
 
 
 @dataclass(frozen=True)
 class Unit:
-    """A product of powers of known symbols."""
+    """A unit is a product of powers of known symbols: m²/d has `powers` (("d", -1), ("m", 2))."""
 
     powers: tuple[tuple[str, int], ...]
 
     @classmethod
     def of(cls, powers: Mapping[str, int]) -> "Unit":
+        """Return the unit with these powers of symbols, in a canonical order."""
         return cls(tuple(sorted((symbol, n) for symbol, n in powers.items() if n)))
 
     @property
     def dimension(self) -> tuple[int, int] | None:
-        """The powers of length and of time, or None for a percent, a pressure and the like."""
+        """The dimension is (power of length, power of time), or None for a percent or pressure."""
         if not all(map(measure_of, dict(self.powers))):
             return None
         length = sum(n * _KNOWN[symbol][1] for symbol, n in self.powers)
@@ -77,20 +79,20 @@ class Unit:
 
     def __str__(self) -> str:
         above, below = (
-            [s + _RAISED.get(abs(n), f"^{abs(n)}") for s, n in self.powers if n * sign > 0]
+            [s + _SUPERSCRIPTS.get(abs(n), f"^{abs(n)}") for s, n in self.powers if n * sign > 0]
             for sign in (1, -1)
         )
         return "/".join([" ".join(above) or "1", *below])
 
     def in_words(self) -> str:
-        """Such as "feet (ft)"."""
+        """Return a unit of length by name, such as "feet (ft)", and any other as its symbols."""
         if len(self.powers) != 1 or self.dimension != (1, 0):
             return str(self)
         name = _KNOWN[str(self)][0].replace("meter", "metre").replace("_", " ")
         return f"{re.sub('foots', 'feet', name + 's').replace('inchs', 'inches')} ({self})"
 
     def factor_to(self, other: "Unit") -> float:
-        """What turns a number in this unit into one in another of the same dimension."""
+        """Return the factor that converts a number in this unit to `other`, of equal dimension."""
         return 1.0 if self == other else _factor(self, other)
 
 
@@ -98,12 +100,13 @@ PERCENT = Unit.of({"%": 1})
 
 
 def measure_of(symbol: str) -> str | None:
-    """Whether a symbol is a "length", a "volume" or a "time"."""
+    """Return what a symbol measures: "length", "volume", "time", or None for anything else."""
     return {(1, 0): "length", (3, 0): "volume", (0, 1): "time"}.get(_KNOWN[symbol][1:3])
 
 
 @cache
 def _registry() -> Any:
+    """Return Pint's registry, which is slow to build and so waits until it is needed."""
     import pint
 
     return pint.UnitRegistry()
@@ -111,6 +114,7 @@ def _registry() -> Any:
 
 @cache
 def _factor(given: Unit, wanted: Unit) -> float:
+    """Return Pint's factor from one unit to another."""
     source, target = (
         " * ".join(f"{_KNOWN[symbol][0]} ** {n}" for symbol, n in unit.powers)
         for unit in (given, wanted)
@@ -119,7 +123,7 @@ def _factor(given: Unit, wanted: Unit) -> float:
 
 
 class Units(Settings):
-    """The units of the mesh, of the numbers in a case and of its results."""
+    """The mesh, the numbers of a case and its results all have these units of length and time."""
 
     length: str
     time: str
@@ -127,6 +131,7 @@ class Units(Settings):
     @field_validator("length", "time")
     @classmethod
     def _as_symbol(cls, given: str, info: ValidationInfo) -> str:
+        """Replace any known spelling of a unit by its symbol, and refuse an unknown one."""
         symbol = SYMBOLS.get(given.strip().lower())
         if symbol is None or measure_of(symbol) != info.field_name:
             valid = [each for each in _KNOWN if measure_of(each) == info.field_name]
@@ -135,11 +140,14 @@ class Units(Settings):
         return symbol
 
     def unit(self, length: int, time: int) -> Unit:
-        """With these powers."""
+        """Return the unit with these powers of length and time: `unit(3, -1)` is that of a flow."""
         return Unit.of({self.length: length, self.time: time})
 
     def labels(self, dim: int) -> dict[str, str]:
-        """The units of the results on a mesh of `dim` dimensions."""
+        """Return the units of the results on a mesh of `dim` dimensions, by quantity.
+
+        In 3D k is a conductivity, in 2D a transmissivity, and in 1D a conductivity times an area.
+        """
         return {
             "length": self.length,
             "time": self.time,

@@ -1,4 +1,8 @@
-"""Conditional Karhunen-Loève expansions, weighted by cell volume."""
+"""Compute the conditional Karhunen-Loève expansion (cKLE) of a field.
+
+Its eigenfunctions solve C V φ = λ φ, with C the conditional covariance and V the diagonal matrix of
+the cells' volumes. The symmetric form V^½ C V^½ is what the eigensolver sees.
+"""
 
 from dataclasses import dataclass
 
@@ -14,7 +18,7 @@ from fem_pickle.numerics.eigen.truncation import Truncation
 
 @dataclass(frozen=True)
 class Expansion:
-    """A field's departure from its mean is `coefficients @ modes`, for standard normal ones."""
+    """A truncated expansion writes a field as its mean plus `xi @ modes`, with xi ~ N(0, I)."""
 
     modes: Floats  # a local stack: eigenfunctions times the roots of their eigenvalues
     eigenvalues: Floats
@@ -25,12 +29,12 @@ class Expansion:
 
     @property
     def left_out(self) -> float:
-        """The share of the variance that truncation drops."""
+        """Truncation drops this share of the variance."""
         return max(0.0, 1 - float(self.eigenvalues.sum()) / self.total) if self.total > 0 else 0.0
 
 
 def expand(field: ConditionedField, volumes: Floats, truncation: Truncation) -> Expansion:
-    """The leading terms of a conditioned field's expansion. Collective."""
+    """Return the leading terms of a conditioned field's expansion. Collective."""
     partition, weights = field.partition, np.sqrt(volumes)
     own_weights = partition.own(weights)
     total = float(field.variance @ volumes)

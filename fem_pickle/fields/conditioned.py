@@ -1,4 +1,4 @@
-"""A Gaussian field conditioned on samples in some cells."""
+"""Condition a Gaussian field on samples in some of its cells, by simple kriging."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -16,47 +16,58 @@ from fem_pickle.numerics.ranks import blocks
 
 
 class ConditionedField:
-    """Its covariance is C − GᵀG, with G a local stack. Every method is collective."""
+    """This is a Gaussian field given noisy samples of it. Every method is collective.
+
+    Let C be the covariance before the samples, X the sampled cells, and L Lᵀ = C[X, X] +
+    diag(noise). With G = L⁻¹ C[X, :], the field has the mean prior_mean + Gᵀ L⁻¹ (values −
+    prior_mean) and the covariance C − GᵀG.
+
+    Attributes:
+        covariance: C.
+        root: L, of shape (samples, samples).
+        explained: G, as a local stack with a row for each sample.
+        mean: The conditional mean in every cell.
+    """
 
     def __init__(
         self,
         partition: Partition,
         covariance: Covariance,
-        level: float,
+        prior_mean: float,
         cells: Ints,
         values: Floats,
         noise: Floats,
     ) -> None:
-        """Condition a field of constant mean `level` on `values` with error variances `noise`."""
-        self.partition, self.covariance, self.prior_mean = partition, covariance, level
+        """Condition the field on `values` in `cells`, whose errors have the variances `noise`."""
+        self.partition, self.covariance, self.prior_mean = partition, covariance, prior_mean
         self.cells, self.values = cells, values
         self.noise = noise + JITTER * covariance.kernel.variance
         columns = covariance.columns(partition, cells)
         self.root = np.linalg.cholesky(partition.take(columns, cells) + np.diag(self.noise))
         self.explained = self.whiten(columns)
-        self.mean = level + partition.gather(self.whiten(values - level) @ self.explained)
+        self.mean = prior_mean + partition.gather(self.whiten(values - prior_mean) @ self.explained)
 
     def on(self, partition: Partition) -> "ConditionedField":
-        """The same field, shared by other ranks."""
+        """Return the same field, distributed by another partition."""
         noise = self.noise - JITTER * self.covariance.kernel.variance
         return ConditionedField(
             partition, self.covariance, self.prior_mean, self.cells, self.values, noise
         )
 
     def whiten(self, at_samples: Floats) -> Floats:
-        """Divide by the root of the samples' covariance, from the left."""
+        """Return L⁻¹ times an array whose first axis runs over the samples."""
         if at_samples.size == 0:
             return at_samples
         return scipy.linalg.solve_triangular(self.root, at_samples, lower=True, check_finite=False)
 
     @cached_property
     def variance(self) -> Floats:
-        """In every cell."""
+        """The kriging variance is the diagonal of C − GᵀG, in every cell."""
         explained = self.partition.gather(np.einsum("sc,sc->c", self.explained, self.explained))
         return np.maximum(self.covariance.variances - explained, 0)
 
     def apply(self, local: Floats) -> Floats:
-        """The covariance times a local stack, or times one local field."""
+        """Return the conditional covariance times each row of a local stack, or one local field."""
         if local.ndim == 1:
             applied = self.covariance.apply_one(self.partition, local)
         else:
@@ -69,12 +80,15 @@ class ConditionedField:
         return applied
 
     def project(self, local: Floats) -> Floats:
-        """The covariance of the field's products with a local stack."""
-        seen = self.partition.sum(product(local, self.explained.T))
-        return self.covariance.project(self.partition, local) - seen @ seen.T
+        """Return A (C − GᵀG) Aᵀ for the local stack A, of shape (rows, rows)."""
+        through_samples = self.partition.sum(product(local, self.explained.T))
+        return self.covariance.project(self.partition, local) - through_samples @ through_samples.T
 
     def lower_triangle(self, cells: Ints) -> Floats:
-        """Of a dense covariance among some cells, in Fortran order. The rest is not conditioned."""
+        """Return C − GᵀG among some cells, in the lower triangle of a matrix in Fortran order.
+
+        The upper triangle holds C. The covariance must be a dense one.
+        """
         if not isinstance(self.covariance, DenseCovariance):
             raise TypeError("Only a dense covariance is stored.")
         among = np.empty((len(cells), len(cells)))
@@ -84,7 +98,11 @@ class ConditionedField:
         return among.T
 
     def draw(self, seed: int, purpose: str, members: Sequence[int]) -> Floats:
-        """Departures from the mean, untruncated, as a local stack."""
+        """Return a conditional draw less the mean for each member, as a local stack.
+
+        A draw is an unconditional one less its kriging from the sampled cells (Matheron's rule),
+        with no truncation. It depends on the seed, the purpose and the member's index alone.
+        """
         fields = self.partition.build(
             len(members),
             lambda rows: self.covariance.draw([generator(seed, purpose, members[i]) for i in rows]),
@@ -99,18 +117,20 @@ class ConditionedField:
 
     @property
     def is_stored(self) -> bool:
+        """This is true if C is stored as a dense matrix."""
         return isinstance(self.covariance, DenseCovariance)
 
     def unconditioned_root(self) -> Floats:
-        """A local stack whose outer products add up to a stored covariance, before the samples."""
+        """Return a local stack R with RᵀR = C. The covariance must be a dense one."""
         if not isinstance(self.covariance, DenseCovariance):
             raise TypeError("Only a dense covariance is stored.")
         return self.partition.own(self.covariance.root)
 
     def square_root(self, seed: int, count: int, exact: bool) -> Floats:
-        """A local stack whose outer products add up to the covariance.
+        """Return a local stack R with RᵀR = C − GᵀG, exactly or in expectation.
 
-        That can be `exact` for a dense covariance, and otherwise as a mean over `count` draws.
+        It is exact if `exact` is asked for and C is dense. Otherwise its rows are `count` draws
+        over √count.
         """
         if not exact or not self.is_stored:
             return self.draw(seed, "spanning", range(count)) / np.sqrt(count)
@@ -121,6 +141,10 @@ class ConditionedField:
         )
 
     def _condition(self, fields: Floats, errors: Floats) -> Floats:
+        """Subtract from each field, in place, its kriging from its own noisy samples.
+
+        `errors` are standard normal, of shape (fields, samples).
+        """
         sampled = self.partition.take(fields, self.cells) + errors * np.sqrt(self.noise)
         whitened = np.ascontiguousarray(sampled)
         solve_triangular_rows(whitened, self.root)

@@ -1,4 +1,4 @@
-"""The longest cosine waves on a box: a small basis for what changes slowly over a domain."""
+"""The longest cosine waves on a box form a small basis for what varies slowly over a domain."""
 
 import numpy as np
 
@@ -6,24 +6,26 @@ from fem_pickle.base.arrays import Floats
 
 
 class CosineBasis:
-    """About `count` waves on the box around `corners`, the constant one first.
+    """The basis has about `count` products of cosines on the box around `corners`.
 
-    Each has a mean square of one over the box.
+    The constant comes first. Each function has a mean square of one over the box.
     """
 
     def __init__(self, corners: Floats, count: int) -> None:
         self._origin, self._sides = corners.min(axis=0), np.ptp(corners, axis=0)
         orders = np.indices((count,) * len(self._sides)).reshape(len(self._sides), -1).T
-        numbers = np.pi * np.linalg.norm(self._sides) * np.linalg.norm(orders / self._sides, axis=1)
+        wavenumbers = (
+            np.pi * np.linalg.norm(self._sides) * np.linalg.norm(orders / self._sides, axis=1)
+        )
         # Waves of equal length are kept together, so that round-off does not choose among them.
-        kept = numbers <= (1 + 1e-6) * np.sort(numbers)[count - 1]
-        self._orders, self._numbers = orders[kept], numbers[kept]
+        kept = wavenumbers <= (1 + 1e-6) * np.sort(wavenumbers)[count - 1]
+        self._orders, self._wavenumbers = orders[kept], wavenumbers[kept]
 
     def __len__(self) -> int:
         return len(self._orders)
 
     def at(self, points: Floats) -> Floats:
-        """The values, of shape (waves, points)."""
+        """Return the functions' values at points, of shape (functions, points)."""
         values = np.ones((len(self), len(points)))
         for orders, along in zip(
             self._orders.T, ((points - self._origin) / self._sides).T, strict=True
@@ -34,10 +36,10 @@ class CosineBasis:
         return values
 
     def variance_shares(self, length: float) -> Floats:
-        """How a smooth field's variance falls on the waves after the first.
+        """Return the share of a Matérn-3/2 field's variance in each function but the constant.
 
         Args:
-            length: Its correlation length, as a share of the box's diagonal.
+            length: The field's correlation length, as a share of the box's diagonal.
         """
-        spectrum = (1 + (length * self._numbers[1:]) ** 2 / 3) ** -(1.5 + len(self._sides) / 2)
+        spectrum = (1 + (length * self._wavenumbers[1:]) ** 2 / 3) ** -(1.5 + len(self._sides) / 2)
         return spectrum / spectrum.sum()

@@ -41,7 +41,10 @@ _GPY_KERNELS = {
 
 @dataclass(frozen=True)
 class SampleFit:
-    """A fitted kernel and mean. `score` is the log marginal likelihood or leave-one-out density."""
+    """A fit has a kernel and a mean, and as its `score` the maximum of its criterion.
+
+    That is the log marginal likelihood, or the sum of the log leave-one-out densities.
+    """
 
     kernel: Kernel
     mean: float
@@ -135,7 +138,7 @@ def classify(
 
 
 class _Regression:
-    """The samples, scaled for an optimiser, with the bounds and starts of the hyperparameters.
+    """A regression holds the samples, scaled for an optimiser, and its bounds and starts.
 
     Attributes:
         inputs: The points along the kernel's axes, in units of the domain's diameter.
@@ -222,6 +225,7 @@ def _fit_by_scipy(data: _Regression) -> SampleFit:
     correlation, weights = Kernel(data.family, 1.0, (1.0,)), np.empty(count)
 
     def objective(logits: Floats) -> tuple[float, Floats]:
+        """Return the value and its gradient. Update `parameters`, and `weights` to K⁻¹y."""
         parameters[free] = lower + (upper - lower) * expit(logits)
         variance, lengths, nugget = parameters[0], parameters[1:-1], parameters[-1]
         squared = np.tensordot(lengths**-2, gaps, 1)

@@ -1,4 +1,12 @@
-"""Stationary covariance kernels, in GPy's length convention."""
+"""Define the stationary covariance kernels: three of Matérn's, and the Gaussian.
+
+With r the distance in correlation lengths, they are std² times the following, as in GPy:
+
+    exponential   exp(−r)
+    matern32      (1 + √3 r) exp(−√3 r)
+    matern52      (1 + √5 r + 5 r² / 3) exp(−√5 r)
+    gaussian      exp(−r² / 2)
+"""
 
 import math
 from collections.abc import Mapping
@@ -18,7 +26,7 @@ FAMILIES: tuple[Family, ...] = get_args(Family)  # from rough to smooth
 
 @dataclass(frozen=True)
 class Kernel:
-    """The covariance of a field between two points.
+    """A kernel gives the covariance of a field between two points, from their offset.
 
     Attributes:
         lengths: One correlation length, or one for each axis.
@@ -34,19 +42,20 @@ class Kernel:
 
     @classmethod
     def of(cls, fields: Mapping[str, Any]) -> "Kernel":
-        """From its fields as they come back from JSON."""
+        """Return the kernel with these attributes, as they come back from JSON."""
         return replace(cls(**fields), lengths=tuple(fields["lengths"]))
 
     @property
     def variance(self) -> float:
+        """The variance at a point is std² plus the nugget."""
         return self.std**2 + self.nugget
 
     def scaled(self, offsets: Floats) -> Floats:
-        """Offsets of shape (..., dim) along the kernel's axes, in correlation lengths."""
+        """Return offsets of shape (..., dim) along the kernel's axes, in correlation lengths."""
         return rotated(offsets, self.angle) / np.array(self.lengths)
 
     def of_squared(self, squared: Floats) -> Floats:
-        """The covariance, less the nugget, at squared scaled distances, which it overwrites."""
+        """Return the covariance, without the nugget, at the values r², which it overwrites."""
         squared = np.ascontiguousarray(squared, float)
         profiles.of_squared(profiles.ORDERS[self.family], self.std**2, squared.reshape(-1))
         return squared
@@ -61,7 +70,7 @@ class Kernel:
         return -(self.std**2) * order / 2 * factor * np.exp(-s)
 
     def between(self, first: Floats, second: Floats) -> Floats:
-        """The covariance matrix of two sets of points, less the nugget."""
+        """Return the covariance matrix between two sets of points, without the nugget."""
         first, second = (self.scaled(points - second[:1]) for points in (first, second))
         first, second = np.ascontiguousarray(first), np.ascontiguousarray(second.T)
         matrix, order = np.empty((len(first), second.shape[1])), profiles.ORDERS[self.family]
@@ -76,7 +85,7 @@ class Kernel:
 
 
 def rotated(offsets: Floats, angle: float) -> Floats:
-    """Coordinates along axes turned by `angle` degrees about z."""
+    """Return the coordinates of offsets along axes that are turned by `angle` degrees about z."""
     if angle == 0 or offsets.shape[-1] == 1:
         return offsets
     turn = np.eye(offsets.shape[-1])

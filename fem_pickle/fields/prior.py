@@ -1,4 +1,4 @@
-"""What the user knows of log_k before the samples."""
+"""`Prior` holds the user's settings for what is known of log_k before any data."""
 
 import zlib
 from typing import Any, Literal, Self
@@ -9,11 +9,14 @@ from pydantic import NonNegativeFloat, PositiveFloat, model_serializer, model_va
 from fem_pickle.base.settings import Auto, Settings
 from fem_pickle.fields.kernels import Family
 
-_FEWEST = 10
+_FEWEST_PLACES = 10
 
 
 class Analogue(Settings):
-    """Samples of log_k from a similar site. Anything with their three attributes converts to it."""
+    """An analogue holds samples of log_k from a similar site, to which the kernel is fitted.
+
+    Any object with `points`, `values` and `std`, such as `Samples`, converts to one.
+    """
 
     points: tuple[tuple[float, ...], ...]
     values: tuple[float, ...]
@@ -22,6 +25,7 @@ class Analogue(Settings):
     @model_validator(mode="before")
     @classmethod
     def _of_samples(cls, given: Any) -> Any:
+        """Convert an object with `points`, `values` and `std` to this class's fields."""
         if not hasattr(given, "points"):
             return given
         values = np.asarray(given.values, float).ravel()
@@ -34,25 +38,34 @@ class Analogue(Settings):
 
     @model_validator(mode="after")
     def _informative(self) -> Self:
-        if len(set(self.points)) < _FEWEST or len(set(self.values)) < 2:
-            raise ValueError(f"an analogue needs samples that differ, at {_FEWEST} places or more")
+        """Refuse samples that are too few or too alike to fit a kernel."""
+        if len(set(self.points)) < _FEWEST_PLACES or len(set(self.values)) < 2:
+            raise ValueError(
+                f"an analogue needs samples that differ, at {_FEWEST_PLACES} places or more"
+            )
         return self
 
     @model_serializer
     def _described(self) -> str:
+        """Return a count and a checksum, which stand for the samples in stored settings."""
         numbers = np.column_stack([self.points, self.values, self.std])
         return f"{len(numbers)} samples (checksum {zlib.crc32(numbers.tobytes()):08x})"
 
 
 class Prior(Settings):
-    """A Gaussian field of log_k, or a latent one behind two facies. What is left out is fitted.
+    """The prior takes log_k for a Gaussian field, or for two facies with a latent one behind them.
+
+    Whatever is left out is fitted to the data.
 
     Attributes:
+        kernel: The family of the covariance. "auto" lets the marginal likelihood decide.
         length: The correlation length, or one for each axis.
         angle: Degrees from x to the first axis, anticlockwise about z.
+        std: The standard deviation of log_k about its mean, without the nugget.
+        mean: The mean of log_k.
         nugget: Variance that is independent from cell to cell.
-        anisotropic: Whether a fitted length differs between axes. "auto" lets the evidence decide.
-        varying_std: Whether a fitted std changes over the domain. "auto" lets the evidence decide.
+        anisotropic: Whether a fitted length differs between axes. "auto" lets the data decide.
+        varying_std: Whether a fitted std changes over the domain. "auto" lets the data decide.
         fit: The criterion for a fit to the log_k samples.
         fit_to: The data that the fit uses. "auto" is all of them for `kernel="auto"`, facies, or
             fewer than ten log_k samples, and otherwise the log_k samples.
@@ -77,6 +90,7 @@ class Prior(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        """Refuse settings that contradict each other."""
         if self.facies and self.facies[0] == self.facies[1]:
             raise ValueError("facies needs two different values of log_k")
         if self.facies and (self.std, self.mean, self.nugget) != (None, None, None):
@@ -109,5 +123,5 @@ class Prior(Settings):
         return self
 
     def lengths(self) -> tuple[float, ...] | None:
-        """The given length or lengths, as a tuple."""
+        """Return the given length or lengths as a tuple, or None if they are to be fitted."""
         return (self.length,) if isinstance(self.length, float) else self.length  # type: ignore[return-value]

@@ -1,4 +1,4 @@
-"""The kernels as functions of distance, in loops that compile to SIMD."""
+"""Evaluate the kernels as functions of distance, in Numba loops that compile to SIMD."""
 
 import math
 from typing import Any
@@ -21,6 +21,8 @@ _TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 
 @intrinsic
 def _power_of_two(_: Any, rounded: Any) -> Any:
+    """Return 2ⁿ for `rounded` = `_ROUNDER` + n, by writing n into the exponent's bits."""
+
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         whole = ir.IntType(64)
         exponent = builder.add(builder.bitcast(arguments[0], whole), whole(1023))
@@ -31,7 +33,10 @@ def _power_of_two(_: Any, rounded: Any) -> Any:
 
 @numba.njit(fastmath={"contract"}, forceinline=True)
 def _decay(x: float) -> float:
-    """exp(−x), which the C library would compute one at a time."""
+    """Return exp(−x) for x ≥ 0, in a form that vectorises, as the C library's does not.
+
+    With x = n ln 2 − t and |t| ≤ ln 2 / 2, it is 2⁻ⁿ times the Taylor series of exp(t).
+    """
     x = min(x, 200.0)  # keeps denormal numbers, which are slow, out of later products
     rounded = _ROUNDER - x * (1 / math.log(2))
     halvings = _ROUNDER - rounded
@@ -43,7 +48,10 @@ def _decay(x: float) -> float:
 
 @numba.njit(fastmath={"contract"}, error_model="numpy")
 def profile(order: int, variance: float, squared: Floats) -> None:
-    """Turn squared distances, in correlation lengths, into covariances."""
+    """Turn squared distances, in correlation lengths, into covariances in place.
+
+    `order` is a value of `ORDERS`. This version is for other kernels to call.
+    """
     if order == 0:
         for i in range(len(squared)):
             squared[i] = variance * _decay(squared[i] / 2)
@@ -56,12 +64,16 @@ def profile(order: int, variance: float, squared: Floats) -> None:
 
 @compiled("void(i8, f8, f8[::1])")
 def of_squared(order: int, variance: float, squared: Floats) -> None:
+    """Turn squared distances into covariances in place. This is `profile` for calls from Python."""
     profile(order, variance, squared)
 
 
 @compiled("void(i8, f8, f8[:, ::1], f8[:, ::1], f8[:, ::1])")
 def between(order: int, variance: float, first: Floats, second: Floats, out: Floats) -> None:
-    """For scaled points of shapes (rows, dim) and (dim, columns)."""
+    """Fill `out` with the covariances between two sets of points, given in correlation lengths.
+
+    The shapes are (rows, dim) for `first`, (dim, columns) for `second`, and (rows, columns).
+    """
     for i in range(len(first)):
         row = out[i]
         row[:] = 0.0

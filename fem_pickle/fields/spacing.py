@@ -1,4 +1,4 @@
-"""Evenly spread subsets of points."""
+"""Choose evenly spread subsets of points, by farthest-point sampling."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from fem_pickle.base.arrays import Floats, Ints
 
 
 def farthest_points(points: Floats, count: int, taken: Ints | None = None) -> Ints:
-    """Points chosen one by one, each the farthest from those before it and from those `taken`."""
+    """Return the indices of `count` points, each the farthest from all earlier and `taken` ones."""
     axes = np.ascontiguousarray((points - points.mean(axis=0)).T)
     # A slight preference for early points breaks ties the same way in any units.
     bias = np.linspace(1, 1 - 1e-3, len(points))

@@ -1,1 +1,1 @@
-"""Cells and faces of a mesh, and the places of points in it."""
+"""This package measures the cells and faces of a mesh, and locates points and boundaries in it."""

@@ -1,7 +1,11 @@
-"""The geometry that the two-point scheme needs, taken from a DOLFINx mesh once.
+"""`Grid` holds the geometry that two-point fluxes need, taken from a DOLFINx mesh once.
 
-Every rank holds all of it, in the order of the mesh's input cells, so results do not depend on how
-DOLFINx distributed the mesh.
+The flow between neighbouring cells i and j is (uᵢ − uⱼ) / (rᵢ / kᵢ + rⱼ / kⱼ). Here r is a cell's
+*resistance* at that face: the distance from its centre to the face, over the face's area. So k / r
+is the half-transmissibility.
+
+Every rank holds the whole grid, in the order of the mesh's input cells, so results do not depend on
+how DOLFINx distributed the mesh.
 """
 
 from dataclasses import dataclass
@@ -21,7 +25,7 @@ from fem_pickle.grid.frame import Frame
 LEAST_SPAN = 1e-3
 # The least share of that distance that either cell takes.
 LEAST_SHARE = 0.05
-# The share of the area between circumcentres in the wrong order up to which they are used.
+# Circumcentres are used while less than this share of the area lies between crossed ones.
 _MOST_CROSSED = 0.03
 # Where a face is not seen from the centroid (a cell that is not convex), the least cosine used.
 LEAST_COSINE = 1e-6
@@ -29,7 +33,7 @@ LEAST_COSINE = 1e-6
 
 @dataclass(frozen=True)
 class InnerFaces:
-    """Faces between two cells. A half-transmissibility is k / resistance."""
+    """These arrays describe the faces between two cells, with one resistance for each cell."""
 
     cells: Ints  # (faces, 2)
     resistances: Floats  # (faces, 2)
@@ -39,7 +43,7 @@ class InnerFaces:
 
 @dataclass(frozen=True)
 class OuterFaces:
-    """Faces on the boundary."""
+    """These arrays describe the boundary faces. A resistance is that of the face's one cell."""
 
     cells: Ints
     resistances: Floats
@@ -50,18 +54,27 @@ class OuterFaces:
 
 
 class Grid:
-    """Cells and faces of a mesh. Construction is collective on the mesh's communicator.
+    """A grid holds the cells and faces of a whole mesh. Construction is collective.
 
     Attributes:
+        label: What messages call the mesh.
         frame: Where in space the mesh's coordinates lie.
-        face_groups: Outer faces by their number n, and inner ones as ~n.
-        whole: If this grid has banks along inner lines, the one without.
-        cut: The inner faces of that one which this one lacks.
+        points: The vertices' coordinates, of shape (vertices, dim).
+        vertices: Each cell's corners in Basix's order, as indices into `points`.
+        local_cells: The grid's number of each of this rank's DOLFINx cells, ghosts included.
+        centres: Where the scheme's u lives: at the centroids, or at the circumcentres of nearly
+            Delaunay triangles, for which `by_circumcentre` is true.
+        faces: Each cell's faces, numbered through the `inner` ones and then the `outer` ones.
+        cell_groups: The cells with each name or tag.
+        face_groups: The faces with each name or tag: outer face n as n, and inner face n as ~n.
+        whole: The original grid, if this one has inner boundaries (see `inner_boundaries`).
+        cut: The inner faces of the original grid that this one lacks.
     """
 
     def __init__(
         self, mesh: dolfinx.mesh.Mesh, label: str = "the mesh", frame: Frame | None = None
     ) -> None:
+        """Gather and measure the mesh. Refuse cells that are flat, folded or overlapping."""
         self.mesh = mesh
         self.label = label
         self.dim: int = mesh.topology.dim
@@ -69,7 +82,7 @@ class Grid:
         self.whole: Grid | None = None
         self.cut: Ints = np.empty(0, np.int64)
         self.cell_type: str = mesh.topology.cell_type.name
-        self.points, self.vertices, facets, self.local_cells = _gather(mesh, label)
+        self.points, self.vertices, facets, self.local_cells = _gather_mesh(mesh, label)
         self.n_cells = len(self.vertices)
         self.face_groups: dict[str | int, Ints] = {}
         self.cell_groups: dict[str | int, Ints] = {}
@@ -79,29 +92,28 @@ class Grid:
         volumes, centroids = self._measure_cells(corners)
         self.volumes, self.centroids = np.abs(volumes), origins + centroids
         self._handedness = np.sign(volumes).astype(np.int8)
-        # Where the scheme's u lives.
+        # Fluxes between circumcentres are consistent: the line between two is normal to the face.
         centres, self.centres, self.by_circumcentre = centroids, self.centroids, False
         if self.cell_type == "triangle" and _is_nearly_delaunay(corners, facets):
             centres, self.by_circumcentre = shapes.circumcentres(corners), True
             self.centres = origins + centres
-        # Each cell's `faces` are numbered through the inner ones and then the outer ones.
         self.inner, self.outer, self.faces = self._measure_faces(
             corners, centres, np.sign(volumes), facets
         )
 
     @cached_property
     def sizes(self) -> Floats:
-        """A typical length for each cell."""
+        """A cell's size is the side of a cube of its volume."""
         return self.volumes ** (1 / self.dim)
 
     def function(self, values: Floats, name: str) -> dolfinx.fem.Function:
-        """A DG0 function with the given value in each cell. Collective."""
+        """Return a DG0 function with the given value in each cell. Collective."""
         function = dolfinx.fem.Function(self._space, name=name)
         function.x.array[self._space.dofmap.list[:, 0]] = values[self.local_cells]
         return function
 
     def values(self, function: dolfinx.fem.Function) -> Floats:
-        """A DG0 function's value in every cell. Collective."""
+        """Return a DG0 function's value in every cell of the grid. Collective."""
         space = function.function_space
         if space.mesh is not self.mesh or space.dofmap.list.shape[1] * space.dofmap.bs != 1:
             raise InputError("A field must be a scalar DG0 function on the problem's own mesh.")
@@ -113,23 +125,23 @@ class Grid:
         return values
 
     def normals(self, cells: Ints, sides: Ints) -> Floats:
-        """The outward unit normal of one face of each cell, given by its place in `faces`."""
+        """Return the outward unit normal of one face of each cell: `faces[cells, sides]`."""
         return shapes.outward_normals(
             self.cell_type, self.points, self.vertices[cells], sides, self._handedness[cells]
         )
 
     def outward_normals(self) -> Floats:
-        """Those of the outer faces, in a grid without banks."""
+        """Return the unit normals of the boundary faces, in a grid with no inner boundaries."""
         cells = self.outer.cells
         numbers = len(self.inner.cells) + np.arange(len(cells))
         return self.normals(cells, (self.faces[cells] == numbers[:, None]).argmax(axis=1))
 
     def describe(self, point: Floats) -> str:
-        """A point for messages, in the coordinates of the user's tables."""
+        """Return a point as text for a message, in the coordinates of the user's tables."""
         return describe_point(np.hstack(list(self.frame.to_columns(point[None]).values())))
 
     def describe_cell(self, cell: int) -> str:
-        """A cell's number from 1 and its place, for messages."""
+        """Return a cell's number, counted from 1, and its place as text for a message."""
         return f"cell {cell + 1} near {self.describe(self.points[self.vertices[cell]].mean(0))}"
 
     @cached_property
@@ -137,6 +149,7 @@ class Grid:
         return dg0_space(self.mesh)
 
     def _refuse(self, faulty: Bools, cells: Ints, fault: str) -> None:
+        """Raise an `InputError` that names the first of the faulty cells, if there is one."""
         if faulty.any():
             raise InputError(
                 f"{self.label}: {self.describe_cell(cells[faulty][0])} {fault}. "
@@ -144,22 +157,28 @@ class Grid:
             )
 
     def _measure_cells(self, corners: Floats) -> tuple[Floats, Floats]:
+        """Return the cells' signed volumes and centroids. Refuse a flat or folded cell."""
         volumes, unsigned = np.zeros((2, self.n_cells))
-        moments = np.zeros((self.n_cells, self.dim))
+        first_moments = np.zeros((self.n_cells, self.dim))
         for simplex in shapes.simplices(corners):
             part = shapes.signed_volume(simplex)
             volumes += part
             unsigned += np.abs(part)
-            moments += part[:, None] * np.einsum("ncd->nd", simplex) / (self.dim + 1)
+            first_moments += part[:, None] * np.einsum("ncd->nd", simplex) / (self.dim + 1)
         cells = np.arange(self.n_cells)
         reach = np.abs(corners).reshape(self.n_cells, -1).max(axis=1)
         self._refuse(~(unsigned > 1e-14 * reach**self.dim), cells, "has no size")
         self._refuse(np.abs(volumes) < (1 - 1e-6) * unsigned, cells, "is folded over itself")
-        return volumes, moments / volumes[:, None]
+        return volumes, first_moments / volumes[:, None]
 
     def _measure_faces(
         self, corners: Floats, centres: Floats, handedness: Floats, facets: Ints
     ) -> tuple[InnerFaces, OuterFaces, Ints]:
+        """Return the inner faces, the outer faces, and each cell's faces by their numbers.
+
+        With d the vector from a cell's centre to a face's midpoint and n the face's unit normal,
+        the resistance is |d|² / (d·n × area) from a centroid, and d·n / area from a circumcentre.
+        """
         per_cell = facets.shape[1]
         normals: Floats = np.empty((self.n_cells, per_cell, self.dim))
         areas, spans = np.empty((2, self.n_cells, per_cell))
@@ -174,7 +193,7 @@ class Grid:
             normals[:, face], areas[:, face], spans[:, face] = area, size, height
         normals, areas, spans = normals.reshape(-1, self.dim), areas.ravel(), spans.ravel()
 
-        pairs, alone = _pair(facets.ravel())
+        pairs, alone = _pair_facets(facets.ravel())
         if 2 * len(pairs) + len(alone) < facets.size:
             crowded = np.bincount(facets.ravel())[facets.ravel()] > 2
             owners = np.arange(facets.size) // per_cell
@@ -217,24 +236,24 @@ class Grid:
 
 
 def dg0_space(mesh: dolfinx.mesh.Mesh) -> dolfinx.fem.FunctionSpace:
-    """Functions that are constant in each cell."""
+    """Return the space of functions that are constant in each cell."""
     return dolfinx.fem.functionspace(mesh, ("DG", 0))
 
 
 def describe_point(point: Floats) -> str:
-    """Coordinates for messages, with enough digits for map coordinates."""
+    """Return a point as text for a message, with enough digits for map coordinates."""
     return "(" + ", ".join(f"{value:.10g}" for value in point) + ")"
 
 
 def gather_rows(comm: MPI.Intracomm, rows: np.ndarray) -> np.ndarray:
-    """Every rank's rows, one after another, on all ranks."""
+    """Return all ranks' rows, concatenated in the order of the ranks. Collective."""
     return rows if comm.size == 1 else np.concatenate(comm.allgather(rows))
 
 
 def _is_nearly_delaunay(triangles: Floats, facets: Ints) -> bool:
-    """Whether neighbouring circumcentres lie in the right order, but for a small part of the area.
+    """Return whether neighbouring circumcentres lie in the right order nearly everywhere.
 
-    Where many do not, as in a mesh that was stretched, centroids are the lesser evil.
+    Where many are crossed, as in a mesh that was stretched, centroids give the smaller error.
     """
     edges = np.roll(triangles, 1, axis=1) - np.roll(triangles, -1, axis=1)
     areas = np.abs(shapes.signed_volume(triangles))
@@ -245,21 +264,26 @@ def _is_nearly_delaunay(triangles: Floats, facets: Ints) -> bool:
     return bool(-crossed.sum() < _MOST_CROSSED * areas.sum())
 
 
-def _pair(facets: Ints) -> tuple[Ints, Ints]:
-    """Positions of the facets that occur twice, as pairs, and of those that occur once."""
+def _pair_facets(facets: Ints) -> tuple[Ints, Ints]:
+    """Return the positions of the facets that occur twice, as pairs, and of the single ones."""
     positions = np.arange(len(facets))
     first = np.full(facets.max() + 1, len(facets))
     last = np.zeros_like(first)
     np.minimum.at(first, facets, positions)
     np.maximum.at(last, facets, positions)
-    opens = first[facets] == positions
-    shared = np.flatnonzero(opens & (last[facets] != positions))
-    alone = np.flatnonzero(opens & (last[facets] == positions))
+    is_first = first[facets] == positions
+    shared = np.flatnonzero(is_first & (last[facets] != positions))
+    alone = np.flatnonzero(is_first & (last[facets] == positions))
     return np.column_stack([shared, last[facets[shared]]]), alone
 
 
-def _gather(mesh: dolfinx.mesh.Mesh, label: str) -> tuple[Floats, Ints, Ints, Ints]:
-    """Points, each cell's vertices and global facets, and the number of each local cell."""
+def _gather_mesh(mesh: dolfinx.mesh.Mesh, label: str) -> tuple[Floats, Ints, Ints, Ints]:
+    """Collect the distributed mesh on every rank, in the order of its input. Collective.
+
+    Returns:
+        The points, each cell's vertices, each cell's global facets, and the number of each local
+        cell.
+    """
     comm, topology, geometry, dim = mesh.comm, mesh.topology, mesh.geometry, mesh.topology.dim
     nodes = geometry.dofmaps[0]
     if shapes.CELL_TYPES.get((nodes.shape[1], dim)) != topology.cell_type.name:

@@ -1,4 +1,8 @@
-"""From points, names, tags and marker functions to the cells and boundary faces they mean."""
+"""Find the cells and boundary faces that points, names, tags and marker functions refer to.
+
+The arguments `what` and `labels` name the user's input in error messages. The functions that search
+for cells by points, and `tagged_groups`, are collective.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -21,7 +25,7 @@ _TOLERANCE = 1e-6
 
 
 def as_points(points: ArrayLike, grid: Grid, what: str) -> Floats:
-    """Points of shape (n, dim), from one point, many, or three columns for x, y and z."""
+    """Return points as an array of shape (n, dim), from one point, many, or columns x, y and z."""
     dim = grid.dim
     array = np.asarray(points, dtype=float)
     if array.ndim < 2:
@@ -42,41 +46,43 @@ def as_points(points: ArrayLike, grid: Grid, what: str) -> Floats:
 
 
 def padded(points: Floats) -> Floats:
-    """Points with three coordinates, as DOLFINx wants them."""
+    """Return points padded with zeros to three coordinates, as DOLFINx wants them."""
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
 def find_cells(grid: Grid, points: Floats) -> Ints:
-    """The cell that holds each point, or -1. Of cells that share a point, the first has it."""
+    """Return the cell that contains each point, or -1. A shared point goes to the first cell."""
     rounding = 8 * np.spacing(np.abs(grid.points).max())
     tree = dolfinx.geometry.bb_tree(
         grid.mesh, grid.dim, padding=_TOLERANCE * grid.sizes.max() + rounding
     )
-    # Bounding boxes only propose: DOLFINx's own test takes the convex hull, to a fixed distance.
+    # DOLFINx only finds candidates, since its own test takes the convex hull, to a fixed distance.
     boxes = dolfinx.geometry.compute_collisions_points(
         tree, padded(points).astype(grid.mesh.geometry.x.dtype)
     )
-    asked = np.repeat(np.arange(len(points)), np.diff(boxes.offsets))
+    point_of_pair = np.repeat(np.arange(len(points)), np.diff(boxes.offsets))
     cells = grid.local_cells[boxes.array]
-    outside = shapes.distance_outside(grid.points[grid.vertices[cells]] - points[asked, None])
+    outside = shapes.distance_outside(
+        grid.points[grid.vertices[cells]] - points[point_of_pair, None]
+    )
     slack = _TOLERANCE * grid.sizes[cells] + rounding
-    # A centroid names its cell even where it falls outside, as in a cell that is not convex.
-    central = np.abs(grid.centroids[cells] - points[asked]).max(axis=1) <= slack
+    # A centroid belongs to its cell even where it falls outside, as in a cell that is not convex.
+    central = np.abs(grid.centroids[cells] - points[point_of_pair]).max(axis=1) <= slack
     choice = np.full(len(points), 2 * grid.n_cells)
-    held = central | (outside <= slack)
-    np.minimum.at(choice, asked[held], (cells + grid.n_cells * ~central)[held])
+    inside = central | (outside <= slack)
+    np.minimum.at(choice, point_of_pair[inside], (cells + grid.n_cells * ~central)[inside])
     grid.mesh.comm.Allreduce(MPI.IN_PLACE, choice, op=MPI.MIN)
     return np.where(choice < 2 * grid.n_cells, choice % grid.n_cells, -1)
 
 
 def locate_cells(grid: Grid, points: Floats, labels: Sequence[str]) -> Ints:
-    """The cell that holds each point; a point outside the mesh is refused by its label."""
+    """Return the cell that contains each point. Refuse a point outside the mesh, by its label."""
     cells = find_cells(grid, points)
-    lost = np.flatnonzero(cells < 0)
-    if len(lost) == 0:
+    missing = np.flatnonzero(cells < 0)
+    if len(missing) == 0:
         return cells
     lower, upper = grid.points.min(axis=0), grid.points.max(axis=0)
-    point = points[lost[0]]
+    point = points[missing[0]]
     swapped = points[:, [1, 0, 2][: grid.dim]] if grid.dim > 1 else points
     if len(points) > 1 and (find_cells(grid, swapped) >= 0).all():
         pair = " and ".join(grid.frame.axes[:2])
@@ -88,14 +94,16 @@ def locate_cells(grid: Grid, points: Floats, labels: Sequence[str]) -> Ints:
             f"The mesh spans {grid.describe(lower)} to {grid.describe(upper)}: check the "
             "coordinates and their units, or remove the point."
         )
-    others = f" So do {len(lost) - 1} more of the {len(points)} points." if len(lost) > 1 else ""
+    others = (
+        f" So do {len(missing) - 1} more of the {len(points)} points." if len(missing) > 1 else ""
+    )
     raise InputError(
-        f"{labels[lost[0]]}: {grid.describe(point)} lies outside the mesh.{others} {remedy}"
+        f"{labels[missing[0]]}: {grid.describe(point)} lies outside the mesh.{others} {remedy}"
     )
 
 
 def locate_faces(grid: Grid, points: Floats, labels: Sequence[str]) -> Ints:
-    """The boundary face whose midpoint each point is."""
+    """Return the boundary face whose midpoint each point is. Refuse a point that is none."""
     from scipy.spatial import KDTree
 
     outer = (grid.whole or grid).outer
@@ -111,7 +119,7 @@ def locate_faces(grid: Grid, points: Floats, labels: Sequence[str]) -> Ints:
 
 
 def select_faces(grid: Grid, where: str | int | Marker, what: str) -> Ints:
-    """The boundary faces with a name or a tag, or whose vertices a function marks."""
+    """Return the boundary faces with a name or a tag, or all of whose vertices a function marks."""
     if callable(where):
         corners = grid.points[(grid.whole or grid).outer.vertices]
         marked = np.asarray(where(padded(corners.reshape(-1, grid.dim)).T), dtype=bool)
@@ -135,7 +143,7 @@ def select_faces(grid: Grid, where: str | int | Marker, what: str) -> Ints:
 
 
 def find_group(groups: Mapping[str | int, Ints], where: object) -> Ints | None:
-    """The members of the group with a name or a tag, if there is one."""
+    """Return the members of the group with a name or a tag, or None if there is no such group."""
     if not isinstance(where, str | int | np.integer):
         return None
     key = where if isinstance(where, str) else int(where)
@@ -143,7 +151,7 @@ def find_group(groups: Mapping[str | int, Ints], where: object) -> Ints | None:
 
 
 def select_cells(grid: Grid, where: str | int | Marker, what: str) -> Ints:
-    """The cells with a name or a tag, or whose centroids a function marks."""
+    """Return the cells with a name or a tag, or whose centroids a function marks."""
     if callable(where):
         cells = np.flatnonzero(where(padded(grid.centroids).T))
     elif find_group(grid.cell_groups, where) is None and (
@@ -161,7 +169,7 @@ def select_cells(grid: Grid, where: str | int | Marker, what: str) -> Ints:
 
 
 def faces_with_vertices(grid: Grid, vertices: Ints) -> Ints:
-    """The face with each row's vertices, numbered as in `Grid.face_groups`."""
+    """Return the face that has each row's vertices, numbered as in `Grid.face_groups`."""
     near = np.flatnonzero(np.isin(grid.vertices, vertices).sum(axis=1) >= vertices.shape[1])
     corners = np.sort(grid.vertices[near][:, shapes.face_corners(grid.cell_type)])
     rows = map(tuple, corners.reshape(-1, vertices.shape[1]).tolist())
@@ -171,7 +179,7 @@ def faces_with_vertices(grid: Grid, vertices: Ints) -> Ints:
 
 
 def tagged_groups(grid: Grid, tags: dolfinx.mesh.MeshTags, dim: int) -> dict[str | int, Ints]:
-    """The cells, or the faces as in `Grid.face_groups`, with each value of DOLFINx tags."""
+    """Return the cells, or the faces as in `Grid.face_groups`, with each value of DOLFINx tags."""
     if tags.dim != dim:
         raise InputError(f"These tags mark entities of dimension {tags.dim}; {dim} is needed.")
     if dim == grid.dim:
@@ -189,6 +197,7 @@ def tagged_groups(grid: Grid, tags: dolfinx.mesh.MeshTags, dim: int) -> dict[str
 def _group(
     groups: Mapping[str | int, Ints], key: str | int, also: Sequence[str], what: str
 ) -> Ints:
+    """Return a group's members, or refuse its name with a list of the groups and of `also`."""
     if (members := find_group(groups, key)) is None:
         valid = [*map(str, groups), *(name for name in also if name not in groups)]
         raise InputError(f"{what}: the mesh has no '{key}'. {suggest_name(str(key), valid)}")

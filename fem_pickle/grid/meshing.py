@@ -1,4 +1,4 @@
-"""DOLFINx meshes from arrays and from boxes, with their cells in a known order."""
+"""Build DOLFINx meshes from arrays and from boxes, with their cells in a known order."""
 
 import itertools
 from collections.abc import Sequence
@@ -15,7 +15,10 @@ from fem_pickle.numerics.ranks import split
 
 
 def mesh_from_arrays(comm: MPI.Intracomm, points: Floats, cells: Ints) -> dolfinx.mesh.Mesh:
-    """A distributed mesh from arrays that every rank holds, with corners in Basix's order."""
+    """Return a distributed mesh from arrays that every rank holds. Collective.
+
+    `points` has the shape (vertices, dim). Each row of `cells` has corners in Basix's order.
+    """
     dim = points.shape[1]
     element = basix.ufl.element("Lagrange", CELL_TYPES[cells.shape[1], dim], 1, shape=(dim,))
     return dolfinx.mesh.create_mesh(
@@ -30,7 +33,7 @@ def mesh_from_arrays(comm: MPI.Intracomm, points: Floats, cells: Ints) -> dolfin
 def box_arrays(
     lower: Sequence[float], upper: Sequence[float], counts: Sequence[int]
 ) -> tuple[Floats, Ints]:
-    """The points and cells of a box, with x running fastest."""
+    """Return the points and cells of a box with `counts` cells along its axes, x fastest."""
     axes = [np.linspace(a, b, n + 1) for a, b, n in zip(lower, upper, counts, strict=True)]
     points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1)
     numbers = np.arange(points.size // len(axes)).reshape(points.shape[:-1])

@@ -1,4 +1,8 @@
-"""What the scheme makes of a point source in two dimensions, for Peaceman's correction."""
+"""Compute the two-point scheme's response to a point source in 2D, for Peaceman's correction.
+
+The u of a cell with a well is the exact u at some equivalent radius, not at the well's own. The
+response gives that radius for a cell of any shape.
+"""
 
 from dataclasses import dataclass
 
@@ -14,13 +18,16 @@ _PATCH_CELLS = 1200
 
 
 def thiem(distances: Floats) -> Floats:
-    """The exact u around a unit inflow where k is 1, but for a constant."""
+    """Return Thiem's solution −ln(r) / 2π: u around a unit inflow where k = 1, up to a constant."""
     return -np.log(distances) / (2 * np.pi)
 
 
 @dataclass(frozen=True)
 class SourceWeights:
-    """The shares of an inflow that its cell hands to neighbours, so that it acts at `point`."""
+    """These weights spread an inflow over a cell's neighbours, so that it acts at `point`.
+
+    The neighbouring `cells` take the `shares`, and the source's own cell takes the rest.
+    """
 
     point: Floats
     cells: Ints
@@ -28,7 +35,10 @@ class SourceWeights:
 
 
 def source_weights(grid: Grid, cell: int, point: Floats, is_free: Bools) -> SourceWeights:
-    """They are the neighbours' weights in a reading at that point, which keeps reciprocity."""
+    """Return the weights that put a source at a point in a cell, among the `is_free` neighbours.
+
+    They equal the weights that interpolate u to that point, which preserves reciprocity.
+    """
     faces = grid.faces[cell]
     inner = np.flatnonzero(faces < len(grid.inner.cells))
     weights = face_weights(grid, np.array([cell]), point[None], np.ones((1, len(faces)), bool))[0]
@@ -39,17 +49,20 @@ def source_weights(grid: Grid, cell: int, point: Floats, is_free: Bools) -> Sour
 
 
 def cell_response(
-    grid: Grid, cell: int, shift: SourceWeights | None = None
+    grid: Grid, cell: int, source_shares: SourceWeights | None = None
 ) -> tuple[float, Floats]:
-    """The scheme's u in a cell with that inflow, and the outflow through each of its faces.
+    """Return the scheme's u in a cell with a unit inflow, and the outflow through each face.
 
-    It is solved on the nearest cells, with the exact u around them. That u is Thiem's at the
-    cell's equivalent radius.
+    The scheme is solved with k = 1 on a patch of the nearest cells, with Thiem's solution around
+    it. The u that results is Thiem's at the cell's equivalent radius. The source lies at the
+    centroid, unless `source_shares` moves it.
     """
     from scipy.sparse.linalg import spsolve
 
-    shift = shift or SourceWeights(grid.centroids[cell], np.empty(0, int), np.empty(0))
-    source, count = shift.point, min(_PATCH_CELLS, grid.n_cells)
+    source_shares = source_shares or SourceWeights(
+        grid.centroids[cell], np.empty(0, int), np.empty(0)
+    )
+    source, count = source_shares.point, min(_PATCH_CELLS, grid.n_cells)
     distances = np.linalg.norm(grid.centroids - source, axis=1)
     patch = np.sort(np.argpartition(distances, count - 1)[:count])
     faces, n_inner = grid.faces[patch], len(grid.inner.cells)
@@ -62,16 +75,16 @@ def cell_response(
     far[~inner] = grid.outer.midpoints[faces[~inner] - n_inner]
 
     within, columns = np.isin(beyond, patch), np.searchsorted(patch, beyond)
-    levels = np.zeros(faces.shape)
-    levels[~within] = thiem(np.linalg.norm(far[~within] - source, axis=1))
+    u_beyond = np.zeros(faces.shape)
+    u_beyond[~within] = thiem(np.linalg.norm(far[~within] - source, axis=1))
     couplings = sparse.csc_array(
         (1 / resistances[within], (np.nonzero(within)[0], columns[within])), (count, count)
     )
     matrix = sparse.diags_array((1 / resistances).sum(axis=1), format="csc") - couplings
-    inflows = (patch == cell) * (1 - shift.shares.sum()) + (
-        patch[:, None] == shift.cells
-    ) @ shift.shares
-    u = np.atleast_1d(spsolve(matrix, (levels / resistances).sum(axis=1) + inflows))
-    levels[within] = u[columns[within]]
+    inflows = (patch == cell) * (1 - source_shares.shares.sum()) + (
+        patch[:, None] == source_shares.cells
+    ) @ source_shares.shares
+    u = np.atleast_1d(spsolve(matrix, (u_beyond / resistances).sum(axis=1) + inflows))
+    u_beyond[within] = u[columns[within]]
     row = np.searchsorted(patch, cell)
-    return float(u[row]), (u[row] - levels[row]) / resistances[row]
+    return float(u[row]), (u[row] - u_beyond[row]) / resistances[row]

@@ -1,7 +1,8 @@
-"""Volumes, centroids and faces of straight-sided cells, from their corners.
+"""Compute the volumes, centres and faces of straight-sided cells from their corners.
 
-Corners come in Basix's order, with shape (cells, corners, dimensions). They should be relative to
-a nearby point, so that map coordinates cost no digits.
+Corners come in Basix's order, with shape (cells, corners, dimensions). They should be relative to a
+nearby point, so that map coordinates cost no digits. A cell's *handedness* is the sign of its
+volume.
 """
 
 import math
@@ -13,6 +14,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 
+# Basix's name of the cell with each (number of corners, dimension).
 CELL_TYPES = {
     (2, 1): "interval",
     (3, 2): "triangle",
@@ -24,12 +26,12 @@ CELL_TYPES = {
 
 @cache
 def face_corners(cell_type: str) -> list[list[int]]:
-    """The corners of each face of a cell."""
+    """Return the corners of each face of the reference cell."""
     return basix.topology(basix.CellType[cell_type])[-2]
 
 
 def simplices(corners: Floats) -> Iterator[Floats]:
-    """Simplices that tile each cell, oriented alike unless the cell is folded."""
+    """Yield simplices that tile each cell, oriented alike unless the cell is folded."""
     cell_type = CELL_TYPES[corners.shape[1], corners.shape[2]]
     if cell_type == "quadrilateral":
         # Only one of its diagonals lies inside a quadrilateral that is not convex.
@@ -51,14 +53,14 @@ def simplices(corners: Floats) -> Iterator[Floats]:
 
 
 def signed_volume(simplex: Floats) -> Floats:
-    """Volumes of simplices, negative for left-handed ones."""
+    """Return the volumes of simplices, negative for left-handed ones."""
     dim = simplex.shape[2]
     base = _area_vector(simplex[:, 1:])
     return np.einsum("nd,nd->n", base, simplex[:, 1] - simplex[:, 0]) / dim
 
 
 def outward_areas(corners: Floats, handedness: Floats) -> Iterator[tuple[Floats, Floats]]:
-    """For each face of the cells, its midpoint and its outward normal times its size."""
+    """Yield for each face of the cells its midpoints, and its outward normals times its areas."""
     cell_type = CELL_TYPES[corners.shape[1], corners.shape[2]]
     for face, sign in zip(face_corners(cell_type), _outward_signs(cell_type), strict=True):
         points = corners[:, face]
@@ -68,7 +70,10 @@ def outward_areas(corners: Floats, handedness: Floats) -> Iterator[tuple[Floats,
 def outward_normals(
     cell_type: str, points: Floats, cells: Ints, sides: Ints, handedness: np.ndarray
 ) -> Floats:
-    """The unit normal of one face of each cell, from the cells' indices into `points`."""
+    """Return the outward unit normal of face `sides[i]` of each cell i.
+
+    Each row of `cells` has a cell's corners, as indices into `points`.
+    """
     corners = np.take_along_axis(cells, np.array(face_corners(cell_type))[sides], axis=1)
     areas = _area_vector(points[corners])
     signs = np.array(_outward_signs(cell_type))[sides] * handedness
@@ -76,14 +81,14 @@ def outward_normals(
 
 
 def circumcentres(triangles: Floats) -> Floats:
-    """The centres of the circles through the triangles' corners."""
+    """Return the centres of the circles through the triangles' corners."""
     edges = triangles[:, 1:] - triangles[:, :1]
     offsets = np.linalg.solve(2 * edges, (edges**2).sum(axis=2, keepdims=True))
     return triangles[:, 0] + offsets[..., 0]
 
 
 def distance_outside(corners: Floats) -> Floats:
-    """About how far the origin lies outside each cell; zero or less where it is inside."""
+    """Return about how far the origin lies outside each cell; zero or less where it is inside."""
     nearest = np.full(len(corners), math.inf)
     for simplex in simplices(corners):
         heights = [
@@ -96,7 +101,7 @@ def distance_outside(corners: Floats) -> Floats:
 
 
 def connected_parts(count: int, first: Ints, second: Ints) -> Ints:
-    """A label for each of `count` things, the same for those that pairs join."""
+    """Label the connected components of a graph with `count` nodes and edges (first, second)."""
     from scipy.sparse import coo_array, csgraph
 
     pairs = coo_array((np.ones(len(first), dtype=bool), (first, second)), (count, count))
@@ -104,6 +109,7 @@ def connected_parts(count: int, first: Ints, second: Ints) -> Ints:
 
 
 def _area_vector(face: Floats) -> Floats:
+    """Return the normal times the area of faces with one to four corners, in either direction."""
     match face.shape[1]:
         case 1:
             return np.ones((len(face), 1))
@@ -117,6 +123,7 @@ def _area_vector(face: Floats) -> Floats:
 
 @cache
 def _outward_signs(cell_type: str) -> list[int]:
+    """Return for each face of a right-handed cell the sign that turns `_area_vector` outward."""
     reference = np.asarray(basix.geometry(basix.CellType[cell_type]), dtype=float)
     faces = [reference[face] for face in face_corners(cell_type)]
     return [

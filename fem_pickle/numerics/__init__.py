@@ -1,1 +1,1 @@
-"""Ranks, threads, SIMD kernels, eigen solvers and the TAO driver: no physics, no statistics."""
+"""This package has the parallel tools and the linear algebra, with no physics or statistics."""

@@ -1,4 +1,4 @@
-"""The limits that Linux's control groups put on this process, in a container or a batch job."""
+"""Read the limits that Linux's control groups put on this process, in a container or batch job."""
 
 import math
 import os
@@ -11,7 +11,7 @@ _SELF = Path("/proc/self")
 
 
 def memory_limit() -> float:
-    """Bytes, or infinity."""
+    """Return the limit on this process's memory in bytes, or infinity."""
     limits = [math.inf]
     for folder in _groups("memory"):
         # Version 1 also tells of the limits of groups above those that a container can see.
@@ -22,7 +22,7 @@ def memory_limit() -> float:
 
 
 def core_limit() -> float:
-    """How many cores' worth of time, or infinity."""
+    """Return the limit on this process's CPU time as a number of cores, or infinity."""
     limits = [math.inf]
     for folder in _groups("cpu"):
         words = _read(folder / "cpu.max").split() or [
@@ -36,7 +36,7 @@ def core_limit() -> float:
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's group and of all above it, in versions 1 and 2."""
+    """Yield the folders of this process's group and of all above it, in cgroups v1 and v2."""
     paths = {
         name: path
         for names, path in re.findall(r"^\d+:([^:\n]*):(.*)", _read(_SELF / "cgroup"), re.M)
@@ -54,10 +54,12 @@ def _groups(controller: str) -> Iterator[Path]:
 
 
 def _unescaped(path: str) -> str:
+    """Decode the octal escapes with which `mountinfo` writes spaces and the like."""
     return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), path)
 
 
 def _read(path: Path) -> str:
+    """Return a file's text, or an empty string if it cannot be read."""
     try:
         return os.fsdecode(path.read_bytes()).strip()
     except OSError:

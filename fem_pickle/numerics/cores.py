@@ -1,4 +1,4 @@
-"""A rank's cores: how many it has, and how threads share them."""
+"""Count the cores that an MPI rank may use, and share work among its threads."""
 
 import ctypes
 import math
@@ -27,7 +27,7 @@ _CAN_PIN = hasattr(os, "sched_setaffinity")
 
 
 def threads() -> int:
-    """How many threads this rank may use now."""
+    """Return how many threads this rank may use now: one, outside `using_cores`."""
     return _threads.get()
 
 
@@ -45,7 +45,7 @@ def using_cores(comm: MPI.Intracomm) -> Iterator[None]:
 
 
 def _blas_at_most(count: int) -> AbstractContextManager[object]:
-    """Never more than a library has: OPENBLAS_NUM_THREADS, its like or the caller chose that."""
+    """Limit BLAS to `count` threads in a block. A lower limit, which the user chose, is kept."""
     # An OpenBLAS on OpenMP, such as conda-forge's, does not read its own variable.
     asked = os.environ.get("OPENBLAS_NUM_THREADS", "")
     if asked.isdigit() and _blas().select(internal_api="openblas").select(threading_layer="openmp"):
@@ -66,20 +66,22 @@ def _shorten_openmp_spin() -> None:
 
 
 def serial_blas(wanted: bool = True) -> AbstractContextManager[object]:
-    """One BLAS thread for a block of short calls, which waking a second would only delay."""
+    """Limit BLAS to one thread in a block of short calls, which a second would only delay."""
     return _blas().limit(limits=1, user_api="blas") if wanted else nullcontext()
 
 
 def thread_map[T, R](work: Callable[[T], R], items: Iterable[T], serial: bool = False) -> list[R]:
-    """`map` on this rank's threads, for work that releases the interpreter lock.
+    """Return `work(item)` for each item, computed on this rank's threads unless `serial`.
 
-    The caller is one of them: its core is awake, and its heap has memory that is touched already.
+    The work must release the interpreter lock to gain from this. The calling thread takes part,
+    since its core is awake and its memory is mapped already.
     """
     waiting, results = deque(enumerate(items)), dict[int, R]()
     if serial or threads() == 1 or len(waiting) < 2:
         return [work(item) for _, item in waiting]
 
     def drain() -> None:
+        """Take items from the shared queue until it is empty."""
         try:
             while True:
                 try:
@@ -90,21 +92,25 @@ def thread_map[T, R](work: Callable[[T], R], items: Iterable[T], serial: bool = 
         finally:
             waiting.clear()  # after an error, too
 
-    own, *others = _seats_from_here()
-    with serial_blas(), _alone_on(own.cores):
-        futures = [future for seat in others[: len(waiting) - 1] if (future := seat.begin(drain))]
+    own, *others = _workers_from_here()
+    with serial_blas(), _as_worker(own.cores):
+        futures = [
+            future
+            for worker in others[: len(waiting) - 1]
+            if (future := worker.submit_if_alive(drain))
+        ]
         try:
             drain()
         finally:
-            begun = [future for future in futures if not future.cancel()]
-            wait(begun)
-    for future in begun:
+            started = [future for future in futures if not future.cancel()]
+            wait(started)
+    for future in started:
         future.result()
     return [results[index] for index in range(len(results))]
 
 
 def product(left: Floats, right: Floats) -> Floats:
-    """A matrix product, with the rows shared among this rank's threads even if BLAS has one."""
+    """Return left @ right, with the rows shared among this rank's threads even if BLAS has one."""
     if threads() == 1 or left.size * right.shape[1] < 2e7:
         return left @ right
     out = np.empty((len(left), right.shape[1]))
@@ -113,7 +119,7 @@ def product(left: Floats, right: Floats) -> Floats:
 
 
 def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
-    """Likewise, a block of columns at a time, so that no copy of the target is made."""
+    """Subtract left @ right from `target` in place, by threads and with no copy of its size."""
 
     def subtract(columns: slice) -> None:
         target[:, columns] -= left @ right[:, columns]
@@ -122,7 +128,7 @@ def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
 
 
 def gram(rows: Floats) -> Floats:
-    """rows @ rowsᵀ, with the columns shared likewise."""
+    """Return the Gram matrix rows @ rowsᵀ, with the columns shared among this rank's threads."""
     parts = [rows[:, some] for some in split(rows.shape[1], threads())]
     return np.sum(
         thread_map(lambda part: part @ part.T, parts, rows.size * len(rows) < 2e7), axis=0
@@ -130,47 +136,49 @@ def gram(rows: Floats) -> Floats:
 
 
 def ahead[R](work: Callable[[], R]) -> Callable[[], R]:
-    """A function that gives the result of `work`, which begins now if this rank has an idle core.
+    """Return a function that gives the result of `work`, which starts now if a core is idle.
 
     The work must release the interpreter lock, and make no collective call.
     """
     libraries = _blas().select(user_api="blas").info()
     if threads() == 1 or any(library["num_threads"] > 1 for library in libraries):
         return cache(work)
-    future = _seats_from_here()[-1].begin(work)
+    future = _workers_from_here()[-1].submit_if_alive(work)
     return future.result if future else cache(work)
 
 
 @dataclass(frozen=True)
-class _Seat:
-    """A share of this rank's cores, and a thread that keeps to it.
+class _Worker:
+    """A worker is a thread that is pinned to a share of this rank's cores.
 
-    In a virtual machine Linux takes a sleeping core for a busy one, and wakes two threads on one.
+    Without pinning, Linux in a virtual machine takes a sleeping core for a busy one, and wakes two
+    threads on the same core.
     """
 
     cores: list[int]
-    helper: ThreadPoolExecutor
+    executor: ThreadPoolExecutor
 
-    def begin[R](self, work: Callable[[], R]) -> Future[R] | None:
-        """None once the main thread has ended, since Python then stops its executors."""
+    def submit_if_alive[R](self, work: Callable[[], R]) -> Future[R] | None:
+        """Start the work, or return None if the main thread has ended and Python refuses it."""
         with suppress(RuntimeError):
-            return self.helper.submit(work)
+            return self.executor.submit(work)
         return None
 
 
 @cache
-def _seats(allowed: frozenset[int], count: int) -> list[_Seat]:
+def _workers(allowed: frozenset[int], count: int) -> list[_Worker]:
+    """Return `count` workers that share the allowed cores. They last as long as the process."""
     shares = [sorted(allowed)[share] for share in split(len(allowed), count)]
     return [
-        _Seat(share, ThreadPoolExecutor(1, initializer=_start_helper, initargs=(share,)))
+        _Worker(share, ThreadPoolExecutor(1, initializer=_start_worker, initargs=(share,)))
         for share in shares
     ]
 
 
-def _start_helper(cores: list[int]) -> None:
+def _start_worker(cores: list[int]) -> None:
     """Give the calling thread one OpenMP thread, and pin it to its cores.
 
-    A BLAS on OpenMP has a limit for each calling thread, so `serial_blas` does not reach a helper.
+    A BLAS on OpenMP has a limit for each calling thread, so `serial_blas` does not reach a worker.
     The pinning comes last, since LLVM's OpenMP resets the affinity of a thread that is new to it.
     """
     _blas().select(user_api="openmp").limit(limits=1)
@@ -178,19 +186,19 @@ def _start_helper(cores: list[int]) -> None:
 
 
 # A forked process inherits the executors, but not their threads.
-os.register_at_fork(after_in_child=_seats.cache_clear)
+os.register_at_fork(after_in_child=_workers.cache_clear)
 
 
-def _seats_from_here() -> list[_Seat]:
-    """The one that the caller runs on comes first."""
+def _workers_from_here() -> list[_Worker]:
+    """Return this rank's workers, with the one on the caller's core first."""
     here = _libc().sched_getcpu() if _CAN_PIN else 0
-    seats = _seats(frozenset(_allowed_cores()), threads())
-    return sorted(seats, key=lambda seat: here not in seat.cores)
+    workers = _workers(frozenset(_allowed_cores()), threads())
+    return sorted(workers, key=lambda worker: here not in worker.cores)
 
 
 @contextmanager
-def _alone_on(cores: list[int]) -> Iterator[None]:
-    """Make the caller like a helper: pinned, and with no helpers of its own."""
+def _as_worker(cores: list[int]) -> Iterator[None]:
+    """Pin the calling thread to some cores within a block, and let it use no further threads."""
     allowed, token = _allowed_cores(), _threads.set(1)
     try:
         _pin(cores)
@@ -201,6 +209,7 @@ def _alone_on(cores: list[int]) -> Iterator[None]:
 
 
 def _pin(cores: Iterable[int]) -> None:
+    """Restrict the calling thread to these cores, where the system allows it."""
     if _CAN_PIN:
         with suppress(OSError):
             os.sched_setaffinity(0, cores)
@@ -216,6 +225,10 @@ def _libc() -> ctypes.CDLL:
 
 
 def _cores_per_rank(comm: MPI.Intracomm) -> int:
+    """Return this rank's share of its node's cores, within all limits on them. Collective.
+
+    The limits are the affinity mask, the control group's quota and OMP_NUM_THREADS.
+    """
     mine, name = _allowed_cores(), MPI.Get_processor_name()
     shared = set().union(*(cores for node, cores in comm.allgather((name, mine)) if node == name))
     count = min(len(mine), math.ceil(min(len(shared), core_limit())) // ranks_on_node(comm))

@@ -1,4 +1,4 @@
-"""How much memory a rank may use."""
+"""Find how much memory a rank may use, and return freed memory to the system."""
 
 import ctypes
 from functools import cache
@@ -12,14 +12,14 @@ from fem_pickle.numerics.ranks import ranks_on_node
 
 
 def memory_per_rank(comm: MPI.Intracomm) -> float:
-    """Bytes for each rank on the tightest node, within a container's or job's limit. Collective."""
+    """Return the bytes for each rank on the tightest node, within any job's limit. Collective."""
     total = min(psutil.virtual_memory().total, memory_limit())
     return comm.allreduce(total / ranks_on_node(comm), op=MPI.MIN)
 
 
 @cache
 def memory_of_process() -> float:
-    """At least this many bytes are each rank's, even if all ranks share one node."""
+    """Return the bytes for each rank if all share one node. This needs no communication."""
     ranks = min(MPI.COMM_WORLD.size, psutil.cpu_count() or 1)
     return float(min(psutil.virtual_memory().total, memory_limit()) / ranks)
 

@@ -1,4 +1,4 @@
-"""Stacks of fields, spread over ranks by cells."""
+"""Distribute stacks of fields over MPI ranks by cells, and move them between distributions."""
 
 import math
 from collections.abc import Callable
@@ -10,24 +10,31 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.numerics.cores import threads
-from fem_pickle.numerics.exchange import Picks, in_runs
+from fem_pickle.numerics.exchange import Selection, contiguous_message
 from fem_pickle.numerics.ranks import blocks, split
 
-# Fields cross between ranks in chunks of about this many numbers. The ranks share it as they
-# share the stacks, down to a least part that is worth a message.
+# Fields cross between ranks in chunks of about this many numbers in all, but with no fewer for
+# each rank than are worth a message.
 _CHUNK_NUMBERS, _LEAST_PART = 2**20, 2**18
 
 
 class Partition:
-    """Compact regions of cells, one for each rank.
+    """A partition gives each rank a compact region of the cells.
 
-    A stack of fields is *whole*, of shape (fields, cells), or *local*, of shape (fields, own
-    cells). Stacks are stored local. Work that needs whole fields (a solve, an FFT) deals the
-    fields among the ranks a chunk at a time. All methods but `own` are collective.
+    A *stack* has one field in each row. It is *whole*, of shape (fields, cells), or *local*, of
+    shape (fields, own cells). Stacks are stored local. For work that needs whole fields, such as a
+    solve or an FFT, each rank gets some of the fields whole, a chunk at a time. Such shares start
+    at multiples of the argument `multiple`, which keeps SIMD lanes full. All methods but `own` are
+    collective.
+
+    Attributes:
+        size: The length of a whole field.
+        regions: The cells of each rank.
+        cells: The cells of this rank.
     """
 
     def __init__(self, comm: MPI.Intracomm, points: Floats, extra: int = 0) -> None:
-        """`extra` entries follow the cells, and belong to the last rank."""
+        """Partition the cells at `points`. `extra` entries follow them, on the last rank."""
         self.comm = comm
         self.size = len(points) + extra
         self.regions = _bisect(points, np.arange(len(points)), comm.size)
@@ -36,24 +43,24 @@ class Partition:
         self._sizes = np.array([len(region) for region in self.regions])
         self._order = np.concatenate(self.regions)
         # A slice copies several times faster than a list of cells, and a box's slabs are slices.
-        self._picks: list[slice | Ints] = [
+        self._indexers: list[slice | Ints] = [
             slice(cells[0], cells[-1] + 1) if len(cells) and np.ptp(cells) < len(cells) else cells
             for cells in self.regions
         ]
 
     def own(self, whole: Floats) -> Floats:
-        """The local part of whole fields."""
+        """Return this rank's columns of a whole stack or field."""
         return whole if self.comm.size == 1 else np.take(whole, self.cells, axis=-1)
 
     def sum(self, values: Floats) -> Floats:
-        """The sum of an array over ranks, which may overwrite it."""
+        """Return the sum of an array over the ranks. The array may be overwritten."""
         values = np.asarray(values, dtype=float, order="C")
         if self.comm.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, values)
         return values
 
     def gather(self, local: Floats) -> Floats:
-        """Whole fields on every rank."""
+        """Return all fields of a local stack, whole, on every rank."""
         if self.comm.size == 1:
             return local
         count = math.prod(local.shape[:-1])
@@ -62,7 +69,7 @@ class Partition:
         return self._join(received, count).reshape(*local.shape[:-1], self.size)
 
     def take(self, local: Floats, cells: Ints) -> Floats:
-        """The fields' values in `cells`, which may differ from rank to rank."""
+        """Return a local stack's values in any `cells`, which may differ from rank to rank."""
         if self.comm.size == 1:
             return np.take(local, cells, axis=-1)
         position = np.empty(self.size, dtype=np.int64)
@@ -80,32 +87,32 @@ class Partition:
         return values
 
     def chunks(self, count: int, multiple: int = 1) -> list[slice]:
-        """Ranges of fields that fill every rank's threads and keep the buffers small."""
+        """Cut `count` fields into chunks that fill every rank's threads and keep buffers small."""
         unit = multiple * self.comm.allreduce(threads(), op=MPI.MAX)
         fields = max(_CHUNK_NUMBERS // self.comm.size, _LEAST_PART) // self.size
         return blocks(count, self.comm.size * unit * max(1, fields // unit))
 
     def to_whole(self, local: Floats, multiple: int = 1) -> Floats:
-        """This rank's share (see `split`) of the fields, whole."""
+        """Return this rank's share (see `split`) of a local stack's fields, whole."""
         if self.comm.size == 1:
             return local
         counts = np.array([s.stop - s.start for s in split(len(local), self.comm.size, multiple)])
-        sent = in_runs(np.ascontiguousarray(local), counts * len(self.cells))
-        return self._regions.receive(sent, np.empty((counts[self.comm.rank], self.size)))
+        sent = contiguous_message(np.ascontiguousarray(local), counts * len(self.cells))
+        return self._region_selection.receive(sent, np.empty((counts[self.comm.rank], self.size)))
 
     def to_local(self, whole: Floats) -> Floats:
-        """The local parts of all ranks' whole fields, in the order of the ranks."""
+        """Return the local stack of all ranks' whole fields, in rank order: `to_whole` undone."""
         if self.comm.size == 1:
             return whole
         counts = np.array(self.comm.allgather(len(whole)))
         each = math.prod(whole.shape[1:-1])
         local = np.empty((counts.sum(), *whole.shape[1:-1], len(self.cells)))
-        sent = self._regions.of(whole.reshape(len(whole) * each, self.size))
-        self.comm.Alltoallw(sent, in_runs(local, counts * each * len(self.cells)))
+        sent = self._region_selection.of(whole.reshape(len(whole) * each, self.size))
+        self.comm.Alltoallw(sent, contiguous_message(local, counts * each * len(self.cells)))
         return local
 
     def build(self, count: int, make: Callable[[Ints], Floats], multiple: int = 1) -> Floats:
-        """A local stack of `count` fields, of which `make(indices)` gives some, whole."""
+        """Return a local stack of `count` fields, given `make(indices)`, which makes whole ones."""
         local = np.empty((count, len(self.cells)))
         for chunk in self.chunks(count, multiple):
             indices = np.arange(chunk.start, chunk.stop)
@@ -120,9 +127,9 @@ class Partition:
         multiple: int = 1,
         onto: "Partition | None" = None,
     ) -> Floats:
-        """Apply to a local stack a function that needs its fields whole.
+        """Apply `work`, which needs whole fields, to a local stack, and return a local stack.
 
-        `onto` is the partition of its results, if they are not such fields again.
+        `onto` is the partition of the results, if it is not this one.
         """
         onto = onto or self
         result = np.empty((0, len(onto.cells)))
@@ -136,19 +143,20 @@ class Partition:
         return result
 
     @cached_property
-    def _regions(self) -> Picks:
-        return Picks(self.comm, self.regions, self.size)
+    def _region_selection(self) -> Selection:
+        return Selection(self.comm, self.regions, self.size)
 
     def _join(self, pieces: Floats, count: int) -> Floats:
+        """Return `count` whole fields from the ranks' local stacks, laid end to end."""
         whole = np.empty((count, self.size))
         parts = np.split(pieces, count * np.cumsum(self._sizes)[:-1])
-        for pick, size, piece in zip(self._picks, self._sizes, parts, strict=True):
-            whole[:, pick] = piece.reshape(count, size)
+        for indexer, size, piece in zip(self._indexers, self._sizes, parts, strict=True):
+            whole[:, indexer] = piece.reshape(count, size)
         return whole
 
 
 def _bisect(points: Floats, cells: Ints, parts: int) -> list[Ints]:
-    """Recursive coordinate bisection, which keeps the halos of the regions thin."""
+    """Cut the cells into `parts` regions by recursive coordinate bisection, for thin halos."""
     if parts == 1 or len(cells) == 0:
         return [np.sort(cells)] * parts
     extent = np.ptp(points[cells], axis=0)

@@ -1,4 +1,4 @@
-"""Small bridges between NumPy and PETSc."""
+"""These helpers let PETSc and SLEPc call NumPy functions, and set their options for a block."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,7 +11,7 @@ from fem_pickle.base.arrays import Floats
 
 
 class Shell:
-    """The context of a Python Mat or PC that applies a function to this rank's entries."""
+    """A shell makes a function of this rank's entries into a matrix-free PETSc Mat or PC."""
 
     def __init__(self, function: Callable[[Floats], Floats]) -> None:
         self.function = function
@@ -22,17 +22,17 @@ class Shell:
     apply = mult
 
     def shift(self, _owner: object, _by: float) -> None:
-        """TAO shifts a Hessian after a poor step. Ours are positive definite already."""
+        """Ignore TAO's shift of a Hessian after a poor step: ours are positive definite."""
 
 
 class Callbacks:
-    """Keeps the first exception of a solver's callbacks, which SLEPc would drop or disguise."""
+    """This class keeps the first exception of a solver's callbacks, which SLEPc would hide."""
 
     def __init__(self) -> None:
         self.failure: BaseException | None = None
 
     def watched[**P, R](self, callback: Callable[P, R]) -> Callable[P, R]:
-        """After a failure all of them fail, since a solver may carry on past some."""
+        """Wrap a callback to record its exception. Later calls raise it too, to stop the solver."""
 
         def call(*arguments: P.args, **keywords: P.kwargs) -> R:
             if self.failure is not None:
@@ -47,7 +47,7 @@ class Callbacks:
 
     @contextmanager
     def raising(self) -> Iterator[None]:
-        """End a solve with that exception, however the solver itself ends."""
+        """Raise the recorded exception at the end of a block, however the solver itself ends."""
         try:
             yield
         finally:
@@ -56,7 +56,7 @@ class Callbacks:
 
 
 def has_options(prefix: str) -> bool:
-    """Whether the user set any PETSc option that starts so."""
+    """Return whether any PETSc option that starts with `prefix` is set."""
     return any(name.startswith(prefix) for name in PETSc.Options().getAll())
 
 

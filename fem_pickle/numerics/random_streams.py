@@ -1,4 +1,7 @@
-"""Random numbers that depend on the seed, their purpose and a member's index alone."""
+"""Generate random numbers that depend on the seed, their purpose and a member's index alone.
+
+So results do not change with the number of ranks or threads, or with the order of the work.
+"""
 
 import zlib
 
@@ -10,12 +13,12 @@ STREAM_BLOCK = 64
 
 
 def generator(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
-    """An independent generator for each (seed, purpose, index)."""
+    """Return a generator that is independent of that of any other (seed, purpose, index)."""
     return np.random.default_rng([seed, zlib.crc32(purpose.encode()), int(index)])
 
 
 def member_normals(seed: int, purpose: str, members: slice, count: int) -> Floats:
-    """Standard normals of shape (members, count). A larger count extends each member's row."""
+    """Return standard normals of shape (members, count). A larger count extends each row."""
     first = members.start // STREAM_BLOCK
     # Starting a generator costs as much as a thousand numbers, so members share one in blocks.
     drawn = [

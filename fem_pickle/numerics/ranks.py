@@ -1,4 +1,4 @@
-"""Ranks: how work is cut for them, and how errors cross them."""
+"""Divide work among MPI ranks, and make an error on one rank reach them all."""
 
 import os
 import sys
@@ -12,7 +12,7 @@ from mpi4py import MPI
 from fem_pickle.base.errors import InputError
 
 # Seconds that a rank with an error waits for the others to have it too.
-_PATIENCE = 5.0
+_ERROR_TIMEOUT = 5.0
 # How launchers tell of their tasks. mpiexec may run within a step of Slurm, so it comes first.
 # SLURM_NTASKS is not one: it counts the allocation, in which a script may run a single process.
 _TASK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -37,18 +37,19 @@ def require_one_world() -> None:
 
 
 def _is_slurm_shell() -> bool:
-    """The shell of `salloc` or `srun --pty`, where a command that is typed runs once."""
+    """Return whether this is the shell of `salloc` or `srun --pty`, where a command runs once."""
     has_terminal = "SLURM_PTY_PORT" in os.environ and _number("SLURM_PROCID") == 0
     return has_terminal or _number("SLURM_STEP_ID") >= _SPECIAL_STEPS
 
 
 def _number(variable: str) -> int:
+    """Return an environment variable as a whole number, or 0 if it is not one."""
     text = os.environ.get(variable, "")
     return int(text) if text.isdecimal() else 0
 
 
 def ranks_on_node(comm: MPI.Intracomm) -> int:
-    """How many ranks share this node's cores and memory. Collective."""
+    """Return how many ranks share this node's cores and memory. Collective."""
     name = MPI.Get_processor_name()
     if comm.size > 1:
         return comm.allgather(name).count(name)
@@ -86,15 +87,15 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
 
 @contextmanager
 def ending_all_ranks(comm: MPI.Intracomm) -> Iterator[None]:
-    """Let an error pass if every rank has one; else abort, as the others would wait forever."""
+    """Re-raise a block's error if every rank has one. Otherwise abort, or the rest would hang."""
     if comm.size == 1:
         yield
         return
-    roll_call = comm.Dup()
+    barrier_comm = comm.Dup()
     try:
         yield
     except Exception as error:
-        arrived, deadline = roll_call.Ibarrier(), time.monotonic() + _PATIENCE
+        arrived, deadline = barrier_comm.Ibarrier(), time.monotonic() + _ERROR_TIMEOUT
         while not arrived.Test():
             if time.monotonic() > deadline:
                 is_input = isinstance(error, InputError)
@@ -103,9 +104,9 @@ def ending_all_ranks(comm: MPI.Intracomm) -> Iterator[None]:
                 time.sleep(0.2)  # the launcher forwards the message before it stops
                 comm.Abort(2 if is_input else 1)
             time.sleep(0.01)
-        roll_call.Free()
+        barrier_comm.Free()
         raise
-    roll_call.Free()
+    barrier_comm.Free()
 
 
 def on_root[R](comm: MPI.Intracomm, work: Callable[[], R]) -> R:

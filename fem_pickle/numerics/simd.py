@@ -1,8 +1,9 @@
-"""Four or eight doubles that Numba treats as one number, so that arithmetic on them is SIMD.
+"""Give Numba a SIMD vector type: several numbers, its *lanes*, that it treats as one.
 
 LLVM's loop vectoriser does not keep blocks of such numbers in registers; a vector type does. An
-array's type tells its width: a row of shape (LANES,) is one such number, and so is a row of shape
-(2, LANES). In single precision a row holds twice as many.
+array's shape sets the width of its rows: (n,) has plain numbers, (n, LANES) vectors of four
+doubles, and (n, 2, LANES) vectors of eight. In float32 a row has twice as many lanes. So one
+kernel, written with `load`, `store` and arithmetic, compiles for every width.
 """
 
 import operator
@@ -21,6 +22,8 @@ LANES = 4
 
 
 class _Lanes(types.Type):
+    """This is Numba's type for a vector of `width` floats of 32 or 64 bits."""
+
     def __init__(self, width: int, bits: int = 64) -> None:
         self.width, self.bits = width, bits
         super().__init__(name=f"Lanes{width}x{bits}")
@@ -32,23 +35,30 @@ class _Lanes(types.Type):
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
+    """This model tells Numba to represent the type as an LLVM vector."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, kind.vector)
 
 
 def aligned(count: int, wide: bool = False) -> Floats:
-    """An uninitialised array of `count` rows, which never straddle cache lines."""
+    """Return an uninitialised array of `count` vectors, none of which straddles a cache line.
+
+    The shape is (count, LANES), or (count, 2, LANES) if `wide`.
+    """
     raw = np.empty((count + 2) * LANES * (1 + wide))
     start, row = -raw.ctypes.data % 64 // raw.itemsize, (2, LANES) if wide else (LANES,)
     return raw[start : start + count * LANES * (1 + wide)].reshape(count, *row)
 
 
 def _row_type(array: Any) -> Any:
+    """Return Numba's type for one row of an array type: a vector, or a double if it is flat."""
     bits = array.dtype.bitwidth
     return types.float64 if array.ndim == 1 else _Lanes(LANES * (array.ndim - 1) * 64 // bits, bits)
 
 
 def _broadcast(builder: Any, kind: _Lanes, value: Any) -> Any:
+    """Emit code that copies a plain number into every lane. A vector passes unchanged."""
     if isinstance(value.type, ir.VectorType):
         return value
     if kind.bits == 32:
@@ -59,6 +69,7 @@ def _broadcast(builder: Any, kind: _Lanes, value: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit code for the pointer to a row, from the arguments (array, row)."""
     array = signature.args[0]
     data = context.make_array(array)(context, builder, arguments[0]).data
     rows = builder.bitcast(data, context.get_value_type(_row_type(array)).as_pointer())
@@ -67,7 +78,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    """A row of a contiguous array; of a flat one, a plain number. Unchecked."""
+    """Return a row of a contiguous array as a vector, with no check of its bounds."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
@@ -77,7 +88,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """Write a row of a contiguous array. Unchecked."""
+    """Write a vector into a row of a contiguous array, with no check of its bounds."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
@@ -88,14 +99,14 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def zero_row(_: Any, array: Any) -> Any:
-    """Zero in each of an array's lanes."""
+    """Return a vector of zeros, as wide as a row of the array."""
     kind = _row_type(array)
     return kind(array), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
 
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
-    """The square root in each lane, or of a plain number."""
+    """Return the square root of each lane, or of a plain number."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         kind = context.get_value_type(value)
@@ -108,7 +119,7 @@ def sqrt(_: Any, value: Any) -> Any:
 
 
 def _define(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
-    """An operator between lanes, or between lanes and a plain number."""
+    """Overload an operator for two vectors, or a vector and a number, as an LLVM instruction."""
 
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:

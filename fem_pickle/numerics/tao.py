@@ -1,4 +1,8 @@
-"""Newton's method with a line search, by PETSc TAO, for every objective in the package."""
+"""Minimise an objective by Gauss-Newton steps with an Armijo line search, using PETSc TAO.
+
+The *predicted decrease* is what the quadratic model expects of a full step: gᵀH⁻¹g / 2, or half the
+squared Newton decrement. It decides when to stop.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -20,7 +24,7 @@ type Operator = Callable[[Floats], Floats]
 
 @dataclass(frozen=True)
 class Curvature:
-    """A Gauss-Newton Hessian, and its inverse or an approximation of it."""
+    """This holds a Gauss-Newton Hessian H as two functions: x ↦ H x, and x ↦ H⁻¹x or nearly so."""
 
     apply: Operator
     invert: Operator
@@ -28,24 +32,27 @@ class Curvature:
 
 
 class Objective(ABC):
-    """A function of a vector that all ranks hold whole. Its methods are collective."""
+    """An objective is a function of a vector that every rank holds. Its methods are collective."""
 
-    # Whether a step that brings what was promised, within the tolerance, is the last.
+    # Whether to stop after a step whose decrease is the predicted one, within the tolerance.
     trusts_quadratic_model = False
 
     @abstractmethod
-    def value(self, x: Floats) -> float: ...
+    def value(self, x: Floats) -> float:
+        """Return the objective at x. A `SolveError` makes the line search shorten its step."""
 
     @abstractmethod
-    def gradient(self, x: Floats) -> Floats: ...
+    def gradient(self, x: Floats) -> Floats:
+        """Return the gradient at x."""
 
     @abstractmethod
-    def curvature(self, x: Floats) -> Curvature: ...
+    def curvature(self, x: Floats) -> Curvature:
+        """Return a positive definite approximation of the Hessian at x."""
 
 
 @dataclass(frozen=True)
 class Minimum:
-    """Where a minimisation ended, and the objective at its start and after each step."""
+    """A minimisation ended at `x`. `history` has the objective at its start and after each step."""
 
     x: Floats
     converged: bool
@@ -63,11 +70,15 @@ def minimise(
     allows_slow_progress: bool = True,
     after_step: Callable[[Floats, list[float]], object] | None = None,
 ) -> Minimum:
-    """Step until Newton's model promises less than `tolerance` + `relative` × the objective.
+    """Step until the predicted decrease is below `tolerance` + `relative` × the objective.
 
-    Unless it `allows_slow_progress`, it also ends once three steps together gain less than that.
-    `after_step` sees every step but the last. TAO's vectors are distributed,
-    so that all ranks take its decisions together.
+    This is collective. TAO's vectors are distributed, so that all ranks take its decisions
+    together.
+
+    Args:
+        allows_slow_progress: If false, also stop near the minimum once three steps together gain
+            less than `tolerance`.
+        after_step: Is called with x and the history after every step but the last.
     """
     if len(start) == 0:
         return Minimum(start, True, [objective.value(start)])
@@ -76,9 +87,10 @@ def minimise(
     sizes = counts[comm.rank], len(start)
     history: list[float] = []
     curvature: list[Curvature] = []
-    promised = [math.inf]
+    predicted = [math.inf]
 
     def whole(local: Floats) -> Floats:
+        """Return the whole vector, from each rank's part of a TAO vector."""
         gathered = np.empty(len(start))
         comm.Allgatherv(local, (gathered, counts))
         return gathered
@@ -99,36 +111,38 @@ def minimise(
     def hessian(tao: PETSc.TAO, x: PETSc.Vec, matrix: PETSc.Mat, _same: PETSc.Mat) -> None:
         curvature.clear()  # the old one may be large
         curvature.append(objective.curvature(whole(x.array_r)))
-        promised[0] = math.inf
+        predicted[0] = math.inf
         if tao.getKSP() and not PETSc.Options().hasName("tao_nls_ksp_type"):
             tao.getKSP().setType("preonly" if curvature[0].exact else "cg")
 
     def invert(local: Floats) -> Floats:
-        side = whole(local)
-        step = curvature[0].invert(side)
-        if promised[0] == math.inf:  # the first side of a Newton solve is the gradient
-            promised[0] = comm.bcast(abs(float(side @ step)) / 2)
+        """Apply H⁻¹ as TAO's preconditioner, and note the predicted decrease on the way."""
+        rhs = whole(local)
+        step = curvature[0].invert(rhs)
+        if predicted[0] == math.inf:  # the first right-hand side is the gradient
+            predicted[0] = comm.bcast(abs(float(rhs @ step)) / 2)
         return step[own]
 
     def near_enough(slack: float = 1.0) -> bool:
-        return promised[0] <= slack * (tolerance + relative * history[-1])
+        return predicted[0] <= slack * (tolerance + relative * history[-1])
 
-    def judge(tao: PETSc.TAO) -> None:
+    def test_convergence(tao: PETSc.TAO) -> None:
+        """Record the objective after a step, and tell TAO whether to stop."""
         step, current, slope = tao.getSolutionStatus()[:3]
         is_new = step >= len(history)
         if is_new:
             history.append(current)
-        # A solver that the user chose may make no promises; then it stops when it stalls.
-        fall = history[-2] - current if step and not curvature else math.inf
-        surprise = abs(history[-2] - current - promised[0]) if step else math.inf
-        crawls = len(history) > 3 and history[-4] - current < tolerance and near_enough(100)
-        is_kept = objective.trusts_quadratic_model and surprise <= tolerance / 2
+        # A solver that the user chose may use no Hessian; then it stops when it stalls.
+        decrease = history[-2] - current if step and not curvature else math.inf
+        prediction_error = abs(history[-2] - current - predicted[0]) if step else math.inf
+        is_slow = len(history) > 3 and history[-4] - current < tolerance and near_enough(100)
+        is_as_predicted = objective.trusts_quadratic_model and prediction_error <= tolerance / 2
         if (
             near_enough()
-            or is_kept
-            or (crawls and not allows_slow_progress)
+            or is_as_predicted
+            or (is_slow and not allows_slow_progress)
             or slope == 0
-            or fall <= 1e-3 * (tolerance + relative * current)
+            or decrease <= 1e-3 * (tolerance + relative * current)
         ):
             tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
         if step >= tao.getMaximumIterations() and tao.getConvergedReason() == 0:
@@ -149,7 +163,7 @@ def minimise(
     tao.setMaximumIterations(most_steps)
     # TAO's own test runs before this one, and a large objective would pass it.
     tao.setTolerances(gatol=0, grtol=0, gttol=0)
-    tao.setConvergenceTest(judge)
+    tao.setConvergenceTest(test_convergence)
     ksp = tao.getKSP()
     ksp.setType("preonly")
     ksp.setTolerances(rtol=1e-3, max_it=50)
@@ -160,7 +174,7 @@ def minimise(
             tao.setFromOptions()
             tao.solve(solution)
         reason = tao.getConvergedReason()
-        # A search that finds nothing lower, where little was promised, has met round-off.
+        # A search that finds nothing lower, where little was predicted, has met round-off.
         stalled = reason == PETSc.TAO.Reason.DIVERGED_LS_FAILURE and near_enough(slack=100)
         return Minimum(whole(solution.array_r), reason > 0 or stalled, history)
     except PETSc.Error as error:

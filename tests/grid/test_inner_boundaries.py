@@ -33,7 +33,7 @@ def tent(problem, middle):
 
 @pytest.mark.parametrize("counts", [(4,), (4, 3), (4, 2, 2)])
 @pytest.mark.parametrize("stated", [([fp.Dirichlet(7, 0.75)], []), ([], [fp.Fixed(7, 0.75)])])
-def test_a_held_line_is_exact(counts, stated):
+def test_a_line_of_fixed_head_is_exact(counts, stated):
     problem = with_line(box(*counts), *stated)
     u, budget = solved(problem)
     np.testing.assert_allclose(u, tent(problem, 0.75))
@@ -41,7 +41,7 @@ def test_a_held_line_is_exact(counts, stated):
     assert (problem.patch_test(), problem.notes) == (0, [])
 
 
-def test_a_held_line_among_triangles():
+def test_a_line_of_fixed_head_among_triangles():
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
     problem = with_line(mesh, [fp.Dirichlet(7, 2.0)])
     np.testing.assert_allclose(solved(problem)[0], tent(problem, 2), atol=2e-3)
@@ -65,7 +65,7 @@ def test_a_well_on_faces_is_told_what_works():
 
 
 @pytest.mark.parametrize("method", [fp.CkleMap(), fp.Map()])
-def test_inversion_across_a_held_line(method):
+def test_inversion_across_a_line_of_fixed_head(method):
     made = site(with_line(box(8, 8), [fp.Dirichlet(7, 0.8)]), noise=1e-3)
     estimate = made.invert(method, KNOWN)
     assert estimate.summary["errors"]["log_k"]["rmse"] < 0.5 * made.log_k.std()

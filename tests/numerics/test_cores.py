@@ -82,7 +82,7 @@ def test_work_begins_ahead_only_on_an_idle_core_and_fails_where_it_is_needed(sev
         bad()
 
 
-def test_a_helper_that_is_busy_ahead_does_not_hold_up_a_map(several):
+def test_a_worker_that_is_busy_ahead_does_not_hold_up_a_map(several):
     released = threading.Event()
     with serial_blas():
         pending = ahead(lambda: released.wait(30))
@@ -94,7 +94,8 @@ def test_a_helper_that_is_busy_ahead_does_not_hold_up_a_map(several):
 ELSEWHERE = """
 import multiprocessing, signal, threading
 from mpi4py import MPI
-from fem_pickle.numerics.cores import _seats_from_here, ahead, serial_blas, thread_map, using_cores
+from fem_pickle.numerics.cores import _workers_from_here, ahead, serial_blas, thread_map
+from fem_pickle.numerics.cores import using_cores
 
 def work(after=None):
     signal.alarm(30)
@@ -104,8 +105,8 @@ def work(after=None):
         print(ahead(lambda: 1)(), *thread_map(abs, [-2, -3]), flush=True)
 
 with using_cores(MPI.COMM_SELF):
-    for seat in _seats_from_here():
-        seat.helper.submit(int).result()
+    for worker in _workers_from_here():
+        worker.executor.submit(int).result()
 """
 
 
@@ -117,7 +118,7 @@ with using_cores(MPI.COMM_SELF):
     ],
     ids=["in a forked process", "after the main thread"],
 )
-def test_work_is_done_where_the_helpers_are_gone(several, start):
+def test_work_is_done_where_the_workers_are_gone(several, start):
     done = subprocess.run([sys.executable, "-c", ELSEWHERE + start], capture_output=True, text=True)
     assert done.stdout == "1 2 3\n", done.stderr
 

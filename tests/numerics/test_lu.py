@@ -8,7 +8,7 @@ from fem_pickle.models.stepping import factoring
 
 
 def lopsided(sides=(11, 9, 7)):
-    """Upstream weights on a box with links that run one way, beside some lone unknowns."""
+    """Upstream weights on a box with connections that run one way, beside some lone unknowns."""
     random, size = np.random.default_rng(0), np.prod(sides)
     steps = [1, sides[0], sides[0] * sides[1]]
     offsets = [*steps, *(-step for step in steps), 40]

@@ -1,1 +1,1 @@
-"""Covariances of a field's cells, as operators."""
+"""This package applies the covariance matrix of a field's cells, with or without storing it."""

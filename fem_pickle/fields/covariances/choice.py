@@ -1,4 +1,4 @@
-"""The choice of covariance operator for a mesh."""
+"""Choose the covariance operator for a mesh: dense, by FFT on a lattice, or Vecchia's."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -14,11 +14,14 @@ _COARSE_NODES = 30_000
 
 
 def covariance_builder(
-    points: Floats, team: Partition, metric: Kernel, dense: bool, coarse: bool = False
+    points: Floats, partition: Partition, metric: Kernel, dense: bool, coarse: bool = False
 ) -> Callable[[Kernel], Covariance]:
-    """A collective function from kernels to operators, smooth in the kernel's parameters.
+    """Return a collective function that makes the covariance operator of a kernel at `points`.
+
+    All its operators share one structure, so they vary smoothly with the kernel's parameters.
 
     Args:
+        partition: The ranks that share the work of building an operator.
         metric: A kernel with about the anisotropy of those to come.
         dense: Whether to store the matrix.
         coarse: Give up some accuracy for speed, as suits a search among kernels.
@@ -37,4 +40,4 @@ def covariance_builder(
     if lattice:
         return lambda kernel: LatticeCovariance(kernel, points, lattice)
     layout = Neighbourhoods(points, metric, *((24, 12) if coarse else ()))
-    return lambda kernel: VecchiaCovariance(kernel, points, layout, team)
+    return lambda kernel: VecchiaCovariance(kernel, points, layout, partition)

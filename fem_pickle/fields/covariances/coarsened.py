@@ -1,4 +1,4 @@
-"""A covariance on a fine lattice, interpolated from a coarser one, for searches among kernels."""
+"""Approximate a covariance on a fine lattice from a coarser one, to speed up a kernel's fit."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -15,7 +15,12 @@ from fem_pickle.numerics.partition import Partition
 
 
 class Coarsening:
-    """A lattice of about `nodes` nodes over a finer one, and linear interpolation between them."""
+    """A coarsening is a lattice of about `nodes` nodes that spans a finer one.
+
+    Attributes:
+        lattice: The coarse lattice.
+        weights: The multilinear interpolation W from it to the cells, of shape (cells, nodes).
+    """
 
     def __init__(self, fine: Lattice, nodes: int) -> None:
         ratio = (np.prod(fine.shape) / nodes) ** (1 / len(fine.shape))
@@ -29,7 +34,10 @@ class Coarsening:
 
 
 class CoarsenedCovariance(Covariance):
-    """It lacks the variance on scales below the coarse spacing."""
+    """The covariance is W K Wᵀ plus the nugget, with K the kernel's on the coarse lattice.
+
+    It lacks the variance on scales below the coarse spacing.
+    """
 
     name, is_exact = "coarsened", False
 
@@ -49,7 +57,7 @@ class CoarsenedCovariance(Covariance):
         return out
 
     def project(self, partition: Partition, local: Floats) -> Floats:
-        """On the coarse lattice, so that no second stack of whole fields is made."""
+        """Return A C Aᵀ by way of A W, so that no second stack of whole fields is made."""
         onto = self._weights[partition.cells].T
         coarse = np.empty((len(local), onto.shape[0]))
         for row, field in enumerate(local):
@@ -68,6 +76,7 @@ class CoarsenedCovariance(Covariance):
 
 
 def _interpolation(fine: int, coarse: int) -> sparse.csr_array:
+    """Return the matrix of linear interpolation along one axis, of shape (fine, coarse)."""
     places = np.linspace(0, coarse - 1, fine)
     below = np.floor(places).astype(int)
     columns = np.r_[below, np.minimum(below + 1, coarse - 1)]

@@ -1,4 +1,8 @@
-"""Covariances by FFT, for cells whose centres lie on a regular lattice. They are exact."""
+"""Apply a covariance exactly by FFT, where the cells' centres lie on a regular lattice.
+
+A stationary covariance on a lattice is a block Toeplitz matrix. Padding the lattice embeds it in a
+circulant matrix, whose eigenvalues are the FFT of the kernel. This is circulant embedding.
+"""
 
 import math
 from collections.abc import Sequence
@@ -23,7 +27,7 @@ _MOST_DRAWN_NODES = 2e7
 
 @dataclass(frozen=True)
 class Lattice:
-    """Where each cell lies in an array of `shape`, whose last axis is x."""
+    """A lattice places each cell in an array of `shape`, whose last axis is x."""
 
     shape: tuple[int, ...]
     spacing: Floats  # along x, y, z
@@ -31,7 +35,7 @@ class Lattice:
 
     @classmethod
     def under(cls, points: Floats) -> "Lattice | None":
-        """The lattice that the points fill at least a fifth of, if there is one."""
+        """Return a lattice on whose nodes the points lie, filling a fifth or more; or None."""
         offsets = points - points.min(axis=0)
         indices, spacing = [], []
         for along in offsets.T:
@@ -52,22 +56,22 @@ class Lattice:
         in_order = np.array_equal(nodes, np.arange(math.prod(shape)))
         return cls(shape, np.array(spacing), None if in_order else nodes)
 
-    def spread(self, field: Floats) -> Floats:
-        """A field as an array, with zeros where there is no cell."""
+    def to_array(self, field: Floats) -> Floats:
+        """Return a field as an array of `shape`, with zeros where there is no cell."""
         if self.nodes is None:
             return field.reshape(self.shape)
         array = np.zeros(math.prod(self.shape))
         array[self.nodes] = field
         return array.reshape(self.shape)
 
-    def pick(self, array: Floats) -> Floats:
-        """The cells' values from the corner of an array."""
+    def to_field(self, array: Floats) -> Floats:
+        """Return the cells' values from an array, which may be padded beyond `shape`."""
         flat = array[tuple(slice(size) for size in self.shape)].ravel()
         return flat if self.nodes is None else flat[self.nodes]
 
 
 class LatticeCovariance(Covariance):
-    """A block Toeplitz matrix, embedded in a circulant one."""
+    """This operator multiplies by C as a convolution with the kernel, on a padded lattice."""
 
     name = "fft"
 
@@ -81,14 +85,15 @@ class LatticeCovariance(Covariance):
         out = np.empty(fields.shape)
 
         def convolve(row: int) -> None:
-            waves = scipy.fft.rfft(self.lattice.spread(fields[row]), self._padded[-1])
-            waves = self._filter(waves, self._spectrum)
-            out[row] = self.lattice.pick(scipy.fft.irfft(waves, self._padded[-1]))
+            transformed = scipy.fft.rfft(self.lattice.to_array(fields[row]), self._padded[-1])
+            transformed = self._filter(transformed, self._spectrum)
+            out[row] = self.lattice.to_field(scipy.fft.irfft(transformed, self._padded[-1]))
 
         thread_map(convolve, range(len(fields)))
         return out
 
     def apply_one(self, partition: Partition, local: Floats) -> Floats:
+        """Return C times one local field, by an FFT that the ranks share."""
         shape = self.lattice.shape
         if partition.comm.size == 1 or len(shape) == 1:
             return super().apply_one(partition, local)
@@ -99,26 +104,34 @@ class LatticeCovariance(Covariance):
             self._slabs[partition] = Slabs(partition, shape, nodes, self._spectrum.shape[-1])
         # Each rank transforms a slab along x, then filters a share of the wavenumbers.
         slabs = self._slabs[partition]
-        waves = slabs.to_band(scipy.fft.rfft(slabs.of_cells(local), self._padded[-1]))
-        waves = slabs.of_band(self._filter(waves, self._spectrum[..., slabs.band]))
-        return slabs.to_cells(scipy.fft.irfft(waves, self._padded[-1])[..., : shape[-1]])
+        transformed = slabs.to_band(scipy.fft.rfft(slabs.of_cells(local), self._padded[-1]))
+        transformed = slabs.of_band(self._filter(transformed, self._spectrum[..., slabs.band]))
+        return slabs.to_cells(scipy.fft.irfft(transformed, self._padded[-1])[..., : shape[-1]])
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
+        """Return a whole field for each generator: white noise, filtered by the spectrum's root."""
         if isinstance(self._sampler, VecchiaCovariance):
             return self._sampler.draw(generators)
         padded, amplitudes = self._sampler
         out = np.empty((len(generators), len(self.points)))
 
-        def colour(row: int) -> None:
-            waves = scipy.fft.rfftn(generators[row].standard_normal(padded))
-            waves *= amplitudes
-            out[row] = self.lattice.pick(scipy.fft.irfft(self._back(waves), padded[-1]))
+        def draw_one(row: int) -> None:
+            transformed = scipy.fft.rfftn(generators[row].standard_normal(padded))
+            transformed *= amplitudes
+            out[row] = self.lattice.to_field(
+                scipy.fft.irfft(self._inverse_transform(transformed), padded[-1])
+            )
 
-        thread_map(colour, range(len(generators)))
+        thread_map(draw_one, range(len(generators)))
         return out
 
     @cached_property
     def _sampler(self) -> tuple[tuple[int, ...], Floats] | VecchiaCovariance:
+        """Draws use the shape and the root spectrum of the least embedding that is semi-definite.
+
+        Where a long correlation leaves none of an affordable size, they use Vecchia's
+        approximation.
+        """
         for padding in (2, 3, 4):
             if padding > 2 and padding ** len(self._padded) * len(self.points) > _MOST_DRAWN_NODES:
                 break
@@ -128,6 +141,7 @@ class LatticeCovariance(Covariance):
         return VecchiaCovariance(self.kernel, self.points, Neighbourhoods(self.points, self.kernel))
 
     def _embed(self, padding: int) -> tuple[tuple[int, ...], Floats]:
+        """Return the shape and the eigenvalues of the embedding that is `padding` times as wide."""
         padded = tuple(
             scipy.fft.next_fast_len(padding * size, real=True) if size > 1 else 1
             for size in self.lattice.shape
@@ -140,15 +154,21 @@ class LatticeCovariance(Covariance):
             squared += sum(lag * step for lag, step in zip(lags[::-1], component, strict=True)) ** 2
         return padded, scipy.fft.rfftn(self.kernel.of_squared(squared)).real + self.kernel.nugget
 
-    def _filter(self, waves: np.ndarray, spectrum: Floats) -> np.ndarray:
-        """Padding one axis at a time spares the transforms of rows that are all zero."""
-        for axis in reversed(range(waves.ndim - 1)):
-            waves = scipy.fft.fft(waves, self._padded[axis], axis=axis, overwrite_x=True)
-        waves *= spectrum
-        return self._back(waves)
+    def _filter(self, transformed: np.ndarray, spectrum: Floats) -> np.ndarray:
+        """Transform along all axes but the last, multiply by the spectrum, and transform back.
 
-    def _back(self, waves: np.ndarray) -> np.ndarray:
-        for axis in range(waves.ndim - 1):
-            waves = scipy.fft.ifft(waves, axis=axis, overwrite_x=True)
-            waves = waves[(slice(None),) * axis + (slice(self.lattice.shape[axis]),)]
-        return waves
+        Padding one axis at a time spares the transforms of rows that are all zero.
+        """
+        for axis in reversed(range(transformed.ndim - 1)):
+            transformed = scipy.fft.fft(
+                transformed, self._padded[axis], axis=axis, overwrite_x=True
+            )
+        transformed *= spectrum
+        return self._inverse_transform(transformed)
+
+    def _inverse_transform(self, transformed: np.ndarray) -> np.ndarray:
+        """Invert the FFT along all axes but the last, and cut off their padding."""
+        for axis in range(transformed.ndim - 1):
+            transformed = scipy.fft.ifft(transformed, axis=axis, overwrite_x=True)
+            transformed = transformed[(slice(None),) * axis + (slice(self.lattice.shape[axis]),)]
+        return transformed

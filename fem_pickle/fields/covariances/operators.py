@@ -1,4 +1,4 @@
-"""Covariance matrices of a field's cells, as operators, and the dense one for small meshes."""
+"""Define the interface of a covariance operator, and the dense one for small meshes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -19,7 +19,10 @@ JITTER = 1e-10
 
 
 class Covariance(ABC):
-    """A covariance of shape (cells, cells), applied to stacks of fields."""
+    """This is the covariance matrix C of a kernel at `points`, known by its products with fields.
+
+    Methods that take a `partition` work on local stacks, and are collective.
+    """
 
     name: str
     is_exact = True  # whether its columns are the kernel's own
@@ -31,22 +34,22 @@ class Covariance(ABC):
 
     @property
     def variances(self) -> Floats | float:
-        """The diagonal."""
+        """The variances are the diagonal of C: one number, unless the std varies."""
         return self.kernel.variance * (1.0 if self.scales is None else self.scales**2)
 
     @abstractmethod
     def apply(self, fields: Floats) -> Floats:
-        """The products with whole fields, on this rank alone."""
+        """Return C times each row of a whole stack, on this rank alone."""
 
     @abstractmethod
     def draw(self, generators: Sequence[np.random.Generator]) -> Floats:
-        """A whole field of zero mean from each generator, on this rank alone."""
+        """Return a whole field from N(0, C) for each generator, on this rank alone."""
 
     def prepare_draws(self) -> None:  # noqa: B027
-        """Let an idle core begin what `draw` needs."""
+        """Start any factorisation that `draw` needs, if a core is idle."""
 
     def columns(self, partition: Partition, cells: Ints) -> Floats:
-        """The covariances with the given cells, as a local stack."""
+        """Return the columns of C for the given cells, as the rows of a local stack."""
         if len(cells) == 0:
             return np.empty((0, len(partition.cells)))
         local = self.kernel.between(self.points[cells], self.points[partition.cells])
@@ -55,24 +58,27 @@ class Covariance(ABC):
         return local
 
     def columns_by_products(self, partition: Partition, cells: Ints) -> Floats:
-        """For an approximation, with which the kernel's own columns would not be consistent."""
+        """Return `columns` as products with unit vectors.
 
-        def of(indices: Ints) -> Floats:
+        An approximate C needs this, since the kernel's own columns would not be consistent with it.
+        """
+
+        def columns_of(indices: Ints) -> Floats:
             return self.apply((cells[indices, None] == np.arange(len(self.points))).astype(float))
 
-        return partition.build(len(cells), of, self.batch)
+        return partition.build(len(cells), columns_of, self.batch)
 
     def apply_one(self, partition: Partition, local: Floats) -> Floats:
-        """The product with one local field. Collective."""
+        """Return C times one local field."""
         return partition.own(self.apply(partition.gather(local)[None])[0])
 
     def project(self, partition: Partition, local: Floats) -> Floats:
-        """The covariance of the field's products with a local stack. Collective."""
+        """Return A C Aᵀ for the local stack A, of shape (rows, rows)."""
         among = partition.sum(product(partition.map(self.apply, local, self.batch), local.T))
         return (among + among.T) / 2
 
     def project_with_samples(self, partition: Partition, cells: Ints, local: Floats) -> Floats:
-        """`project`, for a stack whose first rows pick these cells."""
+        """Return A C Aᵀ, faster, for an A whose first rows are the unit vectors of `cells`."""
         rest = local[len(cells) :]
         if not self.is_exact or len(cells) == 0 or len(rest) == 0:
             return self.project(partition, local)
@@ -84,47 +90,48 @@ class Covariance(ABC):
 
 
 class DenseCovariance(Covariance):
-    """The matrix itself."""
+    """This operator stores C as a dense matrix."""
 
     name = "dense"
 
     @cached_property
     def matrix(self) -> Floats:
+        """The matrix includes the nugget, and is computed on first use."""
         matrix = self.kernel.between(self.points, self.points)
         matrix.flat[:: len(matrix) + 1] += self.kernel.nugget
         return matrix
 
     @property
     def root(self) -> Floats:
-        """Fields whose outer products add up to the matrix."""
-        return self._pending_root().T
+        """The root is the upper Cholesky factor R, with RᵀR = C but for the jitter."""
+        return self._root_in_progress().T
 
     @cached_property
-    def _pending_root(self) -> Callable[[], Floats]:
+    def _root_in_progress(self) -> Callable[[], Floats]:
         return ahead(partial(lower_root, self.matrix.T, JITTER * self.kernel.variance))
 
     def prepare_draws(self) -> None:
-        self._pending_root  # noqa: B018
+        self._root_in_progress  # noqa: B018
 
     def apply(self, fields: Floats) -> Floats:
         return product(fields, self.matrix)
 
     def apply_one(self, partition: Partition, local: Floats) -> Floats:
-        """It reads one triangle, and memory sets the pace."""
+        """Return C times one local field. Memory limits the speed, so one triangle is read."""
         return partition.own(dsymv(1.0, self.matrix.T, partition.gather(local)))
 
     def project(self, partition: Partition, local: Floats) -> Floats:
-        """One triangle of the matrix gives half of the result, and that half's mirror the rest."""
+        """Return A C Aᵀ as T + Tᵀ, where T takes one triangle of C and so half the work."""
         whole, matrix, comm = partition.gather(local), self.matrix, partition.comm
 
-        def half(cells: slice) -> Floats:
-            pushed = whole[:, cells] @ matrix[cells, cells] / 2
-            pushed += whole[:, : cells.start] @ matrix[: cells.start, cells]
-            return pushed @ whole[:, cells].T
+        def lower_block(cells: slice) -> Floats:
+            partial_product = whole[:, cells] @ matrix[cells, cells] / 2
+            partial_product += whole[:, : cells.start] @ matrix[: cells.start, cells]
+            return partial_product @ whole[:, cells].T
 
         mine = blocks(len(matrix), 256)[::-1][comm.rank :: comm.size]
-        halves = thread_map(half, mine, serial=len(whole) * matrix.size < 2e7)
-        total = partition.sum(sum(halves, np.zeros((len(whole),) * 2)))
+        triangles = thread_map(lower_block, mine, serial=len(whole) * matrix.size < 2e7)
+        total = partition.sum(sum(triangles, np.zeros((len(whole),) * 2)))
         return total + total.T
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Floats:

@@ -1,4 +1,4 @@
-"""The covariance of a stationary field times a factor in each cell: a std that varies."""
+"""Give a field a std that varies in space, by scaling a stationary covariance in each cell."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,7 +11,7 @@ from fem_pickle.numerics.partition import Partition
 
 
 def scaled(covariance: Covariance, scales: Floats | None) -> Covariance:
-    """S C S, for the diagonal matrix S of `scales`. A stored covariance stays a stored one."""
+    """Return the covariance S C S, with S = diag(scales). A dense C gives a dense result."""
     if scales is None:
         return covariance
     if isinstance(covariance, DenseCovariance):
@@ -20,7 +20,7 @@ def scaled(covariance: Covariance, scales: Floats | None) -> Covariance:
 
 
 class ScaledCovariance(Covariance):
-    """It scales before and after each product with the stationary one."""
+    """This operator applies S C S by scaling before and after each product with C."""
 
     scales: Floats
 
@@ -52,6 +52,8 @@ class ScaledCovariance(Covariance):
 
 
 class _ScaledMatrix(DenseCovariance):
+    """This operator stores S C S as a dense matrix."""
+
     scales: Floats
 
     def __init__(self, stationary: DenseCovariance, scales: Floats) -> None:

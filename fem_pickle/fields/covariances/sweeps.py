@@ -1,4 +1,8 @@
-"""Each cell given a fixed number of earlier neighbours: its weights, and solves with them."""
+"""Compute the sparse factor I − B of a Vecchia approximation, and solve with it, in Numba.
+
+Row i of B has the entries `weights[i]` in the columns `neighbours[i]`, all before i. A cell with
+too few predecessors lists itself in the spare places, with no weight.
+"""
 
 from typing import Any
 
@@ -10,7 +14,7 @@ from fem_pickle.fields.profiles import profile
 from fem_pickle.numerics.jit import compiled
 from fem_pickle.numerics.simd import LANES, aligned, load, store
 
-_AT_ONCE = 4 * LANES
+_FIELDS_AT_ONCE = 4 * LANES
 # Fields are transposed in tiles of this many cells, which stay in the first-level cache.
 _TILE = 64
 
@@ -24,14 +28,19 @@ def regress_on_neighbours(
     variance: float,
     floor: float,
     scaled: Floats,
-    smooth: Floats,
+    low_rank: Floats,
     neighbours: Ints,
     first: int,
     out: Floats,
 ) -> None:
-    """For the cells from `first` on: the weights on their neighbours, then the std that is left.
+    """Regress each cell from `first` on upon its neighbours, by a small Cholesky factorisation.
 
-    The covariance is the kernel's less the `smooth` part's, with `floor` added to its diagonal.
+    The covariance is the kernel's less `low_rank @ low_rank.T`, with `floor` added to its diagonal.
+
+    Args:
+        order: The kernel's value in `profiles.ORDERS`.
+        scaled: The cells' places, in correlation lengths.
+        out: Gets a row for each cell: its weights, and then its conditional std.
     """
     most = neighbours.shape[1]
     group, packed = np.empty(most + 1, np.int64), np.empty((most + 1) * (most + 2) // 2)
@@ -52,9 +61,9 @@ def regress_on_neighbours(
         profile(order, variance, packed[:entry])
         entry = 0
         for i in range(count + 1):
-            own = smooth[group[i]]
+            own = low_rank[group[i]]
             for j in range(i + 1):
-                other, total = smooth[group[j]], 0.0
+                other, total = low_rank[group[j]], 0.0
                 for k in range(len(own)):
                     total += own[k] * other[k]
                 for k in range(j):
@@ -71,7 +80,7 @@ def regress_on_neighbours(
 
 
 def sweep(neighbours: Ints, weights: Floats, fields: Floats, transposed: bool) -> None:
-    """Multiply in place by (I − B)⁻¹ or its transpose. Spare neighbours have no weight."""
+    """Multiply each row of `fields` in place by (I − B)⁻¹ or its transpose, by substitution."""
     if len(fields) == 1:
         _sweep_one(neighbours, weights, fields[0], transposed)
     else:
@@ -80,6 +89,7 @@ def sweep(neighbours: Ints, weights: Floats, fields: Floats, transposed: bool) -
 
 @compiled("void(i8[:, ::1], f8[:, ::1], f8[::1], b1)", fastmath=True)
 def _sweep_one(neighbours: Ints, weights: Floats, field: Floats, transposed: bool) -> None:
+    """Substitute forwards for one field, or backwards if `transposed`."""
     for step in range(len(field)):
         cell = len(field) - 1 - step if transposed else step
         value = field[cell]
@@ -102,7 +112,7 @@ def _store_four(x: Floats, row: int, a: Any, b: Any, c: Any, d: Any) -> None:
 
 @numba.njit
 def _sweep_lanes(neighbours: Ints, weights: Floats, x: Floats, transposed: bool) -> None:
-    """Each cell has four rows of `x`, which stay in registers."""
+    """Substitute for 16 fields at once. A cell has four SIMD rows of `x`, kept in registers."""
     for step in range(len(neighbours)):
         cell = len(neighbours) - 1 - step if transposed else step
         a, b = load(x, 4 * cell), load(x, 4 * cell + 1)
@@ -121,19 +131,20 @@ def _sweep_lanes(neighbours: Ints, weights: Floats, x: Floats, transposed: bool)
 
 @compiled("void(i8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], b1)")
 def _sweep_many(
-    neighbours: Ints, weights: Floats, fields: Floats, room: Floats, transposed: bool
+    neighbours: Ints, weights: Floats, fields: Floats, workspace: Floats, transposed: bool
 ) -> None:
-    size, flat = len(neighbours), room.reshape(-1)
-    for first in range(0, len(fields), _AT_ONCE):
-        used = min(_AT_ONCE, len(fields) - first)
+    """Copy the fields into SIMD lanes, 16 at a time, substitute, and copy them back."""
+    size, flat = len(neighbours), workspace.reshape(-1)
+    for first in range(0, len(fields), _FIELDS_AT_ONCE):
+        used = min(_FIELDS_AT_ONCE, len(fields) - first)
         for start in range(0, size, _TILE):
-            for lane in range(_AT_ONCE):
+            for lane in range(_FIELDS_AT_ONCE):
                 field = fields[first + min(lane, used - 1)]
                 for cell in range(start, min(start + _TILE, size)):
-                    flat[np.uint64(cell * _AT_ONCE + lane)] = field[np.uint64(cell)]
-        _sweep_lanes(neighbours, weights, room, transposed)
+                    flat[np.uint64(cell * _FIELDS_AT_ONCE + lane)] = field[np.uint64(cell)]
+        _sweep_lanes(neighbours, weights, workspace, transposed)
         for start in range(0, size, _TILE):
             for lane in range(used):
                 field = fields[first + lane]
                 for cell in range(start, min(start + _TILE, size)):
-                    field[np.uint64(cell)] = flat[np.uint64(cell * _AT_ONCE + lane)]
+                    field[np.uint64(cell)] = flat[np.uint64(cell * _FIELDS_AT_ONCE + lane)]

@@ -1,6 +1,8 @@
-"""Supernodal Cholesky kernels, with one matrix or one right-hand side in each SIMD lane.
+"""These Numba kernels do a supernodal Cholesky factorisation A = L Lᵀ, and solve with it.
 
-The factor's diagonal is stored inverted. The kernels release the interpreter lock.
+Each SIMD lane holds one matrix or one right-hand side (see `numerics.simd`). A matrix is given by
+its `diagonal`, and by `couplings`: minus its entries on the edges that `symbolic.analyse` was
+given. The factor's diagonal is stored inverted. The kernels release the interpreter lock.
 """
 
 import numba
@@ -12,6 +14,7 @@ from fem_pickle.numerics.cholesky.symbolic import Plan
 from fem_pickle.numerics.jit import compiled
 from fem_pickle.numerics.simd import load, sqrt, store, zero_row
 
+# Numba's type of a Plan, taken from an example, and of arrays with one, two and three axes.
 _flat, _short = np.zeros(1, dtype=np.int64), np.zeros((1, 1), dtype=np.uint32)
 _updates = _short.astype(np.int32)
 PLAN = numba.typeof(
@@ -26,39 +29,46 @@ _TILE = 128
 
 @numba.njit(error_model="numpy")
 def factorise_lanes(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) -> None:
-    """Fill `factor`, left-looking, for matrices with `diagonal` and -`couplings` on the links."""
+    """Fill `factor` with L for the matrix in each lane, by the left-looking supernodal method.
+
+    The arguments have a SIMD row for each cell, each edge and each entry of the factor. A matrix
+    that is not positive definite leaves NaN or infinity in its lane.
+    """
     first_column, first_row, rows = plan.first_column, plan.first_row, plan.rows
     first_entry, first_update, updates = plan.first_entry, plan.first_update, plan.updates
     first_product, products = plan.first_product, plan.products
-    order, first_link, links = plan.order, plan.first_link, plan.links
+    order, first_edge, edges = plan.order, plan.first_edge, plan.links
     row_start = np.empty(len(plan.position), dtype=np.int64)
     zero = zero_row(factor)
-    for panel in range(len(first_column) - 1):
-        width = first_column[panel + 1] - first_column[panel]
-        height, base = first_row[panel + 1] - first_row[panel], first_entry[panel]
-        # A panel is assembled only now, so that the factor passes through memory once.
-        for entry in range(base, first_entry[panel + 1]):
+    for supernode in range(len(first_column) - 1):
+        width = first_column[supernode + 1] - first_column[supernode]
+        height, base = first_row[supernode + 1] - first_row[supernode], first_entry[supernode]
+        # A supernode is assembled only now, so that the factor passes through memory once.
+        for entry in range(base, first_entry[supernode + 1]):
             store(factor, entry, zero)
         for j in range(width):
-            store(factor, base + j * width + j, load(diagonal, order[first_column[panel] + j]))
-        for link in range(np.uint64(first_link[panel]), np.uint64(first_link[panel + 1])):
-            entry = links[link, 1]
-            store(factor, entry, load(factor, entry) - load(couplings, links[link, 0]))
+            store(factor, base + j * width + j, load(diagonal, order[first_column[supernode] + j]))
+        for edge in range(np.uint64(first_edge[supernode]), np.uint64(first_edge[supernode + 1])):
+            entry = edges[edge, 1]
+            store(factor, entry, load(factor, entry) - load(couplings, edges[edge, 0]))
 
-        for step in range(np.uint64(first_product[panel]), np.uint64(first_product[panel + 1])):
+        # Updates from narrow supernodes come from a list of single products.
+        for step in range(
+            np.uint64(first_product[supernode]), np.uint64(first_product[supernode + 1])
+        ):
             product = load(factor, products[step, 1]) * load(factor, products[step, 2])
             store(factor, products[step, 0], load(factor, products[step, 0]) - product)
-        for i in range(height if first_update[panel] < first_update[panel + 1] else 0):
-            row_start[rows[first_row[panel] + i]] = base + i * width - first_column[panel]
+        for i in range(height if first_update[supernode] < first_update[supernode + 1] else 0):
+            row_start[rows[first_row[supernode] + i]] = base + i * width - first_column[supernode]
 
-        for update in range(first_update[panel], first_update[panel + 1]):
+        for update in range(first_update[supernode], first_update[supernode + 1]):
             source, start, stop = updates[update, 0], updates[update, 1], updates[update, 2]
             depth = first_column[source + 1] - first_column[source]
             top, entries = first_row[source], first_entry[source]
             end = first_row[source + 1] - top
             i = start
             # Blocks of 4 rows by 2 columns do 8 multiplications for 6 loads. They may reach above
-            # the diagonal, where the panel has room that nothing reads.
+            # the diagonal, where the supernode has room that nothing reads.
             while i + 4 <= end:
                 a0 = entries + i * depth
                 a1, a2, a3 = a0 + depth, a0 + 2 * depth, a0 + 3 * depth
@@ -106,6 +116,7 @@ def factorise_lanes(plan: Plan, diagonal: Floats, couplings: Floats, factor: Flo
                     store(factor, target, s0)
                 i += 1
 
+        # The updated supernode gets a dense Cholesky factorisation, column by column.
         for j in range(width):
             b = base + j * width
             s0 = load(factor, b + j)
@@ -137,42 +148,45 @@ def factorise_lanes(plan: Plan, diagonal: Floats, couplings: Floats, factor: Flo
 
 @compiled((PLAN, VECTOR, VECTOR, VECTOR))
 def factorise(plan: Plan, diagonal: Floats, couplings: Floats, factor: Floats) -> None:
-    """One matrix, with no lanes."""
+    """Fill `factor` with L for one matrix, given as flat arrays."""
     factorise_lanes(plan, diagonal, couplings, factor)
 
 
 @numba.njit
 def substitute(plan: Plan, factor: Floats, x: Floats) -> None:
-    """Solve in place, with a factor for each lane or (flat) one for all."""
+    """Solve L Lᵀ x = b in place, where `x` holds b in the order of elimination.
+
+    `factor` has a matrix in each lane, or is flat and serves all lanes.
+    """
     first_column, first_row, rows = plan.first_column, plan.first_row, plan.rows
-    for panel in range(len(first_column) - 1):
-        column, top = first_column[panel], first_row[panel]
-        width = first_column[panel + 1] - column
+    for supernode in range(len(first_column) - 1):
+        column, top = first_column[supernode], first_row[supernode]
+        width = first_column[supernode + 1] - column
         if width == 1:
-            base = plan.first_entry[panel]
+            base = plan.first_entry[supernode]
             known = load(x, column) * load(factor, base)
             store(x, column, known)
-            for i in range(1, first_row[panel + 1] - top):
+            for i in range(1, first_row[supernode + 1] - top):
                 row = rows[np.uint64(top + i)]
                 store(x, row, load(x, row) - load(factor, base + i) * known)
             continue
-        for i in range(first_row[panel + 1] - top):
-            entry, row = plan.first_entry[panel] + i * width, rows[top + i]
+        for i in range(first_row[supernode + 1] - top):
+            entry, row = plan.first_entry[supernode] + i * width, rows[top + i]
             total = load(x, row)
             for k in range(min(i, width)):
                 total = total - load(factor, entry + k) * load(x, column + k)
             store(x, row, total * load(factor, entry + i) if i < width else total)
-    for panel in range(len(first_column) - 2, -1, -1):
-        column, top = first_column[panel], first_row[panel]
-        width = first_column[panel + 1] - column
+    for supernode in range(len(first_column) - 2, -1, -1):
+        column, top = first_column[supernode], first_row[supernode]
+        width = first_column[supernode + 1] - column
         if width == 1:
-            base, total = plan.first_entry[panel], load(x, column)
-            for i in range(1, first_row[panel + 1] - top):
+            base, total = plan.first_entry[supernode], load(x, column)
+            for i in range(1, first_row[supernode + 1] - top):
                 total = total - load(factor, base + i) * load(x, rows[np.uint64(top + i)])
             store(x, column, total * load(factor, base))
             continue
-        for i in range(first_row[panel + 1] - top - 1, -1, -1):
-            entry, row = plan.first_entry[panel] + i * width, rows[top + i]
+        for i in range(first_row[supernode + 1] - top - 1, -1, -1):
+            entry, row = plan.first_entry[supernode] + i * width, rows[top + i]
             known = load(x, row)
             if i < width:
                 known = known * load(factor, entry + i)
@@ -183,7 +197,10 @@ def substitute(plan: Plan, factor: Floats, x: Floats) -> None:
 
 @numba.njit
 def into_lanes(fields: Floats, position: Ints, x: Floats) -> None:
-    """Copy fields into the lanes of `x`; spare lanes repeat the last field."""
+    """Copy each field into a lane of `x`, with cell i in row `position[i]`.
+
+    Spare lanes repeat the last field.
+    """
     size, lanes = len(position), x.reshape(len(x), -1)
     for start in range(0, size, _TILE):
         places = position[start : start + _TILE]
@@ -195,6 +212,7 @@ def into_lanes(fields: Floats, position: Ints, x: Floats) -> None:
 
 @numba.njit
 def out_of_lanes(x: Floats, position: Ints, fields: Floats) -> None:
+    """Copy the first lanes of `x` into the fields, which undoes `into_lanes`."""
     lanes = x.reshape(len(x), -1)
     for start in range(0, len(position), _TILE):
         places = position[start : start + _TILE]
@@ -205,30 +223,34 @@ def out_of_lanes(x: Floats, position: Ints, fields: Floats) -> None:
 
 
 @compiled((PLAN, VECTOR, TABLE, TABLE, TABLE), (PLAN, VECTOR, TABLE, TABLE, WIDE))
-def solve_many(plan: Plan, factor: Floats, sides: Floats, out: Floats, x: Floats) -> None:
-    """Solve one factored matrix for each row of `sides`. `x` is room with a row for a cell."""
+def solve_many(plan: Plan, factor: Floats, rhs: Floats, out: Floats, x: Floats) -> None:
+    """Solve with one factor for each row of `rhs`, into `out`.
+
+    `x` is a workspace with a SIMD row for each cell.
+    """
     width = x.size // len(x)
-    for start in range(0, len(sides), width):
-        into_lanes(sides[start : start + width], plan.position, x)
+    for start in range(0, len(rhs), width):
+        into_lanes(rhs[start : start + width], plan.position, x)
         substitute(plan, factor, x)
         out_of_lanes(x, plan.position, out[start : start + width])
 
 
 @compiled((PLAN, TABLE, TABLE, WIDE, TABLE, TABLE), (PLAN, TABLE, TABLE, WIDE, WIDE, WIDE))
 def solve_each(
-    plan: Plan, diagonals: Floats, couplings: Floats, sides: Floats, factor: Floats, room: Floats
+    plan: Plan, diagonals: Floats, couplings: Floats, rhs: Floats, factor: Floats, workspace: Floats
 ) -> None:
-    """Factor a matrix for each row of `diagonals`, and solve its `sides` in place.
+    """Factor a matrix for each row of `diagonals`, and solve for its right-hand sides in place.
 
-    `sides` has shape (matrices, sides, cells), and `room` 2 × cells + links rows.
+    `rhs` has the shape (matrices, right-hand sides, cells). `factor` needs a SIMD row for each
+    entry of L, and `workspace` 2 × cells + edges rows.
     """
-    size, width = len(plan.position), room.size // len(room)
-    x, diagonal, coupling = room[:size], room[size : 2 * size], room[2 * size :]
+    size, width = len(plan.position), workspace.size // len(workspace)
+    x, diagonal, coupling = workspace[:size], workspace[size : 2 * size], workspace[2 * size :]
     for start in range(0, len(diagonals), width):
         into_lanes(diagonals[start : start + width], np.arange(size), diagonal)
         into_lanes(couplings[start : start + width], np.arange(len(coupling)), coupling)
         factorise_lanes(plan, diagonal, coupling, factor)
-        for side in range(sides.shape[1]):
-            into_lanes(sides[start : start + width, side], plan.position, x)
+        for which in range(rhs.shape[1]):
+            into_lanes(rhs[start : start + width, which], plan.position, x)
             substitute(plan, factor, x)
-            out_of_lanes(x, plan.position, sides[start : start + width, side])
+            out_of_lanes(x, plan.position, rhs[start : start + width, which])

@@ -1,4 +1,4 @@
-"""Orders in which to eliminate the cells, so that a Cholesky factor stays sparse."""
+"""Propose fill-reducing orders of elimination: nested dissection, and minimum degree."""
 
 from collections.abc import Iterator
 
@@ -12,12 +12,16 @@ from fem_pickle.base.arrays import Ints
 from fem_pickle.numerics.jit import compiled
 
 _MOST_CORNERS = 8
-# The least share of the cells that a cut leaves on either side.
+# The least share of the cells that a separator leaves on either side.
 _LEAST_SIDE = 0.2
 
 
 def candidates(graph: sparse.csr_array) -> Iterator[Ints]:
-    """Orders worth a trial, for a symmetric graph with its diagonal."""
+    """Yield the orders that are worth a trial, for a symmetric graph with its diagonal.
+
+    An order lists the cell of each column. A graph with few corners, its nodes of least degree, is
+    dissected from them. PETSc's orders follow, unless the graph is that of a box.
+    """
     degrees = np.diff(graph.indptr)
     corners = np.flatnonzero(degrees == degrees.min())
     if len(corners) <= _MOST_CORNERS:
@@ -38,7 +42,10 @@ def candidates(graph: sparse.csr_array) -> Iterator[Ints]:
 
 @compiled("i8[:, ::1](i8[::1], i8[::1], i8[::1])")
 def _distances(starts: Ints, neighbours: Ints, seeds: Ints) -> Ints:
-    """For each seed, one more than the links to each cell; zero where there is no path."""
+    """Return one more than the graph distance from each seed to each cell, or 0 with no path.
+
+    The search is breadth first, on a graph in CSR form. The shape is (seeds, cells).
+    """
     size = len(starts) - 1
     distances, queue = np.full((len(seeds), size), 0), np.full(size, 0)
     for row in range(len(seeds)):
@@ -54,10 +61,10 @@ def _distances(starts: Ints, neighbours: Ints, seeds: Ints) -> Ints:
 
 @compiled("i8[::1](i8[:, ::1])")
 def _dissect(distances: Ints) -> Ints:
-    """Nested dissection by the cells at one distance from a seed.
+    """Return a nested dissection whose separators are level sets of the distance from a seed.
 
-    From a box's corners these cuts are diagonals, which need fewer cells than rows do to enclose
-    the same area: a quarter less work than PETSc's orders leave.
+    From a box's corners these separators are diagonals, which need fewer cells than rows do to
+    enclose the same area. That leaves a quarter less work than PETSc's orders do.
     """
     size = distances.shape[1]
     order, copy, counts = np.arange(size), np.full(size, 0), np.full(size + 1, 0)
@@ -74,8 +81,8 @@ def _dissect(distances: Ints) -> Ints:
                 lowest, highest = min(lowest, level), max(highest, level)
             for level in range(lowest, highest + 1):
                 after = stop - start - before - counts[level]
-                is_fair = min(before, after) >= max(1.0, _LEAST_SIDE * (before + after))
-                if is_fair and counts[level] / (before * after) < best:
+                is_balanced = min(before, after) >= max(1.0, _LEAST_SIDE * (before + after))
+                if is_balanced and counts[level] / (before * after) < best:
                     best, best_row, best_level = counts[level] / (before * after), row, level
                 before, counts[level] = before + counts[level], 0
         if best_row < 0:

@@ -1,1 +1,1 @@
-"""Leading eigenpairs of symmetric matrices and operators."""
+"""This package finds the leading eigenpairs of symmetric matrices and operators."""

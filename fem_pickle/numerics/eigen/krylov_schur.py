@@ -1,4 +1,4 @@
-"""Leading eigenpairs of a symmetric operator that is distributed by rows, by SLEPc."""
+"""Find the leading eigenpairs of a distributed symmetric operator, by SLEPc's Krylov-Schur."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,20 +20,26 @@ _FIRST_TRY = 100
 
 
 class StallError(InputError):
-    """SLEPc ran out of restarts."""
+    """SLEPc ran out of restarts before it had found the eigenpairs."""
 
 
 @dataclass(frozen=True)
 class Operator:
-    """A positive semi-definite operator on this rank's `rows`."""
+    """This is a positive semi-definite operator, with its vectors distributed by rows.
+
+    Attributes:
+        apply: Maps this rank's entries of x to those of A x. It is collective.
+        rows: The indices of those entries.
+        trace: The sum of all eigenvalues.
+    """
 
     apply: Callable[[Floats], Floats]
     comm: MPI.Intracomm
     rows: Ints
     trace: float
 
-    def without(self, vectors: Floats) -> "Operator":
-        """Zero on these eigenvectors. The trace stays, as a scale."""
+    def deflated(self, vectors: Floats) -> "Operator":
+        """Return the operator with these eigenvectors projected out. It keeps its `trace`."""
 
         def project(x: Floats) -> Floats:
             return x - self.comm.allreduce(vectors @ x) @ vectors
@@ -42,7 +48,11 @@ class Operator:
 
 
 def slepc_pairs(operator: Operator, truncation: Truncation, floor: float) -> tuple[Floats, Floats]:
-    """Descending eigenvalues and their vectors (rows): those to keep, and a few spare ones."""
+    """Return descending eigenvalues, and this rank's entries of their vectors as rows. Collective.
+
+    They are those that `truncation` keeps above `floor`, and a few spare ones. Copies of a repeated
+    eigenvalue that Krylov-Schur missed are found by deflation.
+    """
     comm, total = operator.comm, operator.trace
     values, vectors = _enough_pairs(operator, truncation, floor)
     # A Krylov space gains the further copies of a repeated eigenvalue only through round-off.
@@ -52,7 +62,7 @@ def slepc_pairs(operator: Operator, truncation: Truncation, floor: float) -> tup
         has_repeats = len(distinct_starts(kept)) < len(kept)
         if not comm.bcast(has_repeats and total - values.sum() > kept[-1]):
             break
-        more, their_vectors = _solve(operator.without(vectors), one, floor, attempt)
+        more, their_vectors = _solve(operator.deflated(vectors), one, floor, attempt)
         missed = comm.bcast(more > kept[-1] * (1 + SAME))
         if not missed.any():
             break
@@ -65,6 +75,7 @@ def slepc_pairs(operator: Operator, truncation: Truncation, floor: float) -> tup
 def _enough_pairs(
     operator: Operator, truncation: Truncation, floor: float
 ) -> tuple[Floats, Floats]:
+    """Run Krylov-Schur for twice as many pairs each time, until they satisfy the truncation."""
     size = operator.comm.allreduce(len(operator.rows))
     # SLEPc sets aside room for all the pairs that it may find, so a tolerance starts with a few.
     count = truncation.count or _FIRST_TRY
@@ -80,7 +91,7 @@ def _enough_pairs(
 def _solve(
     operator: Operator, truncation: Truncation, floor: float, attempt: int = 0
 ) -> tuple[Floats, Floats]:
-    """One run of Krylov-Schur, from a random vector that differs with the `attempt`."""
+    """Run Krylov-Schur once, from a random vector that differs with the `attempt`."""
     comm, rows, total = operator.comm, operator.rows, operator.trace
     size = comm.allreduce(len(rows))
     wanted = min((truncation.count or size) + SPARE, size)
@@ -93,8 +104,8 @@ def _solve(
     solver.setOperators(matrix)
     solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    room = min(size, wanted + max(wanted // 2, 40))
-    solver.setDimensions(wanted, room, room)
+    basis_size = min(size, wanted + max(wanted // 2, 40))
+    solver.setDimensions(wanted, basis_size, basis_size)
     solver.setTolerances(truncation.accuracy, 1000)
     start = matrix.createVecRight()
     start.array[:] = generator(0, "start", attempt).standard_normal(size)[rows]
@@ -102,9 +113,11 @@ def _solve(
     found = [np.empty(0)]
 
     def record(_eps: SLEPc.EPS, _step: int, converged: int, values: list, _errors: list) -> None:
+        """Keep the eigenvalues that have converged so far, in descending order."""
         found[0] = total * np.sort(np.real(values[:converged]))[::-1]
 
     def stop(_eps: SLEPc.EPS, step: int, most: int, converged: int, _wanted: int) -> int:
+        """Stop SLEPc once the converged eigenvalues satisfy the truncation, with some to spare."""
         known = found[0]
         if converged >= wanted or truncation.terms(known, total, floor) + SPARE <= len(known):
             return SLEPc.EPS.ConvergedReason.CONVERGED_USER

@@ -1,4 +1,8 @@
-"""Leading eigenpairs of a covariance, by SLEPc's Krylov-Schur or, where that is slower, LAPACK."""
+"""Find a covariance's leading eigenpairs, by SLEPc's Krylov-Schur or, where faster, by LAPACK.
+
+Each function returns descending eigenvalues, and their eigenvectors as rows. `truncation` says how
+many, and none is at or below `floor`. The vectors' signs depend on neither solver nor ranks.
+"""
 
 from contextlib import suppress
 
@@ -29,31 +33,35 @@ def eigenpairs_of_matrix(
     lapack_share: float = 0.25,
     among: Bools | None = None,
 ) -> tuple[Floats, Floats]:
-    """Eigenvalues and eigenvectors (rows) of a stored matrix, on this rank alone.
+    """Return the leading eigenvalues and eigenvectors (rows) of a matrix, on this rank alone.
 
     Args:
         lower: Holds the lower triangle, best in Fortran order, and may be overwritten.
         lapack_share: LAPACK takes over where more than this share of the pairs may be wanted.
-        among: Its rows in a larger matrix that is otherwise zero, whose vectors are wanted.
+        among: Marks the matrix's rows in a larger one that is otherwise zero, and whose vectors are
+            returned.
     """
     lower, size, total = np.asfortranarray(lower), len(lower), float(np.trace(lower))
     length = size if among is None else len(among)
     if total <= floor:
         return np.empty(0), np.empty((0, length))
-    wanted, is_steered = min(truncation.count or size, size), has_options("eps_")
+    wanted, has_user_options = min(truncation.count or size, size), has_options("eps_")
     pairs = None
-    if wanted + 2 * SPARE < size and (wanted <= lapack_share * size or is_steered):
+    if wanted + 2 * SPARE < size and (wanted <= lapack_share * size or has_user_options):
         operator = Operator(symmetric_operator(lower), MPI.COMM_SELF, np.arange(size), total)
         try:
-            with serial_blas(), with_defaults({} if is_steered else {"eps_max_it": _FEW_RESTARTS}):
+            with (
+                serial_blas(),
+                with_defaults({} if has_user_options else {"eps_max_it": _FEW_RESTARTS}),
+            ):
                 pairs = slepc_pairs(operator, truncation, floor)
         except StallError:
-            if is_steered:
+            if has_user_options:
                 raise
     values, vectors = pairs or leading_pairs(
         lower, lambda spectrum: truncation.terms(spectrum, total, floor) + SPARE
     )
-    return _finished(values, vectors, truncation.terms(values, total, floor), among)
+    return _truncate_and_orient(values, vectors, truncation.terms(values, total, floor), among)
 
 
 def eigenpairs_of_replicated(
@@ -64,7 +72,10 @@ def eigenpairs_of_replicated(
     lapack_share: float = 0.25,
     among: Bools | None = None,
 ) -> tuple[Floats, Floats]:
-    """Likewise for a matrix that every rank holds. They share the rows of a large one."""
+    """Return `eigenpairs_of_matrix` for a matrix that every rank holds. Collective.
+
+    The ranks share the products with a large matrix. The first rank solves a small one alone.
+    """
     size, wanted = len(lower), truncation.count or len(lower)
     if comm.size > 1 and size >= _LEAST_SHARED and wanted <= lapack_share * size:
         own = split(size, comm.size)[comm.rank]
@@ -76,11 +87,11 @@ def eigenpairs_of_replicated(
             comm.bcast(float(np.trace(lower))),
         )
         if operator.trace > floor:
-            steered = {} if has_options("eps_") else {"eps_max_it": _FEW_RESTARTS}
-            with suppress(StallError), with_defaults(steered):
+            defaults = {} if has_options("eps_") else {"eps_max_it": _FEW_RESTARTS}
+            with suppress(StallError), with_defaults(defaults):
                 values, local = slepc_pairs(operator, truncation, floor)
                 vectors = np.hstack(comm.allgather(local))
-                return _finished(
+                return _truncate_and_orient(
                     values, vectors, truncation.terms(values, operator.trace, floor), among
                 )
     return on_root(
@@ -88,9 +99,10 @@ def eigenpairs_of_replicated(
     )
 
 
-def _finished(
+def _truncate_and_orient(
     values: Floats, vectors: Floats, kept: int, among: Bools | None
 ) -> tuple[Floats, Floats]:
+    """Return the first `kept` pairs, with the vectors oriented and padded with zeros by `among`."""
     if among is not None:
         found, vectors = vectors, np.zeros((len(vectors), len(among)))
         vectors[:, among] = found
@@ -102,7 +114,7 @@ def _finished(
 def eigenpairs_of_operator(
     operator: Operator, truncation: Truncation, floor: float = 0.0
 ) -> tuple[Floats, Floats]:
-    """Eigenvalues, and this rank's rows of the eigenvectors."""
+    """Return the leading eigenvalues, and this rank's entries of their vectors. Collective."""
     if operator.trace <= floor:
         return np.empty(0), np.empty((0, len(operator.rows)))
     values, vectors = slepc_pairs(operator, truncation, floor)
@@ -111,15 +123,18 @@ def eigenpairs_of_operator(
 
 
 def _orient(values: Floats, vectors: Floats, comm: MPI.Intracomm, rows: Ints) -> Floats:
-    """Fix each sign, and the basis within a repeated eigenvalue, by fixed random probes."""
+    """Make eigenvectors unique, by their products with fixed random directions.
+
+    That fixes each sign, and the basis within the eigenspace of a repeated eigenvalue.
+    """
     starts = distinct_starts(values)
     counts, size = np.diff(starts, append=len(values)), comm.allreduce(len(rows))
-    probes = generator(0, "probes").standard_normal((counts.max(initial=1), size))[:, rows]
-    overlaps = comm.allreduce(vectors @ probes.T)
+    directions = generator(0, "probes").standard_normal((counts.max(initial=1), size))[:, rows]
+    overlaps = comm.allreduce(vectors @ directions.T)
     vectors = np.ascontiguousarray(vectors)
     vectors *= np.where(np.repeat(counts == 1, counts) & (overlaps[:, 0] < 0), -1.0, 1.0)[:, None]
     for start, count in zip(starts[counts > 1], counts[counts > 1], strict=True):
         group = slice(start, start + count)
-        turn, upper = np.linalg.qr(overlaps[group, :count])
-        vectors[group] = (turn * np.copysign(1, np.diag(upper))).T @ vectors[group]
+        rotation, upper = np.linalg.qr(overlaps[group, :count])
+        vectors[group] = (rotation * np.copysign(1, np.diag(upper))).T @ vectors[group]
     return vectors

@@ -1,4 +1,8 @@
-"""Leading eigenpairs of a stored symmetric matrix, by LAPACK through its tridiagonal form."""
+"""Find the leading eigenpairs of a dense symmetric matrix through its tridiagonal form.
+
+LAPACK gives all eigenvalues of that form cheaply. Only the wanted vectors are then computed, by
+inverse iteration, and transformed back.
+"""
 
 from collections.abc import Callable
 
@@ -14,14 +18,16 @@ from fem_pickle.numerics.ranks import blocks, split
 # Inverse iteration errs by round-off over the gap to the next eigenvalue, as a share of the norm.
 _LEAST_GAP = 1e-7
 _SHIFTS_AT_ONCE = 32
-# Vectors that are worth a thread.
+# The fewest vectors that are worth another thread.
 _LEAST_SHARE = 100
 
 
 def leading_pairs(lower: Floats, count_of: Callable[[Floats], int]) -> tuple[Floats, Floats]:
-    """Descending eigenvalues and their vectors (rows), as many as `count_of` all eigenvalues says.
+    """Return the largest eigenvalues, descending, and their eigenvectors as rows.
 
-    `lower` holds the lower triangle in Fortran order, and is overwritten.
+    Args:
+        lower: Holds the lower triangle in Fortran order, and is overwritten.
+        count_of: Is given all eigenvalues, and returns how many pairs are wanted.
     """
     size = len(lower)
     diagonal, off, scales = blas.tridiagonalise(lower)

@@ -1,4 +1,4 @@
-"""Where an expansion ends."""
+"""Decide how many terms of an eigenfunction expansion to keep."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 
-# Eigenvalues this close count as one, as symmetry makes them.
+# Eigenvalues with this relative gap count as one repeated eigenvalue, as on a symmetric domain.
 SAME = 1e-7
 # Pairs computed beyond the cut, so that it cannot split a repeated eigenvalue unseen.
 SPARE = 3
@@ -29,11 +29,14 @@ class Truncation:
     accuracy: float = 1e-9
 
     def allowance(self, total: float) -> float:
-        """The variance that may be left out."""
+        """Return the variance that may be left out, given the total."""
         return max(total * (self.rtol or -math.inf), self.atol or -math.inf) if total > 0 else 0
 
     def terms(self, eigenvalues: Floats, total: float, floor: float) -> int:
-        """How many of these descending eigenvalues to keep."""
+        """Return how many descending eigenvalues to keep, of those above `floor`.
+
+        `total` is the sum of all eigenvalues, including any that were not computed.
+        """
         floor = max(floor, _SMALLEST * eigenvalues[0]) if len(eigenvalues) else 0
         left_before = total - np.cumsum(eigenvalues) + eigenvalues
         wanted = (eigenvalues > floor) & (left_before > self.allowance(total))
@@ -41,5 +44,5 @@ class Truncation:
 
 
 def distinct_starts(eigenvalues: Floats) -> Ints:
-    """The place of each descending eigenvalue's first copy."""
+    """Return the index of the first copy of each distinct eigenvalue, in a descending list."""
     return np.flatnonzero(-np.diff(eigenvalues, prepend=np.inf) > SAME * eigenvalues)

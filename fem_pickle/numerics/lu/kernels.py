@@ -1,5 +1,8 @@
-"""The factor of a front is the inverse D of its own block, the block L below, and D times that
-beside it. Nothing is pivoted, which suits a matrix whose diagonal dominates.
+"""These Numba kernels do a multifrontal block LU factorisation, and solve with it.
+
+A front [[A, B], [C, ·]] is stored as A⁻¹ (`own`), C (`below`) and A⁻¹B (`beside`), and its parent
+subtracts the update C A⁻¹ B. Nothing is pivoted, which suits a diagonally dominant matrix. The
+caller must check the factor of any other.
 """
 
 import numpy as np
@@ -16,6 +19,7 @@ _FAST = {"contract", "reassoc"}
 
 @compiled(types.UniTuple(_MATRIX, 3)(_FRONTS, _VECTOR, types.int64), inline="always")
 def _blocks(plan: Fronts, factor: Floats, front: int) -> tuple[Floats, Floats, Floats]:
+    """Return views of a front's three blocks of the factor: k × k, r × k and k × r."""
     k = plan.first_column[front + 1] - plan.first_column[front]
     r, first = plan.first_row[front + 1] - plan.first_row[front], plan.first_entry[front]
     second, third = first + k * k, first + k * (k + r)
@@ -28,7 +32,7 @@ def _blocks(plan: Fronts, factor: Floats, front: int) -> tuple[Floats, Floats, F
 
 @compiled(types.void(_MATRIX), fastmath=_FAST)
 def _invert(block: Floats) -> None:
-    """In place, by Gauss-Jordan elimination with no pivoting."""
+    """Invert a block in place, by Gauss-Jordan elimination with no pivoting."""
     row = np.empty(len(block))
     for pivot in range(len(block)):
         scale = 1 / block[pivot, pivot]
@@ -44,11 +48,15 @@ def _invert(block: Floats) -> None:
 
 
 @compiled(types.void(_FRONTS, _VECTOR, _VECTOR, _VECTOR), fastmath=_FAST)
-def factorise(plan: Fronts, entries: Floats, factor: Floats, waiting: Floats) -> None:
-    """`waiting` holds what each front takes from the rows of those above it."""
+def factorise(plan: Fronts, entries: Floats, factor: Floats, workspace: Floats) -> None:
+    """Fill `factor` for the matrix whose CSR data are `entries`.
+
+    `factor` has `plan.first_entry[-1]` numbers. `workspace` has `plan.updates[-1]`, and holds each
+    front's update until its parent takes it.
+    """
     factor[:] = 0
     for n in range(len(entries)):
-        factor[plan.slots[n]] = entries[n]
+        factor[plan.destinations[n]] = entries[n]
     for front in range(len(plan.first_column) - 1):
         own, below, beside = _blocks(plan, factor, front)
         r, k = below.shape
@@ -57,34 +65,34 @@ def factorise(plan: Fronts, entries: Floats, factor: Floats, waiting: Floats) ->
             places = plan.in_parent[plan.first_row[child] : plan.first_row[child + 1]]
             size, inner = len(places), np.searchsorted(places, k)
             for a in range(size):
-                taken, i = waiting[plan.updates[child] + a * size :], places[a]
+                child_update, i = workspace[plan.updates[child] + a * size :], places[a]
                 into = own[i] if a < inner else below[i - k]
                 for b in range(inner):
-                    into[np.uint64(places[b])] -= taken[np.uint64(b)]
+                    into[np.uint64(places[b])] -= child_update[np.uint64(b)]
                 for b in range(inner, size if a < inner else inner):
-                    beside[i, np.uint64(places[b] - k)] -= taken[np.uint64(b)]
+                    beside[i, np.uint64(places[b] - k)] -= child_update[np.uint64(b)]
         _invert(own)
         if r == 0:
             continue
         np.dot(own, beside.copy(), beside)
-        update = waiting[plan.updates[front] : plan.updates[front] + r * r].reshape(r, r)
+        update = workspace[plan.updates[front] : plan.updates[front] + r * r].reshape(r, r)
         np.dot(below, beside, update)
         for child in children:
             places = plan.in_parent[plan.first_row[child] : plan.first_row[child + 1]]
             size, inner = len(places), np.searchsorted(places, k)
             outer = (places[inner:] - k).astype(np.uint64)
             for a in range(len(outer)):
-                taken, into = (
-                    waiting[plan.updates[child] + (inner + a) * size + inner :],
+                child_update, into = (
+                    workspace[plan.updates[child] + (inner + a) * size + inner :],
                     update[outer[a]],
                 )
                 for b in range(len(outer)):
-                    into[outer[b]] += taken[np.uint64(b)]
+                    into[outer[b]] += child_update[np.uint64(b)]
 
 
 @compiled(types.void(_FRONTS, _VECTOR, _VECTOR), fastmath=_FAST)
 def solve_one(plan: Fronts, factor: Floats, x: Floats) -> None:
-    """In place, in the order of the columns."""
+    """Solve A x = b in place, where `x` holds b in the order of `plan.order`."""
     count, work = len(plan.first_column) - 1, np.empty(len(x))
     for front in range(count):
         own, below, _ = _blocks(plan, factor, front)
@@ -115,10 +123,10 @@ def solve_one(plan: Fronts, factor: Floats, x: Floats) -> None:
 
 @compiled(types.void(_FRONTS, _VECTOR, _MATRIX, types.boolean), fastmath=_FAST)
 def solve_many(plan: Fronts, factor: Floats, x: Floats, transposed: bool) -> None:
-    """Likewise for a side in each column of `x`."""
-    count, sides = len(plan.first_column) - 1, x.shape[1]
+    """Solve A x = b or Aᵀx = b in place for each column of `x`, in the order of `plan.order`."""
+    count, n_rhs = len(plan.first_column) - 1, x.shape[1]
     most = max(np.diff(plan.first_column).max(), np.diff(plan.first_row).max())
-    inner, outer = np.empty((most, sides)), np.empty((most, sides))
+    inner, outer = np.empty((most, n_rhs)), np.empty((most, n_rhs))
     for front in range(count):
         own, below, beside = _blocks(plan, factor, front)
         (r, k), rows = below.shape, plan.rows[plan.first_row[front] :]
@@ -126,7 +134,7 @@ def solve_many(plan: Fronts, factor: Floats, x: Floats, transposed: bool) -> Non
         if not transposed:
             np.dot(own, part, inner[:k])
             for i in range(k):
-                for j in range(sides):
+                for j in range(n_rhs):
                     part[i, j] = inner[i, j]
         if r and transposed:
             np.dot(beside.T, part, outer[:r])
@@ -134,7 +142,7 @@ def solve_many(plan: Fronts, factor: Floats, x: Floats, transposed: bool) -> Non
             np.dot(below, part, outer[:r])
         for i in range(r):
             into = x[rows[i]]
-            for j in range(sides):
+            for j in range(n_rhs):
                 into[j] -= outer[i, j]
     for front in range(count - 1, -1, -1):
         own, below, beside = _blocks(plan, factor, front)
@@ -142,7 +150,7 @@ def solve_many(plan: Fronts, factor: Floats, x: Floats, transposed: bool) -> Non
         part = x[plan.first_column[front] : plan.first_column[front + 1]]
         for i in range(r):
             known = x[rows[i]]
-            for j in range(sides):
+            for j in range(n_rhs):
                 outer[i, j] = known[j]
         if r == 0:
             inner[:k] = 0
@@ -152,7 +160,7 @@ def solve_many(plan: Fronts, factor: Floats, x: Floats, transposed: bool) -> Non
             np.dot(beside, outer[:r], inner[:k])
         into = inner if transposed else part
         for i in range(k):
-            for j in range(sides):
+            for j in range(n_rhs):
                 into[i, j] = part[i, j] - inner[i, j]
         if transposed:
             np.dot(own.T, inner[:k], part)

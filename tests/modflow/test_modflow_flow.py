@@ -23,7 +23,7 @@ def edit(path, old, new):
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_heads_and_flows_are_modflows(tmp_path, variant):
-    """scripts/compare_modflow.py stored the results of MODFLOW 6.6.3."""
+    """The stored results are those of MODFLOW 6.6.3, so this needs no mf6 program."""
     found = fp.Modflow(build(tmp_path, VARIANTS[variant])).solve()
     stored = np.load(DATA / "modflow-results.npz")
     np.testing.assert_allclose(found.heads, stored[f"{variant}/heads"], atol=1e-7, rtol=0)

@@ -3,9 +3,10 @@ READY := .venv/ready
 PYTHON ?= python3
 # conda: conda-forge. binary: the extra of that name. auto: the first, if it can be reached.
 STACK ?= auto
+EXTRAS ?= pinn,modflow,dev
 # An activated .venv must not lend its Python to the script that may replace it.
 INSTALL = PATH="$(subst $(CURDIR)/$(BIN):,,$(PATH))" "$(PYTHON)" scripts/install.py .venv \
-	--stack $(STACK) --extras pinn,modflow,dev --editable && touch $(READY)
+	--stack $(STACK) --extras "$(EXTRAS)" --editable && touch $(READY)
 
 .PHONY: setup demo test lint
 

@@ -141,18 +141,32 @@ def conda_program() -> str | None:
     return next(filter(None, (shutil.which(name) for name in names if name)), None)
 
 
-def create_by_rattler(folder: Path) -> None:
-    """Solve and install environment.yml by py-rattler, which is fetched for this alone."""
+def conda_specs() -> list[str]:
+    """Read the dependencies in environment.yml, which must be a flat list.
+
+    They go on the command line because only there do all versions of conda, mamba and micromamba
+    agree on how to leave out the user's other channels.
+    """
+    dependencies = ENVIRONMENT.read_text().partition("\ndependencies:")[2]
+    return re.findall(r"^ *- ([^\s#]+)", dependencies, re.MULTILINE)
+
+
+def create(folder: Path, program: str | None) -> None:
+    """Solve and install the dependencies by that program, or else by py-rattler."""
+    if program:
+        channel = "--override-channels", "--channel", "conda-forge"
+        run(program, "create", "--yes", "--prefix", folder, *channel, *conda_specs())
+        return
     with tempfile.TemporaryDirectory() as tools:
-        wanted = "py-rattler<0.29", "pyyaml"
-        run(sys.executable, "-m", "pip", "install", "--only-binary=:all:", "-t", tools, *wanted)
-        run(sys.executable, SCRIPTS / "rattler_create.py", ENVIRONMENT, folder, PYTHONPATH=tools)
+        pip = sys.executable, "-m", "pip", "install", "--only-binary=:all:"
+        run(*pip, "--target", tools, "py-rattler<0.29")
+        run(sys.executable, SCRIPTS / "rattler_create.py", folder, *conda_specs(), PYTHONPATH=tools)
 
 
 def make_conda_environment(folder: Path) -> None:
-    """Build environment.yml in the folder, unless it was built there from the same file."""
+    """Build environment.yml in the folder, unless it was built there with the same packages."""
     record = folder / "conda-meta/fem-pickle.txt"
-    wanted = f"# {folder}\n{ENVIRONMENT.read_text()}"
+    wanted = "\n".join([str(folder), *conda_specs()])
     if record.is_file() and record.read_text() == wanted:
         print("[1/3] DOLFINx from conda-forge is in place")
         return
@@ -160,11 +174,7 @@ def make_conda_environment(folder: Path) -> None:
     name = Path(program).name if program else "py-rattler"
     with replacing(folder), step(f"[1/3] Fetching DOLFINx from conda-forge, by {name}"):
         try:
-            if program:
-                create = program, "env", "create", "--file", ENVIRONMENT, "--prefix", folder
-                run(*create, CONDA_ALWAYS_YES="true", MAMBA_ALWAYS_YES="true")
-            else:
-                create_by_rattler(folder)
+            create(folder, program)
         except StepError as error:
             if NETWORK_FAULT.search(error.output):
                 raise UnreachableError(f"conda-forge cannot be reached. {error}") from None

@@ -1,5 +1,7 @@
 """PETSc, SLEPc and DOLFINx: which builds serve, and what they must not do unseen."""
 
+import sys
+
 from mpi4py import MPI
 
 import dolfinx
@@ -104,3 +106,31 @@ def test_an_exception_within_slepc_reaches_the_caller_as_it_was(where, call, kin
     with pytest.raises(kind, match="once"):
         slepc_pairs(operator, Rule(3), 0)
     assert slepc_pairs(operator, Rule(3), 0)[0][:3] == pytest.approx(spectrum[:-4:-1])
+
+
+@pytest.mark.parametrize(
+    ("libraries", "name"),
+    [
+        ("/env/lib/libblis.so.4.0.0 /env/lib/liblapack.so.3.11.0", "BLIS with netlib's LAPACK"),
+        ("/usr/lib/blas/libblas.so.3.11.0 /usr/lib/liblapack.so.3", "netlib's reference BLAS"),
+        ("/usr/lib/libblas.so.3 /usr/lib/libopenblasp-r0.3.21.so", None),
+        ("/usr/lib/libblas.so.3 /env/numpy.libs/libscipy_openblas64_-0f6a.so", None),
+        ("/aocl/libblis-mt.so.5 /aocl/libflame.so /usr/lib/liblapack.so.3", None),
+        ("/env/lib/libmkl_rt.so.2", None),
+        ("/opt/cray/libsci_gnu.so.6", None),
+    ],
+)
+def test_only_a_blas_that_is_known_to_be_slow_is_named(libraries, name):
+    assert backend.slow_blas(libraries.replace(" ", "\n")) == name
+
+
+SLOW_BLAS = """
+import fem_pickle.base.backend
+fem_pickle.base.backend.slow_blas = lambda libraries: "BLIS"
+fem_pickle.Samples, fem_pickle.invert
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists its libraries")
+def test_a_slow_blas_is_warned_of_once_among_all_ranks():
+    assert launch("-c", SLOW_BLAS, ranks=2).stderr.count("NumPy and SciPy use BLIS") == 1

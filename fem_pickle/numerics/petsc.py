@@ -72,3 +72,15 @@ def with_defaults(defaults: Mapping[str, object]) -> Iterator[None]:
     finally:
         for name in added:
             options.delValue(name)
+
+
+def allow_any_thread_count(ksp: PETSc.KSP) -> None:
+    """Let a KSP that uses MUMPS factor again on another number of threads. Call it before a solve.
+
+    A MUMPS with OpenMP, such as conda-forge's, shares the elimination tree among the threads that
+    it has at the analysis, and fails (error -58) if a later factorisation has more or fewer.
+    ICNTL(48) = 0 turns that off. Its BLAS keeps its threads.
+    """
+    if ksp.pc.getFactorSolverType() == "mumps":
+        ksp.pc.setFactorSetUpSolverType()
+        ksp.pc.getFactorMatrix().setMumpsIcntl(48, 0)

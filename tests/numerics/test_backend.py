@@ -13,6 +13,7 @@ from petsc4py import PETSc
 import fem_pickle as fp
 from fem_pickle.base import backend
 from fem_pickle.base.errors import SolveError
+from fem_pickle.numerics.cores import serial_blas
 from fem_pickle.numerics.eigen.krylov_schur import Operator, slepc_pairs
 from fem_pickle.numerics.eigen.truncation import Truncation
 from fem_pickle.numerics.petsc import with_defaults
@@ -134,3 +135,11 @@ fem_pickle.Samples, fem_pickle.invert
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists its libraries")
 def test_a_slow_blas_is_warned_of_once_among_all_ranks():
     assert launch("-c", SLOW_BLAS, ranks=2).stderr.count("NumPy and SciPy use BLIS") == 1
+
+
+def test_mumps_factors_again_on_another_number_of_threads():
+    problem = fp.Diffusion(box(16, 16), LEFT_TO_RIGHT, solver=fp.SolverSettings(kind="direct"))
+    for serial in (False, True, False):
+        with serial_blas(serial):
+            u = problem.solve_states(np.zeros(256))[0]
+        np.testing.assert_allclose(u, 1 - problem.centroids[:, 0], atol=1e-10)

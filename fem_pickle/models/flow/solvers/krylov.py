@@ -12,6 +12,7 @@ from fem_pickle.models.flow.dials import CERTAIN, Dials
 from fem_pickle.models.flow.network import Network
 from fem_pickle.models.flow.solvers.interface import Solve, Solver, require_finite
 from fem_pickle.numerics.partition import Partition
+from fem_pickle.numerics.petsc import allow_any_thread_count
 from fem_pickle.numerics.ranks import blocks
 
 
@@ -118,6 +119,7 @@ class PetscSolver(Solver):
             ksp.setTolerances(rtol=1e-11, atol=0, max_it=2000)
             ksp.pc.setType("gamg")
         ksp.setFromOptions()
+        allow_any_thread_count(ksp)
         return ksp
 
     def _solve_local(self, ksp: PETSc.KSP, sides: Floats) -> Floats:

@@ -1,6 +1,7 @@
 #!/bin/sh
-# Install fem-pickle into /opt/fem-pickle on a clean Debian 13, and add the user that runs it.
-# Run as root from a copy of the project. The Dockerfile and the Apptainer recipe both call this.
+# Install fem-pickle into /opt/fem-pickle on a clean Debian 13, by environment.yml, and add the
+# user that runs it. Run as root from a copy of the project.
+# The Dockerfile and the Apptainer recipe both call this.
 set -eu
 project=$(cd "$(dirname "$0")/.." && pwd)
 

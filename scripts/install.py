@@ -37,11 +37,11 @@ class InstallError(Exception):
 
 
 class StepError(InstallError):
-    """A command failed. The message ends with its last lines, and `output` holds them all."""
+    """A command failed. The message ends with its last lines, and the file `log` holds them all."""
 
     def __init__(self, command: list[str], log: Path) -> None:
-        self.output = log.read_text(errors="replace")
-        last_lines = "\n".join(self.output.strip().splitlines()[-15:])
+        self.log = log
+        last_lines = "\n".join(log.read_text(errors="replace").strip().splitlines()[-15:])
         super().__init__(f"This failed: {shlex.join(command)}\n{last_lines}\nAll of it: {log}")
 
 
@@ -176,8 +176,8 @@ def make_conda_environment(folder: Path) -> None:
         try:
             create(folder, program)
         except StepError as error:
-            if NETWORK_FAULT.search(error.output):
-                raise UnreachableError(f"conda-forge cannot be reached. {error}") from None
+            if NETWORK_FAULT.search(error.log.read_text(errors="replace")):
+                raise UnreachableError(f"conda-forge cannot be reached: see {error.log}") from None
             raise
         run(folder / "bin/python", "-I", SCRIPTS / "finish_environment.py", "activation")
     record.write_text(wanted)
@@ -225,12 +225,12 @@ def make_environment(folder: Path, stack: str) -> str:
         try:
             make_conda_environment(folder)
             return "conda"
-        except UnreachableError:
+        except UnreachableError as error:
             if stack == "conda":
                 raise
             print(
-                "conda-forge cannot be reached. Taking the `binary` extra instead, a third "
-                "party's build of DOLFINx.\n`make setup` tries conda-forge again."
+                f"{error}\nTaking the `binary` extra instead, a third party's build of DOLFINx. "
+                "`make setup` tries conda-forge again."
             )
     make_virtual_environment(folder)
     return "binary"

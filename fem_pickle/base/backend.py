@@ -13,7 +13,9 @@ from pathlib import Path
 _OLDEST_DOLFINX = (0, 11)
 _WAYS = """\
 Get it in one of these ways:
-  - from conda-forge: `make setup` in a clone of fem-pickle, or: conda env create -f environment.yml
+  - from conda-forge: `make setup` in a clone of fem-pickle, or in an environment of your own:
+    conda install -c conda-forge fenics-dolfinx=0.11 "petsc=*=real*" slepc4py mpich \\
+        "libblas=*=*openblas"
   - on Linux x86-64, in a new environment, with this package's extra: pip install ".[binary]"
   - on a cluster: load its real-valued DOLFINx 0.11 module, or in a Spack environment:
     spack install --add py-fenics-dolfinx@0.11+petsc4py+slepc4py ^petsc+double~complex+mumps+metis

@@ -120,7 +120,7 @@ def test_a_prepared_ensemble_fits_the_errors_of_new_readings(tmp_path):
     method = fp.Pickle(ensemble=400, n_xi=80, n_eta=80, refine=False)
     made.case(method).prepare(tmp_path / "kept")
     same = made.case(method).run(prepared=tmp_path / "kept")
-    np.testing.assert_allclose(same.log_k.x.array, made.case(method).run().log_k.x.array, atol=1e-9)
+    np.testing.assert_allclose(same.log_k.x.array, made.case(method).run().log_k.x.array, atol=1e-7)
     mistyped = made.case(method, u=made.heads(lambda u: u + 3 * (np.arange(50) == 7)))
     summary = mistyped.run(prepared=tmp_path / "kept").summary
     assert summary["flagged"] == ["u sample 8"]

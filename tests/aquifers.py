@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from scipy.special import exp1
 
 import fem_pickle as fp
-from fem_pickle.models.groundwater.binding import bind_site
+from fem_pickle.models.binding.observations import bind
 
 U = fp.Uncertain
 
@@ -24,7 +24,7 @@ def hantush(r, t, rate, k, storage, resistance):
     return rate / (4 * np.pi * k) * np.vectorize(well_function)(u, ratio)
 
 
-def busy_site(bottom=None, start="steady", by_cell=None):
+def busy_site(bottom=None, start="steady", by_cell=None, scheme="two-point"):
     """With something of each kind, all of it uncertain. It is linear if it has no `bottom`."""
     pumping = fp.Series([0.2, 0.6], [-1.0, -0.3])
     sources = [
@@ -60,6 +60,7 @@ def busy_site(bottom=None, start="steady", by_cell=None):
             anisotropy=[1.0, U(0.5, factor=2)],
         ),
         time=fp.Time(start=start, outputs=[0.0, 0.4, 1.0]),
+        scheme=scheme,
     )
     points = np.repeat([[0.43, 0.04], [0.52, 0.3], [0.3, 0.55], [0.97, 0.5]], 3, axis=0)
     times = np.tile([0.25, 0.55, 0.9], 4)
@@ -69,5 +70,16 @@ def busy_site(bottom=None, start="steady", by_cell=None):
 
 
 def busy_model(**options):
-    model, _, readings, _ = bind_site(*busy_site(**options))
-    return model, readings.states
+    bound = bind(*busy_site(**options))
+    return bound.model, bound.readings.states
+
+
+def steady_drawdowns():
+    """Steady drawdowns under a water table, which compare two states."""
+    test, sides = fp.Experiment("test", [fp.Well([[0.3, 0.55]], -0.6)]), [fp.Dirichlet("left", 2.0)]
+    problem = fp.Groundwater(
+        box(5, 5), sides, [fp.Recharge(1.0)], [test], aquifer=fp.Aquifer(bottom=0)
+    )
+    read = fp.Samples([[0.43, 0.04], [0.97, 0.5]], [1.0, 1.0])
+    bound = bind(problem, fp.Observations(u=read, drawdown={"test": read}))
+    return bound.model, bound.readings.states

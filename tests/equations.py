@@ -9,7 +9,7 @@ from dolfinx import fem
 from helpers import KERNEL, draw_field
 
 import fem_pickle as fp
-from fem_pickle.models.forms.binding import bind_equation
+from fem_pickle.models.binding.observations import bind
 
 
 def held(space, value, marker):
@@ -97,5 +97,5 @@ def evaluated(function, points):
 
 def bound(problem, flows=()):
     data = measured(problem, places=6, samples=2)[1]
-    model, _, readings, _ = bind_equation(problem, fp.Observations(data.log_k, data.u, flows=flows))
-    return model, readings.states
+    found = bind(problem, fp.Observations(data.log_k, data.u, flows=flows))
+    return found.model, found.readings.states

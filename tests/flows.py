@@ -6,8 +6,8 @@ import numpy as np
 from helpers import box, skew
 
 import fem_pickle as fp
-from fem_pickle.models.flow.placing import bind
-from fem_pickle.models.flow.predictions import predictor
+from fem_pickle.models.binding.observations import bind
+from fem_pickle.models.binding.predictions import predictor
 
 PUMP, BORE = [0.3, 0.6], [0.55, 0.35]
 CENTRAL = {
@@ -62,17 +62,23 @@ def model_of(problem):
     heads = fp.Samples(np.r_[points, [PUMP, BORE]], np.linspace(0, 2, len(points) + 2))
     flows = [fp.Flow(of, 1, 0.1) for of in ("left", "right", "top", "river", "lake", "source.0")]
     flows += [fp.Flow(of, 1, 0.1, "pump") for of in ("left", "bore")]
-    return bind(problem, fp.Observations(None, heads, {"pump": heads}, flows=flows))[0]
+    return bind(problem, fp.Observations(None, heads, {"pump": heads}, flows=flows)).model
 
 
 def _with_states(model):
-    return model, model.gauges.states
+    return model, model.operator.states
+
+
+def _predictor():
+    problem = problem_of(UNCERTAIN)
+    return predictor(problem, model_of(problem), PREDICTIONS), None
 
 
 VARIANTS = {
     "flow": lambda: _with_states(model_of(problem_of(CENTRAL))),
     "uncertain": lambda: _with_states(model_of(problem_of(UNCERTAIN))),
+    "elements": lambda: _with_states(model_of(problem_of(UNCERTAIN, scheme="elements"))),
     "petsc": lambda: _with_states(model_of(problem_of(UNCERTAIN, kind="direct"))),
-    "freed": lambda: _with_states(model_of(problem_of(CENTRAL)).freed()),
-    "predictor": lambda: (predictor(model_of(problem_of(UNCERTAIN)), PREDICTIONS), None),
+    "all uncertain": lambda: _with_states(model_of(problem_of(CENTRAL)).all_uncertain()),
+    "predictor": _predictor,
 }

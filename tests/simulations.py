@@ -7,7 +7,7 @@ import flopy.mf6 as mf
 import numpy as np
 
 import fem_pickle as fp
-from fem_pickle.models.modflow.binding import bind
+from fem_pickle.models.binding.observations import bind
 
 ROWS, COLUMNS, LAYERS = 8, 9, 3
 PERIODS = [(1.0, 1, 1.0), (30.0, 3, 1.4), (20.0, 2, 1.0), (40.0, 2, 1.0)]
@@ -290,5 +290,5 @@ def bound_model(features="newton holes hfb stream k22"):
         fp.Flow("sfr_0", 10.0, 1.0, time=1.0, **at) for at in ({"gauge": 4}, {"reaches": (2, 5)})
     ]
     data = fp.Observations(u=fp.Samples(points, [26.0] * 3, times=[1.0, 4.0, 12.0]), flows=flows)
-    model, _, readings, _ = bind(problem.unknowns(fp.Prior()), problem.places, data)
-    return model, readings.states
+    bound = bind(problem, data)
+    return bound.model, bound.readings.states

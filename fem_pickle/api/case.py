@@ -12,8 +12,10 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from fem_pickle.api.estimate import Estimate
-from fem_pickle.api.posing import AnyProblem, first_look, members_of, pose
+from fem_pickle.api.posing import first_look, members_of, questions_of
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Settings
@@ -30,16 +32,14 @@ from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Store
 from fem_pickle.io.case.reader import CaseInputs, read_case
 from fem_pickle.io.checkpoints import fingerprint
-from fem_pickle.io.checkpoints.records import stored_format
+from fem_pickle.io.checkpoints.records import stored_index
 from fem_pickle.io.checkpoints.stores import CHECKPOINT_FOLDER, Checkpoints, Prepared, Preparing
-from fem_pickle.io.modflow.problem import Modflow
-from fem_pickle.io.results.modflow import calibrated, describe_model
 from fem_pickle.io.results.outcome import Reference
-from fem_pickle.io.results.summary import describe_mesh, mesh_warnings, outcome_of
-from fem_pickle.models.flow.diffusion import Diffusion
-from fem_pickle.models.flow.predictions import Prediction
-from fem_pickle.models.observations import Observations
-from fem_pickle.models.on_mesh import Field
+from fem_pickle.io.results.summary import outcome_of
+from fem_pickle.models.binding.observations import bind
+from fem_pickle.models.mesh_problem import Field
+from fem_pickle.models.observations.data import Observations, Prediction
+from fem_pickle.models.problem import Problem
 from fem_pickle.numerics.cores import serial_blas, using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 
@@ -53,7 +53,7 @@ _SMALL = 3e6
 class Case:
     """All that an estimate depends on. `warnings` say what reading it had to assume."""
 
-    problem: AnyProblem
+    problem: Problem
     data: Observations
     method: Settings
     prior: Prior
@@ -84,19 +84,14 @@ class Case:
         folder = None if checkpoint is None else Path(checkpoint)
         stored = [Path(prepared)] if prepared is not None else []
         stored += [folder / CHECKPOINT_FOLDER] if folder is not None and resume else []
-        as_format_1 = on_root(self.problem.comm, lambda: 1 in map(stored_format, stored))
-        case = self
-        if isinstance(self.problem, Diffusion) and (
-            as_format_1 or ensemble is not None or isinstance(self.method, Pinn)
-        ):
-            who = (
-                "Work of format 1"
-                if as_format_1
-                else "pinn"
-                if ensemble is None
-                else "A given ensemble"
-            )
-            case = replace(self, problem=self.problem.with_cell_values(who))
+        physics, as_format_1 = self.problem, False
+        for version, parts in on_root(physics.comm, lambda: list(map(stored_index, stored))):
+            physics, as_format_1 = physics.for_stored_work(parts), as_format_1 or version == 1
+        if as_format_1:
+            physics = physics.with_cell_values("Work of format 1")
+        elif ensemble is not None or isinstance(self.method, Pinn):
+            physics = physics.with_cell_values("pinn" if ensemble is None else "A given ensemble")
+        case = replace(self, problem=physics)
         with (
             set_up(case, progress, ensemble, as_format_1) as (problem, context, plan),
             ExitStack() as stack,
@@ -130,8 +125,6 @@ class Case:
                 None if self.reference is None else Reference(self.reference, self.reference_u)
             )
             outcome = outcome_of(case.problem, inversion, mesh, reference)
-            if isinstance(case.problem, Modflow):
-                outcome = calibrated(case.problem, inversion, outcome)
         inversion.context = context  # what is asked later is not stored
         outcome.summary["prepared"] = prepared is not None
         outcome.summary["resumed"] = checkpoints.reused if checkpoints else []
@@ -193,43 +186,34 @@ def set_up(
     """
     comm, journal = case.problem.comm, Journal(progress)
     with ending_all_ranks(comm), using_cores(comm):
-        members = None if ensemble is None else members_of(case.problem, ensemble)
-        physics, level = case.problem, case.prior.mean
-        if isinstance(physics, Modflow) and isinstance(case.method, Uniform):
-            raise InputError("A MODFLOW model has a field of its own. Remove method = 'uniform'.")
+        (physics, prior), level = case.problem.with_prior(case.prior), case.prior.mean
         if not isinstance(case.method, Uniform):
-            physics, level = first_look(physics, case.data, case.prior, journal)
+            physics, level = first_look(physics, case.data, prior, level, journal)
+        elif np.ndim(physics.base_log_k):
+            raise InputError("This model has a field of its own. Remove method = 'uniform'.")
         with journal.stage("set-up"):
-            model, log_k, readings, notes, questions = pose(
-                physics, case.data, case.predictions, as_format_1, level, case.prior
-            )
-        journal.warn(*case.warnings, *notes)
-        # The parameters of a MODFLOW model are departures from its own field.
-        centred = {"mean": 0.0} if isinstance(physics, Modflow) else {}
+            bound = bind(physics, case.data, level, as_format_1)
+            questions = questions_of(physics, bound, case.predictions)
+        journal.warn(*case.warnings, *bound.notes)
         problem = InverseProblem(
-            model,
-            log_k,
-            readings,
-            case.prior.model_copy(update=centred),
-            members,
+            bound.model,
+            bound.log_k,
+            bound.readings,
+            prior,
+            None if ensemble is None else members_of(physics, bound.model, ensemble),
             journal.count_solves,
             case.data.errors == "auto" and not as_format_1,
             level,
         )
-        context, plan = (
-            RunContext(case.seed, case.uncertainty, journal),
-            RunPlan(case.method, case.folds, case.realisations, questions),
-        )
+        context = RunContext(case.seed, case.uncertainty, journal)
+        plan = RunPlan(case.method, case.folds, case.realisations, questions)
         yield check_plan(problem, context, plan), context, plan
 
 
-def check_mesh(problem: AnyProblem, journal: Journal) -> dict[str, Any]:
-    """The mesh's part of the summary, with its warnings noted."""
+def check_mesh(problem: Problem, journal: Journal) -> dict[str, Any]:
+    """Return the mesh's part of the summary, and note the problem's warnings."""
     with journal.stage("set-up"):
-        if isinstance(problem, Modflow):
-            mesh, warnings = describe_model(problem)
-        else:
-            mesh, warnings = describe_mesh(problem), mesh_warnings(problem)
+        mesh, warnings = problem.describe_mesh(), problem.warnings()
     journal.warn(*warnings)
     return mesh
 

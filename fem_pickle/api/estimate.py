@@ -12,19 +12,14 @@ from numpy.typing import ArrayLike
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
-from fem_pickle.grid import locate
 from fem_pickle.inversion.posterior.design import Suggestions, choose_places
 from fem_pickle.inversion.posterior.predictions import Estimated
 from fem_pickle.inversion.result import Inversion
 from fem_pickle.io.checkpoints.stores import remove_checkpoints
-from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.results import files as results
-from fem_pickle.io.results import modflow as modflow_results
 from fem_pickle.io.results import xdmf
 from fem_pickle.io.results.folder import replacing
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.models.modflow.binding import as_spots
-from fem_pickle.models.on_mesh import MeshProblem
 from fem_pickle.models.problem import Problem
 from fem_pickle.numerics.cores import using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root
@@ -86,7 +81,7 @@ class Estimate:
 
     @cached_property
     def probability(self) -> dolfinx.fem.Function | None:
-        """Of the first of the prior's facies."""
+        """Return the probability of the first of the prior's facies."""
         return self._function(self._outcome.probability, "probability")
 
     @cached_property
@@ -189,45 +184,27 @@ class Estimate:
 def locate_candidates(
     problem: Problem, candidates: ArrayLike, labels: Sequence[str]
 ) -> tuple[Floats, Ints]:
-    """Their coordinates, and their cells."""
-    if isinstance(problem, Modflow):
-        spots = as_spots(candidates, "The candidates")
-        cells = problem.places.locate(spots, labels)
-        return np.column_stack([spots[:, :2], problem.centroids[cells, 2]]), cells
-    assert isinstance(problem, MeshProblem)
-    points = locate.as_points(candidates, problem.grid, "The candidates")
-    return points, locate.locate_cells(problem.grid, points, labels)
-
-
-def check_apart(problem: Problem, directory: Path) -> None:
-    """Results replace earlier ones, so those must not be the model that is being calibrated."""
-    if isinstance(problem, Modflow):
-        folder, out = problem.simulation.folder.resolve(), directory.resolve()
-        if any(
-            folder.is_relative_to(out / name)
-            for name in (modflow_results.FOLDER, modflow_results.REALISATIONS)
-        ):
-            raise InputError(
-                f"The results in {directory} would replace the simulation in {folder} itself. "
-                "Choose another folder for output."
-            )
+    """Return the coordinates of candidate points, and their cells."""
+    points = problem.as_points(candidates, "The candidates")
+    cells = problem.locate(points, labels)
+    return problem.from_prior(problem.to_prior(points), cells), cells
 
 
 def save_outcome(outcome: Outcome, directory: Path, report: bool) -> None:
     """Write an inversion's or a forward solve's files. Collective."""
     problem, comm = outcome.problem, outcome.problem.comm
-    on_root(comm, lambda: check_apart(problem, directory))
+    on_root(comm, lambda: problem.check_output(directory))
 
-    def write_report() -> None:
-        from fem_pickle.report.page import write_report
+    def write(staging: Path) -> None:
+        results.write_tables(outcome, staging)
+        if problem.grid is not None:
+            xdmf.write_fields(outcome, problem.grid, staging / "fields.xdmf")
+        if outcome.write_model is not None:
+            outcome.write_model(staging)
+        if report:
+            from fem_pickle.report.page import write_report
 
-        write_report(outcome, staging)
+            write_report(outcome, staging)
 
     with ending_all_ranks(comm), replacing(directory, "results", comm) as staging:
-        if isinstance(problem, Modflow):
-            on_root(comm, lambda: modflow_results.write_results(problem, outcome, staging))
-        elif isinstance(problem, MeshProblem):
-            on_root(comm, lambda: results.write_tables(outcome, staging))
-            on_root(comm, lambda: xdmf.write_fields(outcome, problem.grid, staging / "fields.xdmf"))
-        if report:
-            on_root(comm, write_report)
+        on_root(comm, lambda: write(staging))

@@ -4,19 +4,18 @@ from collections.abc import Sequence
 
 from fem_pickle.api.case import Case, PathName
 from fem_pickle.api.estimate import Estimate
-from fem_pickle.api.posing import AnyProblem
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.settings import Settings
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.journal import Progress
-from fem_pickle.models.flow.predictions import Prediction
-from fem_pickle.models.observations import Observations
-from fem_pickle.models.on_mesh import Field
+from fem_pickle.models.mesh_problem import Field
+from fem_pickle.models.observations.data import Observations, Prediction
+from fem_pickle.models.problem import Problem
 
 
 def invert(
-    problem: AnyProblem,
+    problem: Problem,
     data: Observations,
     method: Settings | None = None,
     prior: Prior | None = None,
@@ -77,7 +76,7 @@ def invert(
 
 
 def prepare(
-    problem: AnyProblem,
+    problem: Problem,
     data: Observations,
     directory: PathName,
     method: Pickle | None = None,

@@ -15,7 +15,9 @@ from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.inversion.estimators.uniform import Uniform
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.io.modflow.problem import Modflow
-from fem_pickle.models.flow.conditions import (
+from fem_pickle.models.forms.equation import Equation
+from fem_pickle.models.groundwater.conditions import (
+    Aquifer,
     Aquitard,
     Dirichlet,
     Drain,
@@ -26,13 +28,10 @@ from fem_pickle.models.flow.conditions import (
     Recharge,
     Robin,
     Series,
-    Uncertain,
+    Time,
     Well,
 )
-from fem_pickle.models.flow.diffusion import Diffusion
-from fem_pickle.models.flow.predictions import Prediction
-from fem_pickle.models.flow.solvers.choice import SolverSettings
-from fem_pickle.models.forms.equation import Equation
-from fem_pickle.models.groundwater.aquifer import Aquifer, Time
-from fem_pickle.models.groundwater.problem import Groundwater
-from fem_pickle.models.observations import Flow, Observations, Samples
+from fem_pickle.models.groundwater.problem import Diffusion, Groundwater
+from fem_pickle.models.observations.data import Flow, Observations, Prediction, Samples
+from fem_pickle.models.parameters import Uncertain
+from fem_pickle.models.solvers.choice import SolverSettings

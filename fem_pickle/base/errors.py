@@ -1,8 +1,11 @@
-"""Bad input raises the errors defined here. Two functions help to word their messages."""
+"""Bad input raises the errors defined here. Its functions help to word their messages."""
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from itertools import islice
+from typing import Any
+
+import numpy as np
 
 
 class InputError(ValueError):
@@ -25,3 +28,9 @@ def list_names(names: Collection[str], most: int = 8) -> str:
     """Return the first `most` names, joined for a message, with a count of the rest."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return "; ".join(islice(names, most)) + more
+
+
+def describe_range(values: Any, digits: int = 6) -> str:
+    """Return the range of some values as "low to high", or as one number if all are equal."""
+    lower, upper = f"{np.min(values):.{digits}g}", f"{np.max(values):.{digits}g}"
+    return lower if lower == upper else f"{lower} to {upper}"

@@ -1,4 +1,4 @@
-"""These functions carry out the commands. Each is collective, and returns the exit status."""
+"""The functions carry out the commands. Each is collective, and returns the exit status."""
 
 import re
 import sys
@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_pickle.api.case import Case, case_of, check_mesh, set_up
-from fem_pickle.api.estimate import check_apart, locate_candidates, save_outcome
+from fem_pickle.api.estimate import locate_candidates, save_outcome
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.cli import text
@@ -21,20 +21,14 @@ from fem_pickle.cli.progress import showing_progress
 from fem_pickle.inversion.estimators.table import METHODS
 from fem_pickle.inversion.posterior.predictions import require_prediction
 from fem_pickle.io.case.keys import parse_overrides
-from fem_pickle.io.case.modflow import ModflowTables
 from fem_pickle.io.case.outputs import files_of
-from fem_pickle.io.case.reader import CaseInputs, read_case, read_cells
+from fem_pickle.io.case.reader import CaseInputs, read_case
 from fem_pickle.io.case.schema import TableKeys
-from fem_pickle.io.case.tables import CaseTables
-from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.results import files as results
 from fem_pickle.io.results.comparison import COLUMNS, rows_of
 from fem_pickle.io.results.folder import check_folder, replacing
-from fem_pickle.io.results.groundwater import solve_groundwater
-from fem_pickle.io.results.modflow import solve_modflow
-from fem_pickle.io.results.summary import solve_forward
+from fem_pickle.io.results.forward import solve_forward
 from fem_pickle.io.tables.reader import RowLabels
-from fem_pickle.models.groundwater.problem import Groundwater
 from fem_pickle.numerics.cores import using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root, require_one_world
 
@@ -76,15 +70,8 @@ def check(case: Path, method: str | None, overrides: Words) -> int:
     """Read and set up a case without running it, and print what was understood."""
     loaded = case_of(inputs := _read(case, overrides, method))
     with set_up(loaded) as (problem, context, plan):
-        _say(
-            text.describe_case(
-                inputs.problem,
-                problem,
-                plan,
-                check_mesh(loaded.problem, context.journal),
-                loaded.predictions,
-            )
-        )
+        check_mesh(loaded.problem, context.journal)
+        _say(text.describe_case(inputs.problem, problem, plan, loaded.predictions))
     _warn(context.journal.warnings)
     return 0
 
@@ -121,14 +108,7 @@ def forward(
     inputs = read_case(case, parse_overrides(overrides or ()), COMM, forward=True)
     problem, log_k = inputs.problem, _field_for(inputs, field, column, out)
     _check_results_folder(inputs, out, not no_report, forward=True)
-    if isinstance(problem, Modflow):
-        outcome = solve_modflow(problem, log_k, inputs.reference, inputs.notes, inputs.predictions)
-    elif isinstance(problem, Groundwater):
-        outcome = solve_groundwater(
-            problem, log_k, inputs.reference, inputs.notes, inputs.predictions
-        )
-    else:
-        outcome = solve_forward(problem, log_k, inputs.reference, inputs.notes)
+    outcome = solve_forward(problem, log_k, inputs.reference, inputs.notes, inputs.predictions)
     save_outcome(outcome, out, not no_report)
     _warn(outcome.summary["warnings"])
     _say(text.describe_forward(outcome.summary, out))
@@ -147,11 +127,10 @@ def compare(case: Path, out: Path, methods: str | None, overrides: Words, progre
     on_root(COMM, lambda: check_folder(out, "compare", ["compare.csv", "compare.png"]))
     cases = {name: _estimate_only(inputs, name) for name in names}
     for each in cases.values():
-        with set_up(each):
-            pass  # every method may refuse before any has run
-    # The solver's analysis is shared, and should not count against the first method.
-    if not isinstance(inputs.problem, Groundwater | Modflow):
-        inputs.problem.solve_states(np.zeros(inputs.problem.grid.n_cells))
+        with set_up(each) as (problem, _, _):  # every method may refuse before any has run
+            model = problem.model
+    if not inputs.problem.is_in_time:  # the solver's shared analysis should count against no method
+        model.simulate(model.parameters.join(np.full(len(problem.cells), problem.level)))
     rows, warnings = [], list[str]()
     with showing_progress(progress) as update:
         for name in names:
@@ -197,9 +176,7 @@ def suggest(
         require_prediction(prediction, [each.name for each in inputs.keys.prediction])
     on_root(COMM, lambda: check_folder(out, "suggest", ["suggestions.csv", "suggestions.png"]))
     if candidates is not None:
-        reader = CaseTables(Path(), problem.frame, problem.units)
-        if isinstance(problem, Modflow):
-            reader = ModflowTables(Path(), problem.places, problem.units)
+        reader = inputs.tables(Path())
         keys = TableKeys(file=str(candidates))
         table, points = on_root(COMM, lambda: reader.read(keys, [], optional_texts=["name"]))
         locate_candidates(problem, points, RowLabels(table))
@@ -252,8 +229,8 @@ def _field_for(inputs: CaseInputs, field: Path | None, column: str | None, out: 
 
     --field gives a table of cells or one number. The default is MODFLOW's K, or else prior.mean.
     """
-    if field is None and isinstance(inputs.problem, Modflow):
-        return inputs.problem.log_k
+    if field is None and np.ndim(inputs.problem.base_log_k):
+        return inputs.problem.values(inputs.problem.base_log_k)
     if field is None:
         if inputs.keys.prior.mean is None:
             raise InputError("Nothing gives log_k. Add --field with a table of cells or a number.")
@@ -261,7 +238,7 @@ def _field_for(inputs: CaseInputs, field: Path | None, column: str | None, out: 
     if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", str(field)) and not field.exists():
         return inputs.problem.values(float(str(field)))
     keys = TableKeys(file=str(field), columns={"log_k": column} if column else {})
-    log_k = read_cells(inputs.problem, Path(), keys)["log_k"]
+    log_k = inputs.read_cells(Path(), keys)["log_k"]
     if field.resolve().parent == out.resolve() and field.name in results.CELL_TABLES:
         raise InputError(f"The results would replace {field} itself. Choose another --out.")
     return log_k
@@ -274,15 +251,9 @@ def _estimate_only(inputs: CaseInputs, method: str) -> Case:
 
 def _check_results_folder(inputs: CaseInputs, out: Path, report: bool, forward: bool) -> None:
     """Refuse, before the run, a folder to which the results could not be written."""
-    on_root(COMM, lambda: check_apart(inputs.problem, out))
-    on_root(
-        COMM,
-        lambda: check_folder(
-            out,
-            "results",
-            files_of(inputs.keys, inputs.problem, out, report, forward),
-        ),
-    )
+    on_root(COMM, lambda: inputs.problem.check_output(out))
+    names = files_of(inputs.keys, inputs.problem, out, report, forward)
+    on_root(COMM, lambda: check_folder(out, "results", names))
 
 
 def _say(message: str, stream: Any = None) -> None:

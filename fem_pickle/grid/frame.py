@@ -76,7 +76,7 @@ class Frame:
 
     @property
     def optional(self) -> tuple[str, ...]:
-        """These further coordinates are read if a table has them."""
+        """The further coordinates are read if a table has them."""
         return tuple(axis for axis in _NAMES if self.is_tilted and axis not in self.required)
 
     def to_space(self, points: Floats) -> Floats:

@@ -33,7 +33,7 @@ LEAST_COSINE = 1e-6
 
 @dataclass(frozen=True)
 class InnerFaces:
-    """These arrays describe the faces between two cells, with one resistance for each cell."""
+    """The arrays describe the faces between two cells, with one resistance for each cell."""
 
     cells: Ints  # (faces, 2)
     resistances: Floats  # (faces, 2)
@@ -43,7 +43,7 @@ class InnerFaces:
 
 @dataclass(frozen=True)
 class OuterFaces:
-    """These arrays describe the boundary faces. A resistance is that of the face's one cell."""
+    """The arrays describe the boundary faces. A resistance is that of the face's one cell."""
 
     cells: Ints
     resistances: Floats

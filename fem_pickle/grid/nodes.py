@@ -16,7 +16,7 @@ _NEWTON_STEPS = 12
 
 @dataclass(frozen=True)
 class Nodes:
-    """These are the nodes of a Lagrange space, in the same order on every rank.
+    """This holds the nodes of a Lagrange space, in the same order on every rank.
 
     A state is a vector with `components` consecutive *entries* (degrees of freedom) at each node.
     `len` gives the number of entries.
@@ -41,14 +41,14 @@ class Nodes:
 
     @cached_property
     def weights(self) -> Floats:
-        """Each entry stands for this volume: an equal share of every cell that has its node."""
+        """Return each entry's volume: an equal share of every cell that has its node."""
         each = self.of_cells.shape[1]
         volumes = np.bincount(self.of_cells.ravel(), np.repeat(self.grid.volumes / each, each))
         return np.repeat(volumes, self.components)
 
     @cached_property
     def cells_of_entries(self) -> Ints:
-        """Each entry's node belongs to this cell, among others."""
+        """Return one cell that has each entry's node."""
         cells = np.empty(len(self.points), dtype=np.int64)
         cells[self.of_cells] = np.arange(len(self.of_cells))[:, None]
         return np.repeat(cells, self.components)
@@ -95,10 +95,8 @@ def pull_back(grid: Grid, cells: Ints, points: Floats) -> Floats:
     places = np.tile(element.points.mean(axis=0), (len(cells), 1))
     for _ in range(_NEWTON_STEPS if len(cells) else 0):
         table = element.tabulate(1, places)[..., 0]
-        residuals, jacobians = (
-            np.einsum("nc,ncd->nd", table[0], corners),
-            np.einsum("rnc,ncd->ndr", table[1:], corners),
-        )
+        residuals = np.einsum("nc,ncd->nd", table[0], corners)
+        jacobians = np.einsum("rnc,ncd->ndr", table[1:], corners)
         step = np.linalg.solve(jacobians, residuals[..., None])[..., 0]
         # Beyond the cell, the map of one that is not convex may fold.
         places = np.clip(places - step, -0.1, 1.1)

@@ -24,7 +24,7 @@ def thiem(distances: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class SourceWeights:
-    """These weights spread an inflow over a cell's neighbours, so that it acts at `point`.
+    """The weights spread an inflow over a cell's neighbours, so that it acts at `point`.
 
     The neighbouring `cells` take the `shares`, and the source's own cell takes the rest.
     """

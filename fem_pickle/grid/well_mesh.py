@@ -84,10 +84,8 @@ def _radial_resistances(grid: Grid, pumped: Floats) -> Floats:
     first, second = grid.vertices[pairs.T]
     shared = (first[:, :, None] == second[:, None]).any(axis=2)
     as_complex = np.array([1, 1j])
-    ends, centres = (
-        grid.points[first[shared].reshape(-1, 2)] @ as_complex,
-        grid.centres @ as_complex,
-    )
+    ends = grid.points[first[shared].reshape(-1, 2)] @ as_complex
+    centres = grid.centres @ as_complex
     apex = grid.points[first[~shared]] @ as_complex
     sides = np.sign(((apex - ends[:, 0]) / (ends[:, 1] - ends[:, 0])).imag)
     two_point, sums = half_resistances.sum(axis=1), np.zeros((2, len(pairs)))

@@ -24,7 +24,7 @@ def run_inversion(problem: InverseProblem, context: RunContext, plan: RunPlan) -
     if plan.realisations:
         inversion.realisations = inversion.draw(plan.realisations)
     inversion.predict()
-    context.journal.warn(*problem.model.notes())
+    context.journal.warn(*problem.model.solver_warnings())
     return inversion
 
 

@@ -29,7 +29,7 @@ class RunPlan:
         counts = len(problem.cells), problem.states.count, len(problem.log_k), len(problem.readings)
         entries = 0.0
         if isinstance(self.settings, Pickle) and not is_sketched(problem, self.settings):
-            entries = max(1.0, problem.model.unrolled().states.shape[1] / len(problem.cells))
+            entries = max(1.0, problem.model.all_at_once().states.shape[1] / len(problem.cells))
         model_bytes = problem.model.bytes_per_rank
         return Demand(
             *counts, self.settings, problem.prior, model_bytes, self.realisations, entries

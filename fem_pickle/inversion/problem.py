@@ -13,7 +13,7 @@ from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.store import Store
 from fem_pickle.models.interface import ForwardModel, Linearised, Simulation
-from fem_pickle.models.observations import Readings
+from fem_pickle.models.observations.data import Readings
 from fem_pickle.models.spaces import Cells, Parameters, States
 from fem_pickle.numerics.partition import Partition
 

@@ -115,9 +115,9 @@ class Inversion:
 
     def predict(self) -> None:
         """The uncertain numbers, and the answers to the plan's questions."""
-        fit, numbers, questions = self.fit, self.problem.parameters.numbers, self.plan.questions
+        fit, numbers, questions = self.fit, self.problem.parameters.scalars, self.plan.questions
         self.numbers = list(fit.summaries)
-        self.context.journal.warn(*self.problem.model.doubts(self.states, fit.values))
+        self.context.journal.warn(*self.problem.model.warnings(self.states, fit.values))
         if not numbers and not questions:
             return
         laplace = fit.laplace or self.posterior

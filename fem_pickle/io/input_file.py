@@ -1,4 +1,4 @@
-"""These checks come before any table or mesh file is read."""
+"""The checks come before any table or mesh file is read."""
 
 from pathlib import Path
 

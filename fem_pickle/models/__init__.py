@@ -1,1 +1,1 @@
-"""The physics, and the interface through which the statistics see it."""
+"""The models hold the physics. The statistics see them through `interface.py` alone."""

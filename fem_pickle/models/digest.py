@@ -1,4 +1,4 @@
-"""Hashes of inputs, for a model's fingerprint."""
+"""A model's inputs are hashed, so that stored work is reused only for the same inputs."""
 
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -9,7 +9,7 @@ import numpy as np
 
 
 def digest(arrays: Iterable[np.ndarray]) -> str:
-    """Of the arrays' shapes and bytes."""
+    """Return the SHA-256 hash of the arrays' shapes and bytes."""
     hashed = hashlib.sha256()
     for array in arrays:
         hashed.update(str(array.shape).encode())
@@ -18,7 +18,7 @@ def digest(arrays: Iterable[np.ndarray]) -> str:
 
 
 def contents(value: Any, precision: type = np.float32) -> Iterator[np.ndarray]:
-    """All that nested dataclasses and lists hold, so that no input can be forgotten.
+    """Yield every array in nested dataclasses and lists, so that no input can be forgotten.
 
     Fields that are None or take no part in comparisons are left out. Single precision hides the
     last digits, which differ between processors.

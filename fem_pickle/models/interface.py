@@ -1,10 +1,11 @@
-"""The seam: all that priors, estimators, uncertainty and well design know of the physics.
+"""This interface is all that priors, estimators, uncertainty and well design know of the physics.
 
-A model is bound to its readings, each of which is any functional of its states and parameters.
-`values` is a whole vector of `Parameters`. Every call is collective, and a solve that fails raises
-`SolveError`. See `Partition` for local stacks.
+A model maps parameters to states and to predicted observations. `values` is always a whole vector
+of `Parameters`. Every call is collective, and a solve that fails raises `SolveError`. A local stack
+holds this rank's entries of several vectors: see `Partition`.
 """
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Protocol, Self, runtime_checkable
@@ -14,40 +15,45 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from fem_pickle.base.arrays import Floats, Floats32, Ints
+from fem_pickle.models.parameter_map import ParameterMap
+from fem_pickle.models.solvers.interface import Factor
 from fem_pickle.models.spaces import Parameters, States
 from fem_pickle.numerics.partition import Partition
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """A model's solution."""
+    """A simulation is a model's solution at one vector of parameters."""
 
     states: Floats  # (states, entries)
-    predicted: Floats  # for each reading
+    predicted: Floats  # (observations,)
 
 
 class Linearised(Protocol):
-    """A solution, and its derivatives with respect to the parameters."""
+    """A solution, with the Jacobian J of its predicted observations by the parameters."""
 
     states: Floats
     predicted: Floats
 
     def jvp(self, change: Floats) -> Floats:
-        """The change of the readings for one change of the parameters."""
+        """Return J @ change, by the tangent linear model."""
 
     def vjp(self, weights: Floats) -> Floats:
-        """The gradient of `weights @ predicted`."""
+        """Return weights @ J, by the adjoint model."""
 
     def jacobian(self, rows: Ints) -> Floats:
-        """The gradients of some readings, as a local stack."""
+        """Return some rows of J as a local stack."""
 
     def responses(self, changes: Floats, states: Ints) -> Floats:
-        """The changes of some states, (changes, states, entries), for this rank's whole changes."""
+        """Return the first-order changes of some states, of shape (changes, states, entries).
+
+        `changes` are whole vectors of parameters, and may differ from rank to rank.
+        """
 
 
 @runtime_checkable
 class HasStacks(Protocol):
-    """What a `Linearised` may offer on top, for speed: `jvp` and `vjp` of this rank's own rows."""
+    """A `Linearised` may offer `jvp` and `vjp` for many rows at once, which is faster."""
 
     def jvps(self, changes: Floats) -> Floats: ...
 
@@ -55,174 +61,176 @@ class HasStacks(Protocol):
 
 
 class ForwardModel(Protocol):
-    """Enough for every estimator that works with the exact equation."""
+    """A forward model is enough for every estimator that takes the equation as exact."""
 
     parameters: Parameters
     states: States
-    rows_per_product: int = 5  # of the Jacobian, that take about as long as one `jvp` or `vjp`
-    least_gain: float = 0.0  # of the log posterior, that is worth another solve
+    parameter_map: ParameterMap | None = None  # from the parameters to the coefficients
+    rows_per_product: int = 5  # so many rows of the Jacobian cost about one `jvp` or `vjp`
+    least_gain: float = 0.0  # a smaller gain of the log posterior is not worth another solve
 
-    def linearise(self, values: Floats) -> Linearised: ...
+    def linearise(self, values: Floats) -> Linearised:
+        """Solve at these parameters, and keep what the derivatives need."""
 
     def fingerprint(self) -> dict[str, str]:
-        """A hash of each part of its inputs, under a name for messages. Not of the readings."""
+        """Return a hash of each of the model's inputs, under a name that messages can use."""
 
     def simulate(self, values: Floats) -> Simulation:
+        """Solve at these parameters."""
         found = self.linearise(values)
         return Simulation(found.states, found.predicted)
 
-    def variation(self, values: Floats) -> Floats | float:
-        """How much each reading changes across its cell, which sizes what the cells cannot show."""
+    def change_across_cell(self, values: Floats) -> Floats | float:
+        """Return how much each observation changes across its cell.
+
+        The representation error, which the mesh is too coarse to show, is a share of this.
+        """
         return 0.0
 
     def at_centres(self) -> "ForwardModel | None":
-        """The same model, reading each point as its whole cell, if that is another thing."""
+        """Return the model with each point observed at its cell's centre, or None if it cannot."""
         return None
 
-    def unrolled(self) -> "ForwardModel":
-        """The same parameters and readings, with all that a solve goes through as the states.
+    def all_at_once(self) -> "ForwardModel":
+        """Return the model with everything that it solves for in its states.
 
-        A model in time keeps only a few moments as its states. Its residual and its ensemble are
-        those of this one, whose states may be far larger.
+        A model in time keeps only its output times. PICKLE and cokriging need all its unknowns.
         """
         return self
 
     def further_fields(self, values: Floats) -> dict[str, Floats]:
-        """Fields besides log_k that the numbers make, with a value for each cell."""
+        """Return the estimated fields besides log_k, such as storage, with a value in each cell."""
         return {}
 
-    def doubts(self, states: Floats, values: Floats) -> list[str]:
-        """Warnings that an estimate lies beyond what the model is good for."""
+    def warnings(self, states: Floats, values: Floats) -> list[str]:
+        """Return warnings that an estimate lies beyond what the model is good for."""
         return []
 
-    def notes(self) -> list[str]:
-        """Warnings about its solves so far."""
+    def observation_warnings(self, values: Floats, names: Sequence[str]) -> list[str]:
+        """Return warnings about single observations, such as a head in a dry cell."""
         return []
 
-    def freed(self) -> "ForwardModel | None":
-        """The same model and readings, with each number that is certain here as a further one.
+    def solver_warnings(self) -> list[str]:
+        """Return warnings about the solves so far."""
+        return []
 
-        Those follow the uncertain numbers. Each is centred on its value, with a prior wide enough
-        for a gross mistake.
+    def all_uncertain(self) -> "ForwardModel | None":
+        """Return the model with its certain inputs as further scalar parameters, or None.
+
+        Each is centred on its given value, with a prior wide enough for a gross mistake. The test
+        for prior-data conflict asks whether the data prefer another value.
         """
         return None
 
     def alone(self) -> Self:
-        """The same model, for this rank to solve by itself."""
+        """Return a copy that this rank solves by itself."""
         single, cells = copy(self), replace(self.parameters.cells, comm=MPI.COMM_SELF)
         single.parameters = replace(self.parameters, cells=cells)
         single.states = replace(self.states, partition=Partition(MPI.COMM_SELF, self.states.points))
         return single
 
     def bytes_per_rank(self, cells: int, ranks: int) -> float:
-        """About the memory that solving would take with so many cells."""
+        """Estimate the memory that solving would take with so many cells."""
         return 0.0
 
 
 @dataclass(frozen=True)
-class Read:
-    """The readings of any states, which need not solve the equation, and their derivatives."""
+class Observed:
+    """The observation operator's value and derivatives, at states that need not be solutions."""
 
     predicted: Floats
-    by_state: csr_array  # (readings, entries), each row for the reading's own state
-    by_values: csr_array  # (readings, parameters)
+    by_state: csr_array  # (observations, entries), each row by the observation's own state
+    by_values: csr_array  # (observations, parameters)
 
 
 @runtime_checkable
 class HasEnsemble(Protocol):
-    """What cokriging needs on top: many solutions at once."""
+    """Cokriging needs a model that solves many members at once."""
 
     @property
     def thread_safe(self) -> bool:
-        """Whether `ensemble` involves no other rank, and may run on several threads."""
+        """Say whether `ensemble` involves no other rank, and may run on several threads."""
 
     @property
     def is_costly(self) -> bool:
-        """Whether a member takes so long that a few hundred must do."""
+        """Say whether a member takes so long that a few hundred must do."""
 
     def ensemble(self, members: Floats, states: Ints, out: Floats | None = None) -> Floats:
-        """Some states, (members, states, entries), for this rank's whole vectors of parameters."""
+        """Return some states, (members, states, entries), for this rank's vectors of parameters."""
 
-    def rest(self) -> None:
-        """Free what was kept from one call of `ensemble` for the next."""
+    def release_memory(self) -> None:
+        """Free the workspace that `ensemble` keeps between calls."""
 
-    def read(self, states: Floats, values: Floats) -> Read: ...
+    def observe(self, states: Floats, values: Floats) -> Observed:
+        """Apply the observation operator to any states."""
 
 
 @runtime_checkable
-class HasSingles(Protocol):
-    """What an ensemble may offer on top, for speed: members in single precision."""
+class HasFloat32(Protocol):
+    """A model may solve its ensemble in single precision, which is faster."""
 
     @property
-    def solves_singles(self) -> bool: ...
+    def solves_float32(self) -> bool: ...
 
     def departures(self, members: Floats32, states: Ints, typical: Floats, out: Floats32) -> None:
-        """Fill `out` with the members' states less the typical ones."""
+        """Fill `out` with the members' states less the `typical` ones."""
 
 
 class Level(Protocol):
-    """A model on one of a sequence of grids. Arrays are whole."""
+    """A level is the model on one mesh of a multilevel Monte Carlo ensemble. Arrays are whole."""
 
     @property
     def weights(self) -> Floats:
-        """Of a state's entries in a mean over the domain."""
+        """Return the weight of each entry of a state in a mean over the domain."""
 
     @property
     def work(self) -> float:
-        """Of a solve, in any unit that all levels share."""
+        """Return the cost of a solve, in any unit that all levels share."""
 
     def coarser(self) -> "Level": ...
 
     def restrict(self, values: Floats) -> Floats:
-        """The next finer level's parameters, in the last index, as this one's. It is linear."""
+        """Map the next finer level's parameters, in the last index, linearly to this level's."""
 
     def ensemble(self, members: Floats, states: Ints) -> Floats: ...
 
     def responses(self, changes: Floats, states: Ints) -> Floats:
-        """Of some states, to first order about the typical parameters."""
+        """Return the first-order changes of some states about the typical parameters."""
 
     def refine(self, changes: Floats) -> Floats:
-        """Changes of states, in the last index, on the next finer level. It is linear."""
+        """Map changes of states, in the last index, linearly to the next finer level."""
 
 
 @runtime_checkable
 class HasLevels(Protocol):
-    """What a multilevel ensemble needs on top."""
+    """A multilevel ensemble needs a model that can be coarsened."""
 
     def finest(self, typical: Floats) -> Level:
-        """The model itself, for parameters about these."""
+        """Return the model itself as a level, for parameters near `typical`."""
 
 
 class Residual(Protocol):
-    """The equations of this rank's entries of some states.
+    """The residual of the equations, for this rank's entries of some states.
 
-    They take `states` of shape (states, `state_entries`) and the `parameter_entries` of `values`.
-    The first start with the rank's own, and the second end with all numbers. One rank needs all of
-    both, in order.
+    Its methods take only `state_entries` of each state, which start with the rank's own, and only
+    `parameter_entries` of the parameters, which end with all scalars.
     """
 
     state_entries: Ints
     parameter_entries: Ints
 
     def value(self, states: Floats, values: Floats) -> Floats:
-        """Of shape (states, own entries)."""
+        """Return the residual, of shape (states, own entries)."""
 
     def jacobians(self, states: Floats, values: Floats) -> list[tuple[csr_array, csr_array]]:
-        """For each state, the derivatives by the values and by that state."""
-
-
-class Inverse(Protocol):
-    """The inverse of the equations' derivative by a state, for this rank's whole rows."""
-
-    def apply(self, sides: Floats) -> Floats: ...
-
-    def transposed(self, sides: Floats) -> Floats: ...
+        """Return, for each state, the derivatives by the parameters and by that state."""
 
 
 @runtime_checkable
 class HasResidual(HasEnsemble, Protocol):
-    """What PICKLE needs on top."""
+    """PICKLE needs a model that offers the residual of its equations."""
 
     def residual(self, states: Ints) -> Residual: ...
 
-    def inverse(self, values: Floats) -> Inverse: ...
+    def inverse(self, values: Floats) -> Factor:
+        """Return the factored derivative of the residual by a state."""

@@ -1,4 +1,4 @@
-"""What a model's unknowns and states are made of, as far as the statistics need to know."""
+"""A model tells the statistics here what its parameters and states are made of."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,11 +15,11 @@ from fem_pickle.numerics.partition import Partition
 
 @dataclass(frozen=True)
 class Neighbours:
-    """Which cells touch, for estimators that penalise jumps.
+    """The pairs of cells that share a face, for estimators that penalise jumps of log_k.
 
     Attributes:
-        invert: For a diagonal and a coupling of each pair, gives a function that solves that
-            symmetric matrix, or one near it, for rows of shape (sides, cells). Collective.
+        invert: Takes a diagonal and a coupling for each pair. It returns a function that solves
+            that symmetric matrix for rows of shape (sides, cells). Collective.
     """
 
     pairs: Ints  # (faces, 2)
@@ -29,7 +29,7 @@ class Neighbours:
 
 @dataclass(frozen=True)
 class Cells:
-    """Where log_k lives: all that a prior needs."""
+    """The cells in which log_k has its values. A prior needs no more geometry than this."""
 
     centroids: Floats  # (cells, dim)
     volumes: Floats
@@ -38,8 +38,8 @@ class Cells:
     neighbours: Neighbours | None = None
     # Words for a point, where its coordinates would mean nothing to the user.
     describe: Callable[[Floats], str] | None = None
-    follow_wells: bool = False  # were made around the wells, which therefore lie at centroids
-    are_layered: bool = False  # into independent fields, of which one can make up for another
+    follow_wells: bool = False  # the mesh was made around the wells, which lie at centroids
+    are_layered: bool = False  # the layers are independent, and one can make up for another
 
     def __len__(self) -> int:
         return len(self.centroids)
@@ -50,11 +50,11 @@ class Cells:
 
     @cached_property
     def diameter(self) -> float:
-        """The diagonal of the box around the domain."""
+        """Return the diagonal of the box around the domain."""
         return float(np.linalg.norm(np.ptp(self.outline, axis=0)))
 
     def are_centroids(self, points: Floats) -> bool:
-        """Whether most of some points are, judged by a few."""
+        """Say whether most points are centroids, judged by about fifteen of them."""
         if self.follow_wells:
             return False
         shares = []
@@ -69,11 +69,12 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Number:
-    """An uncertain number: normal about `centre`, or log-normal if it has a `factor`.
+class ScalarParameter:
+    """A scalar parameter has the value centre × factor^z + std × z, where z is standard normal.
 
-    One that shifts or scales the values of a table is centred on 0 or 1. A "mode" is one of many
-    that make a field of factors together, and means nothing alone.
+    Its prior is thus normal, or log-normal if it has a `factor`. An "offset" or a "factor" acts on
+    a whole table of values, and is centred on 0 or 1. A "mode" is one coefficient of a random
+    field's expansion, and means nothing alone.
     """
 
     name: str
@@ -82,64 +83,66 @@ class Number:
     factor: float = 1.0
     meaning: Literal["value", "offset", "factor", "mode"] = "value"
 
-    def at(self, score: float) -> float:
-        """Its value so many standard deviations from the centre."""
-        return self.centre * self.factor**score + self.std * score
+    def at(self, z: float) -> float:
+        """Return the value for the standardised value z."""
+        return self.centre * self.factor**z + self.std * z
 
-    def slope(self, score: float) -> float:
-        return self.centre * self.factor**score * float(np.log(self.factor)) + self.std
+    def slope(self, z: float) -> float:
+        """Return the derivative of the value by z."""
+        return self.centre * self.factor**z * float(np.log(self.factor)) + self.std
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """The unknowns as one vector: log_k in each cell, then the standard score of each number."""
+    """The unknowns form one vector: log_k in each cell, then z for each scalar parameter."""
 
     cells: Cells
-    numbers: tuple[Number, ...] = ()
+    scalars: tuple[ScalarParameter, ...] = ()
 
     def __len__(self) -> int:
-        return len(self.cells) + len(self.numbers)
+        return len(self.cells) + len(self.scalars)
 
     def split(self, values: Floats) -> tuple[Floats, Floats]:
-        """log_k and the scores, of whole vectors in the last index."""
+        """Return log_k and z, of whole vectors in the last index."""
         return values[..., : len(self.cells)], values[..., len(self.cells) :]
 
-    def join(self, log_k: Floats, scores: Floats | float = 0.0) -> Floats:
-        return np.r_[log_k, np.broadcast_to(scores, len(self.numbers))]
+    def join(self, log_k: Floats, z: Floats | float = 0.0) -> Floats:
+        return np.r_[log_k, np.broadcast_to(z, len(self.scalars))]
 
     @cached_property
     def weights(self) -> Floats:
-        """Of the inner product."""
+        """Return the weights of the inner product: a cell's volume, and 1 for a scalar."""
         return self.join(self.cells.volumes, 1.0)
 
     @cached_property
     def partition(self) -> Partition:
-        if not self.numbers:
+        if not self.scalars:
             return self.cells.partition
-        return Partition(self.cells.comm, self.cells.centroids, len(self.numbers))
+        return Partition(self.cells.comm, self.cells.centroids, len(self.scalars))
 
 
 @dataclass(frozen=True)
 class States:
-    """The solutions of a model: `count` vectors, such as one for each pumping test.
+    """A model solves for `count` state vectors, such as one for each pumping test.
 
-    An entry may be a cell, a node, or whatever else could be measured.
+    An entry of a state may be a cell, a node, or anything else that could be measured. In time, a
+    state holds all entries at the first of its `output_times`, then at the second, and so on.
     """
 
     count: int
     points: Floats  # (entries, dim)
     weights: Floats  # of each entry in a mean over the domain
     partition: Partition
-    held: Bools  # entries that are given, and so have no equation
-    levels: Floats = field(default_factory=lambda: np.empty(0))  # values that the model is given
-    moments: Floats | None = None  # in time, those whose entries follow one another
+    held: Bools  # marks the entries that a Dirichlet condition gives
+    levels: Floats = field(default_factory=lambda: np.empty(0))  # the heads that are given
+    output_times: Floats | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.count, len(self.points)
 
     def repeated(self, times: int, entries: Ints | None = None) -> "States":
-        """With all entries, or some, so many times over: once for each moment."""
+        """Return states that hold all entries, or the given ones, so many times over."""
         each = np.tile(np.arange(len(self.points)) if entries is None else entries, times)
         points = self.points[each]
         partition = Partition(self.partition.comm, points)
@@ -149,11 +152,12 @@ class States:
 
     @property
     def earlier(self) -> int:
-        """The number of entries before those of the last moment."""
-        return 0 if self.moments is None else self.shape[1] - self.shape[1] // len(self.moments)
+        """Return the number of entries before those of the last output time."""
+        count = 1 if self.output_times is None else len(self.output_times)
+        return self.shape[1] - self.shape[1] // count
 
     def scale(self, states: Floats) -> Floats:
-        """The standard deviation of each state over the domain: a unit for it, above zero."""
+        """Return each state's standard deviation over the domain, as a unit that is above zero."""
         weights = self.weights / self.weights.sum()
         scale = np.sqrt((states - (states @ weights)[:, None]) ** 2 @ weights)
         return np.maximum(scale, max(1e-9 * np.abs(states).max(), 1e-100))

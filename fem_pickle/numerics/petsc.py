@@ -1,4 +1,4 @@
-"""These helpers let PETSc and SLEPc call NumPy functions, and set their options for a block."""
+"""The helpers let PETSc and SLEPc call NumPy functions, and set their options for a block."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager

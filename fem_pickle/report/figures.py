@@ -12,7 +12,7 @@ from fem_pickle.report.labels import safe_label
 from fem_pickle.report.maps import ColourScale, FieldPlot, MeshViews
 from fem_pickle.report.marks import reading_marks, source_marks, well_marks
 from fem_pickle.report.misfits import draw_misfits
-from fem_pickle.report.modflow_maps import ModflowViews, views_of
+from fem_pickle.report.modflow_maps import views_of
 from fem_pickle.report.panels import Panel
 from fem_pickle.report.raster import NEAR
 
@@ -117,7 +117,7 @@ def _misfits(outcome: Outcome, views: MeshViews) -> Section:
     )
     if outcome.summary.get("flagged"):
         caption += " Flagged samples are measured against the typical error of the others."
-    in_layers = isinstance(views, ModflowViews)
+    in_layers = outcome.problem.layers is not None
     if outcome.problem.dim == 3 and not in_layers:
         caption += " Every view shows all samples, whatever their distance from its slice."
     columns = 2 if in_layers else views.columns(2)
@@ -153,7 +153,7 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
     plots = [
         FieldPlot(f"log_k{of_k}", outcome.log_k, ColourScale.around(outcome.log_k), marks, std=std)
     ]
-    if isinstance(views, ModflowViews):
+    if outcome.problem.layers is not None:
         plots = [replace(plots[0], by_layer=[outcome.log_k])]
         if outcome.wells is not None:
             change = outcome.log_k - outcome.problem.base_log_k
@@ -184,7 +184,7 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
         caption += " Each cell shows u at its centroid."
     if outcome.log_k_std is not None:
         caption += " If the prior is right, 95% of true values lie within two standard deviations."
-    if isinstance(views, ModflowViews):
+    if outcome.problem.layers is not None:
         time = outcome.summary["mesh"].get("time_of_u")
         when = "the end of the run" if time is None else f"time {time:g}, the last that is read"
         caption += f" log_k has a scale for each layer, and u is that at {when}."
@@ -193,7 +193,7 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
             " Each slice shows the points in the cells that it cuts, and those within "
             f"{NEAR:.0%} of the mesh's extent on either side."
         )
-    if outcome.transient and not is_still and not isinstance(views, ModflowViews):
+    if outcome.transient and not is_still and outcome.problem.layers is None:
         caption += f" u is that at time {outcome.transient.times[-1]:g}."
     heading = "Fields" if outcome.wells is None else "Estimate"
     return Section("estimate", heading, caption, views.draw(*plots), views.columns(2))
@@ -259,7 +259,7 @@ def _experiments(outcome: Outcome, views: MeshViews) -> Section:
     """Return a map of u in each experiment. A 3D one is sliced at its first well."""
     problem, drawn = outcome.problem, []
     for state, name in enumerate(problem.experiments[:_MOST_EXPERIMENTS], 1):
-        wells = [term for term in problem.experiment_terms[state - 1] if term.kind == "well"]
+        wells = [term for term in problem.experiment_conditions[state - 1] if term.kind == "well"]
         own = views
         if problem.dim == 3 and wells and len(wells[0].places):
             own = views_of(outcome, problem.centroids[wells[0].places[0]])

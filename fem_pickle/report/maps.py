@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.models.on_mesh import MeshProblem
+from fem_pickle.models.problem import Problem
 from fem_pickle.report import panels
 from fem_pickle.report.labels import axis_limits, round_ticks, width_of
 from fem_pickle.report.marks import Marks, draw_marks
@@ -80,20 +80,23 @@ class FieldPlot:
 
 
 class MeshViews:
-    """These are the views of a mesh, rasterised once and then used for every field.
+    """This holds the views of a mesh, rasterised once and then used for every field.
 
-    A 3D mesh has three slices, which pass through the centroid nearest to `through`.
+    A 3D mesh has three slices, which pass through the centroid nearest to `through`. A problem
+    without a mesh has no views.
     """
 
-    def __init__(self, problem: MeshProblem, through: Floats) -> None:
-        grid = problem.grid
+    def __init__(self, problem: Problem, through: Floats) -> None:
+        self.rasters: Sequence[Raster] = []
+        if (grid := problem.grid) is None:
+            return
         self._unit = f" ({problem.units.length})" if problem.units else ""
         self._head_faces = np.zeros(len(grid.outer.cells), dtype=bool)
-        for term in problem.terms:
+        for term in problem.conditions:
             if term.kind in ("dirichlet", "robin"):
                 self._head_faces[term.places] = True
         box = np.array([grid.points.min(axis=0), grid.points.max(axis=0)])
-        if (shown := getattr(problem, "well_field", None)) is not None:
+        if (shown := problem.well_field) is not None:
             box, self._head_faces[:] = shown, False
         if grid.dim == 1:
             self.rasters = [rasterise(grid, 2000, 1)]

@@ -10,7 +10,7 @@ from matplotlib.transforms import Bbox
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.models.observations import Readings
+from fem_pickle.models.observations.data import Readings
 from fem_pickle.report.labels import safe_label, width_of
 from fem_pickle.report.panels import DPI, RED
 
@@ -32,7 +32,7 @@ _SIDES = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0), (0, 1), 
 
 @dataclass(frozen=True)
 class Marks:
-    """These are points that share a symbol and an entry in the legend.
+    """This holds the points that share a symbol and an entry in the legend.
 
     Attributes:
         style: Keyword arguments of Matplotlib's `scatter`.
@@ -80,9 +80,9 @@ def reading_marks(
 
 
 def source_marks(outcome: Outcome, state: int = 0) -> list[Marks]:
-    """Return markers for the rivers, fixed-head cells and wells that act in one state."""
+    """Return markers for the rivers, drains, fixed-head cells and wells that act in one state."""
     problem = outcome.problem
-    terms = [*problem.terms, *(problem.experiment_terms[state - 1] if state else ())]
+    terms = [*problem.conditions, *(problem.experiment_conditions[state - 1] if state else ())]
 
     def of_kind(kind: str, label: str, style: Style, sign: int = 0) -> Marks:
         parts = [
@@ -95,6 +95,7 @@ def source_marks(outcome: Outcome, state: int = 0) -> list[Marks]:
 
     return [
         of_kind("leakage", "river (leakage)", AREA | {"marker": "D", "facecolor": "#35e0ff"}),
+        of_kind("drain", "drain", AREA | {"marker": "D", "facecolor": "#b58cff"}),
         of_kind("fixed", "fixed cell", AREA | {"marker": "s", "facecolor": "#ff9d2e"}),
         of_kind("well", "pumping", WELL | {"marker": "v"}, sign=-1),
         of_kind("well", "injection", WELL | {"marker": "^"}, sign=1),
@@ -103,7 +104,7 @@ def source_marks(outcome: Outcome, state: int = 0) -> list[Marks]:
 
 def _peak_factor(term: Any) -> float:
     """Return the factor of largest magnitude in a stress's time series, or 1 if it has none."""
-    return 1.0 if term.changes is None else max(term.changes.values, key=abs)
+    return 1.0 if term.series is None else max(term.series.values, key=abs)
 
 
 def short_names(names: Sequence[str] | np.ndarray) -> list[str]:

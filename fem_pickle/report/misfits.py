@@ -20,7 +20,7 @@ _MOST_STATES = 5
 
 @dataclass(frozen=True)
 class Misfits:
-    """These are the residuals for one map. `unit` is the subtitle that says how they are scaled."""
+    """A map shows these residuals. `unit` is the subtitle that says how they are scaled."""
 
     title: str
     unit: str

@@ -6,9 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
-from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.models.on_mesh import MeshProblem
+from fem_pickle.models.problem import Problem
 from fem_pickle.report.maps import ColourScale, FieldPlot, MeshViews, draw_segments, pixels_for
 from fem_pickle.report.marks import AREA, WELL, Marks
 from fem_pickle.report.panels import Panel
@@ -40,15 +39,15 @@ class _Plan(Raster):
 
 
 class ModflowViews(MeshViews):
-    """These views show a MODFLOW model with one map for each layer.
+    """The views show a MODFLOW model with one map for each layer.
 
     If there are very many layers, those that hold most of the `sampled` cells are drawn.
     """
 
-    def __init__(self, problem: Modflow, sampled: Ints) -> None:
-        layout, self._problem = problem.layout, problem
+    def __init__(self, problem: Problem, sampled: Ints) -> None:
+        layout, self._problem = problem.layers.layout, problem
         self._unit = f" ({problem.units.length})" if problem.units else ""
-        outline = problem.places.outline
+        outline = problem.layers.outline
         self._box = box = np.array([outline.min(axis=0), outline.max(axis=0)])
         columns, rows = pixels_for(box)
         self._corners = layout.to_world(layout.vertices)
@@ -86,7 +85,7 @@ class ModflowViews(MeshViews):
 
     def _plan(self, cells: Ints, name: str, is_shown: Bools | None) -> _Plan:
         """Return the raster of a layer. `cells` has the cell at each place in plan, or -1."""
-        layout = self._problem.layout
+        layout = self._problem.layers.layout
         rings = layout.rings[cells >= 0]
         ends = np.sort(np.stack([rings[:, :-1], rings[:, 1:]], axis=2).reshape(-1, 2))
         ends, counts = np.unique(ends[ends[:, 0] != ends[:, 1]], axis=0, return_counts=True)
@@ -103,7 +102,7 @@ class ModflowViews(MeshViews):
         """Return markers for the cells of the river, fixed-head, GHB, drain and well packages."""
 
         def cells_of(*kinds: str) -> Ints:
-            packages = (p for p in self._problem.simulation.inputs.packages if p.kind in kinds)
+            packages = (p for p in self._problem.layers.inputs.packages if p.kind in kinds)
             lists = [each.cells for p in packages for each in filter(None, p.periods)]
             cells = np.unique(np.concatenate([np.empty(0, int), *lists]))
             return cells[cells >= 0]
@@ -123,10 +122,9 @@ def views_of(outcome: Outcome, through: Floats | None = None) -> MeshViews:
     The slices of a 3D mesh pass through the point `through`, by default the observations' median.
     """
     problem, samples = outcome.problem, [well.samples for well in (outcome.wells or {}).values()]
-    if isinstance(problem, Modflow):
+    if problem.layers is not None:
         cells = np.concatenate([np.empty(0, int), *(each.places for each in samples)])
         return ModflowViews(problem, cells[cells >= 0])
-    assert isinstance(problem, MeshProblem)
     read = [each.points[each.places >= 0] for each in samples]
     among = np.vstack(read) if any(map(len, read)) else problem.centroids
     return MeshViews(problem, np.median(among, axis=0) if through is None else through)

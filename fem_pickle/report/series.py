@@ -42,10 +42,8 @@ def draw_series(outcome: Outcome, group: list[WellFit]) -> Panel:
     is_log = bool(state and times.min() > 0 and times.max() > 10 * times.min())
     along = np.log10 if is_log else np.asarray
     bands = [each.simulated + Z_95 * each.errors * np.array([[-1], [1]]) for each in group]
-    across, up = (
-        axis_limits(along(times), margin=0.03),
-        axis_limits(*bands, *(r[:, 1] for r in rows), margin=0.04),
-    )
+    across = axis_limits(along(times), margin=0.03)
+    up = axis_limits(*bands, *(r[:, 1] for r in rows), margin=0.04)
     axes = panels.new_chart(across, up)
     for well, dots, band, colour in zip(group, rows, bands, _COLOURS, strict=False):
         at, name = along(well.samples.times), safe_label(str(well.samples.names[0]), 16)

@@ -134,7 +134,7 @@ def strayed(by):
 @pytest.mark.parametrize(("counts", "taken"), [((4, 8), "4 of the 8"), ((2, 4, 2), "4 of the 8")])
 @pytest.mark.parametrize("by", [1e-5, 0.02])
 def test_a_side_taken_in_part_is_named(counts, taken, by):
-    (note,) = fp.Diffusion(box(*counts, warp=strayed(by)), LEFT_TO_RIGHT).notes
+    (note,) = fp.Diffusion(box(*counts, warp=strayed(by)), LEFT_TO_RIGHT).warnings()[:1]
     assert f"'left' takes only {taken} faces" in note
 
 

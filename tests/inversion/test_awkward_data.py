@@ -80,7 +80,7 @@ def test_a_sample_between_two_facies_is_left_out():
 def test_recharge_given_twice_in_a_cell_is_averaged():
     twice = fp.Recharge([1.0, 3.0], [[0.1], [0.2]])
     problem = fp.Diffusion(box(4), LEFT_TO_RIGHT, [twice])
-    np.testing.assert_allclose(problem.network.inflows, [[0.5, 0, 0, 0]])
+    assert problem.budget(None, np.zeros(4))["in"]["recharge"] == pytest.approx(0.5)
 
 
 def test_krigings_realisations_ignore_the_heads():

@@ -122,8 +122,8 @@ def test_pickle(setting, link, options):
 
     # With its residual at x as a source, x solves the PDE.
     (latent, u), residual = expansions.at(x), expansions.residual
-    inflows = residual.network.inflows + residual.value(u, link(latent))
-    residual.network = replace(residual.network, inflows=inflows)
+    source, value = residual.value(u, link(latent)), residual.value
+    residual.value = lambda *there: value(*there) - source
     assert hessian_order(PickleObjective(expansions, link, parts.weighting), x, direction) > 1.9
 
 

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 import fem_pickle as fp
 from fem_pickle.inversion.descent import data_covariance
 from fem_pickle.inversion.prior.errors.many import representatives
-from fem_pickle.models.observations import Readings
+from fem_pickle.models.observations.data import Readings
 
 SIDE, FINER, NOISE, HEADS = 24, 2, 0.004, 900
 PRIOR = fp.Prior(kernel="matern32", length=0.2, std=1.0, mean=0.0)

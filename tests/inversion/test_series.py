@@ -10,7 +10,7 @@ from helpers import KNOWN, TESTS, box, draw_field, launch
 
 import fem_pickle as fp
 from fem_pickle.inversion.descent.shared_errors import Errors, sharing, slow_errors
-from fem_pickle.models.observations import Readings
+from fem_pickle.models.observations.data import Readings
 
 RATE, K, STORAGE = 500.0, 200.0, 1e-3
 TEST = fp.Experiment("test", [fp.Well([[0, 0]], -RATE, 0.1)])

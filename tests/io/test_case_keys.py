@@ -4,7 +4,7 @@ import pytest
 from helpers import cli
 
 import fem_pickle as fp
-from fem_pickle.models.spaces import Number
+from fem_pickle.models.spaces import ScalarParameter
 
 CASE = """\
 [mesh]
@@ -69,14 +69,14 @@ def case(tmp_path):
 
 def test_numbers_are_named_by_their_keys(case):
     loaded = fp.load_case(case, {"source.1.level.std": 0.2})
-    assert loaded.problem.numbers == (
-        Number("boundary.0.dirichlet", 0, 0.5, meaning="offset"),
-        Number("boundary.0.robin.conductance", 1, factor=3, meaning="factor"),
-        Number("boundary.1.dirichlet", 60, 1),
-        Number("source.0.rate", 2e-4, factor=2),
-        Number("source.1.level", 59, 0.2),
-        Number("source.1.conductance", 1, factor=5, meaning="factor"),
-        Number("experiment.0.source.0.rate", -1, 0.1),
+    assert loaded.problem.forward(loaded.problem.values(0.0))[0].parameters.scalars == (
+        ScalarParameter("boundary.0.dirichlet", 0, 0.5, meaning="offset"),
+        ScalarParameter("boundary.0.robin.conductance", 1, factor=3, meaning="factor"),
+        ScalarParameter("boundary.1.dirichlet", 60, 1),
+        ScalarParameter("source.0.rate", 2e-4, factor=2),
+        ScalarParameter("source.1.level", 59, 0.2),
+        ScalarParameter("source.1.conductance", 1, factor=5, meaning="factor"),
+        ScalarParameter("experiment.0.source.0.rate", -1, 0.1),
     )
     assert [each.name for each in loaded.predictions] == ["base flow", "drawdown"]
 

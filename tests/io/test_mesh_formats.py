@@ -157,4 +157,4 @@ def test_a_section_in_any_plane(tmp_path, along, up, columns, written):
     assert read_summary(tmp_path / "out")["budget"]["inflow"] == pytest.approx(0.2, rel=1e-3)
     fields = meshio.read(tmp_path / "out" / "fields.xdmf")
     np.testing.assert_allclose(fields.points, points, rtol=0, atol=3e-3)
-    assert fp.load_case(tmp_path / "case.toml").problem.terms[2].cells.tolist() == [4]
+    assert fp.load_case(tmp_path / "case.toml").problem.conditions[2].cells.tolist() == [4]

@@ -15,7 +15,7 @@ from fem_pickle.io.case import schema
 from fem_pickle.io.case.tables import CaseTables
 from fem_pickle.io.tables.dates import is_date
 from fem_pickle.io.tables.units import unit_in
-from fem_pickle.models.flow.placing import bind
+from fem_pickle.models.binding.observations import bind
 
 METRES = fp.Units(length="metres", time="days")
 FOOT, GALLON = 0.3048, 0.003785411784
@@ -268,7 +268,7 @@ def test_extreme_errors_and_series_from_python():
     u = fp.Samples(points, [9, 0.5, 0.6, 0.2, 0.4, 0.2, 0.4], [1e300, 0.1, 1e-300, *[0.01] * 4])
     flows = [fp.Flow("left", 5, 1e300), fp.Flow("right", -1, 1e-300), fp.Flow("right", -2, 1)]
     data = fp.Observations(u=u, flows=flows)
-    readings = bind(problem, data)[2]
+    readings = bind(problem, data).readings
     assert readings.values == pytest.approx([0.6, 0.3, -1])
     assert readings.std == pytest.approx([0, 0.2 / 3**0.5, 0])
     assert np.isfinite(problem.values(fp.invert(problem, data, fp.CkleMap(), KNOWN).log_k)).all()

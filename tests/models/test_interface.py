@@ -7,50 +7,45 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from aquifers import busy_model
+from aquifers import busy_model, steady_drawdowns
 from equations import bound, plate
 from finer import fine_site
 from flows import VARIANTS
-from helpers import KNOWN, TESTS, draw_field, launch, order
-from rays import Rays
+from helpers import KNOWN, draw_field, error, kriging_error, launch, order, read_cells, resolved
+from rays import POINTS, Rays, Tomography
 from scipy.sparse import csr_array
 from simulations import bound_model
-from strips import strip, unrolled
+from strips import all_at_once, strip
 
 import fem_pickle as fp
 from fem_pickle.api.case import set_up
-from fem_pickle.inversion.pipeline import run_inversion
-from fem_pickle.inversion.plan import RunPlan, check_plan
-from fem_pickle.inversion.posterior.design import choose_places
 from fem_pickle.inversion.posterior.suspects import suspects_of
 from fem_pickle.inversion.posterior.validation import rms
-from fem_pickle.inversion.problem import InverseProblem, RunContext
-from fem_pickle.models.interface import HasResidual, Read
-from fem_pickle.models.observations import Readings
+from fem_pickle.models.interface import HasResidual, Observed
 
-READ = np.random.default_rng(0).permutation(132)[:70]
+READ = np.random.default_rng(0).permutation(144)[:70]
 
 
 class RaysWithResidual(Rays):
     """The times solve M t = M × (their integrals), for a matrix M that is not symmetric."""
 
     thread_safe, is_costly = True, False
-    mixing = np.eye(132) + 0.6 * np.eye(132, k=1)
+    mixing = np.eye(144) + 0.6 * np.eye(144, k=1)
 
     def ensemble(self, members, states, out=None):
-        return np.array([self.simulate(each).states for each in members]).reshape(-1, 1, 132)
+        return np.array([self.simulate(each).states for each in members]).reshape(-1, 1, 144)
 
-    def rest(self):
+    def release_memory(self):
         pass
 
-    def read(self, states, values):
-        return Read(
-            states[0, READ], csr_array(np.eye(132)[READ]), csr_array((len(READ), len(values)))
+    def observe(self, states, values):
+        return Observed(
+            states[0, READ], csr_array(np.eye(144)[READ]), csr_array((len(READ), len(values)))
         )
 
     def residual(self, states):
         own = self.states.partition.cells
-        entries = np.r_[own, np.setdiff1d(np.arange(132), own)]
+        entries = np.r_[own, np.setdiff1d(np.arange(144), own)]
         rows = self.mixing[own]
         return SimpleNamespace(
             state_entries=entries,
@@ -79,15 +74,22 @@ MODELS = {
     **VARIANTS,
     "an offset": suspect(0),
     "a factor": suspect(1),
-    "a freed level": suspect(2),
+    "a certain level": suspect(2),
     "elasticity": lambda: bound(plate()),
     "laws in time": strip,
-    "laws in time, unrolled": unrolled(strip),
+    "laws in time, all at once": all_at_once(strip),
     "confined in time": busy_model,
-    "confined from a start, unrolled": unrolled(lambda: busy_model(start=2.3, by_cell="cell")),
-    "confined from rest, unrolled": unrolled(busy_model),
+    "confined from a start, all at once": all_at_once(
+        lambda: busy_model(start=2.3, by_cell="cell")
+    ),
+    "confined from rest, all at once": all_at_once(busy_model),
     "a water table in time": lambda: busy_model(bottom=0.0, by_cell="cell"),
-    "a water table from a start, unrolled": unrolled(lambda: busy_model(bottom=0.0, start=2.3)),
+    "a water table from a start, all at once": all_at_once(
+        lambda: busy_model(bottom=0.0, start=2.3)
+    ),
+    "confined in time, on elements": lambda: busy_model(scheme="elements", by_cell="entry"),
+    "a water table, on elements": all_at_once(lambda: busy_model(bottom=0.0, scheme="elements")),
+    "steady drawdowns": all_at_once(steady_drawdowns),
     "MODFLOW": bound_model,
     "MODFLOW with no NEWTON": lambda: bound_model("stream variablecv amt-lmk seepage ratios"),
     "rays": lambda: (RaysWithResidual(READ), np.zeros(len(READ), int)),
@@ -141,7 +143,7 @@ def test_the_residual_and_the_readings_pass_the_taylor_test_off_the_solution(at)
     residual, rows = at.model.residual(np.arange(at.model.states.count)), np.arange(len(at.states))
     off, shift = 0.03 * np.random.default_rng(2).standard_normal((2, *at.point.states.shape))
     states = at.point.states + off
-    jacobians, read = residual.jacobians(states, at.values), at.model.read(states, at.values)
+    jacobians, read = residual.jacobians(states, at.values), at.model.observe(states, at.values)
     slopes = np.array(
         [a @ at.change + b @ each for (a, b), each in zip(jacobians, shift, strict=True)]
     )
@@ -149,7 +151,7 @@ def test_the_residual_and_the_readings_pass_the_taylor_test_off_the_solution(at)
 
     def both(step):
         there = states + step * shift, at.values + step * at.change
-        return np.r_[residual.value(*there).ravel(), at.model.read(*there).predicted]
+        return np.r_[residual.value(*there).ravel(), at.model.observe(*there).predicted]
 
     assert order(lambda h: both(h) - both(0) - h * np.r_[slopes.ravel(), seen]) > 1.95
     inverse = at.model.inverse(at.values)
@@ -158,56 +160,41 @@ def test_the_residual_and_the_readings_pass_the_taylor_test_off_the_solution(at)
     np.testing.assert_allclose(inverse.transposed(shift @ by_state), shift, atol=1e-9)
 
 
-def invert_rays(settings, kind=Rays, prior=None, **plan):
-    model, random = kind(READ), np.random.default_rng(3)
-    points = model.parameters.cells.centroids
-    truth = np.r_[0.5 * draw_field(points), 1.5]
-    times = model.simulate(truth).predicted + 0.002 * random.standard_normal(len(READ))
+class TomographyWithResidual(Tomography):
+    def model(self, operator, like=None):
+        return RaysWithResidual(READ)
+
+
+def invert_rays(settings, kind=Tomography, prior=None, **options):
+    random, truth = np.random.default_rng(3), np.r_[0.5 * draw_field(POINTS), 1.5]
+    times = Rays(READ).simulate(truth).predicted + 0.002 * random.standard_normal(len(READ))
     cells = random.choice(144, 12, replace=False)
-
-    def readings(places, points, values, std):
-        count, names = len(places), places.astype(str)
-        return Readings(
-            places,
-            np.zeros(count, int),
-            points[places],
-            values,
-            np.full(count, std),
-            names,
-            np.arange(count),
-        )
-
-    data = (
-        readings(cells, points, truth[cells], 0.0),
-        readings(READ, model.states.points, times, 0.002),
-    )
-    problem, context, plan = (
-        InverseProblem(model, *data, prior or fp.Prior()),
-        RunContext(),
-        RunPlan(settings, **plan),
-    )
-    return run_inversion(check_plan(problem, context, plan), context, plan), truth
+    samples = fp.Samples(POINTS[cells], truth[cells]), fp.Samples(POINTS[READ], times, 0.002)
+    data = fp.Observations(*samples, errors="given")
+    return fp.invert(kind(MPI.COMM_WORLD), data, settings, prior, reference=truth[:-1], **options)
 
 
-def test_a_model_with_no_mesh_gets_a_prior_an_estimate_error_bars_validation_and_new_wells():
-    assert len((TESTS / "rays.py").read_text().splitlines()) < 60
-    found, truth = invert_rays(fp.CkleMap(), folds=3, realisations=4)
-    fit, misses = found.fit, found.fit.values - truth
-    assert fit.converged
-    assert 0.25 < found.prior.resolved["std"] < 1
-    assert rms(misses[:-1]) < 0.5 * rms(found.kriged().log_k - truth[:-1])
-    assert np.mean(np.abs(misses[:-1]) <= 1.96 * fit.log_k_std + 1e-4) > 0.85
-    assert abs(misses[-1]) < 3 * fit.scores_std[0] < 1
-    assert fit.u_std.shape == (1, 132)
-    assert found.realisations.shape == (4, 145)
-    held_out = found.wells["u"].cross_validation()
+def test_a_new_problem_gets_every_feature_through_invert(tmp_path):
+    unread = POINTS[np.setdiff1d(np.arange(144), READ)[7]]
+    asked = [fp.Prediction("a ray", u=unread)]
+    found = invert_rays(fp.CkleMap(), folds=3, realisations=4, predictions=asked)
+    assert found.converged
+    assert 0.25 < resolved(found)["std"] < 1
+    assert error(found) < 0.5 * kriging_error(found)
+    assert error(found, "coverage_95") > 0.85
+    delay, ray = found.parameters["delay"], found.predictions["a ray"]
+    assert abs(delay.value - 0.3) < 3 * delay.std < 0.2
+    assert ray.value == pytest.approx(found.u[(unread == POINTS).all(axis=1)][0], rel=0.01)
+    assert 0 < ray.std < 0.2 * ray.prior_std
+    held_out = found.summary["validation"]["u"]
     assert held_out["rmse"] < 0.2 * held_out["kriging_rmse"]
-    for quantity, count, taken in (("u", 132, READ), ("log_k", 144, found.problem.log_k.places)):
-        places, gains, _ = choose_places(
-            found.posterior, found.context, quantity, 3, np.arange(count), None, 0
-        )
-        assert not np.isin(places, taken).any()
+    for quantity in ("u", "log_k"):
+        gains = found.suggest(3, quantity).reductions
         assert gains[0] >= gains[1] >= gains[2] > 0
+    assert not np.isin(found.suggest(3).cells, READ).any()
+    found.save(tmp_path)
+    assert len(read_cells(tmp_path, "realisations.csv")) == 144
+    assert "a ray" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.parametrize("settings", [fp.Pickle(), fp.Cokriging(), fp.Map(), fp.Pinn()])
@@ -218,12 +205,9 @@ def test_a_method_that_needs_more_of_a_model_says_so(settings):
 
 def unrefined_rays():
     prior = KNOWN.model_copy(update={"std": 0.5})
-    settings = fp.Pickle(ensemble=400, refine=False, covariance="shrinkage")
-    found = [
-        invert_rays(each, RaysWithResidual, prior)[0]
-        for each in (settings, fp.CkleMap(), fp.Cokriging(ensemble=500))
-    ]
-    return np.array([*(each.fit.values for each in found), found[0].kriged().values])
+    first = fp.Pickle(ensemble=400, refine=False, covariance="shrinkage")
+    methods = first, fp.CkleMap(), fp.Cokriging(ensemble=500), fp.Kriging()
+    return np.array([invert_rays(each, TomographyWithResidual, prior).log_k for each in methods])
 
 
 def test_pickle_takes_a_state_that_is_not_of_cells_and_a_matrix_that_is_not_symmetric(tmp_path):

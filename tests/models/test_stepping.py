@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from strips import strip
 
-from fem_pickle.models.stepping import trajectory
-from fem_pickle.models.stepping.duals import Dual
+from fem_pickle.models.engines import trajectory
+from fem_pickle.models.engines.duals import Dual
 
 
 @pytest.mark.parametrize(

@@ -6,17 +6,17 @@ from simulations import VARIANTS, build, uncertain_in
 
 import fem_pickle as fp
 from fem_pickle.io.modflow.writer import levels_below_bottoms, write_simulation
-from fem_pickle.models.modflow.factors import Factors
-from fem_pickle.models.modflow.forward import solve_whole
+from fem_pickle.models.modflow.forward import Solution
+from fem_pickle.models.observations.operator import ObservationOperator
 
 
-def written_again(model, folder):
+def written_again(problem, folder):
     """The solution for drawn parameters, and that of the simulation written with them."""
-    unknowns, random = model.unknowns(fp.Prior()), np.random.default_rng(1)
-    factors = Factors(unknowns.inputs, unknowns.doubts, unknowns.field_root)
-    log_k, scores = (random.normal(0, 0.5, len(n)) for n in (model.log_k, factors.knobs.numbers))
-    write_simulation(model.simulation, factors, np.r_[log_k, scores], folder)
-    return solve_whole(unknowns, log_k, scores), fp.Modflow(folder / "mfsim.nam").solve()
+    model = problem.model(ObservationOperator.empty(3))
+    values = np.random.default_rng(1).normal(0, 0.5, len(model.parameters))
+    write_simulation(problem.simulation, model.multipliers, values, folder)
+    meant = Solution.of(problem.calibrated_run(model, values))
+    return meant, fp.Modflow(folder / "mfsim.nam").solve()
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -31,8 +31,8 @@ def test_every_factor_and_offset_reaches_the_files(tmp_path, variant):
 
 
 def test_a_level_that_modflow_would_refuse_is_named(tmp_path):
-    unknowns = fp.Modflow(build(tmp_path), {"drn_0": {"std": 1.0}}).unknowns(fp.Prior())
-    factors = Factors(unknowns.inputs, unknowns.doubts, unknowns.field_root)
+    problem = fp.Modflow(build(tmp_path), {"drn_0": {"std": 1.0}})
+    factors = problem.model(ObservationOperator.empty(3)).multipliers
     assert levels_below_bottoms(factors, np.r_[np.zeros(216), -2.0]) == []
     [warning] = levels_below_bottoms(factors, np.r_[np.zeros(216), -6.0])
     assert "drn_0: the calibrated level lies below the bottom of layer 1, row 7" in warning

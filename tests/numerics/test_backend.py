@@ -75,12 +75,11 @@ def test_the_library_leaves_a_programs_signal_handlers_and_options_alone():
 @pytest.mark.parametrize("failing", range(3))
 def test_any_right_hand_side_that_does_not_converge_is_reported(failing):
     problem = fp.Diffusion(box(12, 12), LEFT_TO_RIGHT, solver=fp.SolverSettings(kind="multigrid"))
-    solver, network = problem.solver, problem.network
-    conductances = network.conductances(np.zeros(144))
+    model, values = problem.forward(np.zeros(144))
     sides = np.zeros((3, 144))  # a side of zeros converges at once
     sides[failing] = 1
     with with_defaults({"flow_ksp_max_it": 1}), pytest.raises(SolveError):
-        solver.factor(network.diagonal(conductances), conductances[: network.n_inner])(sides)
+        model.inverse(values).apply(sides)
 
 
 @pytest.mark.filterwarnings("error")

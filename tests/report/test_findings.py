@@ -9,7 +9,7 @@ from pages import page_of
 
 import fem_pickle as fp
 from fem_pickle.inversion.posterior.validation import WellFit
-from fem_pickle.models.observations import Readings
+from fem_pickle.models.observations.data import Readings
 from fem_pickle.report import panels
 from fem_pickle.report.findings import format_to_spread
 from fem_pickle.report.misfits import misfits_of

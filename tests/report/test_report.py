@@ -23,7 +23,7 @@ from fem_pickle.grid.geometry import Grid
 from fem_pickle.grid.locate import locate_cells
 from fem_pickle.grid.meshing import box_arrays, mesh_from_arrays
 from fem_pickle.io.results.comparison import rows_of
-from fem_pickle.io.results.summary import solve_forward
+from fem_pickle.io.results.forward import solve_forward
 from fem_pickle.report import panels, tables
 from fem_pickle.report.comparison import comparison_plots, draw_comparison
 from fem_pickle.report.labels import axis_limits, round_ticks, safe_label

@@ -101,10 +101,8 @@ class VecchiaCovariance(Covariance):
 
         self._low_rank = _fill_in_parallel(ranks, (len(points), len(knots)), smooth)
         table = _fill_in_parallel(ranks, (len(points), layout.neighbours.shape[1] + 1), regress)
-        self._weights, self._conditional_std = (
-            np.ascontiguousarray(table[:, :-1]),
-            table[:, -1].copy(),
-        )
+        self._weights = np.ascontiguousarray(table[:, :-1])
+        self._conditional_std = table[:, -1].copy()
 
     def apply(self, fields: Floats) -> Floats:
         out = np.empty(fields.shape)

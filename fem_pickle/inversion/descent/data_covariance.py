@@ -16,7 +16,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import Errors
-from fem_pickle.models.observations import Readings
+from fem_pickle.models.observations.data import Readings
 from fem_pickle.numerics.cores import gram, product
 from fem_pickle.numerics.random_streams import generator
 from fem_pickle.numerics.simd import LANES

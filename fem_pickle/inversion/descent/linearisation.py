@@ -42,10 +42,10 @@ class Linearisation:
             rows *= self.problem.partition.own(self._slopes)
         return rows
 
-    def variation(self) -> Floats:
+    def change_across_cell(self) -> Floats:
         """Of each reading across its cell."""
         self.problem.count_solves(len(self.states))
-        found = self.problem.model.variation(self.link(self.latent))
+        found = self.problem.model.change_across_cell(self.link(self.latent))
         return np.broadcast_to(found, len(self._model.predicted))[self._rows]
 
     def vjp(self, weights: Floats) -> Floats:

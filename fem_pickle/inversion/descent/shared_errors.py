@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.models.observations import Readings
+from fem_pickle.models.observations.data import Readings
 
 # What a model cannot match changes smoothly, by a Matérn 3/2 kernel with this share of the series
 # as its length. Readings a fifth of it apart then correlate at 0.87, and all are worth under two.

@@ -13,10 +13,10 @@ from fem_pickle.base.settings import Settings
 from fem_pickle.inversion.descent.gaussian_map import EXACT, error_variances
 from fem_pickle.inversion.estimators.members import (
     Probe,
+    all_at_once,
     member_states,
     require,
     require_members,
-    unrolled,
 )
 from fem_pickle.inversion.estimators.pickle.settings import Pickle, choose_sizes
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent, fit_off_centre
@@ -40,7 +40,7 @@ class Cokriging(Settings):
 
 def members_for(problem: InverseProblem, settings: Cokriging) -> int:
     """The ensemble's size. Refuses too small a one."""
-    is_costly = require(problem.model.unrolled(), HasEnsemble, "cokriging").is_costly
+    is_costly = require(problem.model.all_at_once(), HasEnsemble, "cokriging").is_costly
     default = choose_sizes(len(problem.cells), len(problem.readings), Pickle(), is_costly).members
     default = max(default, 2 * len(problem.readings))
     require_members(settings.ensemble or default, len(problem.readings), "cokriging.ensemble")
@@ -52,9 +52,9 @@ def estimate(
 ) -> Fit:
     """The readings are linearised about the prior mean, in both the parameters and the states."""
     members, readings = members_for(problem, settings), problem.readings
-    given, problem = problem, unrolled(problem)
+    given, problem = problem, all_at_once(problem)
     model, typical = require(problem.model, HasEnsemble, "cokriging"), prior.typical(problem)
-    read = model.read(typical.states, prior.link(prior.gaussian.mean))
+    read = model.observe(typical.states, prior.link(prior.gaussian.mean))
     by_latent = read.by_values[readings.rows] * prior.link.derivative(prior.gaussian.mean)
     parts = [
         _Part(
@@ -174,7 +174,7 @@ def _sums(
             record["local squares"] += np.square(each).sum(axis=0)
             record["local cross"] += np.tensordot(seen.T, each, 1)
         context.journal.advance(chunk.stop, members)
-    model.rest()
+    model.release_memory()
     for (name, partition), record in zip(names.items(), sums, strict=True):
         context.store.save(name, record, partition)
     return sums

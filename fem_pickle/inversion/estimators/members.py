@@ -15,9 +15,9 @@ from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.simd import LANES
 
 
-def unrolled(problem: InverseProblem) -> InverseProblem:
+def all_at_once(problem: InverseProblem) -> InverseProblem:
     """With all that a solve goes through as the states, as members and residuals need."""
-    model = problem.model.unrolled()
+    model = problem.model.all_at_once()
     return problem if model is problem.model else replace(problem, model=model)
 
 

@@ -23,7 +23,7 @@ from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.prior.level import fit_level
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem, RunContext
-from fem_pickle.models.spaces import Number
+from fem_pickle.models.spaces import ScalarParameter
 from fem_pickle.numerics.partition import Partition
 
 # Beyond this std of log_k, the readings have not set it.
@@ -100,6 +100,9 @@ def estimate(
     fit = fit_of_laplace(context, laplace)
     fit.converged, fit.history = prior.first["converged"], {"uniform": prior.first["history"]}
     level, std = float(fit.log_k[0]), laplace.latent_std[[0, 0]]
-    numbers = Number("log_k", level, 1.0), Number("k", math.exp(level), factor=math.e)
+    numbers = (
+        ScalarParameter("log_k", level, 1.0),
+        ScalarParameter("k", math.exp(level), factor=math.e),
+    )
     fit.summaries = estimate_numbers(numbers, np.zeros(2), std)
     return fit

@@ -30,7 +30,7 @@ from fem_pickle.inversion.prior.errors.rounds import fit_with_errors
 from fem_pickle.inversion.prior.search import start_of
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.interface import Linearised
-from fem_pickle.models.spaces import Number
+from fem_pickle.models.spaces import ScalarParameter
 
 # In standard deviations of the score test.
 _SUSPICIOUS = 2.3
@@ -45,7 +45,7 @@ _CLEAR, _CLOSE = 5.0, 2.0
 class Contradiction:
     """A number, the value that the data prefer with its std, and the gain of log evidence."""
 
-    number: Number
+    number: ScalarParameter
     preferred: float
     std: float
     gain: float

@@ -105,9 +105,11 @@ class Laplace:
     def u_std(self, seed: int, exact: bool = True) -> Floats:
         """Of shape (states, entries). If it need not be `exact`, 100 draws give it to 7%."""
         count, field = draws_for(len(self.problem.cells)), self.prior.field
-        is_in_time = self.problem.states.moments is not None  # where a response costs many solves
+        is_in_time = (
+            self.problem.states.output_times is not None
+        )  # where a response costs many solves
         exact &= not is_in_time
-        if exact and field.is_stored and len(self.problem.parameters.numbers) <= 2 * count:
+        if exact and field.is_stored and len(self.problem.parameters.scalars) <= 2 * count:
             # What the data explain is taken off u's variance, which spares passes over the root.
             root = self.prior.with_scalars(field.unconditioned_root())
             variance = self._squared_responses(root) + self._squared_responses(self._mean_doubt)
@@ -140,7 +142,7 @@ class Laplace:
 
         That can be `exact` on small meshes, and otherwise holds as a mean over `count` draws.
         """
-        if len(self.problem.parameters.numbers) > 2 * count:  # they are the modes of further fields
+        if len(self.problem.parameters.scalars) > 2 * count:  # they are the modes of further fields
             fields = self.prior.draw(seed, "spanning", range(count)) / np.sqrt(count)
         else:
             fields = self.prior.with_scalars(self.prior.field.square_root(seed, count, exact))

@@ -10,7 +10,7 @@ from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.models.interface import ForwardModel
-from fem_pickle.models.spaces import Number
+from fem_pickle.models.spaces import ScalarParameter
 
 # Standard deviations to either end of a 95% interval.
 _REACH = 1.96
@@ -53,7 +53,9 @@ class Estimated:
     prior_std: float  # about the same estimate, had there been no data
 
 
-def estimate_numbers(numbers: Sequence[Number], scores: Floats, stds: Floats) -> list[Estimated]:
+def estimate_numbers(
+    numbers: Sequence[ScalarParameter], scores: Floats, stds: Floats
+) -> list[Estimated]:
     """From the standard scores of the uncertain numbers, and their stds."""
     found = []
     for number, score, std in zip(numbers, scores.tolist(), stds.tolist(), strict=True):
@@ -101,7 +103,7 @@ def predict(
 
     rows, value = gradients(model, laplace), simulate(values)
     errors = np.hypot(
-        noise.constant * questions.levels, noise.within_cell * model.variation(values)
+        noise.constant * questions.levels, noise.within_cell * model.change_across_cell(values)
     )
     # What is finer than the cells bends a new pattern of flow otherwise than the one that was read.
     errors = np.hypot(errors, questions.changes * noise.within_cell / 2 * value)

@@ -8,7 +8,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import ForwardModel, Linearised
-from fem_pickle.models.spaces import Number
+from fem_pickle.models.spaces import ScalarParameter
 
 OFFSET, FACTOR = "observations.u offset", "observations.u factor"
 
@@ -21,12 +21,12 @@ def suspects_of(problem: InverseProblem, predicted: Floats) -> list["WithSuspect
             np.ptp(np.r_[readings.values[at_points], predicted[at_points], problem.states.levels])
         )
         faults = (
-            Number(OFFSET, 0.0, std=size, meaning="offset"),
-            Number(FACTOR, 1.0, factor=3.0, meaning="factor"),
+            ScalarParameter(OFFSET, 0.0, std=size, meaning="offset"),
+            ScalarParameter(FACTOR, 1.0, factor=3.0, meaning="factor"),
         )
         found += [WithSuspect(model, each, model, readings.rows[at_points]) for each in faults]
-    if (freed := model.freed()) is not None:
-        further = freed.parameters.numbers[len(problem.parameters.numbers) :]
+    if (freed := model.all_uncertain()) is not None:
+        further = freed.parameters.scalars[len(problem.parameters.scalars) :]
         found += [WithSuspect(model, each, freed, np.empty(0, int)) for each in further]
     return found
 
@@ -35,10 +35,10 @@ class WithSuspect(ForwardModel):
     """The suspect is the last parameter: a number of `inner`, or a fault of its `faulty` rows."""
 
     def __init__(
-        self, model: ForwardModel, suspect: Number, inner: ForwardModel, faulty: Ints
+        self, model: ForwardModel, suspect: ScalarParameter, inner: ForwardModel, faulty: Ints
     ) -> None:
         self.suspect, self.inner, self.faulty, self.states = suspect, inner, faulty, model.states
-        self.parameters = replace(model.parameters, numbers=(*model.parameters.numbers, suspect))
+        self.parameters = replace(model.parameters, scalars=(*model.parameters.scalars, suspect))
         self.rows_per_product, self.least_gain = model.rows_per_product, model.least_gain
 
     def linearise(self, values: Floats) -> "SuspectSolution":
@@ -47,12 +47,12 @@ class WithSuspect(ForwardModel):
     def fingerprint(self) -> dict[str, str]:
         return self.inner.fingerprint()
 
-    def variation(self, values: Floats) -> Floats | float:
-        return self.inner.variation(self.widened(values))
+    def change_across_cell(self, values: Floats) -> Floats | float:
+        return self.inner.change_across_cell(self.widened(values))
 
     def widened(self, values: Floats) -> Floats:
         """The inner model's parameters."""
-        further = self.inner.parameters.numbers[len(self.parameters.numbers) - 1 :]
+        further = self.inner.parameters.scalars[len(self.parameters.scalars) - 1 :]
         chosen = [each == self.suspect for each in further]
         return np.concatenate([values[..., :-1], values[..., -1:] * chosen], axis=-1)
 

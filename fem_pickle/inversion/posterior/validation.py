@@ -14,7 +14,7 @@ from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem, RunContext
-from fem_pickle.models.observations import Readings
+from fem_pickle.models.observations.data import Readings
 from fem_pickle.numerics.random_streams import generator
 
 # A sample is flagged beyond this many standard deviations, or a few more among very many samples.

@@ -71,7 +71,7 @@ def is_dense(prior: Prior, n_cells: int) -> bool:
 
 def link_of(problem: InverseProblem, kernel: Kernel) -> Link:
     """From the Gaussian parameters to the model's."""
-    facies, numbers = problem.prior.facies, len(problem.parameters.numbers)
+    facies, numbers = problem.prior.facies, len(problem.parameters.scalars)
     return Expit(*facies, kernel.std, numbers) if facies else Identity()
 
 

@@ -149,7 +149,7 @@ class Evidence:
         self.rows, numbers = np.split(rows, [len(self._partition.cells)], axis=1)
         self.rows = np.ascontiguousarray(self.rows)
         self._numbers = (
-            self._partition.sum(numbers @ numbers.T) if problem.parameters.numbers else 0.0
+            self._partition.sum(numbers @ numbers.T) if problem.parameters.scalars else 0.0
         )
         departure = point.latent - problem.parameters.join(np.full(len(problem.cells), mean))
         moved = problem.partition.sum(point.sensitivities @ problem.partition.own(departure))

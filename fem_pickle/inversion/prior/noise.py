@@ -8,7 +8,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.descent.shared_errors import sharing
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.inversion.store import Record
-from fem_pickle.models.observations import Readings
+from fem_pickle.models.observations.data import Readings
 
 
 def _none() -> Floats:

@@ -121,7 +121,7 @@ def resolve_prior(
         },
         doubts_mean=prior.mean is None
         and not prior.facies
-        and (problem.fits_errors or bool(problem.parameters.numbers)),
+        and (problem.fits_errors or bool(problem.parameters.scalars)),
     )
 
 

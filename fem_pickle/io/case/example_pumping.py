@@ -12,11 +12,10 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 from fem_pickle.io.case.example import begin_example
 from fem_pickle.io.results.files import write_rows
-from fem_pickle.models.flow.conditions import Experiment, Series, Well
-from fem_pickle.models.flow.predictions import Prediction
-from fem_pickle.models.groundwater.aquifer import Aquifer
-from fem_pickle.models.groundwater.predictions import site_predictor
+from fem_pickle.models.binding.predictions import predictor
+from fem_pickle.models.groundwater.conditions import Aquifer, Experiment, Series, Well
 from fem_pickle.models.groundwater.problem import Groundwater
+from fem_pickle.models.observations.data import Prediction
 
 _FILES = ("case.toml", "PW1.csv", "PW2.csv", "PW2-rates.csv", "true-values.csv")
 _WELLS = {
@@ -27,10 +26,8 @@ _WELLS = {
     "OW3": (20, 35),
     "OW4": (50, -10),
 }
-_MINUTES, _DAY = (
-    np.unique(np.round(np.r_[np.geomspace(0.5, 720, 45), 125:200:10, 365:460:10], 1)),
-    1440,
-)
+_MINUTES = np.unique(np.round(np.r_[np.geomspace(0.5, 720, 45), 125:200:10, 365:460:10], 1))
+_DAY = 1440
 _STEPS = np.array([[0, -400], [120, -700], [360, 0]])
 _K, _STORAGE, _NOISE = 250.0, 2e-3, 0.003
 
@@ -56,7 +53,7 @@ def write_pumping_test(directory: Path) -> None:
             Prediction(str(n), experiment=test, drawdown=_WELLS[well], time=minute / _DAY)
             for n, (well, minute) in enumerate(asked)
         ]
-        return site_predictor(model, every).simulate(values).predicted
+        return predictor(problem, model, every).simulate(values).predicted
 
     for test in ("PW1", "PW2"):
         asked = [(well, minute) for well in _WELLS if well != test for minute in _MINUTES.tolist()]

@@ -9,13 +9,10 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
-from fem_pickle.grid.locate import locate_cells
 from fem_pickle.io.case import example_valley as valley
 from fem_pickle.io.case.reader import read_case
-from fem_pickle.models.flow.diffusion import Diffusion
-from fem_pickle.models.flow.model import FlowModel
-from fem_pickle.models.flow.predictions import Prediction, predictor
-from fem_pickle.models.flow.probes import Probes
+from fem_pickle.models.binding.predictions import predictor
+from fem_pickle.models.observations.data import Prediction
 
 # The true scalar parameters. The case states them roughly, as a modeller would know them.
 _PARAMETERS = {"boundary.1.dirichlet": 42.0, "source.0.rate": 4e-9}
@@ -25,7 +22,7 @@ _WAVES = 600
 
 @dataclass(frozen=True)
 class Truth:
-    """These are the example's true values, free of noise."""
+    """This holds the example's true values, free of noise."""
 
     log_k: Floats  # the mean over each of the case's cells, as is u
     u: Floats
@@ -50,18 +47,17 @@ def draw_truth(
         }
         fine = read_case(case, changes, MPI.COMM_SELF)
     problem, names = fine.problem, [f"well {i}" for i in range(len(wells))]
-    assert isinstance(problem, Diffusion)
     log_k = _rough_field(problem.centroids - valley.ORIGIN, random)
     asked = [Prediction(name, u=well) for name, well in zip(names, wells, strict=True)]
     asked += [Prediction("river flow", flow="river"), *fine.predictions]
-    unread = Probes(np.empty(0, int), np.empty(0, int), np.empty((0, 2)))
-    read = predictor(FlowModel(problem, unread, ()), asked).simulate(log_k).predicted
+    run = problem.forward_run(log_k)
+    read = predictor(problem, run.model, asked).simulate(run.values).predicted
     heads, (river_flow, *predicted) = read[: len(wells)], read[len(wells) :].tolist()
     return Truth(
         log_k.reshape(len(triangles), -1).mean(axis=1),
-        problem.solve_states(log_k)[0].reshape(len(triangles), -1).mean(axis=1),
+        run.u[0, 0].reshape(len(triangles), -1).mean(axis=1),
         heads,
-        log_k[locate_cells(problem.grid, wells, names)],
+        log_k[problem.locate(wells, names)],
         river_flow,
         _PARAMETERS | {each.name: x for each, x in zip(fine.predictions, predicted, strict=True)},
     )

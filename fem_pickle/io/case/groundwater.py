@@ -1,4 +1,4 @@
-"""Decide whether a case is transient or needs `Groundwater`, and read its aquifer and times."""
+"""Decide whether a case is transient, and read its aquifer and times."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -11,9 +11,8 @@ from fem_pickle.base.errors import InputError
 from fem_pickle.io.case.clock import Clock
 from fem_pickle.io.case.schema import AquiferKeys, CaseKeys, SourceKeys, TimeKeys, UncertainKeys
 from fem_pickle.io.case.tables import CaseTables, with_uncertainty
-from fem_pickle.models.flow.predictions import Prediction
-from fem_pickle.models.groundwater.aquifer import Aquifer, Time
-from fem_pickle.models.observations import Observations
+from fem_pickle.models.groundwater.conditions import Aquifer, Time
+from fem_pickle.models.observations.data import Observations, Prediction
 
 type ReadCells = Callable[[UncertainKeys, str], Floats]
 
@@ -51,8 +50,11 @@ def is_in_time(keys: CaseKeys, tables: CaseTables) -> bool:
     return any(peek.read_samples(each, "drawdown")[0].time_columns for each in drawdowns)
 
 
-def is_groundwater(keys: CaseKeys) -> bool:
-    """Return whether a steady case uses a feature that `Diffusion` lacks."""
+def reads_all_columns(keys: CaseKeys) -> bool:
+    """Return whether a steady case reads the columns bottom, skin and casing without being told.
+
+    Format 1 had no such columns, and a case that uses only its keys must keep its meaning.
+    """
     sources = [each for each in _nested_tables(keys) if isinstance(each, SourceKeys)]
     options = ("bottom", "skin", "casing")
     return (
@@ -71,11 +73,9 @@ def clock_for(tables: CaseTables, time: TimeKeys, origin: Any, read: Callable[[]
     Without an `origin`, it takes that of the current clock, or else the earliest date in the stress
     series, which are read once for this purpose by calling `read`.
     """
-    clock, before, count = (
-        Clock(tables.converter, origin, time.day_first),
-        tables.clock,
-        len(tables.notes),
-    )
+    clock = Clock(tables.converter, origin, time.day_first)
+    before = tables.clock
+    count = len(tables.notes)
     if origin is None:
         tables.clock, clock.first_dates = clock, []
         read()
@@ -92,10 +92,12 @@ def aquifer_of(keys: CaseKeys, read: ReadCells, label: str) -> Aquifer:
     fields = {
         name: _field(v, name, read, f"{label}: aquifer")
         for name, v in given
-        if name != "anisotropy"
+        if name not in ("anisotropy", "angle")
     }
     ratios = [_field(r, "anisotropy", read, f"{label}: aquifer") for r in given.anisotropy or ()]
-    return Aquifer(**fields, anisotropy=None if given.anisotropy is None else ratios)
+    return Aquifer(
+        **fields, anisotropy=None if given.anisotropy is None else ratios, angle=given.angle
+    )
 
 
 def time_of(keys: CaseKeys, outputs: list[float], read: ReadCells, label: str) -> Time:
@@ -123,6 +125,6 @@ def _field(given: float | UncertainKeys | None, name: str, read: ReadCells, labe
         return given
     if given.series is not None or (given.file is not None and name == "anisotropy"):
         raise InputError(f"{label}.{name} takes no such table. Give a number.")
-    if given.is_uncertain and name in ("start", "bottom", "top"):
+    if given.is_uncertain and name == "start":
         raise InputError(f"{label}.{name} cannot be uncertain. Give a number, or a table of cells.")
     return with_uncertainty(given.value if given.file is None else read(given, name), given)

@@ -13,22 +13,19 @@ from fem_pickle.grid.frame import Frame
 from fem_pickle.io.case.clock import Clock
 from fem_pickle.io.case.schema import CaseKeys, HeadTable, TableKeys, TimeKeys
 from fem_pickle.io.case.tables import CaseTables
-from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.modflow.reader import Simulation, read_simulation
 from fem_pickle.io.tables.reader import RowLabels, Table
-from fem_pickle.models.flow.predictions import Prediction
-from fem_pickle.models.modflow.doubts import place_doubts
-from fem_pickle.models.modflow.places import PLACE_NAMES, Places
-from fem_pickle.models.observations import Observations
-from fem_pickle.numerics.ranks import on_root
+from fem_pickle.models.modflow.locator import PLACE_NAMES, Locator
+from fem_pickle.models.modflow.priors import check_priors
+from fem_pickle.models.observations.data import Observations, Prediction
 
 
 class ModflowTables(CaseTables):
     """This reader returns points as (x, y, layer), whether given by coordinates or by cell."""
 
-    def __init__(self, case: Path, places: Places, units: Units | None) -> None:
+    def __init__(self, case: Path, locator: Locator, units: Units | None) -> None:
         super().__init__(case, Frame.plain(3), units)
-        self._places = places
+        self._locator = locator
 
     def read(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> tuple[Table, Floats]:
         table = self._read_places(keys, numbers, **options)
@@ -38,16 +35,16 @@ class ModflowTables(CaseTables):
             for name, values in table.numbers.items()
             if name in PLACE_NAMES
         }
-        return table, self._places.of_columns(columns, RowLabels(table), str(table.path))
+        return table, self._locator.of_columns(columns, RowLabels(table), str(table.path))
 
     def read_samples(self, keys: HeadTable, quantity: str) -> tuple[Table, Floats]:
         """Read a table of observations. Unnamed series that are given by cell get its name."""
         table, points = super().read_samples(keys, quantity)
-        cells, layout = self._places.locate(points, RowLabels(table)), self._places.layout
+        cells, layout = self._locator.locate(points, RowLabels(table)), self._locator.layout
         if (
             "name" not in table.texts
             and table.time_columns
-            and (points == self._places.spots[cells]).all()
+            and (points == self._locator.centres[cells]).all()
         ):
             names = {c: layout.describe(layout.nodes[c]) for c in np.unique(cells).tolist()}
             table.texts["name"] = [names[cell] for cell in cells.tolist()]
@@ -71,11 +68,13 @@ class ModflowTables(CaseTables):
     def point(self, given: list[float] | dict[str, float], label: str) -> list[float]:
         """Convert a key's point, a list or a table like {layer, row, column}, to (x, y, layer)."""
         if isinstance(given, list):
-            return [*given, 1.0] if len(given) == 2 and self._places.layout.shape[0] == 1 else given
+            return (
+                [*given, 1.0] if len(given) == 2 and self._locator.layout.shape[0] == 1 else given
+            )
         for name in given.keys() - set(PLACE_NAMES):
-            raise InputError(f"{label}: a place has no '{name}'. {self._places.ways()}")
+            raise InputError(f"{label}: a place has no '{name}'. {self._locator.ways()}")
         columns = {name: np.array([value]) for name, value in given.items()}
-        return self._places.of_columns(columns, [label], label)[0].tolist()
+        return self._locator.of_columns(columns, [label], label)[0].tolist()
 
 
 def read_modflow_case(
@@ -86,13 +85,11 @@ def read_modflow_case(
     Call this on one rank. With `forward`, the observations are not read.
     """
     assert keys.modflow is not None
-    simulation, time = (
-        read_simulation(path.parent / keys.modflow.simulation),
-        keys.time or TimeKeys(),
-    )
-    place_doubts(simulation.inputs, keys.modflow.uncertain, f"{path}: ")
+    simulation = read_simulation(path.parent / keys.modflow.simulation)
+    time = keys.time or TimeKeys()
+    check_priors(simulation.inputs, keys.modflow.uncertain, f"{path}: ")
     units = _units(path, keys.units, simulation)
-    tables = ModflowTables(path, Places(simulation.inputs), units)
+    tables = ModflowTables(path, Locator(simulation.inputs), units)
     origin = simulation.start_date if time.origin is None else time.origin
     try:
         tables.clock = Clock(tables.converter, origin, time.day_first)
@@ -114,28 +111,17 @@ def read_modflow_case(
     return simulation, units, data, predictions, tables.notes
 
 
-def read_model_cells(
-    problem: Modflow, beside: Path, keys: TableKeys, optional: Sequence[str] = ()
-) -> dict[str, Floats]:
-    """Read log_k and any `optional` columns for every active cell, in order. Collective."""
-
-    def read() -> tuple[dict[str, Floats], list[str]]:
-        tables, layout = ModflowTables(beside, problem.places, problem.units), problem.layout
-        table, points = tables.fields(keys, optional)
-        cells = problem.places.locate(points, RowLabels(table))
-        counts = np.bincount(cells, minlength=len(layout.nodes))
-        for cell in np.flatnonzero(counts != 1):
-            raise InputError(
-                f"{table.path} has {counts[cell]} rows for {layout.describe(layout.nodes[cell])}. "
-                "Give one row for each active cell."
-            )
-        order = np.argsort(cells)
-        whole = {name: v[order] for name, v in table.numbers.items() if not np.isnan(v).any()}
-        return whole, tables.notes
-
-    columns, notes = on_root(problem.comm, read)
-    problem.notes += notes
-    return columns
+def in_cell_order(locator: Locator, table: Table, points: Floats) -> dict[str, Floats]:
+    """Return the whole columns of a table that has a row for each active cell, in their order."""
+    layout, cells = locator.layout, locator.locate(points, RowLabels(table))
+    counts = np.bincount(cells, minlength=len(layout.nodes))
+    for cell in np.flatnonzero(counts != 1):
+        raise InputError(
+            f"{table.path} has {counts[cell]} rows for {layout.describe(layout.nodes[cell])}. "
+            "Give one row for each active cell."
+        )
+    order = np.argsort(cells)
+    return {name: v[order] for name, v in table.numbers.items() if not np.isnan(v).any()}
 
 
 def _units(path: Path, given: Units | None, simulation: Simulation) -> Units | None:

@@ -30,25 +30,46 @@ from fem_pickle.io.modflow.problem import Modflow
 from fem_pickle.io.results.outcome import Reference
 from fem_pickle.io.tables.numbers import NO_DATA_CODES
 from fem_pickle.io.tables.reader import RowLabels, Table
-from fem_pickle.models.flow.conditions import Dirichlet, Experiment, Fixed, Flux
-from fem_pickle.models.flow.diffusion import Diffusion
-from fem_pickle.models.flow.predictions import Prediction
-from fem_pickle.models.flow.solvers.choice import flow_bytes
+from fem_pickle.models.groundwater.conditions import Dirichlet, Experiment, Fixed, Flux
 from fem_pickle.models.groundwater.problem import Groundwater
-from fem_pickle.models.observations import Observations
+from fem_pickle.models.observations.data import Observations, Prediction
+from fem_pickle.models.problem import Problem
+from fem_pickle.models.solvers.choice import flow_bytes
 from fem_pickle.numerics.ranks import on_root
 
 
 @dataclass(frozen=True)
 class CaseInputs:
-    """These are the contents of a case. `notes` warn of what had to be assumed in reading."""
+    """This holds the contents of a case. `notes` warn of what had to be assumed in reading."""
 
     keys: CaseKeys
-    problem: Diffusion | Modflow
+    problem: Problem
     data: Observations
     reference: Reference | None
     notes: list[str]
     predictions: Sequence[Prediction] = ()
+
+    def tables(self, beside: Path) -> CaseTables:
+        """Return a reader of further tables, whose paths are relative to the folder of `beside`."""
+        if self.keys.modflow is None:
+            return CaseTables(beside, self.problem.frame, self.problem.units)
+        return modflow.ModflowTables(beside, self.problem.layers, self.problem.units)
+
+    def read_cells(
+        self, beside: Path, keys: TableKeys, optional: Sequence[str] = ()
+    ) -> dict[str, Floats]:
+        """Read log_k and any `optional` columns from a table with a row for each cell. Collective.
+
+        The rows may come in any order, and the result is in the order of the cells.
+        """
+        problem, tables = self.problem, self.tables(beside)
+        table, points, notes = on_root(
+            problem.comm, lambda: (*tables.fields(keys, optional), tables.notes)
+        )
+        problem.notes += notes
+        if problem.grid is None:
+            return modflow.in_cell_order(problem.layers, table, points)
+        return _in_cell_order(problem.grid, table, points, ["log_k", *optional])
 
 
 def read_case(
@@ -60,17 +81,20 @@ def read_case(
     """
     keys = on_root(comm, lambda: read_keys(path, overrides))
     inputs = (_mesh_case if keys.modflow is None else _modflow_case)(path, keys, comm, forward)
+    if keys.reference is not None:
+        columns = inputs.read_cells(path, keys.reference, optional=["u"])
+        inputs = replace(inputs, reference=Reference(columns["log_k"], columns.get("u")))
     prior, notes = on_root(comm, lambda: _prior_of(path, keys, inputs.problem))
     keys = keys.model_copy(update={"prior": prior})
     return replace(inputs, keys=keys, notes=[*inputs.notes, *notes])
 
 
-def _prior_of(path: Path, keys: CaseKeys, problem: Diffusion | Modflow) -> tuple[Prior, list[str]]:
+def _prior_of(path: Path, keys: CaseKeys, problem: Problem) -> tuple[Prior, list[str]]:
     """Return the case's `Prior`, with the table of any analogue site read, and warnings."""
     given = {name: getattr(keys.prior, name) for name in keys.prior.model_fields_set}
     if keys.prior.analogue is None:
         return Prior(**given), []
-    dim = 2 if isinstance(problem, Modflow) else problem.dim
+    dim = 2 if keys.modflow else problem.dim
     tables = CaseTables(path, Frame.plain(dim), problem.units)
     try:
         given["analogue"] = tables.samples(keys.prior.analogue)
@@ -124,10 +148,8 @@ def _mesh_case(path: Path, keys: CaseKeys, comm: MPI.Intracomm, forward: bool) -
         tables.notes += notes
         return _in_cell_order(grid, table, points, ["value"])["value"]
 
-    if tables.is_groundwater:
-        options["aquifer"] = groundwater.aquifer_of(keys, in_cells, str(path))
-        options["time"] = tables.clock and groundwater.time_of(keys, outputs, in_cells, str(path))
-    problem: Diffusion
+    options["aquifer"] = groundwater.aquifer_of(keys, in_cells, str(path))
+    options["time"] = tables.clock and groundwater.time_of(keys, outputs, in_cells, str(path))
     if grid is None:
         read = groundwater.observation_points(data)
         problem = Groundwater.around_wells(
@@ -140,14 +162,9 @@ def _mesh_case(path: Path, keys: CaseKeys, comm: MPI.Intracomm, forward: bool) -
             **options,
         )
     else:
-        kind = Groundwater if tables.is_groundwater else Diffusion
-        problem = kind(grid, boundaries, sources, experiments, **options)
-    reference = None
-    if keys.reference is not None:
-        columns = read_cells(problem, path, keys.reference, optional=["u"])
-        reference = Reference(columns["log_k"], columns.get("u"))
+        problem = Groundwater(grid, boundaries, sources, experiments, **options)
     notes = [*(file.warnings if file else ()), *tables.notes]
-    return CaseInputs(keys, problem, data, reference, notes, predictions)
+    return CaseInputs(keys, problem, data, None, notes, predictions)
 
 
 def _modflow_case(path: Path, keys: CaseKeys, comm: MPI.Intracomm, forward: bool) -> CaseInputs:
@@ -155,33 +172,9 @@ def _modflow_case(path: Path, keys: CaseKeys, comm: MPI.Intracomm, forward: bool
     found = on_root(comm, lambda: modflow.read_modflow_case(path, keys, forward))
     simulation, units, data, predictions, notes = found
     options = keys.modflow.model_dump(exclude={"simulation"}) if keys.modflow else {}
-    problem = Modflow(simulation, **options, comm=comm)
-    problem.units, reference = units, None
-    if keys.reference is not None:
-        columns = read_cells(problem, path, keys.reference, optional=["u"])
-        reference = Reference(columns["log_k"], columns.get("u"))
-    return CaseInputs(keys, problem, data, reference, notes, predictions)
-
-
-def read_cells(
-    problem: Diffusion | Modflow, beside: Path, keys: TableKeys, optional: Sequence[str] = ()
-) -> dict[str, Floats]:
-    """Read log_k and any `optional` columns from a table with a row for each cell. Collective.
-
-    The rows may come in any order, and the result is in the order of the cells. The table's path is
-    relative to the folder of `beside`.
-    """
-    if isinstance(problem, Modflow):
-        return modflow.read_model_cells(problem, beside, keys, optional)
-    grid = problem.grid
-
-    def read() -> tuple[Table, Floats, list[str]]:
-        tables = CaseTables(beside, grid.frame, problem.units)
-        return *tables.fields(keys, optional), tables.notes
-
-    table, points, notes = on_root(problem.comm, read)
-    problem.notes += notes
-    return _in_cell_order(grid, table, points, ["log_k", *optional])
+    problem = Modflow(simulation, **options, comm=comm, solver=keys.solver)
+    problem.units = units
+    return CaseInputs(keys, problem, data, None, notes, predictions)
 
 
 def _in_cell_order(
@@ -223,7 +216,7 @@ def _read_files(path: Path, keys: CaseKeys, forward: bool) -> tuple:
     if keys.mesh.around_wells and keys.boundary:
         raise InputError(f"{path}: around wells there is no boundary. Remove it, or give a mesh.")
     in_time = groundwater.is_in_time(keys, tables)
-    tables.is_groundwater = in_time or groundwater.is_groundwater(keys)
+    tables.reads_all_columns = in_time or groundwater.reads_all_columns(keys)
 
     def conditions() -> tuple[list[Any], list[Any]]:
         every = (tables.boundaries(each, f"boundary.{n}") for n, each in enumerate(keys.boundary))
@@ -260,7 +253,7 @@ def _read_files(path: Path, keys: CaseKeys, forward: bool) -> tuple:
             flows=flows,
             errors=keys.observations.errors,
         )
-    for n, asked in enumerate(keys.prediction if tables.is_groundwater or not forward else ()):
+    for n, asked in enumerate(keys.prediction):
         tables.clock = clocks.get(asked.experiment, clocks[None])
         predictions.append(tables.prediction(asked, n))
     tables.notes += [

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.io.tables.reader import Table
-from fem_pickle.models.merging import MOST_REPEATS, group_rows, short_list
+from fem_pickle.models.observations.merging import MOST_REPEATS, group_rows, short_list
 
 
 def spans_dates(table: Table, rows: Ints, groups: Ints) -> Bools:

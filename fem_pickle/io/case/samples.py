@@ -17,8 +17,8 @@ from fem_pickle.io.case.schema import ConductivityTable, HeadTable
 from fem_pickle.io.tables.numbers import NO_DATA_CODES
 from fem_pickle.io.tables.reader import RowLabels, Table
 from fem_pickle.io.tables.units import is_depth, logarithm_in, unit_in, without_unit
-from fem_pickle.models import merging
-from fem_pickle.models.observations import Samples
+from fem_pickle.models.observations import merging
+from fem_pickle.models.observations.data import Samples
 
 _LINEAR_HEADERS = r"(k|t|kh|kx|ks|kf|ksat|.*conductivity.*|.*transmissivity.*|.*permeability.*)"
 _LN_OF_BASE = {"ln": 1.0, "log10": math.log(10)}
@@ -52,7 +52,7 @@ def samples_of(
             values, std = values * factors, np.where(np.isnan(std), keys.std or np.nan, std)
     short = [f"{table.path.name}, row {row}" for row in table.rows.tolist()]
     names = [name or row for name, row in zip(table.texts.get("name", short), short, strict=True)]
-    kept, std = merging.bearable(values, std, names, notes)
+    kept, std = merging.usable_errors(values, std, names, notes)
 
     rows = np.flatnonzero(kept)
     if times is not None:

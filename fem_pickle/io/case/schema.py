@@ -29,8 +29,8 @@ from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.estimators.pilot_points import PilotPoints
 from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.inversion.estimators.uniform import Uniform
-from fem_pickle.models.flow.amounts import width_fault
-from fem_pickle.models.flow.solvers.choice import SolverSettings
+from fem_pickle.models.parameters import prior_fault
+from fem_pickle.models.solvers.choice import SolverSettings
 
 # What each kind of source needs, as keys or as the columns of its file.
 SOURCE_VALUES = {
@@ -47,7 +47,7 @@ When = float | datetime | date | str
 
 
 class TableKeys(Settings):
-    """These keys name a table's file and say how to read it.
+    """The keys name a table's file and say how to read it.
 
     `columns` maps a standard column name, such as "value", to the header in the user's file.
     """
@@ -60,19 +60,19 @@ class TableKeys(Settings):
 
 
 class RequiredTable(TableKeys):
-    """These keys describe a table whose `file` must be given."""
+    """The keys describe a table whose `file` must be given."""
 
     file: str
 
 
 class HeadTable(RequiredTable):
-    """These keys describe a table of observations. `std` applies to rows that state none."""
+    """The keys describe a table of observations. `std` applies to rows that state none."""
 
     std: PositiveFloat | None = None
 
 
 class ConductivityTable(HeadTable):
-    """These keys describe a table of conductivities, whose values are on `scale`."""
+    """The keys describe a table of conductivities, whose values are on `scale`."""
 
     scale: Literal["ln", "log10", "linear"] | None = None
 
@@ -116,7 +116,7 @@ class MeshKeys(Settings):
 
 
 class UncertainKeys(TableKeys):
-    """These keys give a number, a `series` in time or a `file` with a value for each cell.
+    """The keys give a number, a `series` in time or a `file` with a value for each cell.
 
     Any of the three becomes uncertain with `std` (normal prior) or `factor` (log-normal prior).
     """
@@ -125,18 +125,20 @@ class UncertainKeys(TableKeys):
     series: str | None = None
     std: float | None = None
     factor: float | None = None
-    each: Literal["cell"] | None = None
+    each: Literal["cell", "entry"] | None = None
+    length: float | None = None
 
     @property
     def is_uncertain(self) -> bool:
-        return (self.std, self.factor, self.each) != (None, None, None)
+        return (self.std, self.factor, self.each, self.length) != (None,) * 4
 
     @model_validator(mode="after")
     def _check_uncertainty(self) -> Self:
         if sum(each is not None for each in (self.value, self.series, self.file)) > 1:
             raise ValueError("give only one of value, series and file")
         is_table = self.series is not None or self.file is not None
-        if (self.is_uncertain or not is_table) and (fault := width_fault(self.std, self.factor)):
+        fault = prior_fault(self.std, self.factor, self.each, self.length)
+        if fault and (self.is_uncertain or not is_table):
             raise ValueError(fault)
         return self
 
@@ -178,6 +180,7 @@ class AquiferKeys(Settings):
     top: CellValues = None
     specific_yield: CellValues = None
     anisotropy: list[Value] | None = None
+    angle: float = 0.0
 
 
 class TimeKeys(Settings):
@@ -190,7 +193,7 @@ class TimeKeys(Settings):
 
 
 class RobinKeys(Settings):
-    """These keys give a head-dependent boundary, with inflow = conductance * (level - u)."""
+    """The keys give a head-dependent boundary, with inflow = conductance * (level - u)."""
 
     level: Value | None = None
     conductance: Conductance | None = None
@@ -213,10 +216,8 @@ class BoundaryKeys(TableKeys):
 
     @model_validator(mode="after")
     def _check_condition(self) -> Self:
-        kinds, either = (
-            self.stated_values(),
-            "give either file, or where and one of dirichlet, flux and robin",
-        )
+        kinds = self.stated_values()
+        either = "give either file, or where and one of dirichlet, flux and robin"
         if (self.file is None) == (self.where is None) or (self.file is None and len(kinds) != 1):
             raise ValueError(either)
         for key, given in (item for each in kinds.values() for item in each.items()):
@@ -395,7 +396,7 @@ class CaseKeys(Settings):
         """Refuse keys that a MODFLOW simulation defines itself, and fill in the required `mesh`."""
         if not isinstance(given, dict) or "modflow" not in given:
             return given
-        own = ("mesh", "boundary", "source", "aquifer", "experiment", "solver")
+        own = ("mesh", "boundary", "source", "aquifer", "experiment")
         time = given["time"] if isinstance(given.get("time"), dict) else {}
         extra = [key for key in own if key in given]
         extra += [f"time.{key}" for key in ("start", "outputs") if key in time]

@@ -11,8 +11,8 @@ from fem_pickle.base.errors import InputError
 from fem_pickle.io.case.clock import Clock
 from fem_pickle.io.case.schema import TableKeys
 from fem_pickle.io.tables.reader import RowLabels, Table, read_table
-from fem_pickle.models.flow.conditions import Series
-from fem_pickle.models.merging import group_rows
+from fem_pickle.models.groundwater.conditions import Series
+from fem_pickle.models.observations.merging import group_rows
 
 # Each series costs a solve of its own.
 MOST_SERIES = 300

@@ -35,9 +35,9 @@ from fem_pickle.io.case.series import read_timed, rows_of_places, series_of
 from fem_pickle.io.tables.numbers import describe_code, find_no_data_code
 from fem_pickle.io.tables.reader import RowLabels, Table, read_table
 from fem_pickle.io.tables.units import unit_in
-from fem_pickle.models.flow import conditions
-from fem_pickle.models.flow.predictions import Prediction
-from fem_pickle.models.observations import Flow, Samples
+from fem_pickle.models.groundwater import conditions
+from fem_pickle.models.observations.data import Flow, Prediction, Samples
+from fem_pickle.models.parameters import Uncertain
 
 _BOUNDARIES = {
     "dirichlet": conditions.Dirichlet,
@@ -74,7 +74,7 @@ class CaseTables:
     Attributes:
         notes: Warnings about what had to be assumed.
         clock: Converts dates to model time. It is None in a steady case.
-        is_groundwater: Whether the case needs `Groundwater` rather than `Diffusion`.
+        reads_all_columns: Whether the columns bottom, skin and casing are read by their names.
     """
 
     def __init__(self, case: Path, frame: Frame, units: Units | None = None) -> None:
@@ -82,7 +82,7 @@ class CaseTables:
         self.notes: list[str] = []
         self.converter = Converter(units, len(frame.basis), self.notes)
         self.clock: Clock | None = None
-        self.is_groundwater = False
+        self.reads_all_columns = False
 
     def read(self, keys: TableKeys, numbers: Sequence[str], **options: Any) -> tuple[Table, Floats]:
         """Read a table with coordinates. Return it, and its points of shape (rows, dim).
@@ -351,7 +351,9 @@ class CaseTables:
             at = self.point(keys.at, label) if keys.at else None
             return [source(keys.where if at is None else [at], {}, label=label)]
         # A `Diffusion` case ignores these columns, which its table may hold for other purposes.
-        unread = set() if self.is_groundwater else {"bottom", "skin", "casing"} - set(keys.columns)
+        unread = (
+            set() if self.reads_all_columns else {"bottom", "skin", "casing"} - set(keys.columns)
+        )
         optional = [name for name in stated if name not in {*wanted, *unread}]
         lenient_texts = ["name", "unit", *["time"] * (self.clock is not None)]
         table, place = self.read(
@@ -394,7 +396,7 @@ def with_uncertainty(value: Any, keys: UncertainKeys) -> Any:
     """Wrap a value in `Uncertain` if its keys give a std or a factor."""
     if not keys.is_uncertain:
         return value
-    return conditions.Uncertain(value, std=keys.std, factor=keys.factor, each=keys.each)
+    return Uncertain(value, std=keys.std, factor=keys.factor, each=keys.each, length=keys.length)
 
 
 def _some_rows(table: Table, rows: Bools) -> Table:

@@ -33,12 +33,13 @@ class DamagedError(InputError):
     """A stored file cannot be read back as it was written."""
 
 
-def stored_format(path: Path) -> object:
-    """Return a folder's format version, or None if its index cannot be read."""
+def stored_index(path: Path) -> tuple[object, dict[str, str]]:
+    """Return a folder's format version and fingerprint, or None and {} if they cannot be read."""
     try:
-        return json.loads((path / INDEX).read_text())["format"]
+        index = json.loads((path / INDEX).read_text())
+        return index["format"], dict(index["fingerprint"])
     except (OSError, ValueError, KeyError, TypeError):
-        return None
+        return None, {}
 
 
 class RecordFolder:

@@ -1,4 +1,4 @@
-"""These stores keep a run's intermediate results on disk: checkpoints and prepared ensembles."""
+"""The stores keep a run's intermediate results on disk: checkpoints and prepared ensembles."""
 
 import os
 import shutil

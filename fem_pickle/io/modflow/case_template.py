@@ -8,8 +8,8 @@ import numpy as np
 
 from fem_pickle.base.errors import InputError
 from fem_pickle.io.modflow.reader import read_simulation
-from fem_pickle.models.modflow.doubts import ARRAYS, place_doubts
 from fem_pickle.models.modflow.inputs import Inputs
+from fem_pickle.models.modflow.priors import ARRAYS, check_priors
 
 _FACTORS = {"k33": 3, "ss": 3, "sy": 2, "rch": 1.5, "evt": 1.5, "wel": 1.2}
 _CASE = """\
@@ -94,7 +94,7 @@ def _uncertain_lines(inputs: Inputs) -> list[str]:
     for name, kind in kinds.items():
         key, width = ("std", 0.5) if kind == "chd" else ("factor", _FACTORS.get(kind, 3))
         try:
-            place_doubts(inputs, {name: {key: width}})
+            check_priors(inputs, {name: {key: width}})
         except InputError:
             continue
         lines.append(f"# {name} = {{ {key} = {width} }}")

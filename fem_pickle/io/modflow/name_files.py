@@ -59,7 +59,7 @@ class ListedPackage:
 
 @dataclass(frozen=True)
 class SimulationFiles:
-    """These are a simulation's TDIS file, its model's name file and its packages."""
+    """This holds a simulation's TDIS file, its model's name file and its packages."""
 
     folder: Path
     timing: BlockFile

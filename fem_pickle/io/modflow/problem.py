@@ -1,7 +1,8 @@
-"""The `Modflow` problem presents a MODFLOW 6 simulation to the inversion."""
+"""The `Modflow` problem reads a MODFLOW 6 simulation, and writes it back when calibrated."""
 
 from collections.abc import Mapping
-from functools import cache, cached_property
+from dataclasses import asdict, replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,22 +13,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_pickle.base.arrays import Floats, Ints
-from fem_pickle.base.errors import InputError
-from fem_pickle.fields.kernels import Kernel
-from fem_pickle.fields.prior import Prior
-from fem_pickle.fields.square_root import covariance_root
+from fem_pickle.base.errors import InputError, describe_range
+from fem_pickle.grid.geometry import describe_point
 from fem_pickle.io.modflow.head_file import Agreement, compare_heads
 from fem_pickle.io.modflow.reader import Simulation, read_simulation
-from fem_pickle.io.modflow.writer import check_writable
-from fem_pickle.models.modflow.doubts import place_doubts
-from fem_pickle.models.modflow.forward import Solution, solve_whole
-from fem_pickle.models.modflow.model import Unknowns
-from fem_pickle.models.modflow.places import Places
-from fem_pickle.models.problem import Problem
+from fem_pickle.io.modflow.writer import check_writable, levels_below_bottoms, write_simulation
+from fem_pickle.models.modflow.forward import Solution
+from fem_pickle.models.modflow.problem import ModflowProblem
+from fem_pickle.models.problem import ForwardRun
+from fem_pickle.models.solvers.choice import SolverSettings
 from fem_pickle.numerics.ranks import on_root
 
+# The results hold the calibrated simulation, and one for each realisation, in these folders.
+_FOLDER, _REALISATIONS = "modflow", "modflow-realisations"
 
-class Modflow(Problem):
+
+class Modflow(ModflowProblem):
     """A MODFLOW 6 model as its files state it. log_k is the logarithm of NPF's K.
 
     Its cells are the active ones, in MODFLOW's order, and its fields are plain arrays. A point
@@ -37,6 +38,7 @@ class Modflow(Problem):
         simulation: The path of mfsim.nam.
         uncertain: For k33, ss, sy or a package, the keys of `[modflow.uncertain]`.
         write_realisations: Whether an estimate saves a simulation for each realisation.
+        solver: Overrides the choice of linear solver.
     """
 
     def __init__(
@@ -46,28 +48,16 @@ class Modflow(Problem):
         *,
         write_realisations: bool = True,
         comm: MPI.Intracomm = MPI.COMM_WORLD,
+        solver: SolverSettings | None = None,
     ) -> None:
-        super().__init__(comm)
         self.simulation = (
             simulation
             if isinstance(simulation, Simulation)
             else on_root(comm, lambda: read_simulation(Path(simulation)))
         )
-        inputs = self.simulation.inputs
-        self.layout, self.places = inputs.layout, Places(inputs)
-        self.doubts = place_doubts(inputs, uncertain or {})
-        check_writable(inputs, self.doubts)
-        self.units, self.base_log_k = self.simulation.units, np.log(inputs.aquifer.k)
-        self.write_realisations, self._cells = write_realisations, self.places.cells(comm)
-
-    @cached_property
-    def centroids(self) -> Floats:
-        """Return the cell centres in world coordinates, of shape (cells, 3)."""
-        return self.layout.node_points[self.layout.nodes]
-
-    @property
-    def nodes(self) -> None:
-        return None
+        super().__init__(self.simulation.inputs, uncertain or {}, solver, comm)
+        check_writable(self.inputs, self.priors)
+        self.units, self.write_realisations = self.simulation.units, write_realisations
 
     @property
     def log_k(self) -> Floats:
@@ -78,7 +68,7 @@ class Modflow(Problem):
         """Return the table columns that locate points: coordinates, and cell indices from 1."""
         indices = np.unravel_index(self.layout.nodes[cells], self.layout.shape)
         named = zip(
-            self.places.index_names, np.where(cells < 0, np.nan, np.add(indices, 1)), strict=True
+            self.layers.index_names, np.where(cells < 0, np.nan, np.add(indices, 1)), strict=True
         )
         return super().place_columns(points, cells) | dict(named)
 
@@ -90,16 +80,18 @@ class Modflow(Problem):
         given = np.array(np.broadcast_arrays(layer, *indices), float)
         rows = given.reshape(len(given), -1).T
         labels = [f"Cell {tuple(map(float, row))}".replace(".0", "") for row in rows]
-        return self.places.of_indices(rows, labels).reshape(*given.shape[1:], 3)
+        return self.layers.of_indices(rows, labels).reshape(*given.shape[1:], 3)
 
     def solve(self, log_k: ArrayLike | None = None) -> Solution:
         """Run the whole simulation, with its own K or with another."""
-        departure = (self.log_k if log_k is None else self.values(log_k)) - self.base_log_k
-        return self._solve(departure) if departure.any() else self._as_given
+        return Solution.of(self.forward_run(self.log_k if log_k is None else self.values(log_k)))
 
-    def _solve(self, departure: Floats) -> Solution:
-        """Run the whole simulation with `departure` added to the model's own log_k."""
-        return solve_whole(Unknowns(self.simulation.inputs, self._cells), departure)
+    def forward_run(self, log_k: Floats, predictions: Any = ()) -> ForwardRun:
+        return super().forward_run(log_k) if (log_k != self.base_log_k).any() else self._as_given
+
+    def calibrated_run(self, model: Any, values: Floats) -> ForwardRun:
+        run = super().calibrated_run(model, values)
+        return replace(run, warnings=levels_below_bottoms(model.multipliers, values))
 
     @cached_property
     def agreement(self) -> Agreement | None:
@@ -110,35 +102,87 @@ class Modflow(Problem):
         solution = self.solve()
         return on_root(self.comm, lambda: compare_heads(path, simulation.inputs, solution))
 
-    def unknowns(self, prior: Prior) -> Unknowns:
-        """Return the parameters to be estimated: log_k, and the uncertain multipliers and offsets.
+    def cell_table(self, columns: dict[str, Floats], is_states: bool) -> dict[str, Floats]:
+        """Return the columns by node. The table of states has all nodes, as a head file does."""
+        layout = self.layout
+        nodes = np.arange(len(layout.domain)) if is_states else layout.nodes
+        cells, points = layout.cell_of_node[nodes], layout.node_points[nodes]
+        places: dict[str, Any] = {"node": nodes + 1} | dict(zip("xyz", points.T, strict=True))
+        return places | {key: np.where(cells < 0, np.nan, v[cells]) for key, v in columns.items()}
 
-        Multipliers that vary from cell to cell use the kernel as `prior` states it, not as fitted.
-        """
-        for name in ("mean", "facies"):
-            if getattr(prior, name) is not None:
-                raise InputError(
-                    f"prior.{name}: the prior of a MODFLOW model is centred on the model's own K. "
-                    "Remove this key, and change K in the model if it is wrong."
-                )
-        if len(lengths := prior.lengths() or (self._cells.diameter / 6,)) > 2:
+    def check_output(self, directory: Path) -> None:
+        folder, out = self.simulation.folder.resolve(), directory.resolve()
+        if any(folder.is_relative_to(out / name) for name in (_FOLDER, _REALISATIONS)):
             raise InputError(
-                "prior.length: layers are independent. Give one value, or two in plan."
+                f"The results in {directory} would replace the simulation in {folder} itself. "
+                "Choose another folder for output."
             )
-        family = "exponential" if prior.kernel == "auto" else prior.kernel
-        kernel = Kernel(family, 1.0, lengths, prior.angle or 0.0)
 
-        @cache
-        def root(points: bytes) -> Floats:
-            return covariance_root(kernel, np.frombuffer(points).reshape(-1, 2))
+    def output_files(self, is_forward: bool, realisations: int) -> list[str]:
+        names = ["states.csv", "budget.csv"]
+        if is_forward:
+            return names
+        names += ["parameters.csv"] * bool(self.priors)
+        folders = self._folders(realisations)
+        return names + [f"{folder}/{name}" for folder in folders for name in self.simulation.files]
 
-        inputs = self.simulation.inputs
-        return Unknowns(inputs, self._cells, self.doubts, lambda points: root(points.tobytes()))
+    def write_model(self, directory: Path, model: Any, values: Floats, drawn: Any) -> None:
+        vectors = [values, *(() if drawn is None else drawn)]
+        for folder, vector in zip(self._folders(len(vectors) - 1), vectors, strict=False):
+            write_simulation(self.simulation, model.multipliers, vector, directory / folder)
+
+    def describe(self) -> list[str]:
+        inputs, timing, mesh = self.inputs, self.inputs.timing, self.describe_mesh()
+        lines = [
+            f"MODFLOW 6 model: {mesh['cell_type']} {' × '.join(map(str, mesh['shape']))}, with "
+            f"{mesh['cells']:,} active cells, from {describe_point(mesh['lower'])} to "
+            f"{describe_point(mesh['upper'])}",
+            f"Time: 0 to {timing.ends[-1]:g} in {mesh['periods']} period(s), of which "
+            f"{timing.is_steady.sum()} steady, and {mesh['steps']} step(s)",
+            f"K: {describe_range(inputs.aquifer.k, 3)}, with "
+            f"{inputs.aquifer.is_convertible.sum():,} "
+            f"convertible cells, {'with' if inputs.is_newton else 'without'} NEWTON",
+            "Packages:",
+        ]
+        for each in inputs.packages:
+            most = max((len(entries.cells) for entries in each.periods if entries), default=0)
+            lines.append(f"  {each.name} ('{each.own_name}'): up to {most:,} entries")
+        for key, prior in self.priors.values():
+            stated = (f"{name} = {v}" for name, v in prior.model_dump(mode="json").items() if v)
+            lines.append(f"Uncertain: {key}, {', '.join(stated)}")
+        absent = "none was found. Run MODFLOW with SAVE HEAD once, to have the two compared."
+        found = self.agreement.sentence if self.agreement else absent
+        return [*lines, f"MODFLOW's own heads: {found}"]
+
+    def describe_mesh(self) -> dict[str, Any]:
+        layout, timing, outline = self.layout, self.inputs.timing, self.layers.outline
+        return {
+            "cells": len(layout.nodes),
+            "cell_type": "DIS" if len(layout.shape) == 3 else "DISV",
+            "lower": [*outline.min(axis=0).tolist(), float(layout.bottom.min())],
+            "upper": [*outline.max(axis=0).tolist(), float(layout.tops[layout.nodes].max())],
+            "scheme": "modflow",
+            "shape": list(layout.shape),
+            "periods": len(timing.is_steady),
+            "steps": len(timing.ends),
+            "head_file": self.agreement and asdict(self.agreement),
+        }
 
     def describe_solver(self) -> dict[str, Any]:
-        return {"method": "direct", "newton": self.simulation.inputs.is_newton}
+        kind = self.solvers.settings.kind
+        return {
+            "method": kind if kind == "multigrid" else "direct",
+            "newton": self.inputs.is_newton,
+        }
+
+    def warnings(self) -> list[str]:
+        found = self.agreement
+        return [*self.notes, *([found.sentence] if found and not found.agrees else [])]
 
     @cached_property
-    def _as_given(self) -> Solution:
-        """Return the solution for the model's own K."""
-        return self._solve(np.zeros(len(self._cells)))
+    def _as_given(self) -> ForwardRun:
+        return super().forward_run(self.log_k)
+
+    def _folders(self, realisations: int) -> list[str]:
+        drawn = range(1, realisations * self.write_realisations + 1)
+        return [_FOLDER, *(f"{_REALISATIONS}/{n}" for n in drawn)]

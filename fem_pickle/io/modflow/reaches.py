@@ -20,11 +20,9 @@ _SETTINGS |= {name: name for name in _RATES}
 
 def read_stream(listed: ListedPackage, package: Any, layout: Layout, timing: Timing) -> Package:
     """Return the reaches, their connections and diversions, and their settings in each period."""
-    file, series, rows = (
-        listed.file,
-        TimeSeries(listed.file, timing),
-        package.packagedata.get_data(),
-    )
+    file = listed.file
+    series = TimeSeries(listed.file, timing)
+    rows = package.packagedata.get_data()
     rows = rows[np.argsort(rows[rows.dtype.names[0]])]
     count = len(rows)
     is_placed = np.array([not isinstance(c, str | None) and max(c) >= 0 for c in rows["cellid"]])

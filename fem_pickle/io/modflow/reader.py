@@ -225,10 +225,8 @@ def _cell_array(
 def _aquifer(listed: ListedPackage, npf: Any, layout: Layout, start: Floats) -> Aquifer:
     """Return the conductivities, cell types and options of the NPF package."""
     options = listed.file.options
-    k, kinds = (
-        _cell_array(listed, npf, layout, "k"),
-        _cell_array(listed, npf, layout, "icelltype", 0),
-    )
+    k = _cell_array(listed, npf, layout, "k")
+    kinds = _cell_array(listed, npf, layout, "icelltype", 0)
 
     def across(name: str) -> Floats:
         """Return K22 or K33 as a conductivity, also if it is absent or given as a ratio to K."""

@@ -18,8 +18,8 @@ from fem_pickle.io.modflow.blocks import (
 )
 from fem_pickle.io.modflow.packages import acting_auxiliaries, auxiliaries
 from fem_pickle.io.modflow.series import TimeSeries
-from fem_pickle.models.modflow.factors import Factors
 from fem_pickle.models.modflow.inputs import Entries, Inputs, Package
+from fem_pickle.models.modflow.multipliers import Multipliers
 from fem_pickle.models.modflow.stresses import SIZES
 
 # The column of a list entry that a multiplier acts on, and the columns that an offset acts on.
@@ -31,10 +31,12 @@ _MULTIPLIER = "calibration"
 type _Change = tuple[Entries, Floats, Floats]  # a period's entries, their factors and offsets
 
 
-def rewrite(file: BlockFile, package: Package, factors: Factors, adjustments: Floats) -> None:
+def rewrite(
+    file: BlockFile, package: Package, multipliers: Multipliers, adjustments: Floats
+) -> None:
     """Apply the calibration to a stress package's file, in place.
 
-    `adjustments` holds each multiplier less one, and each offset, as `factors` indexes them. A
+    `adjustments` holds each multiplier less one, and each offset, as `multipliers` indexes them. A
     PERIOD block is written wherever the values differ from those of the period before.
     """
     changes: list[_Change | None] = []
@@ -42,10 +44,11 @@ def rewrite(file: BlockFile, package: Package, factors: Factors, adjustments: Fl
         if entries is None:
             changes.append(None)
             continue
-        indices, none = factors.of_entries(package, entries, period), np.zeros(len(entries.cells))
+        indices = multipliers.of_entries(package, entries, period)
+        none = np.zeros(len(entries.cells))
         found = [none if i is None else adjustments[i] for i in (indices.factors, indices.offsets)]
         changes.append((entries, 1 + found[0], found[1]))
-    series, shape = _ScaledSeries(file, factors), factors.inputs.layout.shape
+    series, shape = _ScaledSeries(file, multipliers), multipliers.inputs.layout.shape
     if package.kind == "sfr":
         assert changes[0] is not None
         edits = _streambed_blocks(file, changes[0], series, len(shape))
@@ -76,10 +79,8 @@ def rewrite_barriers(file: BlockFile, inputs: Inputs, factors: Floats) -> None:
     edits, column = dict[Block, str | None](), 2 * len(inputs.layout.shape)
     for period, block in file.periods.items():
         if period < len(inputs.barriers) and (barriers := inputs.barriers[period]):
-            own, values = (
-                factors[inputs.layout.sideways.pairs[0, barriers.edges]],
-                barriers.characteristics,
-            )
+            own = factors[inputs.layout.sideways.pairs[0, barriers.edges]]
+            values = barriers.characteristics
             pairs = zip(
                 _block_rows(file, block, column, column + 1),
                 np.where(values > 0, own, 1) * values,
@@ -94,8 +95,8 @@ def rewrite_barriers(file: BlockFile, inputs: Inputs, factors: Floats) -> None:
 class _ScaledSeries:
     """This adjusts an entry that names a time series, by making an adjusted copy of it."""
 
-    def __init__(self, file: BlockFile, factors: Factors) -> None:
-        self._file, self._known = file, TimeSeries(file, factors.inputs.timing).known
+    def __init__(self, file: BlockFile, multipliers: Multipliers) -> None:
+        self._file, self._known = file, TimeSeries(file, multipliers.inputs.timing).known
         self._copies: dict[str, dict[tuple[float, float], str]] = {}
         self._names = (name for n in count(1) if (name := f"calibrated{n}") not in self._known)
 
@@ -141,10 +142,8 @@ def _list_block(
     if change is None:
         return ""
     entries, factors, offsets = change
-    block, acting = (
-        file.periods[max(n for n in file.periods if n <= period)],
-        acting_auxiliaries(file),
-    )
+    block = file.periods[max(n for n in file.periods if n <= period)]
+    acting = acting_auxiliaries(file)
     width = first + len(entries.columns.keys() - acting.keys()) + len(auxiliaries(file))
     rows, size = _block_rows(file, block, first, width), first + _SIZE[package.kind]
     for row, factor, offset in zip(rows, factors.tolist(), offsets.tolist(), strict=True):

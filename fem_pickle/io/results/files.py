@@ -55,18 +55,13 @@ def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
 def write_tables(outcome: Outcome, directory: Path) -> None:
     """Write all CSV tables and summary.json, on one rank."""
     for name, columns in tables_of(outcome).items():
-        write_cells(directory / name, outcome.problem.centroids, columns, outcome.problem.frame)
-    write_findings(outcome, directory)
-
-
-def write_findings(outcome: Outcome, directory: Path) -> None:
-    """Write summary.json, and the tables of observations, budget, parameters and predictions."""
+        write_columns(directory / name, outcome.problem.cell_table(columns, name == "states.csv"))
     if outcome.wells is not None:
         _write_wells(outcome, directory / "well-fit.csv")
     if outcome.budget:
         width = 4 if outcome.problem.experiments else 3
-        columns = ("time", "name", "inflow", "experiment")[:width]
-        write_rows(directory / "budget.csv", columns, [row[:width] for row in outcome.budget])
+        names = ("time", "name", "inflow", "experiment")[:width]
+        write_rows(directory / "budget.csv", names, [row[:width] for row in outcome.budget])
     for name, header in _INTERVALS.items():
         if found := outcome.summary.get(name):
             write_rows(

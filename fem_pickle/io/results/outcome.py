@@ -1,17 +1,18 @@
 """An `Outcome` holds the results of a run as plain arrays, for the files and the figures."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.inversion.posterior.validation import WellFit
-from fem_pickle.models.problem import Problem
+from fem_pickle.models.problem import ForwardRun, Problem
 
 
 @dataclass(frozen=True)
 class Reference:
-    """These are the true fields of a synthetic case. They serve only to score and to plot."""
+    """This holds the true fields of a synthetic case. They serve only to score and to plot."""
 
     log_k: Floats
     u: Floats | None = None
@@ -36,6 +37,7 @@ class Outcome:
         more_fields: Further estimated properties of each cell, such as storage.
         budget: A forward solve's water budget, as rows of (time or None, name, net inflow,
             experiment).
+        write_model: Writes the estimate into a folder, as input files of the user's own program.
     """
 
     problem: Problem
@@ -54,6 +56,7 @@ class Outcome:
     transient: "TransientStates | None" = None
     more_fields: dict[str, Floats] = field(default_factory=dict)
     budget: Sequence[tuple[float | None, str, float, str]] = ()
+    write_model: Callable[[Path], None] | None = None
 
 
 @dataclass(frozen=True)
@@ -62,3 +65,17 @@ class TransientStates:
 
     times: Floats
     u: Floats
+
+
+def with_run(outcome: Outcome, run: ForwardRun) -> Outcome:
+    """Return the outcome with a whole run's heads and water budget at each output time."""
+    times, rows = [None] if run.times is None else run.times.tolist(), []
+    for state, experiment in enumerate(["", *outcome.problem.experiments]):
+        inflows = run.budget.net_inflows(state)
+        rows += [
+            (time, name, float(flows[n]), experiment)
+            for n, time in enumerate(times)
+            for name, flows in inflows.items()
+        ]
+    transient = None if run.times is None else TransientStates(run.times, run.u)
+    return replace(outcome, transient=transient, budget=rows)

@@ -1,9 +1,10 @@
-"""Build the `Outcome` of an inversion or a forward solve, with the content of summary.json."""
+"""Build the `Outcome` of an inversion, with the content of summary.json."""
 
 import platform
 import sys
 import time
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -14,19 +15,15 @@ from slepc4py import SLEPc
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.version import __version__
-from fem_pickle.inversion.posterior.predictions import estimate_numbers
 from fem_pickle.inversion.posterior.validation import WellFit, rms
 from fem_pickle.inversion.result import Inversion
-from fem_pickle.io.results.outcome import Outcome, Reference, TransientStates
+from fem_pickle.io.results.outcome import Outcome, Reference, TransientStates, with_run
+from fem_pickle.io.results.parameters import estimated_parameters
 from fem_pickle.io.results.verdict import verdict
-from fem_pickle.models.flow.diffusion import MOST_FLOW_ERROR, Diffusion
-from fem_pickle.models.on_mesh import MeshProblem
 from fem_pickle.models.problem import Problem
 from fem_pickle.numerics.cores import threads
 
 SUMMARY_FORMAT = 1
-# Beyond this error of the linear patch test, the scheme's own error can rival the heads'.
-_PATCH_LIMIT = 0.01
 
 
 def outcome_of(
@@ -38,12 +35,10 @@ def outcome_of(
     estimate is complete, and only to score it.
     """
     data, context, plan, fit = inversion.problem, inversion.context, inversion.plan, inversion.fit
-    journal, u, wells, how = (
-        context.journal,
-        _in_cells(problem, inversion.states),
-        _by_quantity(problem, inversion.wells),
-        inversion.validated_by,
-    )
+    journal = context.journal
+    u = _in_cells(problem, inversion.states)
+    wells = _by_quantity(problem, inversion.wells)
+    how = inversion.validated_by
     base = problem.base_log_k
     log_k = fit.log_k + base
     unrefined, u_std = None, None if fit.u_std is None else np.abs(_in_cells(problem, fit.u_std))
@@ -109,7 +104,7 @@ def outcome_of(
         ],
         "unrefined": unrefined and unrefined.summary,
         "fitted_errors": _fitted_errors(inversion),
-        "parameters": _parameters(inversion),
+        "parameters": estimated_parameters(inversion),
         "predictions": [
             asdict(each) | {"advice": inversion.advice.get(each.name)}
             for each in inversion.predictions
@@ -140,7 +135,8 @@ def outcome_of(
         if unrefined is not None:
             unrefined.summary["errors"] = errors(unrefined.log_k, unrefined.u[0], reference)
     summary |= {"history": fit.history, "spectra": fit.spectra}
-    return Outcome(
+    times = data.states.output_times
+    outcome = Outcome(
         problem,
         log_k,
         u,
@@ -154,50 +150,32 @@ def outcome_of(
         drawn,
         _components(problem, {"u": inversion.states, "u_std": fit.u_std}),
         _read_components(problem, inversion.wells["u"].samples.places),
-        transient_states(data.states.moments, inversion.states),
+        None if times is None else TransientStates(times, problem.through_time(inversion.states)),
         data.model.further_fields(fit.values),
+        write_model=partial(
+            problem.write_model,
+            model=inversion.stated.model,
+            values=fit.values,
+            drawn=inversion.realisations,
+        ),
     )
+    return _with_whole_run(outcome, inversion)
 
 
-def transient_states(times: Floats | None, states: Floats) -> TransientStates | None:
-    """Split states of shape (states, times * cells) by output time. Return None if steady."""
-    if times is None:
-        return None
-    return TransientStates(times, states.reshape(len(states), len(times), -1))
-
-
-def solve_forward(
-    problem: Diffusion, log_k: Floats, reference: Reference | None, notes: list[str]
-) -> Outcome:
-    """Solve steady flow for a given log_k, with the water budget of each state. Collective."""
-    started = time.perf_counter()
-    u = problem.solve_states(log_k)
-    budgets = [problem.budget(u, log_k, state) for state in range(len(u))]
-    return forward_outcome(problem, log_k, u, budgets, reference, notes, started)
-
-
-def forward_outcome(
-    problem: MeshProblem,
-    log_k: Floats,
-    u: Floats,
-    budgets: list[dict[str, object]],
-    reference: Reference | None,
-    notes: list[str],
-    started: float,
-) -> Outcome:
-    """Return the outcome of a forward solve that began at `started`, by `perf_counter`."""
-    summary = header(problem, "forward") | {
-        "converged": True,
-        "warnings": [*notes, *mesh_warnings(problem)],
-        "seconds": {"total": time.perf_counter() - started},
-        "mesh": describe_mesh(problem),
-        "settings": {"solver": problem.describe_solver()},
-        "budget": budgets[0],
-        "experiment_budgets": dict(zip(problem.experiments, budgets[1:], strict=True)),
-    }
-    if reference is not None:
-        summary["errors"] = errors(log_k, u[0], reference)
-    return Outcome(problem, log_k, u, summary, reference=reference)
+def _with_whole_run(outcome: Outcome, inversion: Inversion) -> Outcome:
+    """Add the model's warnings on single observations, and any run beyond the last of them."""
+    stated, values, asked = inversion.stated, inversion.fit.values, inversion.plan.questions
+    started, summary = time.perf_counter(), outcome.summary
+    if asked:
+        summary["warnings"] += asked.model.observation_warnings(values, asked.names)
+    summary["warnings"] += stated.model.observation_warnings(values, list(stated.readings.names))
+    if (run := outcome.problem.calibrated_run(stated.model, values)) is None:
+        return outcome
+    summary["warnings"] += run.warnings
+    summary["mesh"]["time_of_u"] = run.time_of_u
+    summary["seconds"]["whole run"] = spent = time.perf_counter() - started
+    summary["seconds"]["total"] += spent
+    return replace(with_run(outcome, run), u=np.where(run.is_wet, outcome.u, np.nan))
 
 
 def errors(log_k: Floats, u: Floats, reference: Reference) -> dict[str, Any]:
@@ -237,50 +215,6 @@ def header(problem: Problem, method: str) -> dict[str, Any]:
     }
 
 
-def describe_mesh(problem: MeshProblem) -> dict[str, Any]:
-    """Return the summary's `mesh` entry, with the result of any patch test. Collective."""
-    grid, scheme = problem.grid, dict[str, Any](scheme="form", patch_test=None, flow_error=None)
-    if isinstance(problem, Diffusion):
-        skew = problem.skew
-        scheme = {
-            "scheme": problem.scheme,
-            "patch_test": skew.head_error,
-            "flow_error": skew.flow_error,
-        }
-    return {
-        "cells": grid.n_cells,
-        "cell_type": grid.cell_type,
-        "lower": grid.points.min(axis=0).tolist(),
-        "upper": grid.points.max(axis=0).tolist(),
-        **scheme,
-    }
-
-
-def mesh_warnings(problem: Problem) -> list[str]:
-    """Return warnings about the mesh and its conditions, such as skewed cells."""
-    notes = list(problem.notes)
-    if not isinstance(problem, Diffusion):
-        return notes
-    skew = problem.skew
-    off = f"The cells are skewed: two-point fluxes miss the flow by {skew.flow_error:.0%}"
-    if problem.scheme == "elements" and problem.scheme_asked == "auto":
-        notes.append(f"{off}, so linear elements are used. Set mesh.scheme to choose for yourself.")
-    elif (
-        problem.scheme == "two-point"
-        and problem.well_field is None
-        and (skew.head_error > _PATCH_LIMIT or skew.flow_error > MOST_FLOW_ERROR)
-    ):
-        notes.append(
-            f"{off} and a linear u by {skew.head_error:.1%} of its spread, and refining does not "
-            'cure that. Set mesh.scheme = "elements", or use rectangles, bricks or Delaunay '
-            "triangles."
-        )
-    for term in [*problem.terms, *(term for terms in problem.experiment_terms for term in terms)]:
-        if term.kind == "well" and problem.fixed[term.cells].any():
-            notes.append(f"{term.label}: a well in a fixed cell has no effect on u.")
-    return notes
-
-
 def _resolved(inversion: Inversion) -> dict[str, Any]:
     """Return the method's settings, with the values that the run chose for itself."""
     settings = inversion.plan.settings
@@ -310,14 +244,33 @@ def _read_components(problem: Problem, places: Ints) -> Ints | None:
 
 
 def _by_quantity(problem: Problem, wells: dict[str, WellFit]) -> dict[str, WellFit]:
-    """Split the fit of "u" into point observations, placed in cells, and "flow"."""
-    samples = wells["u"].samples
-    is_flow = samples.places < 0
+    """Return the fit in the user's terms, with "u" split into heads, in cells, and "flow"."""
+    heads, is_flow = wells["u"], wells["u"].samples.places < 0
     if problem.nodes is not None:
-        cells = np.where(is_flow, -1, problem.nodes.cells_of_entries[samples.places])
-        wells = wells | {"u": replace(wells["u"], samples=replace(samples, places=cells))}
-    flows = {"flow": wells["u"].where(is_flow)} if is_flow.any() else {}
-    return wells | {"u": wells["u"].where(~is_flow)} | flows
+        cells = np.where(is_flow, -1, problem.nodes.cells_of_entries[heads.samples.places])
+        heads = replace(heads, samples=replace(heads.samples, places=cells))
+    base = np.broadcast_to(problem.base_log_k, len(problem.centroids))
+    samples = _as_given(problem, wells["log_k"], base[wells["log_k"].samples.places])
+    heads = _as_given(problem, heads, 0.0)
+    flows = {"flow": heads.where(is_flow)} if is_flow.any() else {}
+    return wells | {"log_k": samples, "u": heads.where(~is_flow)} | flows
+
+
+def _as_given(problem: Problem, well: WellFit, base: Floats | float) -> WellFit:
+    """Return a fit at the user's coordinates, with the `base` of its values added back."""
+
+    def shifted(values: Floats | None) -> Floats | None:
+        return None if values is None else values + base
+
+    samples = well.samples
+    points = problem.from_prior(samples.points, samples.places)
+    return replace(
+        well,
+        samples=replace(samples, points=points, values=samples.values + base),
+        simulated=well.simulated + base,
+        held_out=shifted(well.held_out),
+        held_out_kriging=shifted(well.held_out_kriging),
+    )
 
 
 def _fitted_errors(inversion: Inversion) -> dict[str, float]:
@@ -337,22 +290,3 @@ def _fitted_errors(inversion: Inversion) -> dict[str, float]:
         "u_constant": noise.constant,
         "u_per_fall": noise.within_cell,
     }
-
-
-def _parameters(inversion: Inversion) -> list[dict[str, Any]]:
-    """Return the summary's `parameters`: each scalar's posterior and prior interval.
-
-    Scalars that describe the field, such as a homogeneous k, have no prior interval.
-    """
-    numbers = inversion.problem.parameters.numbers
-    before = estimate_numbers(numbers, np.zeros(len(numbers)), np.ones(len(numbers)))
-    priors = {
-        each.name: {"prior_value": each.value, "prior_low": each.low, "prior_high": each.high}
-        for each in before
-    }
-    meanings = {number.name: number.meaning for number in numbers}
-    none = dict.fromkeys(("prior_value", "prior_low", "prior_high"))
-    return [
-        asdict(each) | {"meaning": meanings.get(each.name, "value")} | priors.get(each.name, none)
-        for each in inversion.numbers
-    ]

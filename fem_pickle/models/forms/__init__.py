@@ -1,1 +1,1 @@
-"""The user's own equation, as a UFL form."""
+"""The user states an equation of their own as a UFL form."""

@@ -1,6 +1,6 @@
-"""A UFL form of u, log_k and some constants, and its derivatives, as arrays."""
+"""A UFL form is assembled here, with its derivatives by u, by log_k and by any uncertain inputs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,103 +15,93 @@ from ufl.algorithms import expand_derivatives
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.models.forms.replica import Replica
-from fem_pickle.models.spaces import Number
 
 
 @dataclass(frozen=True)
 class Unknowns:
-    """What the user's forms are functions of, and the copy of the mesh where they are assembled."""
+    """The user's forms are functions of these, on the copy of the mesh where they are assembled.
+
+    `inputs` are the uncertain constants and functions. Their values form one vector, in order.
+    """
 
     replica: Replica
     u: fem.Function
     log_k: fem.Function
-    constants: tuple[fem.Constant, ...]
-    numbers: tuple[Number, ...]
+    inputs: Sequence[fem.Constant | fem.Function]
 
     @cached_property
     def cell_entries(self) -> Ints:
-        """The place of each cell in the copy of log_k."""
+        """Return the position of each cell in the copy of log_k."""
         return self.replica.entries(self.log_k)[:, 0]
 
+    def array_of(self, given: fem.Constant | fem.Function) -> Floats:
+        """Return the array from which the assembler reads a constant or a function."""
+        is_constant = isinstance(given, fem.Constant)
+        return given.value.reshape(-1) if is_constant else self.replica.copy_of(given).x.array
+
     @contextmanager
-    def at(self, u: Floats, values: Floats) -> Iterator[None]:
-        """The user's constants get their own values back."""
-        cells, given = len(self.cell_entries), [each.value.copy() for each in self.constants]
-        self.replica.twin(self.u).x.array[:] = u
-        self.replica.twin(self.log_k).x.array[self.cell_entries] = values[:cells]
+    def at(self, u: Floats, log_k: Floats, inputs: Floats) -> Iterator[None]:
+        """Set all values for a block of code, after which the user's constants get theirs back."""
+        self.array_of(self.u)[:], self.array_of(self.log_k)[self.cell_entries] = u, log_k
+        arrays = [self.array_of(each) for each in self.inputs]
+        given = [each.copy() for each in arrays]
+        ends = np.cumsum([len(a) for a in arrays], dtype=int)
         try:
-            for constant, number, score in zip(
-                self.constants, self.numbers, values[cells:], strict=True
-            ):
-                constant.value = number.at(score)
+            for array, values in zip(arrays, np.split(inputs, ends), strict=False):
+                array[:] = values
             yield
         finally:
-            for constant, value in zip(self.constants, given, strict=True):
-                constant.value = value
-
-    def slopes(self, values: Floats) -> Floats:
-        """Of the constants by their standard scores."""
-        scores = values[len(self.cell_entries) :]
-        return np.array(
-            [number.slope(score) for number, score in zip(self.numbers, scores, strict=True)]
-        )
+            for array, values in zip(arrays, given, strict=True):
+                array[:] = values
 
 
 class Assembly:
-    """Of a residual, which has a test function, or of a functional. Call within `Unknowns.at`.
+    """An assembly evaluates a residual, which has a test function, or a functional.
 
-    Making one compiles it, and is collective.
+    Making one compiles it, and is collective. Call its methods within `Unknowns.at`. Each
+    derivative is a sparse matrix, which for a functional has one row.
     """
 
     def __init__(self, form: ufl.Form, unknowns: Unknowns) -> None:
-        self._unknowns, replica, self._rank = unknowns, unknowns.replica, len(form.arguments())
-        u, log_k = (replica.twin(each).function_space for each in (unknowns.u, unknowns.log_k))
-        self._tested, self._sizes = (
-            [u] * self._rank,
-            [len(replica.twin(each).x.array) for each in (unknowns.u, unknowns.log_k)],
-        )
+        self._unknowns, replica, rank = unknowns, unknowns.replica, len(form.arguments())
+        tested = [replica.copy_of(unknowns.u).function_space] * rank
+        self._rows = len(unknowns.array_of(unknowns.u)) if rank else 1
 
-        def by(function: fem.Function) -> ufl.Form:
+        def derivative(by: fem.Constant | fem.Function) -> ufl.Form:
+            if isinstance(by, fem.Constant):
+                variable = ufl.variable(by)
+                return expand_derivatives(ufl.diff(ufl.replace(form, {by: variable}), variable))
             return expand_derivatives(
-                ufl.derivative(form, function, ufl.Argument(function.function_space, self._rank))
+                ufl.derivative(form, by, ufl.Argument(by.function_space, rank))
             )
 
-        def by_constant(constant: fem.Constant) -> ufl.Form:
-            variable = ufl.variable(constant)
-            return expand_derivatives(ufl.diff(ufl.replace(form, {constant: variable}), variable))
-
-        def compiled(each: ufl.Form, *spaces: fem.FunctionSpace) -> fem.Form | None:
-            return None if each.empty() else replica.form(each, [*self._tested, *spaces])
-
-        self.is_linear = unknowns.u not in by(unknowns.u).coefficients()
-        self._value, self._by_state = compiled(form), compiled(by(unknowns.u), u)
-        self._by_field = compiled(by(unknowns.log_k), log_k)
-        self._by_constants = [compiled(by_constant(each)) for each in unknowns.constants]
+        self.is_linear = unknowns.u not in derivative(unknowns.u).coefficients()
+        self._value, self._forms = replica.form(form, tested), dict[Any, fem.Form | None]()
+        for by in (unknowns.u, unknowns.log_k, *unknowns.inputs):
+            varied = [] if isinstance(by, fem.Constant) else [replica.copy_of(by).function_space]
+            found = derivative(by)
+            self._forms[by] = None if found.empty() else replica.form(found, tested + varied)
         self._matrices: dict[int, dolfinx.la.MatrixCSR] = {}
 
     def value(self) -> Any:
-        return self._assemble(self._value, None)
+        return _vector(self._value)
 
-    def by_state(self) -> Any:
-        """A matrix always has the same pattern."""
-        return self._assemble(self._by_state, self._sizes[0])
+    def by_state(self) -> sparse.csr_array:
+        """Return the derivative by u. That of a residual always has the same pattern."""
+        return self._by(self._unknowns.u)
 
-    def by_field(self) -> Any:
-        return self._assemble(self._by_field, self._sizes[1])[..., self._unknowns.cell_entries]
+    def by_log_k(self) -> sparse.csr_array:
+        return self._by(self._unknowns.log_k)[:, self._unknowns.cell_entries]
 
-    def by_constants(self) -> Floats:
-        """With the constants in the last index."""
-        found = np.zeros([*self._sizes[: self._rank], len(self._by_constants)])
-        for column, form in enumerate(self._by_constants):
-            found[..., column] = self._assemble(form, None)
-        return found
+    def by_inputs(self) -> sparse.csr_array:
+        return sparse.hstack([self._by(each) for each in self._unknowns.inputs], format="csr")
 
-    def _assemble(self, form: fem.Form | None, columns: int | None) -> Any:
-        shape = [*self._sizes[: self._rank], *([] if columns is None else [columns])]
+    def _by(self, given: fem.Constant | fem.Function) -> sparse.csr_array:
+        form, shape = self._forms[given], (self._rows, len(self._unknowns.array_of(given)))
         if form is None:
-            return np.zeros(shape)
-        if len(shape) < 2:
-            return fem.assemble_vector(form).array if shape else float(fem.assemble_scalar(form))
+            return sparse.csr_array(shape)
+        if form.rank < 2:
+            return sparse.csr_array(np.reshape(_vector(form), shape))
         if len({space.dofmap.index_map_bs for space in form.function_spaces}) > 1:
             return _with_unequal_blocks(form, shape)
         if id(form) not in self._matrices:
@@ -119,15 +109,19 @@ class Assembly:
         matrix = self._matrices[id(form)]
         matrix.set_value(0.0)
         fem.assemble_matrix(matrix, form)
-        return sparse.csr_array((matrix.data.copy(), matrix.indices, matrix.indptr), tuple(shape))
+        return sparse.csr_array((matrix.data.copy(), matrix.indices, matrix.indptr), shape)
 
 
-def _with_unequal_blocks(form: fem.Form, shape: list[int]) -> sparse.csr_array:
-    """DOLFINx's own matrices cannot hold a vector's rows against a scalar's columns."""
+def _vector(form: fem.Form) -> Any:
+    return fem.assemble_vector(form).array if form.rank else float(fem.assemble_scalar(form))
+
+
+def _with_unequal_blocks(form: fem.Form, shape: tuple[int, int]) -> sparse.csr_array:
+    """Assemble by PETSc, as a DOLFINx matrix cannot have vector rows and scalar columns."""
     from dolfinx.fem import petsc
 
     matrix = petsc.assemble_matrix(form, kind="aij")
     matrix.assemble()
     starts, columns, values = matrix.getValuesCSR()
     matrix.destroy()
-    return sparse.csr_array((values, columns, starts), tuple(shape))
+    return sparse.csr_array((values, columns, starts), shape)

@@ -1,44 +1,43 @@
-"""A stationary equation that the user states as a weak form."""
+"""An equation is a stationary problem that the user states as a weak form."""
 
-import inspect
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from scipy import sparse
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.base.errors import InputError
+from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.grid.geometry import Grid, dg0_space
 from fem_pickle.grid.nodes import Nodes
 from fem_pickle.models.digest import contents, digest
-from fem_pickle.models.flow.amounts import width_fault
-from fem_pickle.models.flow.conditions import Uncertain
 from fem_pickle.models.forms.assembly import Assembly, Unknowns
+from fem_pickle.models.forms.checks import check_space, checked_form, checked_residual
+from fem_pickle.models.forms.model import FormModel
 from fem_pickle.models.forms.replica import Replica
-from fem_pickle.models.forms.system import FormSystem
-from fem_pickle.models.on_mesh import Field, MeshProblem
-from fem_pickle.models.spaces import Number
+from fem_pickle.models.forms.system import FormAt, FormSystem
+from fem_pickle.models.mesh_problem import Field, MeshProblem
+from fem_pickle.models.observations.data import Flow
+from fem_pickle.models.observations.operator import ObservationOperator
+from fem_pickle.models.parameters import Quantity, Uncertain
+from fem_pickle.models.solvers.choice import SolverSettings
 
 type Functional = Callable[[fem.Function, fem.Function], ufl.Form]
 
 
 class Equation(MeshProblem):
-    """residual(u, log_k, v) = 0 for all v. All calls are collective.
+    """The equation is residual(u, log_k, v) = 0 for all v. All calls are collective.
 
     Args:
         residual: Gives the UFL form. log_k is a DG0 function, whatever it means physically.
         space: The Lagrange space of u, scalar or vector.
         bcs: DOLFINx's Dirichlet conditions on it.
-        uncertain: Scalar constants to estimate too, by name: `Uncertain(constant, std=1)`.
+        uncertain: Constants and functions to estimate too, by name: `Uncertain(constant, std=1)`.
         functionals: Forms of (u, log_k) by name, for a `Flow` or a `Prediction` to name.
         initial: Where Newton's method starts; by default at zero.
+        solver: Overrides the choice of linear solver.
     """
 
     def __init__(
@@ -50,40 +49,32 @@ class Equation(MeshProblem):
         uncertain: Mapping[str, Uncertain] | None = None,
         functionals: Mapping[str, Functional] | None = None,
         initial: fem.Function | float = 0.0,
+        solver: SolverSettings | None = None,
     ) -> None:
-        _check_space(space, bcs)
-        super().__init__(Grid(space.mesh), space.mesh.comm)
-        self.space, self._bcs, self._initial, self._uncertain = (
-            space,
-            list(bcs),
-            initial,
-            dict(uncertain or {}),
-        )
-        self._u, self._log_k = (
-            fem.Function(space, name="u"),
-            fem.Function(dg0_space(self.mesh), name="log_k"),
-        )
-        self._form = _checked_residual(residual, self._u, self._log_k)
+        check_space(space, bcs)
+        super().__init__(Grid(space.mesh), space.mesh.comm, solver)
+        self.space, self._bcs, self._initial = space, list(bcs), initial
+        self._uncertain, self.notes = dict(uncertain or {}), self.solvers.warnings_for_one_rank()
+        self._u = u = fem.Function(space, name="u")
+        self._log_k = log_k = fem.Function(dg0_space(self.mesh), name="log_k")
+        self._form = checked_residual(residual, u, log_k)
         self._functionals = {
-            name: _checked(each, f"The functional '{name}'", 0, self._u, self._log_k)
+            name: checked_form(each, f"The functional '{name}'", 0, u, log_k)
             for name, each in (functionals or {}).items()
         }
         self._replica = replica = Replica(self.grid)
-        twin = replica.twin(self._u).function_space
-        replica.twin(self._log_k)
-        element, size = twin.element.basix_element, twin.dofmap.bs
+        copied = replica.copy_of(u).function_space
+        of_cells = copied.dofmap.list[replica.cells].astype(np.int64)
+        points = copied.tabulate_dof_coordinates()[:, : self.dim]
         self._nodes = Nodes(
-            self.grid,
-            element,
-            twin.dofmap.list[replica.cells].astype(np.int64),
-            twin.tabulate_dof_coordinates()[:, : self.grid.dim],
-            size,
+            self.grid, copied.element.basix_element, of_cells, points, copied.dofmap.bs
         )
-        numbers = tuple(_number(*each) for each in self._uncertain.items())
-        constants: tuple[Any, ...] = tuple(each.value for each in self._uncertain.values())
-        self._unknowns = Unknowns(replica, self._u, self._log_k, constants, numbers)
+        self.components = space.value_shape[0] if space.value_shape else None
+        self._unknowns = Unknowns(
+            replica, u, log_k, [self._input(*each) for each in self._uncertain.items()]
+        )
         self._assembly = Assembly(self._form, self._unknowns)
-        self._totals: dict[Hashable, Assembly] = {
+        self._totals = {
             name: Assembly(form, self._unknowns) for name, form in self._functionals.items()
         }
         self._system: tuple[str, FormSystem] | None = None
@@ -97,55 +88,64 @@ class Equation(MeshProblem):
     def functionals(self) -> list[str]:
         return list(self._functionals)
 
+    def solve(self, log_k: Field, experiment: str | None = None) -> fem.Function:
+        """Return u in its space, for any log_k that `values` takes."""
+        self.state_of(experiment)
+        system = self.system()
+        values = np.pad(self.values(log_k), (0, len(system.parameter_map.scalars)))
+        return self.state_function(system.solve(FormAt(system, values))[0], "u")
+
     def system(self) -> FormSystem:
-        """For the present values of the user's constants, functions and conditions."""
+        """Return the system for the present values of the constants, functions and conditions."""
         parts, levels = self._contents()
         key = digest(contents(parts, np.float64))
         if self._system is None or self._system[0] != key:
-            numbers = tuple(_number(*each) for each in self._uncertain.items())
-            unknowns = replace(self._unknowns, numbers=numbers)
-            by_constants = np.zeros((len(levels), len(numbers)))
-            for column, constant in enumerate(unknowns.constants):
-                constant.value = numbers[column].centre + 1
-                by_constants[:, column] = np.nan_to_num(self._levels() - levels)
-                constant.value = numbers[column].centre
-            initial = self._initial
-            start = (
-                self._replica.gathered(initial, self._u)
-                if isinstance(initial, fem.Function)
-                else np.full(len(levels), float(initial))
+            start = np.full(
+                len(levels),
+                0.0 if isinstance(self._initial, fem.Function) else self._initial,
+                float,
             )
-            self._system = (
-                key,
-                FormSystem(
-                    unknowns, self.nodes, self._assembly, self._totals, levels, by_constants, start
-                ),
+            if isinstance(self._initial, fem.Function):
+                start = self._replica.gathered(self._initial, self._u)
+            forms = self._unknowns, self._assembly, self._totals, self._quantities()
+            system = FormSystem(
+                *forms, levels, self._levels_by_inputs(levels), start, self.cells, self.solvers
             )
+            self._system = key, system
         return self._system[1]
 
-    def solve(self, log_k: Field, experiment: str | None = None) -> fem.Function:
-        """u in its space, for any log_k that `values` takes."""
-        self.state_of(experiment)
+    def model(self, operator: ObservationOperator, like: Any = None) -> FormModel:
         system = self.system()
-        values = np.pad(self.values(log_k), (0, len(system.numbers)))
-        return self.state_function(system.solve(values)[0][0], "u")
+        system.last, system.failures = None, 0  # a run must not depend on earlier solves
+        return FormModel(system, self.nodes, self.cells, operator, self.fingerprint)
+
+    def find_flow(
+        self, state: int, of: str | int, gauge: int | None, reaches: Any, label: str
+    ) -> str:
+        if of not in self._functionals:
+            advice = suggest_name(str(of), self._functionals)
+            raise InputError(f"{label}: the equation has no functional '{of}'. {advice}")
+        return str(of)
+
+    def flow_name(self, flow: Flow) -> str:
+        return str(flow.of)
 
     def values(self, field: Field) -> Floats:
-        """A function in u's space is read at the centroids, giving (cells[, components])."""
+        """Return a field in the cells. One in u's space gives (cells[, components])."""
         if isinstance(field, fem.Function) and field.function_space == self.space:
             found = self.nodes.in_cells(self._replica.gathered(field, self._u)[None])
-            return found[0] if self.space.value_shape == () else found.T
+            return found.T if self.components else found[0]
         return super().values(field)
 
     def state_function(self, entries: Floats, name: str) -> fem.Function:
         return self._replica.scattered(entries, self._u, name)
 
     def describe_solver(self) -> dict[str, Any]:
-        system = self.system()
+        failed = self.comm.allreduce(self.system().failures)
         return {
-            "kind": system.factoring.name,
+            "kind": self.solvers.last_kind,
             "linear": self._assembly.is_linear,
-            "failed_members": self.comm.allreduce(system.failures),
+            "failed_members": failed,
         }
 
     def fingerprint(self) -> dict[str, str]:
@@ -154,30 +154,50 @@ class Equation(MeshProblem):
             "the equation": digest(contents(self._contents()[0])),
         }
 
+    def _input(self, name: str, stated: Uncertain) -> fem.Constant | fem.Function:
+        given, forms = getattr(stated, "value", None), [self._form, *self._functionals.values()]
+        if isinstance(given, fem.Constant) and given.ufl_shape == () and stated.each is None:
+            return given
+        if isinstance(given, fem.Function) and any(given in each.coefficients() for each in forms):
+            return given
+        raise InputError(
+            f"uncertain['{name}'] must be Uncertain(constant, std=...) for a scalar fem.Constant, "
+            "or "
+            "the same for a fem.Function of the form, which alone may take `each`."
+        )
+
+    def _quantities(self) -> list[Quantity]:
+        found = []
+        for name, stated in self._uncertain.items():
+            given, points = self._unknowns.array_of(stated.value).copy(), np.zeros((1, self.dim))
+            if not (is_single := isinstance(stated.value, fem.Constant)):
+                space = self._replica.copy_of(stated.value).function_space
+                points = space.tabulate_dof_coordinates()[:, : self.dim].repeat(
+                    space.dofmap.bs, axis=0
+                )
+            quantity = Quantity(name, "rate", given, np.ones(len(given)), is_single, points)
+            found.append(quantity.with_prior(stated, f"uncertain['{name}']"))
+        return found
+
     def _contents(self) -> tuple[list[Any], Floats]:
-        """All that the forms read, and the levels. It refreshes the copies."""
+        """Refresh the copies, and return all that the forms read, and the Dirichlet levels."""
         forms, levels = [self._form, *self._functionals.values()], self._levels()
         self._replica.refresh()
-        functions = dict.fromkeys(
-            each
-            for form in forms
-            for each in form.coefficients()
-            if each not in (self._u, self._log_k)
-        )
-        parts = [
+        every = dict.fromkeys(each for form in forms for each in form.coefficients())
+        functions = [each for each in every if each not in (self._u, self._log_k)]
+        return [
             [form.signature() for form in forms],
             self.functionals,
             np.nan_to_num(levels),
             np.isnan(levels),
             [each.value for form in forms for each in form.constants()],
-            [self._replica.twin(each).x.array for each in functions],
-            [_number(*each) for each in self._uncertain.items()],
+            [self._unknowns.array_of(each) for each in functions],
+            [(each.prior, each.each, each.length) for each in self._quantities()],
             self._replica.tagged,
-        ]
-        return parts, levels
+        ], levels
 
     def _levels(self) -> Floats:
-        """NaN where u is free."""
+        """Return the Dirichlet value of each entry, or NaN where u is free."""
         held = fem.Function(self.space)
         held.x.array[:] = np.nan
         for condition in self._bcs:
@@ -185,84 +205,14 @@ class Equation(MeshProblem):
         held.x.scatter_forward()
         return self._replica.gathered(held, self._u)
 
-
-def _check_space(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
-    element = space.ufl_element() if isinstance(space, fem.FunctionSpace) else None
-    if (
-        element is None
-        or element.is_mixed
-        or element.element_family != basix.ElementFamily.P
-        or len(space.value_shape) > 1
-    ):
-        raise InputError(
-            'u needs a scalar or vector Lagrange space, such as functionspace(mesh, ("Lagrange", '
-            "2))."
-        )
-    for number, each in enumerate(bcs):
-        if not isinstance(each, fem.DirichletBC) or not _is_within(each.function_space, space):
-            raise InputError(
-                f"bcs[{number}] is no Dirichlet condition on u's space. Make it with "
-                "dolfinx.fem.dirichletbc on that space."
-            )
-
-
-def _is_within(part: Any, space: fem.FunctionSpace) -> bool:
-    """A condition gives its space unwrapped, and for a component, the component's."""
-    return space._cpp_object.contains(getattr(part, "_cpp_object", part))
-
-
-def _checked(function: Callable[..., ufl.Form], label: str, rank: int, *arguments: Any) -> ufl.Form:
-    """The form that a function gives, if it takes these arguments and has this rank."""
-    names = "(u, log_k, v)" if rank else "(u, log_k)"
-    try:
-        inspect.signature(function).bind(*arguments)
-    except TypeError:
-        raise InputError(f"{label} must be a function of {names} that gives a UFL form.") from None
-    form = function(*arguments)
-    if not isinstance(form, ufl.Form) or form.empty():
-        raise InputError(
-            f"{label} gave {type(form).__name__}, not a form. Multiply each term by a measure such "
-            "as ufl.dx, and write a − L, not a == L."
-        )
-    try:
-        for integral in remove_complex_nodes(expand_derivatives(form)).integrals():
-            check_integrand_arity(integral.integrand(), tuple(arguments[2:]))
-    except (ArityMismatch, ValueError):
-        need = (
-            "be linear in v, with v in every term, and have no trial function: u takes its place"
-            if rank
-            else "have no test or trial function"
-        )
-        raise InputError(f"{label} has the wrong arity. It must {need}.") from None
-    return form
-
-
-def _checked_residual(
-    residual: Callable[..., ufl.Form], u: fem.Function, log_k: fem.Function
-) -> ufl.Form:
-    form = _checked(residual, "The residual", 1, u, log_k, ufl.TestFunction(u.function_space))
-    for each, effect in (
-        (u, "leaves u undetermined"),
-        (log_k, "no reading can tell anything of it"),
-    ):
-        if expand_derivatives(
-            ufl.derivative(form, each, ufl.TrialFunction(each.function_space))
-        ).empty():
-            raise InputError(
-                f"The residual does not depend on {each.name}, so {effect}. Use its argument "
-                f"{each.name} in the form, not a function of your own."
-            )
-    return form
-
-
-def _number(name: str, stated: Uncertain) -> Number:
-    constant = getattr(stated, "value", None)
-    if not isinstance(constant, fem.Constant) or constant.ufl_shape != ():
-        raise InputError(
-            f"uncertain['{name}'] must be Uncertain(constant, std=...) for a scalar fem.Constant."
-        )
-    if fault := width_fault(stated.std, stated.factor) or (
-        stated.factor and not constant.value and "a factor cannot change 0. Give std"
-    ):
-        raise InputError(f"uncertain['{name}']: {fault}.")
-    return Number(name, float(constant.value), stated.std or 0.0, stated.factor or 1.0)
+    def _levels_by_inputs(self, levels: Floats) -> sparse.csr_array:
+        """Return the levels' derivative by the inputs, of which only constants can be levels."""
+        columns = [sparse.csr_array((len(levels), 0))]
+        for each in self._unknowns.inputs:
+            array = self._unknowns.array_of(each)
+            columns.append(sparse.csr_array((len(levels), len(array))))
+            if isinstance(each, fem.Constant):
+                given, array[:] = array.copy(), array + 1
+                columns[-1] = sparse.csr_array(np.nan_to_num(self._levels() - levels)[:, None])
+                array[:] = given
+        return sparse.hstack(columns, format="csr")

@@ -1,4 +1,4 @@
-"""A copy of a distributed mesh on each rank, on which the user's forms can be assembled alone.
+"""Every rank holds a whole copy of the user's mesh, on which it assembles their forms alone.
 
 Compiled kernels do not depend on a mesh. So the ranks solve different members at once, and number
 everything alike whatever their count.
@@ -15,6 +15,7 @@ from dolfinx.fem.forms import get_integration_domains
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
+from fem_pickle.grid.compiling import finding_compiler
 from fem_pickle.grid.geometry import Grid, gather_rows
 
 _INTEGRALS = {
@@ -26,7 +27,7 @@ _INTEGRALS = {
 
 
 class Replica:
-    """Every method is collective on the mesh's communicator."""
+    """The replica copies a mesh, and functions and tags on it. Its methods are collective."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid, width = grid, grid.mesh.geometry.dim
@@ -41,11 +42,11 @@ class Replica:
         self.cells = np.argsort(self.mesh.topology.original_cell_index)  # for each of the grid's
         self._owned = grid.mesh.topology.index_map(grid.dim).size_local
         self.tagged: list[Ints] = []  # all that the forms' measures have marked
-        self._twins: dict[fem.Function, fem.Function] = {}
+        self._copies: dict[fem.Function, fem.Function] = {}
 
-    def twin(self, function: fem.Function) -> fem.Function:
-        """The copy of a function, with its values as they were when it was first asked for."""
-        if function not in self._twins:
+    def copy_of(self, function: fem.Function) -> fem.Function:
+        """Return the copy of a function, with the values that it had at the last `refresh`."""
+        if function not in self._copies:
             space = getattr(function, "function_space", None)
             if (
                 space is None
@@ -56,40 +57,39 @@ class Replica:
                     f"The form's coefficient {getattr(function, 'name', function)} must be a "
                     "function of a Lagrange or DG space on the mesh of u. Interpolate it into one."
                 )
-            self._twins[function] = fem.Function(fem.functionspace(self.mesh, space.ufl_element()))
-            self._twins[function].x.array[:] = self.gathered(function)
-        return self._twins[function]
+            self._copies[function] = fem.Function(fem.functionspace(self.mesh, space.ufl_element()))
+            self._copies[function].x.array[:] = self.gathered(function)
+        return self._copies[function]
 
     def refresh(self) -> None:
         """Copy every function's present values."""
-        for function, twin in self._twins.items():
-            twin.x.array[:] = self.gathered(function)
+        for function, copied in self._copies.items():
+            copied.x.array[:] = self.gathered(function)
 
     def entries(self, function: fem.Function) -> Ints:
-        """The twin's entries in each of the grid's cells."""
-        return _entries(self._twins[function].function_space)[self.cells]
+        """Return the entries of a function's copy in each of the grid's cells."""
+        return _entries(self._copies[function].function_space)[self.cells]
 
     def gathered(self, function: fem.Function, like: fem.Function | None = None) -> Floats:
-        """A function's values in the order of its twin, or of that of `like`."""
+        """Return a function's values in the order of its copy, or of the copy of `like`."""
         like, comm = function if like is None else like, self.grid.mesh.comm
-        whole, cells = (
-            np.zeros(len(self._twins[like].x.array)),
-            gather_rows(comm, self.grid.local_cells[: self._owned]),
-        )
+        whole = np.zeros(len(self._copies[like].x.array))
+        cells = gather_rows(comm, self.grid.local_cells[: self._owned])
         own = function.x.array[_entries(function.function_space)[: self._owned]]
         whole[self.entries(like)[cells]] = gather_rows(comm, own)
         return whole
 
     def scattered(self, whole: Floats, like: fem.Function, name: str) -> fem.Function:
-        """The reverse: a new function in the space of `like`."""
+        """Return values in the order of the copy of `like` as a function on the user's mesh."""
         function = fem.Function(like.function_space, name=name)
         function.x.array[_entries(like.function_space)] = whole[
             self.entries(like)[self.grid.local_cells]
         ]
         return function
 
+    @finding_compiler()
     def form(self, form: ufl.Form, spaces: list[fem.FunctionSpace]) -> fem.Form:
-        """Compiled for the copy, with the arguments in these spaces."""
+        """Return a form compiled for the copy of the mesh, with its arguments in these spaces."""
         (tagged,), subdomains = form.subdomain_data().values(), {}
         for kind, data in tagged.items():
             if kind not in _INTEGRALS:
@@ -117,14 +117,12 @@ class Replica:
                     _INTEGRALS[kind], copied, ids
                 )
         compiled = fem.compile_form(self.grid.mesh.comm, form)
-        twins, constants = (
-            {each: self.twin(each) for each in form.coefficients()},
-            {each: each for each in form.constants()},
-        )
-        return fem.create_form(compiled, spaces, self.mesh, subdomains, twins, constants)
+        copies = {each: self.copy_of(each) for each in form.coefficients()}
+        constants = {each: each for each in form.constants()}
+        return fem.create_form(compiled, spaces, self.mesh, subdomains, copies, constants)
 
     def _tags(self, tags: dolfinx.mesh.MeshTags) -> dolfinx.mesh.MeshTags:
-        """An entity is known by a cell that has it, and its number within that cell."""
+        """Copy tags, knowing each entity by a cell that has it and its number within that cell."""
         dim, comm = self.grid.dim, self.grid.mesh.comm
         of_cells = []
         for mesh in (self.grid.mesh, self.mesh):

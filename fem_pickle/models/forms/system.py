@@ -1,184 +1,190 @@
-"""The user's residual with its Dirichlet conditions, as a system that one rank can solve."""
+"""The user's residual and Dirichlet conditions form a system that one rank can solve.
 
-from collections.abc import Hashable, Mapping
+A held entry has the equation u − its level = 0, and the other equations take that level for it.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, SolveError
-from fem_pickle.grid.nodes import Nodes
+from fem_pickle.models.engines.linear import scaled_rows, scatter
 from fem_pickle.models.forms.assembly import Assembly, Unknowns
-from fem_pickle.models.forms.factoring import Factoring
-from fem_pickle.models.forms.newton import newton
-from fem_pickle.models.nodal.system import Factored, Total
+from fem_pickle.models.parameter_map import Coefficient, ParameterMap
+from fem_pickle.models.parameters import Quantity
+from fem_pickle.models.solvers.choice import LinearSolvers
+from fem_pickle.models.solvers.interface import Factor
+from fem_pickle.models.solvers.snes import newton_by_snes
+from fem_pickle.models.spaces import Cells
 
-# Newton's last step, as a share of u: for estimates, and for members, which only feed statistics.
+# Newton's last step is this share of u: for estimates, and for members, which only feed statistics.
 _EXACT, _FOR_MEMBERS = 1e-12, 1e-5
-# Steps from the last field that was solved to one that defeats damping.
+# So many steps of continuation lead from the last solved field to one that defeats damping.
 _PATH = 8
 
 
 class FormSystem:
-    """See `System`."""
+    """The system holds the user's values as they were when it was made, and its last solution.
 
-    count, thread_safe, is_costly = 1, False, True
+    Args:
+        quantities: The values and priors of `unknowns.inputs`.
+        levels: The Dirichlet value of each entry, or NaN where u is free.
+        levels_by_inputs: How those change with the inputs, of shape (entries, inputs).
+    """
 
     def __init__(
         self,
         unknowns: Unknowns,
-        nodes: Nodes,
         form: Assembly,
-        functionals: Mapping[Hashable, Assembly],
+        functionals: Mapping[str, Assembly],
+        quantities: Sequence[Quantity],
         levels: Floats,
-        by_constants: Floats,
+        levels_by_inputs: sparse.csr_array,
         initial: Floats,
+        cells: Cells,
+        solvers: LinearSolvers,
     ) -> None:
-        """`levels` are NaN where u is free, and change with the constants by `by_constants`."""
-        self._unknowns, self._form, self._functionals = unknowns, form, functionals
-        self.nodes, self.numbers, self.held = nodes, unknowns.numbers, ~np.isnan(levels)
-        self._levels, self._by_constants = np.nan_to_num(levels), by_constants
-        self._initial = initial
-        self._last: tuple[Floats, Floats] | None = None  # the values solved last, and their u
-        self.failures = 0
-        with unknowns.at(initial, zeros := np.zeros(nodes.grid.n_cells + len(self.numbers))):
-            pattern = form.by_state()
-        rows = np.repeat(np.arange(len(nodes)), np.diff(pattern.indptr))
-        self._is_free = ~self.held[rows] & ~self.held[pattern.indices]
-        self._ones = self.held[rows] & (rows == pattern.indices)
-        if np.count_nonzero(rows == pattern.indices) < len(nodes):
+        self.unknowns = unknowns
+        self.form = form
+        self.functionals = functionals
+        self.solvers = solvers
+        self.held, self.levels, self.initial = ~np.isnan(levels), np.nan_to_num(levels), initial
+        self.levels_by_inputs, self.parameter_map = levels_by_inputs, ParameterMap(len(cells))
+        for each in (each for each in quantities if each.prior and not each.each):
+            self.parameter_map.add_scalar(each.prior)  # type: ignore[arg-type]
+        self.parameter_map.add_varying(quantities, cells)
+        parts = map(self.parameter_map.coefficient, quantities)
+        self.inputs = Coefficient.joined([Coefficient.constant(np.empty(0)), *parts])
+        self.last: tuple[Floats, Floats] | None = None  # the parameters solved last, and their u
+        self.failures = 0  # of members
+        self._check(FormAt(self, np.zeros(len(cells) + len(self.parameter_map.scalars))))
+
+    def solve(self, at: "FormAt") -> tuple[Floats, Factor]:
+        """Return u, and the factored derivative by u there."""
+        if self.form.is_linear:
+            inverse = at.factor(at.levels)
+            u: Floats | None = at.levels - inverse.apply(at.residual(at.levels)[None])[0]
+        else:
+            u = self._iterate(at, self.last[1] if self.last else self.initial, _EXACT)
+        if u is None or not np.isfinite(u.sum()):
+            raise SolveError(
+                f"The equation cannot be solved with log_k between {at.log_k.min():.3g} and "
+                f"{at.log_k.max():.3g}, even with damping. Give `initial` nearer to the solution, "
+                "or check the samples of log_k and the prior."
+            )
+        self.last = at.values.copy(), u
+        return u, inverse if self.form.is_linear else at.factor(u)
+
+    def nonlinear_ensemble(self, members: Floats) -> Floats:
+        """Return each member's u. Newton starts from its linear response to the last solution."""
+        centre = FormAt(self, self.last[0] if self.last else members.mean(axis=0))
+        typical, inverse = self.solve(centre)
+        found = typical - inverse.apply((centre.by_values(typical) @ (members - centre.values).T).T)
+        for row, member in enumerate(members):
+            if (u := self._iterate(FormAt(self, member), found[row], _FOR_MEMBERS)) is None:
+                self.failures += 1
+            else:
+                found[row] = u
+        return np.ascontiguousarray(found)
+
+    def _iterate(self, at: "FormAt", guess: Floats, tolerance: float) -> Floats | None:
+        """Try plain Newton, then damped, then damped along a path from the last field solved."""
+
+        def attempt(at: FormAt, start: Floats, damped: bool) -> Floats | None:
+            return newton_by_snes(at.residual, at.factor, at.lifted(start), tolerance, damped)
+
+        if (u := attempt(at, guess, False)) is not None:
+            return u
+        known, u = self.last or (at.values, self.initial)
+        if (found := attempt(at, u, True)) is not None or self.last is None:
+            return found
+        for share in np.arange(1, _PATH + 1) / _PATH:
+            if (u := attempt(FormAt(self, known + share * (at.values - known)), u, True)) is None:
+                break
+        return u
+
+    def _check(self, at: "FormAt") -> None:
+        """Refuse a singular matrix. Round-off may let one factor, but not undo its own product."""
+        with at.assembling(self.initial):
+            pattern = self.form.by_state()
+        rows: Ints = np.repeat(np.arange(len(self.held)), np.diff(pattern.indptr))
+        self.is_free = ~self.held[rows] & ~self.held[pattern.indices]
+        self.is_held_diagonal = self.held[rows] & (rows == pattern.indices)
+        if np.count_nonzero(rows == pattern.indices) < len(self.held):
             raise InputError(
                 "The form leaves u undetermined in some cells, which no integral covers. Integrate "
                 "over all."
             )
-        self.factoring = Factoring(pattern)
-        self._check(zeros)
-
-    def reset(self) -> None:
-        """Forget earlier solves, so that a run does not depend on them."""
-        self._last, self.failures = None, 0
-
-    def levels(self, values: Floats) -> tuple[Floats, Floats]:
-        scores = values[self.nodes.grid.n_cells :]
-        moved = [
-            number.at(score) - number.centre
-            for number, score in zip(self.numbers, scores, strict=True)
-        ]
-        return self._levels + self._by_constants @ np.array(
-            moved
-        ), self._by_constants * self._unknowns.slopes(values)
-
-    def solve(self, values: Floats) -> tuple[Floats, Factored]:
-        if self._form.is_linear:
-            inverse = self._factor(start := self.levels(values)[0], values)
-            u: Floats | None = start - inverse.apply(self.residual(start, values, 0)[None])[0]
-        else:
-            u = self._iterate(values, self._last[1] if self._last else self._initial, _EXACT)
-        if u is None or not np.isfinite(u.sum()):
-            log_k = values[: self.nodes.grid.n_cells]
-            raise SolveError(
-                f"The equation cannot be solved with log_k between {log_k.min():.3g} and "
-                f"{log_k.max():.3g}, even with damping. Give `initial` nearer to the solution, or "
-                "check the samples of log_k and the prior."
-            )
-        self._last = values.copy(), u
-        return u[None], inverse if self._form.is_linear else self._factor(u, values)
-
-    def ensemble(self, members: Floats, states: Ints) -> Floats:
-        """Newton starts each member from its linear response to the last field that was solved."""
-        found = np.empty((len(members), 1, len(self.nodes)))
-        if self._form.is_linear or len(members) == 0:
-            for row, member in enumerate(members):
-                found[row] = self.solve(member)[0]
-            return found
-        centre = self._last[0] if self._last else members.mean(axis=0)
-        (typical,), inverse = self.solve(centre)
-        found[:, 0] = typical - inverse.apply(
-            (self.by_values(typical, centre, 0) @ (members - centre).T).T
-        )
-        for row, member in enumerate(members):
-            if (u := self._iterate(member, found[row, 0], _FOR_MEMBERS)) is None:
-                self.failures += 1
-            else:
-                found[row] = u
-        return found
-
-    def residual(self, u: Floats, values: Floats, state: int) -> Floats:
-        levels = self.levels(values)[0]
-        with self._unknowns.at(np.where(self.held, levels, u), values):
-            return np.where(self.held, u - levels, self._form.value())
-
-    def by_state(self, u: Floats, values: Floats) -> sparse.csr_array:
-        with self._unknowns.at(np.where(self.held, self.levels(values)[0], u), values):
-            matrix = self._form.by_state()
-        matrix.data = np.where(self._is_free, matrix.data, self._ones)
-        return matrix
-
-    def by_values(self, u: Floats, values: Floats, state: int) -> sparse.csr_array:
-        (levels, by_numbers), free = self.levels(values), ~self.held[:, None]
-        with self._unknowns.at(np.where(self.held, levels, u), values):
-            by_field, columns = (
-                self._form.by_field(),
-                self._form.by_constants() * self._unknowns.slopes(values),
-            )
-            if by_numbers.any():
-                columns += self._form.by_state() @ by_numbers
-        by_field.data[np.repeat(self.held, np.diff(by_field.indptr))] = 0
-        if not self.numbers:
-            return by_field
-        return sparse.hstack(
-            [by_field, sparse.csr_array(np.where(free, columns, -by_numbers))], format="csr"
-        )
-
-    def total(self, key: Hashable, u: Floats, values: Floats, state: int) -> Total:
-        form = self._functionals[key]
-        with self._unknowns.at(u, values):
-            by_values = np.r_[form.by_field(), form.by_constants() * self._unknowns.slopes(values)]
-            return Total(form.value(), form.by_state(), by_values)
-
-    def _factor(self, u: Floats, values: Floats) -> Factored:
-        return self.factoring.factor(self.by_state(u, values).data)
-
-    def _iterate(self, values: Floats, guess: Floats, tolerance: float) -> Floats | None:
-        """Plain Newton; then damped; then damped along a path from the last field solved."""
-
-        def attempt(at: Floats, start: Floats, damped: bool) -> Floats | None:
-            start = np.where(self.held, self.levels(at)[0], start)
-            return newton(
-                lambda u: self.residual(u, at, 0),
-                lambda u: self._factor(u, at),
-                start,
-                tolerance,
-                damped,
-            )
-
-        if (u := attempt(values, guess, False)) is not None:
-            return u
-        known, u = self._last or (values, self._initial)
-        if (found := attempt(values, u, True)) is not None or self._last is None:
-            return found
-        for share in np.arange(1, _PATH + 1) / _PATH:
-            if (u := attempt(known + share * (values - known), u, True)) is None:
-                break
-        return u
-
-    def _check(self, values: Floats) -> None:
-        """A singular matrix may factor, through round-off, but then cannot undo its own product."""
-        matrix, trial = self.by_state(self._initial, values), np.cos(np.arange(len(self.nodes)))
+        trial = np.cos(np.arange(len(self.held)))
         try:
-            miss = np.abs(
-                self.factoring.factor(matrix.data).apply((matrix @ trial)[None])[0] - trial
-            ).max()
+            side = at.by_state(self.initial) @ trial
+            error = np.abs(at.factor(self.initial).apply(side[None])[0] - trial).max()
         except SolveError:
-            miss = np.inf
-        if not miss < 1e-4:
-            start = (
-                ""
-                if self._form.is_linear
-                else " If that holds only where u is zero, give `initial`."
+            error = np.inf
+        if not error < 1e-4:
+            start = " If that holds only where u is zero, give `initial`." * (
+                not self.form.is_linear
             )
             raise InputError(
                 "The form leaves u undetermined: its derivative by u is singular. Add a Dirichlet "
-                "condition to `bcs`, or a term that fixes the level of u and any rigid "
-                f"motion.{start}"
+                "condition to `bcs`, or a term that fixes the level of u and any rigid motion."
+                f"{start}"
             )
+
+
+class FormAt:
+    """The residual and its derivatives at one vector of parameters."""
+
+    def __init__(self, system: FormSystem, values: Floats) -> None:
+        self.system, self.values, self.log_k = system, values, values[: system.parameter_map.cells]
+        self._map = system.parameter_map.at(values)
+        self.inputs = system.inputs.value(self._map.mapped)
+        self.levels = system.levels + system.levels_by_inputs @ (self.inputs - system.inputs.base)
+
+    def lifted(self, u: Floats) -> Floats:
+        """Return u with its held entries at their levels."""
+        return np.where(self.system.held, self.levels, u)
+
+    def assembling(self, u: Floats) -> AbstractContextManager[None]:
+        return self.system.unknowns.at(self.lifted(u), self.log_k, self.inputs)
+
+    def residual(self, u: Floats, state: int = 0) -> Floats:
+        with self.assembling(u):
+            return np.where(self.system.held, u - self.levels, self.system.form.value())
+
+    def by_state(self, u: Floats) -> sparse.csr_array:
+        with self.assembling(u):
+            matrix = self.system.form.by_state()
+        matrix.data = np.where(self.system.is_free, matrix.data, self.system.is_held_diagonal)
+        return matrix
+
+    def factor(self, u: Floats) -> Factor:
+        return self.system.solvers.factor(self.by_state(u), may_be_symmetric=True)
+
+    def by_values(self, u: Floats, state: int = 0) -> sparse.csr_array:
+        found = scaled_rows(1.0 * ~self.system.held, self.derivative(self.system.form, u))
+        return found - self.levels_by_values if self.levels_by_values.nnz else found
+
+    def derivative(self, form: Assembly, u: Floats) -> sparse.csr_array:
+        """Return a form's derivative by the parameters, at fixed free entries of u."""
+        with self.assembling(u):
+            found = form.by_log_k()
+            found.resize(found.shape[0], len(self.values))
+            if len(self.inputs):
+                found = found + form.by_inputs() @ self._inputs_by_values
+            if self.levels_by_values.nnz:
+                found = found + form.by_state() @ self.levels_by_values
+        return found
+
+    @cached_property
+    def levels_by_values(self) -> sparse.csr_array:
+        return self.system.levels_by_inputs @ self._inputs_by_values
+
+    @cached_property
+    def _inputs_by_values(self) -> sparse.csr_array:
+        inputs, shape = self.system.inputs, (len(self.inputs), len(self._map.mapped))
+        return self._map.chain(scatter(np.arange(shape[0]), inputs.index, shape, inputs.weights))

@@ -1,1 +1,1 @@
-"""Flow in time, with a water table, or with conditions that switch off."""
+"""Groundwater flow on a mesh, steady or in time, confined or with a water table."""

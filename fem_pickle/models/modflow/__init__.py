@@ -1,1 +1,1 @@
-"""The equations of a MODFLOW 6 groundwater-flow model, as laws of the stepping core."""
+"""The packages of a MODFLOW 6 flow model are written as laws for the stepped engine."""

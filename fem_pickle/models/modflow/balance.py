@@ -1,4 +1,4 @@
-"""The laws of each time step, put together from the packages."""
+"""The water balance of each time step is put together from the laws of the packages."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -9,23 +9,24 @@ from scipy import sparse
 
 from fem_pickle.base.arrays import Bools, Ints
 from fem_pickle.base.errors import SolveError
+from fem_pickle.models.engines.laws import Law, State
+from fem_pickle.models.engines.steps import Step
 from fem_pickle.models.modflow import conductance, storage, stresses
-from fem_pickle.models.modflow.factors import Factors
 from fem_pickle.models.modflow.inputs import Inputs, Package
+from fem_pickle.models.modflow.multipliers import Multipliers
 from fem_pickle.models.modflow.streams import Stream
-from fem_pickle.models.stepping.history import History, Step
-from fem_pickle.models.stepping.laws import Coefficient, Law, State
+from fem_pickle.models.parameter_map import Coefficient
 
 # A drained cell may have no flow that depends on its head. This share of its conductance then
 # keeps the head where it was.
-_ANCHOR = 1e-11
+_HOLDING = 1e-11
 TOLERANCE = 1e-10
 _MOST_PATTERNS = 30
 
 
 @dataclass(frozen=True)
-class Term:
-    """What a package adds to the budget. Those of CHD have the heads as their flows."""
+class PackageFlows:
+    """One package's flows in a time step. The law of CHD gives its heads in their place."""
 
     law: Law
     names: np.ndarray | None = None  # the boundname at each place
@@ -34,21 +35,21 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Stage:
-    """A step, with what a budget needs to know of it."""
+class StepBalance:
+    """A time step, with its flows by package and between cells, as a budget needs them."""
 
     step: Step
-    terms: Sequence[Term]
-    links: Sequence[Law]
+    terms: Sequence[PackageFlows]
+    connections: Sequence[Law]
     is_wet: Bools
 
 
 class Balance:
-    """The state is the head in each cell, then the flows of each stream."""
+    """The balance makes each step's laws. Its state is the heads, then the streams' flows."""
 
-    def __init__(self, inputs: Inputs, factors: Factors, lags: bool = False) -> None:
-        """For `lags`, see `conductance.links`."""
-        self.inputs, self.factors, self._lags = inputs, factors, lags
+    def __init__(self, inputs: Inputs, multipliers: Multipliers, lags: bool = False) -> None:
+        """Take `lags` to hold the saturated thickness fixed in derivatives, as Picard does."""
+        self.inputs, self.multipliers, self._lags = inputs, multipliers, lags
         self.streams: dict[str, Stream] = {}
         self.size = self.cells = len(inputs.start)
         for package in inputs.packages:
@@ -64,31 +65,29 @@ class Balance:
         self.wet_at_start = ~self.can_dry | (inputs.start > inputs.layout.bottom)
         self._by_dry_cells: dict[bytes, dict[Hashable, Any]] = {}
 
-    def history(self, steps: Sequence[Step], moments: Ints) -> History:
-        return History(self.start, steps, moments, self.cells, self.floors, TOLERANCE)
-
-    def stage(self, n: int, is_wet: Bools) -> Stage:
+    def of_step(self, n: int, is_wet: Bools) -> StepBalance:
+        """Return the balance of step n, in which these cells are wet."""
         key, known = np.flatnonzero(~is_wet).tobytes(), self._by_dry_cells
         known[key] = self._made = known.pop(key, {})
         if len(known) > _MOST_PATTERNS:
             del known[next(iter(known))]
-        return self._once(("stage", n), lambda: self._stage(n, is_wet))
+        return self._once(("step", n), lambda: self._of_step(n, is_wet))
 
     def _once[T](self, key: Hashable, make: Callable[[], T]) -> T:
-        """Steps with the same cells dry share whatever else has not changed."""
+        """Make a thing once for all steps in which the same cells are dry."""
         if key not in self._made:
             self._made[key] = make()
         return self._made[key]
 
-    def _stage(self, n: int, is_wet: Bools) -> Stage:
+    def _of_step(self, n: int, is_wet: Bools) -> StepBalance:
         inputs, timing, period = self.inputs, self.inputs.timing, int(self.inputs.timing.periods[n])
         barriers = inputs.barriers[period]
-        links = self._once(
-            ("links", id(barriers)),
-            lambda: conductance.links(inputs, is_wet, barriers, self.factors, self._lags),
+        connections = self._once(
+            ("connections", id(barriers)),
+            lambda: conductance.connections(inputs, is_wet, barriers, self.multipliers, self._lags),
         )
 
-        def terms_of(is_held: bool, is_open: Bools) -> tuple[list[Term], list[Law]]:
+        def terms_of(is_held: bool, is_open: Bools) -> tuple[list[PackageFlows], list[Law]]:
             found = [
                 self._once(
                     (each.name, n if each.series.size else -1 - period),
@@ -104,63 +103,62 @@ class Balance:
         for term in heads:
             is_free[term.law.into] = False
         terms, laws = terms_of(False, is_free)
-        freedom = is_free.tobytes()
+        free_cells = is_free.tobytes()
         if inputs.storage is not None and not timing.is_steady[period]:
-            stored, knobs = inputs.storage, [self.factors.of_array(name) for name in ("ss", "sy")]
+            stored = inputs.storage
+            indices = [self.multipliers.of_array(name) for name in ("ss", "sy")]
             releases = self._once(
-                ("storage", freedom), lambda: storage.releases(inputs, stored, is_free, *knobs)
+                ("storage", free_cells), lambda: storage.releases(inputs, stored, is_free, *indices)
             )
-            terms += [Term(storage.lasting(law, float(timing.lengths[n]))) for law in releases]
+            terms += [
+                PackageFlows(storage.lasting(law, float(timing.lengths[n]))) for law in releases
+            ]
         laws += self._once(
-            ("anchors", period), lambda: self._anchors(links, terms, is_free, is_wet, period)
+            ("holding", period),
+            lambda: self._holding_laws(connections, terms, is_free, is_wet, period),
         )
-        laws = [*links, *(term.law for term in terms), *laws]
+        laws = [*connections, *(term.law for term in terms), *laws]
         label = f"in stress period {period + 1}, at time {timing.ends[n]:g}"
         step = Step(laws, self._held(heads, is_wet), label=label)
-        return Stage(step, [*heads, *terms], links, is_wet)
+        return StepBalance(step, [*heads, *terms], connections, is_wet)
 
     def _package(
         self, package: Package, n: int, is_wet: Bools, is_open: Bools
-    ) -> tuple[Term, list[Law]]:
+    ) -> tuple[PackageFlows, list[Law]]:
         period = int(self.inputs.timing.periods[n])
         entries = package.periods[period]
         assert entries is not None
-        columns, dials = package.at(entries, n), self.factors.of_entries(package, entries, period)
+        columns = package.at(entries, n)
+        indices = self.multipliers.of_entries(package, entries, period)
         cells = stresses.wet_cells(self.inputs, package, entries.cells, is_wet)
         if package.kind == "sfr":
-            leakage, reaches, routing = self.streams[package.name].laws(cells, columns, dials)
-            return Term(leakage, entries.names[reaches], reaches), routing
+            leakage, reaches, routing = self.streams[package.name].laws(cells, columns, indices)
+            return PackageFlows(leakage, entries.names[reaches], reaches), routing
         kept = np.flatnonzero((cells >= 0) & is_open[cells])
         columns = {name: values[kept] for name, values in columns.items()}
-        law = stresses.stress(self.inputs, package, cells[kept], columns, dials.of(kept))
-        return Term(law, entries.names[kept], kept, package.kind == "chd"), []
+        law = stresses.stress(self.inputs, package, cells[kept], columns, indices.of(kept))
+        return PackageFlows(law, entries.names[kept], kept, package.kind == "chd"), []
 
-    def _held(self, heads: Sequence[Term], is_wet: Bools) -> Law | None:
-        """Fixed heads, and dry cells at their bottoms."""
+    def _held(self, heads: Sequence[PackageFlows], is_wet: Bools) -> Law | None:
+        """Return the law that holds fixed heads, and dry cells at their bottoms."""
         dry = np.flatnonzero(~is_wet)
         parts = [(self.inputs.layout.bottom[dry], dry)]
         parts += [(term.law.inputs[0], term.law.into) for term in heads]  # type: ignore[misc]
         cells = np.concatenate([into for _, into in parts])
         if len(cells) == 0:
             return None
-        levels = [
-            (each.base, each.knobs, np.ones(len(into)))
-            if isinstance(each, Coefficient)
-            else (each, np.zeros(len(into), int), np.zeros(len(into)))
-            for each, into in parts
-        ]
-        joined = Coefficient(*map(np.concatenate, zip(*levels, strict=True)))
-        return Law(lambda level: level, (joined,), cells)
+        levels = [a if isinstance(a, Coefficient) else Coefficient.constant(a) for a, _ in parts]
+        return Law(lambda level: level, (Coefficient.joined(levels),), cells)
 
-    def _anchors(
+    def _holding_laws(
         self,
-        links: Sequence[Law],
-        terms: Sequence[Term],
+        connections: Sequence[Law],
+        terms: Sequence[PackageFlows],
         is_free: Bools,
         is_wet: Bools,
         period: int,
     ) -> list[Law]:
-        """Heads that no flow decides stay where they were, as they do in MODFLOW."""
+        """Return laws that keep heads where they were if no flow decides them, as MODFLOW does."""
         from scipy.sparse.csgraph import connected_components
 
         layout, aquifer, found = self.inputs.layout, self.inputs.aquifer, []
@@ -169,23 +167,30 @@ class Balance:
             found.append(
                 Law(
                     lambda now, then, z, c: c * (np.minimum(then, z) - np.minimum(now, z)),
-                    (State(cells), State(cells, 1), layout.bottom[cells], _ANCHOR * typical[cells]),
+                    (
+                        State(cells),
+                        State(cells, 1),
+                        layout.bottom[cells],
+                        _HOLDING * typical[cells],
+                    ),
                     cells,
                 )
             )
-        ends = [np.array([law.into, law.out_of]) for law in links]
+        ends = [np.array([law.into, law.out_of]) for law in connections]
         pairs = np.hstack([np.empty((2, 0), int), *ends])
         graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (self.cells,) * 2)
-        islands = self._once(id(links), lambda: connected_components(graph, directed=False)[1])
-        is_tied = np.zeros(self.cells, bool)
-        is_tied[islands[~is_free]] = True
-        rates, knobs = np.zeros(self.cells), self.factors.knobs.neutral()
+        islands = self._once(
+            id(connections), lambda: connected_components(graph, directed=False)[1]
+        )
+        has_level = np.zeros(self.cells, bool)
+        has_level[islands[~is_free]] = True
+        rates, mapped = np.zeros(self.cells), self.multipliers.parameter_map.neutral()
         for law in (term.law for term in terms):
             if any(isinstance(each, State) for each in law.inputs):
-                is_tied[islands[law.into]] = True
+                has_level[islands[law.into]] = True
             else:
-                rates += np.bincount(law.into, np.abs(law.flows([], knobs)), self.cells)
-        if len(loose := np.flatnonzero(~is_tied[islands] & is_wet)):
+                rates += np.bincount(law.into, np.abs(law.flows([], mapped)), self.cells)
+        if len(loose := np.flatnonzero(~has_level[islands] & is_wet)):
             for cell in loose[rates[loose] > 0][:1]:
                 raise SolveError(
                     f"In stress period {period + 1}, water enters or leaves at "

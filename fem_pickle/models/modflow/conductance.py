@@ -1,4 +1,4 @@
-"""Flow between cells: NPF, with the barriers of HFB."""
+"""Water flows between cells as in NPF, with the barriers of HFB."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
-from fem_pickle.models.modflow.factors import Factors
+from fem_pickle.models.engines.duals import value_of
+from fem_pickle.models.engines.laws import Input, Law, State, at_places
 from fem_pickle.models.modflow.inputs import Barriers, Inputs
+from fem_pickle.models.modflow.multipliers import Multipliers
 from fem_pickle.models.modflow.saturation import NEWTON_ROUNDING, saturation
-from fem_pickle.models.stepping.duals import value_of
-from fem_pickle.models.stepping.laws import Coefficient, Input, Law, State, at_places
+from fem_pickle.models.parameter_map import Coefficient
 
 # The thickness left to a cell that is about to dry, so that its balance still has a solution.
 _LEAST_SATURATION = 1e-8
@@ -31,10 +32,10 @@ RESISTANCES: dict[str, Callable[..., Any]] = {
 }
 
 
-def links(
-    inputs: Inputs, is_wet: Bools, barriers: Barriers | None, factors: Factors, lags: bool
+def connections(
+    inputs: Inputs, is_wet: Bools, barriers: Barriers | None, multipliers: Multipliers, lags: bool
 ) -> list[Law]:
-    """Each law flows from its `out_of` to its `into`. The first knobs are factors on k.
+    """Return the laws of flow between wet cells. The first mapped parameters multiply K.
 
     With `lags`, derivatives hold the wet thickness fixed, as Picard's iteration does.
     """
@@ -44,8 +45,8 @@ def links(
         return np.maximum(share, _LEAST_SATURATION)
 
     found = [
-        *_sideways(inputs, is_wet, barriers, factors.of_array("hfb_0"), wet),
-        _downwards(inputs, is_wet, factors.of_array("k33"), wet),
+        *_sideways(inputs, is_wet, barriers, multipliers.of_array("hfb_0"), wet),
+        _downwards(inputs, is_wet, multipliers.of_array("k33"), wet),
     ]
     return [law for law in found if len(law.into)]
 
@@ -54,9 +55,10 @@ def _sideways(
     inputs: Inputs,
     is_wet: Bools,
     barriers: Barriers | None,
-    hfb_knobs: Ints | None,
+    hfb_indices: Ints | None,
     wet: Callable[..., Any],
 ) -> Iterator[Law]:
+    """Yield the horizontal flows: between confined cells, and where either cell is convertible."""
     layout, aquifer = inputs.layout, inputs.aquifer
     edges, resistance = layout.sideways, RESISTANCES[aquifer.averaging]
     pairs, bearings = edges.pairs, np.arctan2(edges.normals[:, 1], edges.normals[:, 0])
@@ -75,7 +77,7 @@ def _sideways(
         walls,
         *bottoms,
         (layout.thickness - aquifer.thickness)[pairs].sum(axis=0),  # a barrier ignores THICKSTRT
-        1.0 if hfb_knobs is None else Coefficient(1.0, hfb_knobs[pairs[0]]),
+        1.0 if hfb_indices is None else Coefficient(1.0, hfb_indices[pairs[0]]),
     ]
 
     def full(ha: Any, hb: Any, ka: Any, kb: Any, ta: Any, tb: Any, *rest: Any) -> Any:
@@ -100,7 +102,7 @@ def _sideways(
 
 
 def _walls(barriers: Barriers | None, widths: Floats) -> tuple[Floats, Floats]:
-    """For each edge, a factor on its resistance, and what is added to it at unit thickness."""
+    """Return for each edge a factor on its resistance, and what barriers add at unit thickness."""
     stretch, walls = np.ones(len(widths)), np.zeros(len(widths))
     if barriers is not None:
         for edge, value in zip(barriers.edges, barriers.characteristics, strict=True):
@@ -114,17 +116,18 @@ def _walls(barriers: Barriers | None, widths: Floats) -> tuple[Floats, Floats]:
 
 
 def _downwards(
-    inputs: Inputs, is_wet: Bools, k33_knobs: Ints | None, wet: Callable[..., Any]
+    inputs: Inputs, is_wet: Bools, k33_indices: Ints | None, wet: Callable[..., Any]
 ) -> Law:
+    """Return the vertical flow from each wet cell to a wet one below it."""
     layout, aquifer = inputs.layout, inputs.aquifer
     upper = np.flatnonzero(is_wet & (layout.below >= 0) & is_wet[layout.below])
     pairs = np.array([upper, layout.below[upper]])
-    halves = (aquifer.thickness / (2 * aquifer.k33 * layout.areas))[pairs]
+    resistances = (aquifer.thickness / (2 * aquifer.k33 * layout.areas))[pairs]
     factors: list[Input] = []
     if aquifer.k33_follows_k:
         factors += [Coefficient(0.0, cells) for cells in pairs]
-    if k33_knobs is not None:
-        factors += [Coefficient(1.0, k33_knobs[cells]) for cells in pairs]
+    if k33_indices is not None:
+        factors += [Coefficient(1.0, k33_indices[cells]) for cells in pairs]
     bottoms = np.where(aquifer.is_convertible, layout.bottom, -1e30)[pairs]
 
     def flow(ha: Any, hb: Any, ra: Any, rb: Any, *rest: Any) -> Any:
@@ -139,5 +142,5 @@ def _downwards(
             hb = np.where(hb < zb + tb, floor, hb)
         return (ha - hb) / (ra + rb)
 
-    given = (*halves, layout.bottom[upper], *bottoms, *layout.thickness[pairs], *factors)
+    given = (*resistances, layout.bottom[upper], *bottoms, *layout.thickness[pairs], *factors)
     return Law(flow, (*map(State, pairs), *given), pairs[1], pairs[0])

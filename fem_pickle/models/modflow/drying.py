@@ -1,4 +1,4 @@
-"""Which cells go dry, and when, in a model without NEWTON.
+"""This file decides which cells go dry, and when, in a model without NEWTON.
 
 MODFLOW drops a cell as soon as an iteration leaves its head at the bottom, so its answer depends on
 its path. Here no cell dries in a step that has a solution with all of them wet. Any other step
@@ -11,30 +11,32 @@ import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.base.errors import SolveError
+from fem_pickle.models.engines.steps import Step
 from fem_pickle.models.modflow.balance import TOLERANCE, Balance
-from fem_pickle.models.stepping.factoring import factor
-from fem_pickle.models.stepping.history import Step
-from fem_pickle.models.stepping.newton import Newton
+from fem_pickle.models.solvers.choice import LinearSolvers
+from fem_pickle.models.solvers.newton import Newton
 
 _MOST_ITERATIONS, _SETTLED = 100, 1e-6
 
 
 def has_dried(balance: Balance, state: Floats, is_wet: Bools, step: Step) -> Bools:
-    """The wet cells that a state leaves dry, apart from fixed heads."""
+    """Mark the wet cells that a state leaves dry, apart from fixed heads."""
     found = is_wet & balance.can_dry & (state[: balance.cells] <= balance.inputs.layout.bottom)
     found[[] if step.held is None else step.held.into] = False
     return found
 
 
-def wet_cells(balance: Balance, knobs: Floats, steps: int) -> tuple[list[Bools], Floats]:
-    """For each step, the cells that are wet and the state."""
-    lagging = Balance(balance.inputs, balance.factors, lags=True)
+def wet_cells(
+    balance: Balance, mapped: Floats, steps: int, solvers: LinearSolvers
+) -> tuple[list[Bools], Floats]:
+    """Return, for each step, the cells that are wet and the state."""
+    lagging = Balance(balance.inputs, balance.multipliers, lags=True)
     is_wet, masks, states = balance.wet_at_start, [], [balance.start]
-    newton = Newton(knobs, balance.floors, TOLERANCE)
+    newton = Newton(solvers, balance.floors, TOLERANCE)
 
     def solved(n: int, guess: Floats) -> tuple[Floats, Bools]:
-        step = balance.stage(n, is_wet).step
-        state = newton.solve(step, guess, states[-1:])
+        step = balance.of_step(n, is_wet).step
+        state = step.solve(newton, guess, states[-1:], mapped)
         return state, has_dried(balance, state, is_wet, step)
 
     for n in range(steps):
@@ -42,7 +44,7 @@ def wet_cells(balance: Balance, knobs: Floats, steps: int) -> tuple[list[Bools],
         with suppress(SolveError):
             state, dried = solved(n, state)
         if dried.any():
-            state, is_wet = _picard(lagging, n, knobs, states[-1], is_wet)
+            state, is_wet = _picard(lagging, n, mapped, states[-1], is_wet, solvers)
             state, dried = solved(n, state)
         while dried.any():
             is_wet = is_wet & ~dried
@@ -53,15 +55,16 @@ def wet_cells(balance: Balance, knobs: Floats, steps: int) -> tuple[list[Bools],
 
 
 def _picard(
-    lagging: Balance, n: int, knobs: Floats, before: Floats, is_wet: Bools
+    lagging: Balance, n: int, mapped: Floats, before: Floats, is_wet: Bools, solvers: LinearSolvers
 ) -> tuple[Floats, Bools]:
+    """Solve step n by Picard's method, dropping cells as they dry. Return it and the wet cells."""
     state = before.copy()
-    if held := lagging.stage(n, is_wet).step.held:
-        state[held.into] = held.flows([state], knobs)
+    if held := lagging.of_step(n, is_wet).step.held:
+        state[held.into] = held.flows([state], mapped)
     for _ in range(_MOST_ITERATIONS):
-        step = lagging.stage(n, is_wet).step
-        sums = step.derivatives([state, before], knobs, by_state_alone=True)
-        change = factor(-sums.by_state[0]).apply(sums.value[None])[0]
+        step = lagging.of_step(n, is_wet).step
+        sums = step.derivatives([state, before], mapped, by_state_alone=True)
+        change = solvers.factor(-sums.by_state[0]).apply(sums.value[None])[0]
         state = state + change
         if (dried := has_dried(lagging, state, is_wet, step)).any():
             is_wet = is_wet & ~dried

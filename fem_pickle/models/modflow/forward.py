@@ -1,25 +1,25 @@
-"""A whole run of a MODFLOW model: its heads and its budget at the end of each stress period."""
+"""A whole run of a MODFLOW model gives its heads and budget at the end of each stress period."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.models.modflow.balance import Stage
-from fem_pickle.models.modflow.gauges import Gauges, budget_names
-from fem_pickle.models.modflow.model import ModflowModel, Run, Unknowns
-from fem_pickle.models.stepping.laws import total
+from fem_pickle.models.budget import Budget, BudgetTerm
+from fem_pickle.models.engines.laws import total
+from fem_pickle.models.modflow.model import ModflowModel
+from fem_pickle.models.modflow.observed import budget_names
+from fem_pickle.models.problem import ForwardRun
 
 
 @dataclass(frozen=True)
 class Solution:
-    """A MODFLOW model at the end of each stress period.
+    """A solution holds a MODFLOW model's heads and flows at the end of each stress period.
 
     Attributes:
-        heads: Of shape (times, cells), with NaN where a cell is dry.
+        heads: An array of shape (times, cells), with NaN where a cell is dry.
         inflows: What each package brings to the aquifer at each time.
-        outflows: What it takes, above zero.
+        outflows: What each takes, above zero.
     """
 
     times: Floats
@@ -27,39 +27,32 @@ class Solution:
     inflows: dict[str, Floats]
     outflows: dict[str, Floats]
 
+    @classmethod
+    def of(cls, run: ForwardRun) -> "Solution":
+        inflows = {each.name: each.flows[0, :, 0] for each in run.budget}
+        outflows = {each.name: np.abs(each.flows[0, :, 1]) for each in run.budget}
+        return cls(np.asarray(run.times), run.u[0], inflows, outflows)
+
     @property
     def budget(self) -> dict[str, Floats]:
-        """The net inflows."""
+        """Return each package's net inflow at each time."""
         return {name: flows - self.outflows[name] for name, flows in self.inflows.items()}
 
 
-def solve_whole(
-    unknowns: Unknowns,
-    log_k: Floats,
-    scores: Floats | float = 0.0,
-    near: ModflowModel | None = None,
-) -> Solution:
-    """`log_k` is the departure from the model's own. `near` has solved the first steps."""
-    timing, names = unknowns.inputs.timing, budget_names(unknowns.inputs)
-    steps = timing.last_steps
-    model = ModflowModel(unknowns, [Run(Gauges())], 0, moments=steps).start_from(near)
-    found = model.linearise(model.parameters.join(log_k, scores))
-    inflows, outflows = ({name: np.zeros(len(steps)) for name in names} for _ in range(2))
+def whole_run(model: ModflowModel, values: Floats) -> ForwardRun:
+    """Solve a model whose outputs are the last steps of all stress periods."""
+    inputs, found = model.multipliers.inputs, model.linearise(values)
+    steps, mapped = inputs.timing.last_steps, found.map.mapped
+    sums = {name: np.zeros((1, len(steps), 2)) for name in budget_names(inputs)}
     for n, states in found.trajectories[0].states():
-        if n == steps[period := timing.periods[n]]:
-            stage = model.balances[0].stage(n, model.wet[0][n])
-            for name, flows in _flows(stage, states, found.setting.knobs):
-                inflows[name][period] += flows.clip(min=0).sum()
-                outflows[name][period] -= flows.clip(max=0).sum()
+        if n == steps[period := inputs.timing.periods[n]]:
+            step = model.balances[0].of_step(n, model.wet[0][n])
+            # A fixed head supplies whatever leaves its cell for another.
+            supplied = -total(step.connections, len(states[0]), states, mapped)
+            for term in step.terms:
+                flows = supplied[term.law.into] if term.is_held else term.law.flows(states, mapped)
+                sums[term.law.name][0, period] += flows.clip(min=0).sum(), flows.clip(max=0).sum()
     is_wet = np.array([model.wet[0][step] for step in steps])
     heads = np.where(is_wet, found.states.reshape(len(steps), -1), np.nan)
-    return Solution(timing.ends[steps], heads, inflows, outflows)
-
-
-def _flows(stage: Stage, states: Sequence[Floats], knobs: Floats) -> list[tuple[str, Floats]]:
-    """A fixed head supplies whatever leaves its cell for another."""
-    supplied = -total(stage.links, len(states[0]), states, knobs)
-    return [
-        (term.law.name, supplied[term.law.into] if term.is_held else term.law.flows(states, knobs))
-        for term in stage.terms
-    ]
+    budget = Budget(BudgetTerm(name, name, flows) for name, flows in sums.items())
+    return ForwardRun(model, values, inputs.timing.ends[steps], heads[None], budget, [])

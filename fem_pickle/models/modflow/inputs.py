@@ -1,4 +1,4 @@
-"""What a simulation's files say about flow, as plain arrays. Everything counts from 0."""
+"""The inputs hold what a simulation's files say about flow, as arrays that count from 0."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from fem_pickle.models.modflow.layout import Layout
 
 @dataclass(frozen=True)
 class Timing:
-    """The time steps."""
+    """The time steps are those of TDIS."""
 
     lengths: Floats
     ends: Floats
@@ -21,13 +21,13 @@ class Timing:
 
     @cached_property
     def last_steps(self) -> Ints:
-        """Of each period."""
+        """Return the last step of each stress period."""
         return np.searchsorted(self.periods, np.arange(len(self.is_steady)), side="right") - 1
 
 
 @dataclass(frozen=True)
 class Aquifer:
-    """NPF, with a value for each cell."""
+    """The aquifer is that of NPF, with a value for each cell."""
 
     k: Floats
     k22: Floats
@@ -44,7 +44,7 @@ class Aquifer:
 
 @dataclass(frozen=True)
 class Storage:
-    """STO, with a value for each cell. `ss` is per unit thickness."""
+    """The storage is that of STO, with a value for each cell. `ss` is per unit thickness."""
 
     ss: Floats
     sy: Floats
@@ -54,7 +54,7 @@ class Storage:
 
 @dataclass(frozen=True)
 class Column:
-    """A number for each entry: its value, times a time series if it names one."""
+    """A column has a number for each entry: its value, times a time series if it names one."""
 
     values: Floats
     series: Ints | None = None  # rows of the package's series, or -1
@@ -62,7 +62,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Entries:
-    """A package's list for one stress period or more."""
+    """The entries are a package's list, for one stress period or more."""
 
     cells: Ints
     columns: Mapping[str, Column]
@@ -72,7 +72,7 @@ class Entries:
 
 @dataclass(frozen=True)
 class Package:
-    """A stress on the aquifer. The entries of a stream are its reaches, in a cell or at -1."""
+    """A package is a stress on the aquifer. A stream's entries are reaches, in a cell or at -1."""
 
     kind: str  # such as "riv"
     name: str  # by kind and count, such as "riv_0"
@@ -84,7 +84,7 @@ class Package:
     diversions: Sequence[tuple[int, int, str]] = ()  # from a reach, to one, by this rule
 
     def at(self, entries: Entries, step: int) -> dict[str, Floats]:
-        """The columns in a step."""
+        """Return the columns of some entries in one time step."""
         now = np.r_[self.series[:, step], 1.0]
         return {
             name: each.values if each.series is None else each.values * now[each.series]
@@ -94,7 +94,7 @@ class Package:
 
 @dataclass(frozen=True)
 class Barriers:
-    """HFB's list."""
+    """The barriers are the list of HFB."""
 
     edges: Ints  # among the layout's `sideways`
     characteristics: Floats
@@ -102,7 +102,7 @@ class Barriers:
 
 @dataclass(frozen=True)
 class Inputs:
-    """One groundwater-flow model."""
+    """The inputs are those of one groundwater-flow model."""
 
     layout: Layout
     timing: Timing

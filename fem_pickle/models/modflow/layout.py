@@ -1,4 +1,4 @@
-"""A grid of layers under one plan of polygons.
+"""A MODFLOW grid is a stack of layers under one plan of polygons, whether DIS or DISV.
 
 A *place* is a polygon of the plan, a *node* is a place in a layer, and a *cell* is an active node.
 """
@@ -13,7 +13,7 @@ from fem_pickle.base.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Edges:
-    """Where two places, or two cells of a layer, meet."""
+    """An edge is where two places, or two cells of a layer, meet."""
 
     pairs: Ints  # (2, edges)
     widths: Floats
@@ -23,7 +23,7 @@ class Edges:
 
 @dataclass(frozen=True)
 class Layout:
-    """Coordinates are the grid's own, unless they are called world coordinates."""
+    """The layout is the grid's geometry, in its own coordinates unless they are called world."""
 
     shape: tuple[int, ...]  # layers, then rows and columns or places
     vertices: Floats
@@ -37,17 +37,17 @@ class Layout:
 
     @cached_property
     def nodes(self) -> Ints:
-        """Of each cell."""
+        """Return the node of each cell."""
         return np.flatnonzero(self.domain > 0)
 
     @cached_property
     def cell_of_node(self) -> Ints:
-        """-1 for a node that is not active."""
+        """Return the cell of each node, or -1 if it is not active."""
         return np.where(self.domain > 0, np.cumsum(self.domain > 0) - 1, -1)
 
     @cached_property
     def layers(self) -> Ints:
-        """Of each cell, from 0."""
+        """Return the layer of each cell, from 0."""
         return self.nodes // len(self.centres)
 
     @cached_property
@@ -56,7 +56,7 @@ class Layout:
 
     @cached_property
     def bottom(self) -> Floats:
-        """Of each cell."""
+        """Return the bottom of each cell."""
         return self.bottoms[self.nodes]
 
     @cached_property
@@ -71,7 +71,7 @@ class Layout:
 
     @cached_property
     def sideways(self) -> Edges:
-        """Between the cells of each layer."""
+        """Return the edges between the cells of each layer."""
         edges, cells = self._edges(), self.cell_of_node.reshape(self.shape[0], -1)
         layer, edge = np.nonzero((cells[:, edges.pairs] >= 0).all(axis=1))
         pairs = cells[layer, edges.pairs[:, edge]]
@@ -79,7 +79,7 @@ class Layout:
 
     @cached_property
     def below(self) -> Ints:
-        """The cell that each one rests on, or -1."""
+        """Return the cell that each one rests on, or -1."""
         cells, domain = (a.reshape(self.shape[0], -1) for a in (self.cell_of_node, self.domain))
         found = np.full(cells.shape, -1)
         for layer in range(self.shape[0] - 1, 0, -1):
@@ -88,41 +88,39 @@ class Layout:
 
     @cached_property
     def node_points(self) -> Floats:
-        """The middle of each node in world coordinates, of shape (nodes, 3)."""
+        """Return the middle of each node in world coordinates, of shape (nodes, 3)."""
         plan = np.tile(self.to_world(self.centres), (self.shape[0], 1))
         return np.column_stack([plan, (self.tops + self.bottoms) / 2])
 
     def to_world(self, points: Floats) -> Floats:
-        return points @ self._turn() + self.origin
+        return points @ self._rotation() + self.origin
 
     def from_world(self, points: Floats) -> Floats:
-        return (points - self.origin) @ self._turn().T
+        return (points - self.origin) @ self._rotation().T
 
     def describe(self, node: int) -> str:
-        """As MODFLOW counts, from 1."""
+        """Return a node's indices in words, counted from 1 as MODFLOW does."""
         words = ("layer", "row", "column") if len(self.shape) == 3 else ("layer", "cell")
         indices = np.unravel_index(node, self.shape)
         return ", ".join(f"{word} {n + 1}" for word, n in zip(words, indices, strict=True))
 
-    def _turn(self) -> Floats:
+    def _rotation(self) -> Floats:
         cosine, sine = np.cos(np.radians(self.angle)), np.sin(np.radians(self.angle))
         return np.array([[cosine, sine], [-sine, cosine]])
 
     def _edges(self) -> Edges:
-        """Places that share several sides meet at the first alone, as they do in MODFLOW."""
+        """Return the plan's edges. Places with several common sides meet at the first."""
         start, end = self.rings[:, :-1].ravel(), self.rings[:, 1:].ravel()
         owners = np.repeat(np.arange(len(self.rings)), self.rings.shape[1] - 1)
         start, end, owners = (each[start != end] for each in (start, end, owners))
         forth, back = start * len(self.vertices) + end, end * len(self.vertices) + start
         order = np.argsort(forth)
-        twins = order[np.searchsorted(forth, back, sorter=order).clip(max=len(order) - 1)]
-        shared = np.flatnonzero((forth[twins] == back) & (owners < owners[twins]))
-        pair_numbers = owners[shared] * len(self.rings) + owners[twins[shared]]
+        opposite = order[np.searchsorted(forth, back, sorter=order).clip(max=len(order) - 1)]
+        shared = np.flatnonzero((forth[opposite] == back) & (owners < owners[opposite]))
+        pair_numbers = owners[shared] * len(self.rings) + owners[opposite[shared]]
         shared = shared[np.unique(pair_numbers, return_index=True)[1]]
-        pairs, first = (
-            np.array([owners[shared], owners[twins[shared]]]),
-            self.vertices[start[shared]],
-        )
+        pairs = np.array([owners[shared], owners[opposite[shared]]])
+        first = self.vertices[start[shared]]
         along = self.vertices[end[shared]] - first
         widths = np.hypot(*along.T)
         normals = along[:, ::-1] * [-1, 1] / np.maximum(widths, 1e-300)[:, None]
@@ -132,7 +130,7 @@ class Layout:
 
 
 def rectangles(widths: Floats, heights: Floats) -> tuple[Floats, Ints, Floats]:
-    """The vertices, rings and centres of rows that run from north to south."""
+    """Return the vertices, rings and centres of rows that run from north to south."""
     x, y = np.r_[0, np.cumsum(widths)], heights.sum() - np.r_[0, np.cumsum(heights)]
     first = np.arange(len(x) * len(y)).reshape(len(y), len(x))[:-1, :-1].reshape(-1, 1)
     vertices = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)

@@ -1,11 +1,11 @@
-"""The share of a cell's thickness that lies under the water table."""
+"""The saturation is the share of a cell's thickness that lies under the water table."""
 
 from typing import Any
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.models.stepping.duals import chain, value_of
+from fem_pickle.models.engines.duals import chain, value_of
 from fem_pickle.numerics.jit import compiled
 
 # Under NEWTON, MODFLOW rounds off the corners over this share of the thickness.

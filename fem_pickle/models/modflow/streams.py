@@ -1,4 +1,4 @@
-"""SFR: rectangular reaches at Manning's depth, which store no water.
+"""Streams are routed as in SFR: by rectangular reaches at Manning's depth, which store no water.
 
 The state gains each reach's inflow from upstream, its outflow, and what is left after each
 diversion. They are measured in the flow at unit depth, so that they are about as large as heads.
@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
-from fem_pickle.models.modflow.factors import Dials, scaled
+from fem_pickle.models.engines.duals import chain, value_of
+from fem_pickle.models.engines.laws import Law, State
 from fem_pickle.models.modflow.inputs import Package
-from fem_pickle.models.stepping.duals import chain, value_of
-from fem_pickle.models.stepping.laws import Law, State
+from fem_pickle.models.modflow.multipliers import Indices, scaled
 
 # What a diversion takes of the flow that is left, for the amount that it asks.
 DIVERTED: dict[str, Callable[[Any, Any], Any]] = {
@@ -25,7 +25,7 @@ DIVERTED: dict[str, Callable[[Any, Any], Any]] = {
 
 
 class Stream:
-    """One package's part of the state, from the entry `first` on."""
+    """A stream is one SFR package. Its part of the state begins at the entry `first`."""
 
     def __init__(self, package: Package, first: int) -> None:
         entries = next(each for each in package.periods if each is not None)
@@ -38,9 +38,9 @@ class Stream:
         self.unit = float(np.max(self._conveyance(package.at(entries, 0))))
 
     def laws(
-        self, cells: Ints, columns: Mapping[str, Floats], dials: Dials
+        self, cells: Ints, columns: Mapping[str, Floats], indices: Indices
     ) -> tuple[Law, Ints, list[Law]]:
-        """The leakage into `cells`, the reaches that have any, and the routing."""
+        """Return the leakage into `cells`, the reaches that have any, and the laws of routing."""
         unit, is_on, areas = self.unit, columns["status"] > 0, columns["rlen"] * columns["rwid"]
         gains = (columns["rainfall"] - columns["evaporation"]) * areas
         gains += columns["inflow"] + columns["runoff"]
@@ -59,7 +59,7 @@ class Stream:
                 columns["inflow"][leaky],
                 gains[leaky],
                 State(cells[leaky]),
-                scaled(beds[leaky], None if dials.factors is None else dials.factors[leaky]),
+                scaled(beds[leaky], None if indices.factors is None else indices.factors[leaky]),
                 columns["rtp"][leaky],
                 (columns["rtp"] - columns["rbth"])[leaky],
                 self._conveyance(columns)[leaky],
@@ -77,7 +77,7 @@ class Stream:
         return leakage, leaky, [law for law in routing if len(law.into)]
 
     def _onwards(self, columns: Mapping[str, Floats], is_on: Bools) -> Iterator[Law]:
-        """The diversions take their water in turn, and the other reaches share the rest."""
+        """Yield the flows downstream: diversions take theirs in turn, and the rest is shared."""
         unit, left, package = self.unit, self.outflows.copy(), self.package
         for n, (reach, target, rule) in enumerate(package.diversions):
             rest = np.array([self.outflows[-1] + 1 + n])
@@ -96,7 +96,7 @@ class Stream:
         yield Law(np.multiply, (State(left[source]), unit * shares), self.inflows[into])
 
     def _conveyance(self, columns: Mapping[str, Floats]) -> Floats:
-        """The flow at unit depth."""
+        """Return each reach's flow at unit depth, by Manning's equation."""
         conversion = self.package.options["conversion"]
         return conversion * columns["rwid"] * np.sqrt(columns["rgrd"]) / columns["man"]
 
@@ -110,9 +110,9 @@ def _leakage(
     bottom: Floats,
     conveyance: Floats,
 ) -> Any:
-    """The depth is that at the reach's middle, after half of all that joins or leaves."""
-    fall = top - np.maximum(head, bottom)
-    half, middle = value_of(conductance) / 2, (entering + supply - conductance * fall) / 2
+    """Return the leakage at the depth of the reach's middle, after half of what joins or leaves."""
+    drop = top - np.maximum(head, bottom)
+    half, middle = value_of(conductance) / 2, (entering + supply - conductance * drop) / 2
     wanted = np.maximum(value_of(middle), 0)
     # conveyance × depth^(5/3) + half × depth = wanted is convex: start above its root.
     depth = np.minimum((wanted / conveyance) ** 0.6, wanted / half)
@@ -121,4 +121,4 @@ def _leakage(
         slope = 5 / 3 * velocity + half
         depth = depth - ((velocity + half) * depth - wanted) / slope
     depth = chain(depth, ((wanted > 0) / slope, middle), (-depth / 2 / slope, conductance))
-    return np.minimum(conductance * (fall + depth), supply)
+    return np.minimum(conductance * (drop + depth), supply)

@@ -1,4 +1,4 @@
-"""The inflows of the boundary packages: WEL, RCH, EVT, GHB, RIV and DRN, and the heads of CHD."""
+"""The laws give the inflows of WEL, RCH, EVT, GHB, RIV and DRN, and the heads of CHD."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
-from fem_pickle.models.modflow.factors import Dials, scaled, shifted
+from fem_pickle.models.engines.laws import Input, Law, State
 from fem_pickle.models.modflow.inputs import Inputs, Package
-from fem_pickle.models.stepping.laws import Input, Law, State
+from fem_pickle.models.modflow.multipliers import Indices, scaled, shifted
 
 type _Columns = Mapping[str, Floats]
 type _Flow = tuple[Callable[..., Any], tuple[Input, ...]]
@@ -20,7 +20,7 @@ LEVELS = {"chd": "head", "ghb": "bhead", "riv": "stage", "drn": "elev"}
 
 
 def wet_cells(inputs: Inputs, package: Package, cells: Ints, is_wet: Bools) -> Ints:
-    """Where entries act, or -1. Recharge and evaporation sink through dry cells."""
+    """Return the cell where each entry acts, or -1. Recharge and EVT sink through dry cells."""
     cells = cells.copy()
     if package.kind in ("rch", "evt") and not package.options.get("fixed_cell"):
         while (is_dry := (cells >= 0) & ~is_wet[cells]).any():
@@ -28,17 +28,19 @@ def wet_cells(inputs: Inputs, package: Package, cells: Ints, is_wet: Bools) -> I
     return np.where((cells >= 0) & is_wet[cells], cells, -1)
 
 
-def stress(inputs: Inputs, package: Package, cells: Ints, columns: _Columns, dials: Dials) -> Law:
-    """For CHD the "flows" are its heads."""
+def stress(
+    inputs: Inputs, package: Package, cells: Ints, columns: _Columns, indices: Indices
+) -> Law:
+    """Return a package's law. That of CHD gives its heads in place of flows."""
     size = columns[SIZES[package.kind]] * columns.get("multiplier", 1.0)
     if package.kind in ("rch", "evt"):
         size = size * inputs.layout.areas[cells]
-    amount, head = scaled(size, dials.factors), State(cells)
-    level = shifted(columns.get(LEVELS.get(package.kind, ""), size), dials.offsets)
+    amount, head = scaled(size, indices.factors), State(cells)
+    level = shifted(columns.get(LEVELS.get(package.kind, ""), size), indices.offsets)
     found: _Flow
     match package.kind:
         case "chd":
-            found = _as_given, (shifted(size, dials.offsets),)
+            found = _as_given, (shifted(size, indices.offsets),)
         case "wel" if "auto_flow_reduce" in package.options:
             found = _reduced_well(inputs, package, cells, size, amount)
         case "wel" | "rch":
@@ -46,7 +48,7 @@ def stress(inputs: Inputs, package: Package, cells: Ints, columns: _Columns, dia
         case "ghb":
             found = (lambda h, c, level: c * (level - h)), (head, amount, level)
         case "riv":
-            found = _river, (head, amount, level, shifted(columns["rbot"], dials.offsets))
+            found = _river, (head, amount, level, shifted(columns["rbot"], indices.offsets))
         case "drn" if "ddrn" in columns:
             found = _seepage_face(inputs, (head, amount, level), columns["ddrn"])
         case "drn":
@@ -67,7 +69,7 @@ def _river(head: Any, conductance: Any, stage: Any, bed: Any) -> Any:
 def _reduced_well(
     inputs: Inputs, package: Package, cells: Ints, rates: Floats, amount: Input
 ) -> _Flow:
-    """Pumping fades out near the bottom of a convertible cell."""
+    """Return pumping that fades near a convertible cell's bottom, as in AUTO_FLOW_REDUCE."""
     layout, reach = inputs.layout, package.options["auto_flow_reduce"]
     spans = np.full(len(cells), reach if reach > 0 else 0.1)
     if not package.options.get("flow_reduction_length"):
@@ -82,7 +84,7 @@ def _reduced_well(
 
 
 def _seepage_face(inputs: Inputs, given: tuple[Input, ...], depths: Floats) -> _Flow:
-    """A drain whose conductance grows over a depth."""
+    """Return a drain whose conductance grows over a depth, as AUXDEPTHNAME has it."""
 
     def flow(head: Any, conductance: Any, level: Any, depth: Floats) -> Any:
         above = np.maximum(head - level - np.minimum(depth, 0), 0)
@@ -93,7 +95,7 @@ def _seepage_face(inputs: Inputs, given: tuple[Input, ...], depths: Floats) -> _
 
 
 def _evaporation(head: State, amount: Input, columns: _Columns) -> _Flow:
-    """It falls along straight segments, from the surface to the depth of extinction."""
+    """Return evaporation that falls along straight segments to the depth of extinction."""
     count, ones = sum(name.startswith("pxdp") for name in columns), np.ones(len(head.entries))
     shares = np.array([0 * ones, *(columns[f"pxdp{n + 1}"] for n in range(count)), ones])
     rates = [columns.get("petm0", ones), *(columns[f"petm{n + 1}"] for n in range(count)), 0 * ones]

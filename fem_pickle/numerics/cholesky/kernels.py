@@ -1,4 +1,4 @@
-"""These Numba kernels do a supernodal Cholesky factorisation A = L Lᵀ, and solve with it.
+"""The Numba kernels do a supernodal Cholesky factorisation A = L Lᵀ, and solve with it.
 
 Each SIMD lane holds one matrix or one right-hand side (see `numerics.simd`). A matrix is given by
 its `diagonal`, and by `couplings`: minus its entries on the edges that `symbolic.analyse` was

@@ -1,4 +1,4 @@
-"""These Numba kernels do a multifrontal block LU factorisation, and solve with it.
+"""The Numba kernels do a multifrontal block LU factorisation, and solve with it.
 
 A front [[A, B], [C, ·]] is stored as A⁻¹ (`own`), C (`below`) and A⁻¹B (`beside`), and its parent
 subtracts the update C A⁻¹ B. Nothing is pivoted, which suits a diagonally dominant matrix. The
@@ -82,10 +82,8 @@ def factorise(plan: Fronts, entries: Floats, factor: Floats, workspace: Floats) 
             size, inner = len(places), np.searchsorted(places, k)
             outer = (places[inner:] - k).astype(np.uint64)
             for a in range(len(outer)):
-                child_update, into = (
-                    workspace[plan.updates[child] + (inner + a) * size + inner :],
-                    update[outer[a]],
-                )
+                child_update = workspace[plan.updates[child] + (inner + a) * size + inner :]
+                into = update[outer[a]]
                 for b in range(len(outer)):
                     into[outer[b]] += child_update[np.uint64(b)]
 

@@ -45,12 +45,12 @@ def test_ckle_map_is_the_minimum_that_least_squares_finds(tiny):
     root = (vectors * np.sqrt(np.abs(values))).T
 
     def residuals(z):
-        u = posed.model.problem.solve_states(prior.field.mean + z @ root)
+        u = posed.model.simulate(prior.field.mean + z @ root).states
         return np.concatenate([(u[0, posed.readings.places] - posed.readings.values) / 0.01, z])
 
     best = prior.field.mean + least_squares(residuals, np.zeros(42)).x @ root
     np.testing.assert_allclose(
-        posed.model.problem.values(tiny.invert(fp.CkleMap()).log_k), best, atol=5e-3
+        tiny.problem.values(tiny.invert(fp.CkleMap()).log_k), best, atol=5e-3
     )
 
 
@@ -68,7 +68,7 @@ def test_h1_map_is_the_minimum_that_least_squares_finds():
     best = least_squares(residuals, np.zeros(49), ftol=1e-12).x
     for gamma in ("auto", 1e-6):
         np.testing.assert_allclose(
-            posed.model.problem.values(made.invert(fp.Map(gamma=gamma)).log_k), best, atol=2e-3
+            made.problem.values(made.invert(fp.Map(gamma=gamma)).log_k), best, atol=2e-3
         )
 
 

@@ -39,30 +39,30 @@ def dense_expansion(mean, covariance, samples, terms):
 @pytest.mark.parametrize("storage", ["dense", "matrix-free"])
 def test_the_papers_algorithm(square, storage):
     posed, context, prior = square.posed()
-    network, points = posed.model.problem.network, posed.model.problem.centroids
+    residual, points = posed.model.residual(np.arange(1)), square.problem.centroids
     settings = fp.Pickle(n_xi=30, n_eta=25, ensemble=300, gamma=1e-5, refine=False)
     mean, modes = dense_expansion(np.zeros(256), KERNEL.between(points, points), posed.log_k, 30)
     # The signs of eigenvectors are a convention, which decides the members.
     ours = pickle_model.expand_field(posed, context, prior, sizes_for(posed, settings)).modes
     modes *= np.sign(np.sum(modes * ours, axis=1))[:, None]
     fields = mean + member_normals(0, "ensemble", slice(0, 300), 30) @ modes
-    members = np.array([posed.model.problem.solve_states(log_k)[0] for log_k in fields])
+    members = np.array([square.problem.solve_states(log_k)[0] for log_k in fields])
     u_mean, u_modes = dense_expansion(members.mean(axis=0), np.cov(members.T), posed.readings, 25)
 
     def residuals(x):
-        balance = network.residual((u_mean + x[30:] @ u_modes)[None], mean + x[:30] @ modes)[0]
+        balance = residual.value((u_mean + x[30:] @ u_modes)[None], mean + x[:30] @ modes)[0]
         return np.concatenate([balance / np.sqrt(1e-5), x])
 
     best = least_squares(residuals, np.zeros(55), xtol=1e-12, ftol=1e-12).x
     estimate = square.invert(settings, KNOWN.model_copy(update={"storage": storage}))
     np.testing.assert_allclose(
-        posed.model.problem.values(estimate.log_k), mean + best[:30] @ modes, atol=2e-3
+        square.problem.values(estimate.log_k), mean + best[:30] @ modes, atol=2e-3
     )
     np.testing.assert_allclose(
-        posed.model.problem.values(estimate.u), u_mean + best[30:] @ u_modes, atol=1e-4
+        square.problem.values(estimate.u), u_mean + best[30:] @ u_modes, atol=1e-4
     )
     true_misfit = (
-        posed.model.problem.values(posed.model.problem.solve(estimate.log_k))[posed.readings.places]
+        square.problem.values(square.problem.solve(estimate.log_k))[posed.readings.places]
         - posed.readings.values
     )
     assert estimate.summary["misfit"]["u"]["max"] == pytest.approx(np.abs(true_misfit).max())

@@ -11,7 +11,7 @@ from fem_pickle.inversion.pipeline import run_inversion
 from fem_pickle.inversion.plan import RunPlan, check_plan
 from fem_pickle.inversion.posterior.validation import rms
 from fem_pickle.inversion.problem import InverseProblem, RunContext
-from fem_pickle.models.observations import Readings
+from fem_pickle.models.observations.data import Readings
 
 
 def test_the_sketch_saves_linearisations_and_leads_to_the_same_estimate():

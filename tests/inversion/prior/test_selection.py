@@ -44,7 +44,7 @@ def test_gpy_finds_the_optimum_of_the_criterion(criterion):
 def test_the_evidence_is_the_gaussian_density_of_all_samples():
     posed, _context, prior = site(samples=(6, 7), noise=0.01).posed()
     points, point = (
-        posed.model.problem.centroids,
+        posed.cells.centroids,
         Linearisation(posed, prior.link, prior.field.mean),
     )
     evidence = Evidence(

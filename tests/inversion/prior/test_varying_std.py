@@ -55,7 +55,7 @@ def test_the_waves_are_orthonormal(sides):
 def test_score_gradient_and_information_are_those_of_the_dense_density():
     posed, _context, prior = site(samples=(6, 7), noise=0.01).posed()
     points, point = (
-        posed.model.problem.centroids,
+        posed.cells.centroids,
         Linearisation(posed, prior.link, prior.field.mean),
     )
     evidence = Evidence(point, np.ones(7), 0, True, lambda kernel: DenseCovariance(kernel, points))

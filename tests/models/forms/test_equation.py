@@ -148,7 +148,7 @@ def test_components_that_were_not_read_are_left_out_and_results_are_saved(tmp_pa
 
 
 def test_members_that_newton_cannot_solve_are_retried_and_reported(monkeypatch):
-    problem, newton, calls = nonlinear(), system.newton, []
+    problem, newton, calls = nonlinear(), system.newton_by_snes, []
 
     def failing(residual, factor, guess, tolerance, damped):
         if tolerance > 1e-9:
@@ -157,7 +157,7 @@ def test_members_that_newton_cannot_solve_are_retried_and_reported(monkeypatch):
                 return None
         return newton(residual, factor, guess, tolerance, damped)
 
-    monkeypatch.setattr(system, "newton", failing)
+    monkeypatch.setattr(system, "newton_by_snes", failing)
     estimate = fp.invert(problem, measured(problem)[1], SMALL, KNOWN)
     assert estimate.summary["settings"]["solver"]["failed_members"] == 2
     assert any("failed for 2 member(s)" in each for each in estimate.warnings)

@@ -1,5 +1,8 @@
 """Flow in time and with a water table, against solutions that are known in closed form."""
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 import pytest
 from aquifers import busy_site, hantush, theis
@@ -7,18 +10,26 @@ from helpers import box
 from scipy.special import erfc, kv
 
 import fem_pickle as fp
-from fem_pickle.models.groundwater.budget import budget_of
-from fem_pickle.models.groundwater.predictions import site_predictor
+from fem_pickle.models.binding.predictions import predictor
 
+SCHEMES = "two-point", "elements"
 RATE, K, STORAGE = 500.0, 200.0, 1e-3
 RADII, TIMES = (
     each.ravel() for each in np.meshgrid([0.1, 5.0, 30.0, 120.0], np.geomspace(0.03, 30, 5))
 )
 
 
+def triangles(side):
+    return dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, side, side)
+
+
+def everywhere(x):
+    return np.full(x.shape[1], True)
+
+
 def predicted(problem, log_k, predictions):
     model, values = problem.forward(problem.values(log_k), [max(p.time for p in predictions)])
-    return site_predictor(model, predictions).simulate(values).predicted
+    return predictor(problem, model, predictions).simulate(values).predicted
 
 
 def drawdowns(rate=-RATE, sources=(), aquifer=None, log_k=None, radii=RADII, times=TIMES, **well):
@@ -108,16 +119,20 @@ def test_steps_in_a_deep_water_table_follow_theis():
     assert found == pytest.approx(theis(30, times, RATE, K, STORAGE), rel=0.015)
 
 
-def test_a_level_that_rises_spreads_as_erfc():
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_level_that_rises_spreads_as_erfc(scheme):
     rise = fp.Dirichlet("left", fp.Series([0, 1e-3], [5.0, 6.0]))
-    problem = fp.Groundwater(box(300), [rise], aquifer=fp.Aquifer(storage=2.0))
+    problem = fp.Groundwater(box(300), [rise], aquifer=fp.Aquifer(storage=2.0), scheme=scheme)
     wanted = 5 + erfc(problem.centroids[:, 0] / np.sqrt(4 * 0.02 / 2.0))
     assert problem.values(problem.solve(0.0, time=0.021)) == pytest.approx(wanted, abs=1e-3)
 
 
-def test_dupuit():
-    sides = [fp.Dirichlet("left", 10.0), fp.Dirichlet("right", 4.0)]
-    problem = fp.Groundwater(box(40), sides, [fp.Recharge(50.0)], aquifer=fp.Aquifer(bottom=0.0))
+@pytest.mark.parametrize(
+    ("mesh", "scheme"), [(lambda: box(40), "two-point"), (lambda: triangles(40), "elements")]
+)
+def test_dupuit(mesh, scheme):
+    sides, aquifer = [fp.Dirichlet("left", 10.0), fp.Dirichlet("right", 4.0)], fp.Aquifer(bottom=0)
+    problem = fp.Groundwater(mesh(), sides, [fp.Recharge(50.0)], aquifer=aquifer, scheme=scheme)
     x = problem.centroids[:, 0]
     wanted = np.sqrt(100 - 84 * x + 50 * x * (1 - x))
     assert problem.values(problem.solve(0.0)) == pytest.approx(wanted, rel=2e-3)
@@ -133,7 +148,7 @@ def test_cells_drain_and_refill():
     x = problem.centroids[:, 0]
     assert (drained - 1.5 * x)[x > 0.3].max() < 0.01
     assert full == pytest.approx(2.0, abs=1e-3)
-    assert budget_of(model, values).summary(0)["imbalance"] < 1e-8
+    assert model.budget(values).summary(0)["imbalance"] < 1e-8
 
 
 @pytest.mark.parametrize(
@@ -152,6 +167,58 @@ def test_rivers_disconnect_and_drains_only_take(source, inflow):
     ) == pytest.approx(0.95 * inflow, abs=1e-8)
 
 
+def test_turned_anisotropy_on_triangles_is_of_second_order():
+    """u = exp(a·x) cos(b·x) solves the equation if aᵀKa = bᵀKb and aᵀKb = 0."""
+    along, across = np.array([[np.sqrt(3), 1], [-1, np.sqrt(3)]]) / 2
+
+    def exact(x):
+        return np.exp(along @ x[:2]) * np.cos(across @ x[:2] / np.sqrt(0.1))
+
+    def miss(side):
+        aquifer = fp.Aquifer(anisotropy=[1, 0.1], angle=30)
+        problem = fp.Groundwater(
+            triangles(side), [fp.Dirichlet(everywhere, exact)], aquifer=aquifer
+        )
+        assert problem.scheme == "elements"
+        return np.sqrt(
+            np.mean((problem.values(problem.solve(0.0)) - exact(problem.centroids.T)) ** 2)
+        )
+
+    assert miss(32) < 3e-3
+    assert np.log2(miss(16) / miss(32)) > 1.8
+
+
+def test_a_well_in_turned_anisotropy_follows_papadopulos():
+    """His solution is Theis's, for the geometric mean of k and a stretched distance."""
+    along, across = np.array([[np.sqrt(3), 1], [-1, np.sqrt(3)]]) / 2
+    points = np.array([30 * along, 30 * across, [0, -40]])
+    problem = fp.Groundwater.around_wells(
+        [fp.Experiment("test", [fp.Well([[0, 0]], -RATE, 0.1)])],
+        points,
+        aquifer=fp.Aquifer(storage=STORAGE, anisotropy=[1, 0.25], angle=30),
+        fine=True,
+    )
+    asked = [fp.Prediction(str(p), experiment="test", drawdown=p, time=0.3) for p in points]
+    distances = np.sqrt(0.5 * (points @ along) ** 2 + 2 * (points @ across) ** 2)
+    wanted = theis(distances, 0.3, RATE, K / 2, STORAGE)
+    assert predicted(problem, np.log(K), asked) == pytest.approx(wanted, rel=0.02)
+
+
+def test_a_mound_decays_on_triangles_as_its_fourier_mode():
+    def mound(x):
+        return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
+
+    problem = fp.Groundwater(
+        triangles(32),
+        [fp.Dirichlet(everywhere, 0.0)],
+        aquifer=fp.Aquifer(storage=2.0),
+        time=fp.Time(start=mound),
+        scheme="elements",
+    )
+    wanted = mound(problem.centroids.T) * np.exp(-(np.pi**2) * 0.1)
+    assert problem.values(problem.solve(0.0, time=0.1)) == pytest.approx(wanted, abs=2e-3)
+
+
 def test_anisotropy_is_a_stretch_of_the_axes():
     def solved(mesh, at, rate, **options):
         sides = [fp.Dirichlet(side, 0.0) for side in ("left", "top")]
@@ -167,9 +234,11 @@ def test_anisotropy_is_a_stretch_of_the_axes():
 @pytest.mark.parametrize(
     "options", [{}, {"start": 2.3}, {"bottom": 0.5}, {"bottom": 0.5, "start": 2.3}]
 )
-def test_budgets_close(options):
-    problem = busy_site(**options)[0]
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_budgets_close(options, scheme):
+    problem = busy_site(**options, scheme=scheme)[0]
     log_k = np.random.default_rng(0).standard_normal(25)
-    budget = budget_of(*problem.forward(log_k, [0.1, 0.25]))
+    model, values = problem.forward(log_k, [0.1, 0.25])
+    budget = model.budget(values)
     for state in (0, 1):
         assert budget.summary(state)["imbalance"] < 1e-8 < 0.1 < budget.summary(state)["inflow"]

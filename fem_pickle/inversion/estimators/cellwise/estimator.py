@@ -109,7 +109,7 @@ def _by_discrepancy(
 ) -> tuple[float, Floats]:
     """Lower γ until the samples that have errors are fitted to them."""
     problem = misfits.problem
-    std = np.r_[problem.log_k.std, np.zeros(len(problem.parameters.numbers)), problem.readings.std]
+    std = np.r_[problem.log_k.std, np.zeros(len(problem.parameters.scalars)), problem.readings.std]
     gamma, before = _LOOSEST, None
     for index in range(100):
         x = descend(x, [Stage((gamma, _SMOOTHINGS[-1]), 0, 10, 1e-3)], f"map-search-{index}").x

@@ -54,7 +54,7 @@ class Misfits:
     """Of the readings, and the `direct` ones: of the samples of log_k and the numbers."""
 
     def __init__(self, problem: InverseProblem, log_k_weights: Floats, weights: Floats) -> None:
-        self.problem, self.weights, count = problem, weights, len(problem.parameters.numbers)
+        self.problem, self.weights, count = problem, weights, len(problem.parameters.scalars)
         self.direct = np.r_[problem.log_k.places, len(problem.cells) + np.arange(count)]
         self.direct_weights = np.r_[log_k_weights, np.ones(count)]
         self._direct_values = np.r_[problem.log_k.values, np.zeros(count)]

@@ -28,7 +28,7 @@ def spare_members(ensemble: Ensemble, count: int) -> Record:
         coefficients[members] = overlaps / expansion.eigenvalues
         states[members] = ensemble.solve(mean + departures)
         context.journal.advance(members.stop, count)
-    ensemble.model.rest()
+    ensemble.model.release_memory()
     return {"coefficients": coefficients, "local": states}
 
 

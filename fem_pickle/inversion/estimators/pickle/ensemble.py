@@ -13,7 +13,7 @@ from fem_pickle.inversion.estimators.pickle import singles
 from fem_pickle.inversion.estimators.pickle.singles import RoughSolver
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
-from fem_pickle.models.interface import HasResidual, HasSingles
+from fem_pickle.models.interface import HasFloat32, HasResidual
 from fem_pickle.numerics.blas import add_outer_products
 from fem_pickle.numerics.cores import thread_map, threads
 from fem_pickle.numerics.partition import Partition
@@ -146,7 +146,7 @@ class Ensemble:
                 if piece.start <= part.start < piece.stop:
                     context.store.save(f"ensemble-{part.start}", {"local": local[part]}, partition)
         context.store.release("ensemble-")
-        self.model.rest()
+        self.model.release_memory()
         return local
 
     def solve(self, latent: Floats) -> Floats:
@@ -161,7 +161,7 @@ class Ensemble:
 
     def _rough_solver(self, count: int, modes: Floats, typical: Floats) -> RoughSolver | None:
         model, normals = self.model, self._normals(slice(0, singles.PILOTS))
-        if not (isinstance(model, HasSingles) and model.solves_singles and self.link.is_linear):
+        if not (isinstance(model, HasFloat32) and model.solves_float32 and self.link.is_linear):
             return None
         exact = model.ensemble(self.mean + normals @ modes, self.states)
         pilots = normals, exact.reshape(len(exact), -1) - typical

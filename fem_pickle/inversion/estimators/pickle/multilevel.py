@@ -134,7 +134,7 @@ def multilevel_moments(
         weights = np.sqrt(stage.level.weights) / units
         factor = _leading(problem, np.concatenate(columns), len(stage.own), weights, terms)
         ensemble.context.journal.advance(len(stages) - stage.depth, len(stages))
-    ensemble.model.rest()
+    ensemble.model.release_memory()
     problem.count_solves(
         sum(len(s.own) + len(s.below) + 2 * len(s.modes) for s in stages) * len(units)
     )

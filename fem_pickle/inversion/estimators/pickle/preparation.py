@@ -13,7 +13,7 @@ from fem_pickle.fields.covariances.choice import DENSE_CELLS
 from fem_pickle.inversion.descent.data_covariance import MANY
 from fem_pickle.inversion.descent.gaussian_map import EXACT, error_variances, unresolved_variances
 from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.estimators.members import unrolled
+from fem_pickle.inversion.estimators.members import all_at_once
 from fem_pickle.inversion.estimators.pickle import calibration
 from fem_pickle.inversion.estimators.pickle.ensemble import Ensemble, Moments, of_snapshots, shrink
 from fem_pickle.inversion.estimators.pickle.multilevel import multilevel_moments
@@ -35,7 +35,7 @@ _MOST_TERMS, _SPARE_TERMS = 500, 30
 class Preparation:
     """The expansions of the Gaussian field and the observed states, and the residual's weights."""
 
-    problem: InverseProblem  # unrolled
+    problem: InverseProblem  # all_at_once
     wells: Wells
     latent: Expansion  # of the field, then a term for each number
     u: StateExpansion
@@ -63,14 +63,14 @@ def prepare(
 ) -> Preparation:
     """Compute each part, or take it from the run's store. Collective."""
     sizes, journal = sizes_for(problem, settings, context.store), context.journal
-    problem = unrolled(problem)
+    problem = all_at_once(problem)
     readings, partition = problem.readings, problem.states.partition
     kept = subsample(problem.states.points, settings.subsample) & ~problem.states.held
     if not kept.any():
         raise InputError(f"pickle.subsample = {settings.subsample} leaves no residual. Lower it.")
     context.store.save("sizes", {"members": sizes.members})
     field = expand_field(problem, context, prior, sizes)
-    ones = np.ones(len(problem.parameters.numbers))
+    ones = np.ones(len(problem.parameters.scalars))
     latent = Expansion(
         prior.gaussian.with_scalars(field.modes), np.r_[field.eigenvalues, ones], field.total
     )

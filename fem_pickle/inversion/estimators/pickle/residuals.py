@@ -10,7 +10,8 @@ from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.estimators.members import Probe, require
 from fem_pickle.inversion.problem import InverseProblem
-from fem_pickle.models.interface import HasResidual, Inverse
+from fem_pickle.models.interface import HasResidual
+from fem_pickle.models.solvers.interface import Factor
 from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.simd import LANES
 
@@ -52,7 +53,7 @@ class Weighting:
 
     problem: InverseProblem
     scales: Floats  # (states, own entries); zero leaves a residual out
-    inverse: Inverse | None = None
+    inverse: Factor | None = None
 
     def over(self, variances: Floats) -> "Weighting":
         """For residuals of these variances."""
@@ -102,7 +103,7 @@ class DirectMisfits:
         whole = problem.partition.gather(latent[0] + xi @ latent[1])
         states = np.zeros(problem.states.shape)
         states[self._states] = problem.states.partition.gather(u[0] + np.tensordot(eta, u[1], 1))
-        read = self._model.read(states, link(whole))
+        read = self._model.observe(states, link(whole))
         by_latent = problem.partition.own(read.by_values[rows].toarray() * link.derivative(whole))
         by_eta = Probe(read.by_state[rows], self._blocks, len(self._states)).of_local(
             problem.states.partition, u[1]

@@ -96,7 +96,7 @@ def choose_sizes(cells: int, wells: int, settings: Pickle, is_costly: bool = Fal
 
 def sizes_for(problem: InverseProblem, settings: Pickle, store: Store | None = None) -> Sizes:
     """The sizes for a problem. Refuses too small an ensemble."""
-    is_costly = require(problem.model.unrolled(), HasResidual, "pickle").is_costly
+    is_costly = require(problem.model.all_at_once(), HasResidual, "pickle").is_costly
     sizes, key = (
         choose_sizes(len(problem.cells), len(problem.readings), settings, is_costly),
         "pickle.ensemble",

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats, Floats32, Ints
 from fem_pickle.base.errors import SolveError
-from fem_pickle.models.interface import HasSingles
+from fem_pickle.models.interface import HasFloat32
 from fem_pickle.numerics.blas import add_symmetrised_products, outer_products_float32
 
 # Members are summed in batches that do not depend on how they are dealt, and so nor does round-off.
@@ -21,7 +21,7 @@ _ALLOWED = 0.02
 class RoughSolver:
     """The strong directions `basis` are summed apart, or their round-off would drown the weak."""
 
-    model: HasSingles
+    model: HasFloat32
     states: Ints
     mean: Floats32
     modes: Floats32
@@ -31,7 +31,7 @@ class RoughSolver:
     @classmethod
     def tried(
         cls,
-        model: HasSingles,
+        model: HasFloat32,
         states: Ints,
         expansion: tuple[Floats, Floats],
         typical: Floats,

@@ -11,7 +11,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.ckle import Expansion, expand
 from fem_pickle.inversion.descent.continuation import Stage, continue_through
 from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.estimators.members import require, unrolled
+from fem_pickle.inversion.estimators.members import all_at_once, require
 from fem_pickle.inversion.estimators.pickle.objective import Expansions, PickleObjective
 from fem_pickle.inversion.estimators.pickle.residuals import Weighting
 from fem_pickle.inversion.estimators.pickle.wells import Wells
@@ -41,10 +41,10 @@ def sketch(problem: InverseProblem, context: RunContext, prior: ConditionedPrior
         "history": [],
     }
     with context.journal.stage("pickle"):
-        if len(problem.parameters.numbers) > max(len(problem.readings), TERMS):
+        if len(problem.parameters.scalars) > max(len(problem.readings), TERMS):
             change, multipliers = _by_readings(problem, prior, field, cut)
         else:
-            whole, modes = unrolled(problem), prior.gaussian.with_scalars(field.modes)
+            whole, modes = all_at_once(problem), prior.gaussian.with_scalars(field.modes)
             if len(modes) * np.prod(whole.states.shape) <= MOST_STATE_NUMBERS:
                 xi = _minimum(whole, context, prior, modes, cut, record)
             else:

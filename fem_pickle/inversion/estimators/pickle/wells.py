@@ -28,7 +28,7 @@ class Wells:
         """For the parameters `mean`, whose states are `typical`. Collective."""
         readings = problem.readings
         states, blocks = np.unique(readings.states, return_inverse=True)
-        read = require(problem.model, HasResidual, "pickle").read(typical, mean)
+        read = require(problem.model, HasResidual, "pickle").observe(typical, mean)
         on_numbers = abs(read.by_values[readings.rows][:, len(problem.cells) :]).sum(axis=1) > 0
         conditions = (readings.places >= 0) & ~on_numbers
         rows = readings.rows[conditions]

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from fem_pickle.base.errors import InputError
-from fem_pickle.inversion.estimators.pinn.points import choose_units, collocate, flow_of
+from fem_pickle.inversion.estimators.pinn.points import choose_units, collocate, site_of
 from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.inversion.posterior.fit import Fit
 from fem_pickle.inversion.problem import InverseProblem, RunContext
@@ -19,17 +19,17 @@ _OTHER_METHOD = "or use another method, such as pickle or map"
 
 def check(problem: InverseProblem, settings: Pinn) -> None:
     """Refuse what the networks cannot model."""
-    flow = flow_of(problem)
-    if flow.experiments:
+    site = site_of(problem)
+    if site.experiments:
         raise InputError(
-            f"pinn models one steady state, so not the experiment '{flow.experiments[0]}'. "
+            f"pinn models one steady state, so not the experiment '{site.experiments[0]}'. "
             f"Remove the experiments, {_OTHER_METHOD}."
         )
-    if problem.parameters.numbers or (problem.readings.places < 0).any():
+    if problem.parameters.scalars or (problem.readings.places < 0).any():
         raise InputError(
             f"pinn takes no uncertain numbers and no measured flows. Remove them, {_OTHER_METHOD}."
         )
-    for term in flow.terms:
+    for term in site.table.conditions:
         if term.kind not in _MODELLED:
             raise InputError(
                 f"{term.label}: pinn cannot model a condition of kind {term.kind}, only dirichlet, "
@@ -75,7 +75,7 @@ def _train_starts(problem: InverseProblem, context: RunContext, settings: Pinn) 
     """Train those that the store lacks, one on each rank at a time."""
     from fem_pickle.inversion.estimators.pinn.training import train
 
-    comm, grid, units = problem.comm, flow_of(problem).grid, choose_units(problem)
+    comm, grid, units = problem.comm, site_of(problem).table.grid, choose_units(problem)
 
     def train_start(index: int) -> Record:
         random = generator(context.seed, "pinn", index)

@@ -11,8 +11,8 @@ from fem_pickle.grid.geometry import Grid
 from fem_pickle.grid.interpolation import is_centroid
 from fem_pickle.inversion.estimators.members import require
 from fem_pickle.inversion.problem import InverseProblem
-from fem_pickle.models.flow.diffusion import Diffusion
-from fem_pickle.models.flow.model import FlowModel
+from fem_pickle.models.groundwater.forward.steady import SteadyTwoPointFlow
+from fem_pickle.models.groundwater.site import Site
 
 # The networks fit no closer than this share of a field's unit, so smaller errors count as none.
 _LEAST_STD = 1e-4
@@ -65,9 +65,9 @@ class Collocation(NamedTuple):
     surface_per_volume: float  # turns an error in a flux into the recharge that it amounts to
 
 
-def flow_of(problem: InverseProblem) -> Diffusion:
+def site_of(problem: InverseProblem) -> Site:
     """The PINN writes the equation out itself, so it looks behind the model interface."""
-    return require(problem.model, FlowModel, "pinn").problem
+    return require(problem.model, SteadyTwoPointFlow, "pinn").system.site
 
 
 def choose_units(problem: InverseProblem) -> Units:
@@ -85,8 +85,8 @@ def collocate(
     problem: InverseProblem, units: Units, count: int, random: np.random.Generator
 ) -> Collocation:
     """With `count` random residual points. A centroid stands for the place of its cell's value."""
-    flow = flow_of(problem)
-    grid, outer = flow.grid, flow.grid.outer
+    site = site_of(problem)
+    grid, outer = site.table.grid, site.table.grid.outer
 
     def targets(points: Floats, values: Floats, std: Floats, scale: Scale) -> Targets:
         std = np.where(std > _LEAST_STD * scale.unit, std / scale.unit, 0.0)
@@ -101,11 +101,11 @@ def collocate(
     places, points = problem.readings.places, problem.readings.points
     wells = np.where(is_centroid(grid, places, points)[:, None], grid.centres[places], points)
     n_faces = len(outer.cells)
-    levels, is_held = _values_of(flow, "dirichlet", n_faces)
+    levels, is_held = _values_of(site, "dirichlet", n_faces)
     held, others = some_of(np.flatnonzero(is_held)), some_of(np.flatnonzero(is_held == 0))
     cells = _spread_evenly(grid.centroids, grid.volumes, count, random)
-    recharge = _values_of(flow, "recharge", grid.n_cells)[0] / grid.volumes
-    inflow = _values_of(flow, "flux", n_faces)[0] / outer.areas
+    recharge = _values_of(site, "recharge", grid.n_cells)[0] / grid.volumes
+    inflow = _values_of(site, "flux", n_faces)[0] / outer.areas
     flux_unit = np.exp(units.log_k.centre) * units.u.unit / units.x.unit
     return Collocation(
         targets(
@@ -140,10 +140,10 @@ def outward_normals(grid: Grid, faces: Ints) -> Floats:
     return normals * np.sign(np.sum(normals * outward, axis=1, keepdims=True))
 
 
-def _values_of(problem: Diffusion, kind: str, size: int) -> tuple[Floats, Floats]:
+def _values_of(site: Site, kind: str, size: int) -> tuple[Floats, Floats]:
     """The sum and the number of the conditions of one kind, on each face or cell."""
     values, counts = np.zeros((2, size))
-    for term in problem.terms:
+    for term in site.table.conditions:
         if term.kind == kind:
             np.add.at(values, term.places, term.values)
             counts[term.places] += 1

@@ -14,7 +14,7 @@ from fem_pickle.inversion.prior.errors.fitting import smallest_miss
 from fem_pickle.inversion.prior.errors.outliers import surprise_limit
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem, RunContext
-from fem_pickle.models.observations import Readings
+from fem_pickle.models.observations.data import Readings
 from fem_pickle.numerics.random_streams import generator
 
 _FEW = 400
@@ -65,7 +65,7 @@ def errors_of_all(
     search = Search(stated, prior.gaussian, link)
     multipliers = np.zeros(problem.partition.size) if multipliers is None else multipliers
     point, slow, at_points = search.point(multipliers), slow_errors(readings), readings.places >= 0
-    variation = point.variation() if problem.fits_errors else 0 * scales
+    variation = point.change_across_cell() if problem.fits_errors else 0 * scales
     falls = few.within_cell * variation
     shared = np.hstack([slow * falls[:, None], slow * few.drift * scales[:, None]])
     own = (falls * ~slow.any(axis=1)) ** 2

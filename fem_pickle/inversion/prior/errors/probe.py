@@ -62,7 +62,7 @@ def probe(start: Start, context: RunContext) -> Record:
         )
         if problem.comm.bcast(floor > _LOOSEST):
             continue
-        evidence = start.evidence(result.point, result.point.variation())
+        evidence = start.evidence(result.point, result.point.change_across_cell())
         allowed = Range(
             least, max(least, math.log(max(floor / 2, _BLUR * prior.link.model_error, EXACT)))
         )

@@ -59,7 +59,7 @@ def fit_with_errors(start: Start, context: RunContext) -> JointFit:
             f"noise-map-{at.rounds}",
         ).point
         del conditioned
-        evidence = start.evidence(point, point.variation())
+        evidence = start.evidence(point, point.change_across_cell())
         best, misses = fit_errors(start, evidence, at.best, ranges)
         scores = {best.family: best.score}
         if at.rounds > 0:
@@ -116,5 +116,5 @@ def _reads_centres(
     if not start.problem.reads_off_centre or start.problem.model.at_centres() is None:
         return False
     rival = Linearisation(start.problem.at_centres(), point.link, point.latent)
-    evidence, to_beat = start.evidence(rival, rival.variation()), best.score + 2 * PRICE
+    evidence, to_beat = start.evidence(rival, rival.change_across_cell()), best.score + 2 * PRICE
     return fit_errors(start, evidence, best, ranges, to_beat)[0].score > to_beat

@@ -1,0 +1,1 @@
+"""The engines solve and differentiate: steady, linear in time, or stepped. They know no physics."""

@@ -1,0 +1,171 @@
+"""The steady engine differentiates R(u, p) = 0, for states that share one matrix A = ∂R/∂u.
+
+If y(u, p) is observed at some places, its Jacobian is ∂y/∂p − ∂y/∂u A⁻¹ ∂R/∂p. The tangent model
+multiplies that from the right, and the adjoint model from the left.
+"""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.models.engines.residual import ResidualModel
+from fem_pickle.models.interface import Observed
+from fem_pickle.models.observations.operator import ObservationOperator
+from fem_pickle.models.solvers.interface import Factor
+from fem_pickle.numerics.ranks import blocks
+from fem_pickle.numerics.simd import LANES
+
+
+class SteadyEquations:
+    """A steady model's equations at one vector of parameters. `u` is one whole state."""
+
+    operator: ObservationOperator
+
+    @abstractmethod
+    def solve(self, states: Ints) -> Floats: ...
+
+    @abstractmethod
+    def inverse(self) -> Factor:
+        """Return the factor of A."""
+
+    @abstractmethod
+    def residual(self, u: Floats, state: int) -> Floats: ...
+
+    @abstractmethod
+    def by_state(self, u: Floats) -> csr_array:
+        """Return A."""
+
+    @abstractmethod
+    def by_values(self, u: Floats, state: int) -> csr_array:
+        """Return ∂R/∂p."""
+
+    @abstractmethod
+    def at_places(self, u: Floats, state: int) -> Floats:
+        """Return y, which has a value for each of the operator's places."""
+
+    @abstractmethod
+    def places_by_state(self, u: Floats) -> csr_array:
+        """Return ∂y/∂u, which must be the same in all states."""
+
+    @abstractmethod
+    def places_by_values(self, u: Floats, state: int) -> csr_array:
+        """Return ∂y/∂p."""
+
+    def jacobians(self, u: Floats, state: int) -> tuple[csr_array, csr_array]:
+        return self.by_values(u, state), self.by_state(u)
+
+    def predict(self, states: Floats) -> Floats:
+        pairs = self.operator.by_state.items()
+        return sum(weights @ self.at_places(states[s], s) for s, weights in pairs)  # type: ignore[return-value]
+
+    def observe(self, states: Floats) -> Observed:
+        pairs, by_state = self.operator.by_state.items(), self.places_by_state(states[0])
+        return Observed(
+            self.predict(states),
+            sum(weights @ by_state for _, weights in pairs),
+            sum(weights @ self.places_by_values(states[s], s) for s, weights in pairs),
+        )
+
+
+class SteadyModel(ResidualModel):
+    """A steady model needs only its `equations` to offer derivatives and a residual."""
+
+    @abstractmethod
+    def equations(self, values: Floats) -> SteadyEquations: ...
+
+    def linearise(self, values: Floats) -> "SteadySolution":
+        return SteadySolution(self, self.equations(values))
+
+
+class SteadySolution:
+    """The states at one vector of parameters, with their tangent and adjoint models."""
+
+    def __init__(self, model: SteadyModel, equations: SteadyEquations) -> None:
+        self._model, self._equations, self._weights = model, equations, equations.operator.by_state
+        self.states = equations.solve(np.arange(model.states.count))
+        self.predicted = equations.predict(self.states)
+        self._inverse, self._forcings = equations.inverse(), dict[int, csr_array]()
+
+    def jvp(self, change: Floats) -> Floats:
+        return self.jvps(change[None])[0]
+
+    def vjp(self, weights: Floats) -> Floats:
+        return self.vjps(weights[None])[0]
+
+    def jvps(self, changes: Floats) -> Floats:
+        found = np.zeros((len(self.predicted), len(changes)))
+        for state, weights in self._weights.items():
+            moved = self._inverse.apply((self._forcing(state) @ changes.T).T)
+            found += weights @ (self._by_state @ moved.T + self._direct[state] @ changes.T)
+        return found.T
+
+    def vjps(self, weights: Floats) -> Floats:
+        found = np.zeros((len(self._model.parameters), len(weights)))
+        for to_places, by_state, direct, forcing in self._transposes:
+            at_places = to_places @ weights.T
+            adjoints = self._inverse.transposed((by_state @ at_places).T)
+            found += direct @ at_places + forcing @ adjoints.T
+        return found.T
+
+    def jacobian(self, rows: Ints) -> Floats:
+        """Return rows of J. One adjoint solve serves a place in all states; ranks share those."""
+        entries, partition = self._model.states.partition, self._model.parameters.partition
+        chosen = {state: each[rows] for state, each in self._weights.items()}
+
+        def adjoints(sides: csr_array) -> Floats:
+            return self._inverse.transposed(sides.toarray())
+
+        if len(chosen) == 1:
+            ((state, weights),) = chosen.items()
+            sides, forcing = weights @ self._by_state, self._forcing(state)
+            local = partition.build(len(rows), lambda some: adjoints(sides[some]) @ forcing, LANES)
+        else:
+            places = np.unique(np.concatenate([each.indices for each in chosen.values()]))
+            sides, local = self._by_state[places], np.zeros((len(rows), len(partition.cells)))
+            solved = entries.build(len(places), lambda some: adjoints(sides[some]), LANES)
+            for state, weights in chosen.items():
+                used, forcing = np.unique(weights.indices), self._forcing(state)
+                own = solved[np.searchsorted(places, used)]
+                local += weights[:, used] @ entries.map(forcing.__rmatmul__, own, onto=partition)
+        for state, weights in chosen.items():
+            if self._direct[state].nnz:
+                direct = weights @ self._direct[state]
+                direct = (
+                    direct if partition.comm.size == 1 else direct[:, partition.cells]
+                ).tocoo()
+                local[direct.row, direct.col] += direct.data
+        return local
+
+    def responses(self, changes: Floats, states: Ints) -> Floats:
+        found = np.empty((len(changes), len(states), self.states.shape[1]))
+        # On a small mesh a few fields stay in the cache while they are transposed twice.
+        for rows in blocks(len(changes), max(128, 2**17 // changes.shape[1])):
+            for n, state in enumerate(states):
+                found[rows, n] = self._inverse.apply((self._forcing(state) @ changes[rows].T).T)
+        return found
+
+    def _forcing(self, state: int) -> csr_array:
+        """Return −∂R/∂p, the right-hand side that a change of the parameters causes."""
+        if state not in self._forcings:
+            self._forcings[state] = self._equations.by_values(self.states[state], state)
+            self._forcings[state].data *= -1
+        return self._forcings[state]
+
+    @cached_property
+    def _by_state(self) -> csr_array:
+        return self._equations.places_by_state(self.states[0])
+
+    @cached_property
+    def _direct(self) -> dict[int, csr_array]:
+        return {s: self._equations.places_by_values(self.states[s], s) for s in self._weights}
+
+    @cached_property
+    def _transposes(self) -> list[list[csr_array]]:
+        """Return the adjoint's matrices, which take longer to transpose than to multiply by."""
+        return [
+            [each.T for each in (weights, self._by_state, self._direct[s], self._forcing(s))]
+            for s, weights in self._weights.items()
+        ]

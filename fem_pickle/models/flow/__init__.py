@@ -1,1 +1,0 @@
-"""Groundwater flow by two-point fluxes."""

@@ -1,1 +1,0 @@
-"""Groundwater flow on continuous linear elements, for cells too skewed for two-point fluxes."""

@@ -1,1 +1,0 @@
-"""The linear solvers of a flow network."""

@@ -1,0 +1,122 @@
+"""The user's equation runs on the steady engine. A place is a point, or one of its functionals."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.grid.nodes import Nodes
+from fem_pickle.models.engines.linear import scatter
+from fem_pickle.models.engines.steady import SteadyEquations, SteadyModel
+from fem_pickle.models.forms.system import FormAt, FormSystem
+from fem_pickle.models.observations.lagrange import differences_at, values_at
+from fem_pickle.models.observations.operator import ObservationOperator
+from fem_pickle.models.observations.representation import AcrossCells
+from fem_pickle.models.solvers.interface import Factor
+from fem_pickle.models.spaces import Cells, Parameters, States
+from fem_pickle.numerics.partition import Partition
+
+
+class FormModel(AcrossCells, SteadyModel):
+    """The model has one state, whose entries are the degrees of freedom of u."""
+
+    def __init__(
+        self,
+        system: FormSystem,
+        nodes: Nodes,
+        cells: Cells,
+        operator: ObservationOperator,
+        fingerprint: Callable[[], dict[str, str]],
+    ) -> None:
+        self.system = system
+        self._nodes = nodes
+        self.operator = operator
+        self._fingerprint = fingerprint
+        self.parameter_map = system.parameter_map
+        self.parameters = Parameters(cells, tuple(system.parameter_map.scalars))
+        points, held = np.repeat(nodes.points, nodes.components, axis=0), system.held
+        self.states = States(
+            1, points, nodes.weights, Partition(cells.comm, points), held, system.levels[held]
+        )
+        self.at_points = values_at(nodes, operator.places)
+
+    def equations(self, values: Floats) -> "FormEquations":
+        return FormEquations(self, values)
+
+    def fingerprint(self) -> dict[str, str]:
+        return self._fingerprint()
+
+    def differences(self, values: Floats) -> Floats:
+        u, places = self.equations(values).solve()[0], self.operator.places
+        around = (differences_at(self._nodes, places) @ u).reshape(
+            -1, self._nodes.of_cells.shape[1]
+        )
+        return self.operator.by_state[0] @ around
+
+    def needed_for(self, entries: Ints) -> tuple[Ints, Ints]:
+        nodes, is_near = self._nodes, np.zeros(len(self._nodes.points), bool)
+        is_near[entries // nodes.components] = True
+        ring, pairs = is_near[nodes.of_cells].any(axis=1), nodes.grid.inner.cells
+        ring[pairs[ring[pairs].any(axis=1)]] = True  # integrals over inner faces reach further
+        is_near[nodes.of_cells[ring]] = True
+        return np.flatnonzero(np.repeat(is_near, nodes.components)), np.flatnonzero(ring)
+
+    def ensemble(self, members: Floats, states: Ints, out: Floats | None = None) -> Floats:
+        if self.system.form.is_linear or len(members) == 0:
+            return super().ensemble(members, states, out)
+        return self.system.nonlinear_ensemble(members)[:, None]
+
+    def bytes_per_rank(self, cells: int, ranks: int) -> float:
+        entries = len(self._nodes) * cells / len(self.parameters.cells)
+        return 60 * entries * self._nodes.of_cells.shape[1] * np.log2(entries + 1)
+
+    def solver_warnings(self) -> list[str]:
+        count = self.parameters.cells.comm.allreduce(self.system.failures)
+        return [
+            f"Newton's method failed for {count} member(s) of the ensemble, even with damping. "
+            "Their linearised solutions stand in for them. If they are many, narrow the prior or "
+            "refine."
+        ] * bool(count)
+
+
+class FormEquations(FormAt, SteadyEquations):
+    """The residual at one vector of parameters, with the values at the operator's places."""
+
+    def __init__(self, model: FormModel, values: Floats) -> None:
+        super().__init__(model.system, values)
+        self.operator, self._at_points = model.operator, model.at_points
+        keys = model.operator.places.flow_keys
+        self._functionals = [model.system.functionals[str(key)] for key in keys.values()]
+        shape = len(model.operator.places), len(keys)
+        self._to_places = scatter(np.array(list(keys), int), np.arange(len(keys)), shape)
+
+    @cached_property
+    def _solved(self) -> tuple[Floats, Factor]:
+        return self.system.solve(self)
+
+    def solve(self, states: Ints | None = None) -> Floats:
+        return self._solved[0][None]
+
+    def inverse(self) -> Factor:
+        return self._solved[1]
+
+    def at_places(self, u: Floats, state: int) -> Floats:
+        with self.assembling(u):
+            totals = np.array([each.value() for each in self._functionals])
+        return self._at_points @ self.lifted(u) + self._to_places @ totals
+
+    def places_by_state(self, u: Floats) -> sparse.csr_array:
+        with self.assembling(u):
+            found = self._at_points + self._of_functionals(
+                [f.by_state() for f in self._functionals]
+            )
+        return sparse.csr_array(found * ~self.system.held)
+
+    def places_by_values(self, u: Floats, state: int) -> sparse.csr_array:
+        totals = self._of_functionals([self.derivative(each, u) for each in self._functionals])
+        return self._at_points @ self.levels_by_values + totals
+
+    def _of_functionals(self, rows: list[sparse.csr_array]) -> sparse.csr_array | int:
+        return self._to_places @ sparse.vstack(rows, format="csr") if rows else 0

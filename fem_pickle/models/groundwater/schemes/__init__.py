@@ -1,0 +1,1 @@
+"""Two-point fluxes and linear elements both reduce flow to connections between nodes."""

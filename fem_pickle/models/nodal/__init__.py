@@ -1,1 +1,0 @@
-"""What all models on Lagrange elements share: their readings, adjoints and residuals."""

@@ -1,0 +1,1 @@
+"""Observations and predictions are checked, located and turned into one observation operator."""

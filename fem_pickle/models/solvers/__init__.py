@@ -1,0 +1,1 @@
+"""The linear and nonlinear solvers that all models share."""

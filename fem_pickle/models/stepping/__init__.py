@@ -1,1 +1,0 @@
-"""Balances of nonlinear flows, solved step by step in time, with their exact derivatives."""

@@ -81,7 +81,7 @@ class Problem(ABC):
 
     @abstractmethod
     def model(self, operator: ObservationOperator, like: Any = None) -> ForwardModel:
-        """Return the model of some observations, with the parameters of any model `like`."""
+        """Return the model of some observations, with the parameters of `like` if it is given."""
 
     # Locating observations
 
@@ -226,9 +226,8 @@ class Problem(ABC):
     def through_time(self, states: Floats) -> Floats:
         """Return states at the centroids, of shape (states, output times, cells)."""
         entries = len(self.centroids if self.nodes is None else self.nodes)
-        return self.in_cells(states.reshape(-1, entries)).reshape(
-            len(states), -1, len(self.centroids)
-        )
+        in_cells = self.in_cells(states.reshape(-1, entries))
+        return in_cells.reshape(len(states), -1, len(self.centroids))
 
     def function(self, values: Floats, name: str) -> Any:
         """Return a field of cells as its user gets it."""

@@ -106,14 +106,13 @@ def split_components(problem: Problem, samples: Samples | None) -> list[Samples 
             "each component, with NaN for what was not read. Give one std, or one for each point "
             "or value."
         )
+    times = None if samples.times is None else np.broadcast_to(samples.times, len(points))
     return [
         Samples(
             points[read],
             values[read, n],
             np.broadcast_to(std, shape)[read, n],
-            times=None
-            if samples.times is None
-            else np.broadcast_to(samples.times, len(read))[read],
+            times=None if times is None else times[read],
             labels=[f"{name}[{n}]" for name in names[read]],
         )
         for n, read in enumerate(~np.isnan(values.T))

@@ -23,7 +23,7 @@ from fem_pickle.models.problem import Problem
 _LARGEST_LOG_K = 100.0
 
 type Means = tuple[Ints, Floats, Floats]
-"""The parts of the readings: each one's reading, time and weight."""
+"""A reading is a weighted mean over times. This lists each term's reading, time and weight."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ def bind(
     else:
         readings, means = _merged(rows, "cell" if whole_cells else "point", notes)
     operator = _operator(places, readings, *means)
+    # So far a head's place is its cell. From here on it is the nearest entry of the state.
     entries, at_points = readings.places.copy(), readings.places >= 0
     entries[at_points] = problem.entries(entries[at_points], places.where(readings.rows[at_points]))
     readings = replace(readings, places=entries).numbered()

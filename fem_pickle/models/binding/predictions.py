@@ -34,6 +34,7 @@ def predictor(problem: Problem, like: ForwardModel, asked: Sequence[Prediction])
         time = float(np.nan_to_num(problem.checked_times(given, [label], each.flow is not None))[0])
         place, sign = _place(variant, each, state, label), 1.0 if each.drawdown is None else -1.0
         entries.setdefault(variant, []).append((place, n, state, time, sign))
+        # A change is less the value without the scenario, and a drawdown is from the start.
         if each.change or (sign < 0 and not problem.has_drawdowns):
             entries[base].append((place, n, scenario.state, time, -sign))
         elif sign < 0:

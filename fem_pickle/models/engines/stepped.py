@@ -22,7 +22,10 @@ from fem_pickle.models.parameter_map import ParameterMap
 
 
 class SteppedModel(ForwardModel):
-    """A subclass sets `parameters` and `states`. Each state is one run at its output steps."""
+    """A stepped model has one `Run` of time steps for each state, such as each experiment.
+
+    A state is that run's solution at its output steps. A subclass sets `parameters` and `states`.
+    """
 
     parameter_map: ParameterMap
     rows_per_product = 30
@@ -38,7 +41,7 @@ class SteppedModel(ForwardModel):
         return found
 
     def trajectory(self, state: int, mapped: Floats) -> Trajectory:
-        """Solve one run, starting from its last solution if that leads anywhere."""
+        """Solve one run, starting from its last solution and afresh if that fails."""
         run, guesses = self.runs[state], self.guesses[state]
         if guesses is not None:
             try:
@@ -57,6 +60,7 @@ class SteppedModel(ForwardModel):
         return other
 
     def all_at_once(self) -> ForwardModel:
+        """Return the model whose residual holds the equations of all steps, as PICKLE needs."""
         whole = self.with_all_steps()
 
         def equations(values: Floats) -> AllSteps:
@@ -103,4 +107,5 @@ class SteppedSolution:
         return np.stack([self.trajectories[s].push(mapped)[1].reshape(shape) for s in states], 1)
 
     def _pull(self, weights: sparse.csr_array) -> Floats:
+        """Return weights @ J, by one adjoint sweep backwards through each run."""
         return self.map.pull(sum(each.pull(weights) for each in self.trajectories))  # type: ignore[arg-type]

@@ -77,9 +77,8 @@ def checked_residual(
         (u, "leaves u undetermined"),
         (log_k, "no reading can tell anything of it"),
     ):
-        if expand_derivatives(
-            ufl.derivative(form, each, ufl.TrialFunction(each.function_space))
-        ).empty():
+        derivative = ufl.derivative(form, each, ufl.TrialFunction(each.function_space))
+        if expand_derivatives(derivative).empty():
             raise InputError(
                 f"The residual does not depend on {each.name}, so {effect}. Use its argument "
                 f"{each.name} in the form, not a function of your own."

@@ -162,8 +162,7 @@ class Equation(MeshProblem):
             return given
         raise InputError(
             f"uncertain['{name}'] must be Uncertain(constant, std=...) for a scalar fem.Constant, "
-            "or "
-            "the same for a fem.Function of the form, which alone may take `each`."
+            "or the same for a fem.Function of the form, which alone may take `each`."
         )
 
     def _quantities(self) -> list[Quantity]:
@@ -172,9 +171,8 @@ class Equation(MeshProblem):
             given, points = self._unknowns.array_of(stated.value).copy(), np.zeros((1, self.dim))
             if not (is_single := isinstance(stated.value, fem.Constant)):
                 space = self._replica.copy_of(stated.value).function_space
-                points = space.tabulate_dof_coordinates()[:, : self.dim].repeat(
-                    space.dofmap.bs, axis=0
-                )
+                nodes = space.tabulate_dof_coordinates()[:, : self.dim]
+                points = nodes.repeat(space.dofmap.bs, axis=0)
             quantity = Quantity(name, "rate", given, np.ones(len(given)), is_single, points)
             found.append(quantity.with_prior(stated, f"uncertain['{name}']"))
         return found

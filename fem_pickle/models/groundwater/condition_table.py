@@ -106,9 +106,8 @@ class ConditionTable:
         remedy = "a dirichlet or robin boundary, or a source of kind fixed or leakage"
         has_level = np.zeros(grid.n_cells, bool)
         for each in (each for each in self.conditions if each.kind not in INFLOWS):
-            has_level[each.cells[... if each.conductances is None else each.conductances > 0]] = (
-                True
-            )
+            cells = each.cells if each.conductances is None else each.cells[each.conductances > 0]
+            has_level[cells] = True
         if not has_level.any():
             raise InputError(f"Nothing fixes the level of u. Add {remedy}.")
         pairs = np.ascontiguousarray(grid.inner.cells.T)

@@ -113,9 +113,8 @@ def _pumping_before_start(conditions: Sequence[PlacedCondition]) -> list[str]:
 
 def _condition(each: PlacedCondition) -> str:
     places = f"{len(each.places):,} {'face' if each.kind in ON_FACES else 'cell'}(s)"
-    word, values = (
-        ("total inflow", each.values.sum()) if each.kind in INFLOWS else ("level", each.values)
-    )
+    word = "total inflow" if each.kind in INFLOWS else "level"
+    values = each.values.sum() if each.kind in INFLOWS else each.values
     amount = f"{word} {describe_range(values)}"
     if each.series and len(times := each.series.times):
         amount = f"{word} {describe_range(each.series.values * np.mean(values))}"

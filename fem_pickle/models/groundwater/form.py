@@ -43,10 +43,8 @@ def two_point_form(site: Site, state: int, u: Any, log_k: Any, v: Any) -> ufl.Fo
         )
 
     # Between cells: a fixed cell shows its level, and has no balance.
-    free, level = (
-        in_cells(np.where(table.fixed, 0.0, 1.0)),
-        in_cells(np.r_[table.values, 0][table.fixing_rows]),
-    )
+    free = in_cells(np.where(table.fixed, 0.0, 1.0))
+    level = in_cells(np.r_[table.values, 0][table.fixing_rows])
     conductance = 1 / (to_plus / k_normal("+") + to_minus / k_normal("-"))
     form = conductance * ufl.jump(free * u + (1 - free) * level) * ufl.jump(free * v) * dS
 

@@ -30,7 +30,7 @@ class PlacedCondition:
     cells: Ints
     values: Floats  # for INFLOWS the total through each place, and otherwise a level
     conductances: Floats | None = None  # the total of each place
-    priors: tuple[ScalarParameter, ...] = ()
+    priors: tuple[ScalarParameter, ...] = ()  # of its uncertain quantities
     wells: tuple[Floats, Floats] | None = None  # their points, and their radii or 0
     quantities: tuple[Quantity, ...] = field(default=(), compare=False)
     key: str = field(default="", compare=False)  # the kinds of one table of faces share it
@@ -68,7 +68,10 @@ def _named_faces(grid: Grid, condition: Boundary | Source) -> Ints | None:
 
 
 def place(grid: Grid, condition: Boundary | Source, fallback: str, key: str) -> PlacedCondition:
-    """Find a condition's faces or cells, and evaluate its values there. Collective."""
+    """Find a condition's faces or cells, and evaluate its values there. Collective.
+
+    Unless it has its own, its label is `fallback` ("source 1") and its key is `key` ("source.0").
+    """
     at = _Places(grid, condition, fallback, condition.key or key)
     kind, places, sizes, label = at.kind, at.places, at.sizes, at.label
     conductances, wells, bottoms, details = None, None, None, []
@@ -148,9 +151,8 @@ class _Places:
             self.places = np.arange(grid.n_cells)
         elif callable(where) or isinstance(where, str | int | np.integer):
             select = locate.select_faces if self.on_faces else locate.select_cells
-            self.places = select(
-                grid, int(where) if isinstance(where, np.integer) else where, label
-            )
+            selector = int(where) if isinstance(where, np.integer) else where
+            self.places = select(grid, selector, label)
         else:
             points = locate.as_points(where, grid, label)
             labels = self._labels or [f"{label}, point {n + 1}" for n in range(len(points))]
@@ -169,9 +171,8 @@ class _Places:
         """Return a number, an array or a function at each place. Only a radius may be NaN."""
         if isinstance(value, Uncertain):
             raise InputError(f"{self.label}: {name} cannot be uncertain. Give a plain number.")
-        given = np.asarray(
-            value(locate.padded(self._centres).T) if callable(value) else value, float
-        )
+        evaluated = value(locate.padded(self._centres).T) if callable(value) else value
+        given = np.asarray(evaluated, float)
         if given.shape not in ((), (1,), self.places.shape):
             raise InputError(
                 f"{self.label}: {name} has {given.size} values for {len(self.places)} places. "
@@ -197,9 +198,8 @@ class _Places:
                 f"{self.label}: {name} has no value. Give a number, an array or a function."
             )
         given = self.evaluate(value, name, 0 if role in POSITIVE else -np.inf)
-        part = {"robin": f"robin.{name}", "dirichlet": "dirichlet", "flux": "flux"}.get(
-            self.kind, name
-        )
+        keys_of_boundaries = {"robin": f"robin.{name}", "dirichlet": "dirichlet", "flux": "flux"}
+        part = keys_of_boundaries.get(self.kind, name)
         is_single = not callable(value) and np.ndim(value) == 0 and len(self.places) > 0
         sizes = np.broadcast_to(per, given.shape)
         found = Quantity(f"{self.key}.{part}", role, given, sizes, is_single, self._centres)
@@ -245,6 +245,6 @@ def _step_function(series: Series, is_level: bool, label: str) -> StepFunction:
             f"{label_of(order[n + 1])}: this time already has the value {values[n]:g}, in "
             f"{label_of(order[n])}. Each value holds until the next time, so keep one of the two."
         )
-    values = np.r_[values[0] if is_level else 0.0, values]
+    values = np.r_[values[0] if is_level else 0.0, values]  # before its first row, a rate is 0
     differs = np.diff(values) != 0
     return StepFunction(times[differs], values[np.r_[True, differs]])

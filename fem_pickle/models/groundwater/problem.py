@@ -125,9 +125,8 @@ class Groundwater(MeshProblem):
             self.table.refuse_floating()
         self.aquifer = place_aquifer(self, aquifer or Aquifer(), self.is_in_time)
         self.guessed = self.aquifer.guessed and f"aquifer.{self.aquifer.guessed}"
-        self._axes = (
-            face_axes(grid, self.aquifer.directions(grid.dim)) if self.aquifer.ratios else None
-        )
+        directions = self.aquifer.directions(grid.dim) if self.aquifer.ratios else None
+        self._axes = None if directions is None else face_axes(grid, directions)
         if scheme == "two-point":
             self._refuse_crossing_faces()
 
@@ -261,9 +260,8 @@ class Groundwater(MeshProblem):
 
     def forward_run(self, log_k: Floats, predictions: Sequence[Prediction] = ()) -> ForwardRun:
         asked = [each.time for each in predictions if each.time is not None and self.time]
-        model, values = self.forward(
-            log_k, [max(asked)] if asked and not len(self.outputs) else None
-        )
+        times = [max(asked)] if asked and not len(self.outputs) else None
+        model, values = self.forward(log_k, times)
         states, budget = model.simulate(values).states, model.budget(values)
         warnings = [*model.solver_warnings(), *model.warnings(states, values)]
         return ForwardRun(
@@ -273,9 +271,8 @@ class Groundwater(MeshProblem):
     def model(self, operator: ObservationOperator, like: Any = None) -> FlowModel:
         if like is not None:
             return engine_choice.model_like(self.site, operator, like)
-        return engine_choice.model_on(
-            FlowSystem(self.site), operator, np.array([operator.times.max(initial=0)])
-        )
+        last_time = np.array([operator.times.max(initial=0)])
+        return engine_choice.model_on(FlowSystem(self.site), operator, last_time)
 
     def model_for_data(
         self, operator: ObservationOperator, data: Readings, level: float | None, notes: list[str]
@@ -319,9 +316,8 @@ class Groundwater(MeshProblem):
         nearest = np.full(len(cells), np.inf)
         for well in self.table.wells:
             distances = np.linalg.norm(given - well.point, axis=1)
-            inside = distances <= np.minimum(
-                nearest, max(well.radius, NEAR * grid.sizes[well.cell])
-            )
+            reach = max(well.radius, NEAR * grid.sizes[well.cell])
+            inside = distances <= np.minimum(nearest, reach)
             cells[inside] = well.cell
             points[inside] = well.point
             nearest[inside] = distances[inside]
@@ -361,9 +357,8 @@ class Groundwater(MeshProblem):
         return times
 
     def sudden_changes(self, state: int, end: float) -> Floats | None:
-        sudden, others = sudden_changes(
-            [c.series for c in self.table.acting_in(state) if c.series], end
-        )
+        series = [c.series for c in self.table.acting_in(state) if c.series]
+        sudden, others = sudden_changes(series, end)
         return None if others else sudden
 
     def is_informative(self, heads: Readings, notes: list[str]) -> Bools:
@@ -425,9 +420,8 @@ class Groundwater(MeshProblem):
         return None if isinstance(time.start, str) else self.values(time.start), outputs
 
     def _refuse_crossing_faces(self) -> None:
-        for cell in (
-            () if self._axes is None else np.nonzero(self._axes[self.grid.faces] < 0)[0][:1]
-        ):
+        crossing = () if self._axes is None else np.nonzero(self._axes[self.grid.faces] < 0)[0]
+        for cell in map(int, crossing):
             raise InputError(
                 "Two-point fluxes need faces that are square to the axes of aquifer.anisotropy, "
                 f'and {self.grid.describe_cell(cell)} has another. Set the scheme to "elements" '

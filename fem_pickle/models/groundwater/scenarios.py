@@ -30,12 +30,9 @@ def with_scenarios(
         inflows = [each for each in sources if each.kind in INFLOWS]
         if len(inflows) < len(sources):
             changed = ConditionTable(table.grid, own + added[state] + sources, [])
-            is_steady_first = site.is_in_time and site.start is None
-            before = (
-                ConditionTable(table.grid, own, [added[state] + inflows])
-                if is_steady_first
-                else None
-            )
+            before = None
+            if site.is_in_time and site.start is None:  # the steady start precedes the scenario
+                before = ConditionTable(table.grid, own, [added[state] + inflows])
             if before and len(before.wells) > len(changed.wells):
                 raise InputError(
                     f"{scenario.label}: this fixes u in the cell of a well. Move one of them."
@@ -47,9 +44,9 @@ def with_scenarios(
             state = states.setdefault((state, same), len(added))
             added += [added[scenario.state] + sources] * (state == len(added))
         found.append((None, state))
-    return replace(
-        site, table=ConditionTable(table.grid, own, added[1:])
-    ) if states else site, found
+    if states:
+        site = replace(site, table=ConditionTable(table.grid, own, added[1:]))
+    return site, found
 
 
 def _placed(site: Site, scenario: Scenario) -> list[PlacedCondition]:

@@ -29,8 +29,11 @@ def has_dried(balance: Balance, state: Floats, is_wet: Bools, step: Step) -> Boo
 def wet_cells(
     balance: Balance, mapped: Floats, steps: int, solvers: LinearSolvers
 ) -> tuple[list[Bools], Floats]:
-    """Return, for each step, the cells that are wet and the state."""
-    lagging = Balance(balance.inputs, balance.multipliers, lags=True)
+    """Return, for each of the first `steps` time steps, the wet cells and the state.
+
+    `mapped` is the `ParameterMap`'s vector: k in each cell, then the uncertain inputs' departures.
+    """
+    lagging = Balance(balance.inputs, balance.multipliers, lags=True)  # with Picard's derivatives
     is_wet, masks, states = balance.wet_at_start, [], [balance.start]
     newton = Newton(solvers, balance.floors, TOLERANCE)
 
@@ -40,7 +43,7 @@ def wet_cells(
         return state, has_dried(balance, state, is_wet, step)
 
     for n in range(steps):
-        state, dried = states[-1], is_wet
+        state, dried = states[-1], is_wet  # if Newton's method fails, Picard's takes over
         with suppress(SolveError):
             state, dried = solved(n, state)
         if dried.any():

@@ -135,8 +135,8 @@ class ModflowModel(SteppedModel):
         distinct = dict.fromkeys(names[n] for n in np.sort(operator.observations[dry]))
         return [
             "These heads lie in cells that are dry, so the model gives the cells' bottoms for "
-            "them: "
-            f"{list_names(distinct)}. Place them in a lower layer, or run the model with NEWTON."
+            f"them: {list_names(distinct)}. Place them in a lower layer, or run the model with "
+            "NEWTON."
         ] * bool(distinct)
 
     def alone(self) -> Self:
@@ -148,9 +148,8 @@ class ModflowModel(SteppedModel):
     def change_across_cell(self, values: Floats) -> Floats | float:
         """Return √2 × the RMS difference of head to the neighbours, or 0 for a change."""
         operator, count = self.operator, len(self.operator)
-        mean_state = np.bincount(operator.observations, operator.states) / np.bincount(
-            operator.observations
-        ).clip(1)
+        entries = np.bincount(operator.observations).clip(1)
+        mean_state = np.bincount(operator.observations, operator.states) / entries
         heads = np.flatnonzero(
             self.observed.is_head & (operator.states == mean_state[operator.observations])
         )
@@ -172,19 +171,16 @@ class ModflowModel(SteppedModel):
         is_transient = not inputs.timing.is_steady[inputs.timing.periods[: self.steps]].all()
         for name in ARRAYS:
             prior = PackagePrior(factor=3 if name == "sy" else 10)
-            if not fault_of(inputs, name, "array", prior) and (
-                is_transient or name not in ("ss", "sy")
-            ):
+            matters = is_transient or name not in ("ss", "sy")
+            if not fault_of(inputs, name, "array", prior) and matters:
                 further[name] = name, prior
         spread = float(np.ptp(self.simulate(np.zeros(len(self.parameters))).states)) or 1.0
         for each in inputs.packages:
             factor = None if each.kind == "chd" else 3 if each.kind in ("wel", "rch", "evt") else 10
             std = spread / 2 if each.kind in stresses.LEVELS else None
             is_a_key = each.own_name.replace("_", "a").replace("-", "a").isalnum()
-            further[each.name] = (
-                each.own_name if is_a_key else each.name,
-                PackagePrior(factor=factor, std=std),
-            )
+            key = each.own_name if is_a_key else each.name
+            further[each.name] = key, PackagePrior(factor=factor, std=std)
         if not (further := {name: each for name, each in further.items() if name not in priors}):
             return None
         multipliers = Multipliers(inputs, {**priors, **further}, self.multipliers.field_root)

@@ -115,10 +115,8 @@ class StepWeights:
         self._pairs, spread = operator.pairs, interpolation.tocoo()
         self._steps, shape = spread.shape[1], (spread.shape[1], len(self._pairs.places))
         rows = operator.states[spread.row] * self._steps + spread.col
-        entries = (
-            operator.weights[spread.row] * spread.data,
-            (rows, self._pairs.of_entries[spread.row]),
-        )
+        weights = operator.weights[spread.row] * spread.data
+        entries = weights, (rows, self._pairs.of_entries[spread.row])
         count = 1 + operator.states.max(initial=0)
         self._weights = sparse.csr_array(entries, (count * shape[0], shape[1]))
 

@@ -149,11 +149,8 @@ def _bends(times: Floats, values: Floats) -> Floats:
 def _scatter(bends: Floats) -> float:
     """Return the noise's std from the smaller nine tenths, whose RMS is 0.79 of it if normal."""
     sizes = np.sort(np.abs(bends[~np.isnan(bends)]))
-    return (
-        float(np.sqrt(np.mean(sizes[: len(sizes) * 9 // 10] ** 2)) / 0.79)
-        if len(sizes) > 9
-        else 0.0
-    )
+    smaller = sizes[: len(sizes) * 9 // 10]
+    return float(np.sqrt(np.mean(smaller**2)) / 0.79) if len(sizes) > 9 else 0.0
 
 
 def _spikes(values: Floats, scatter: float) -> Bools:

@@ -68,9 +68,9 @@ def forward_model(site: Site, log_k: Floats, outputs: Floats) -> tuple[FlowModel
     """Return a model with no observations, and its parameters for this log_k."""
     model = model_on(FlowSystem(site), ObservationOperator.empty(site.cells.dim), outputs)
     values = model.parameters.join(log_k)
-    return model.refined(values, 0.0, _OF_CHANGE_FORWARD) if isinstance(
-        model, SteppedFlow
-    ) else model, values
+    if isinstance(model, SteppedFlow):
+        model = model.refined(values, 0.0, _OF_CHANGE_FORWARD)
+    return model, values
 
 
 def _well_details(site: Site, operator: ObservationOperator, notes: list[str]) -> list[Quantity]:
@@ -78,11 +78,9 @@ def _well_details(site: Site, operator: ObservationOperator, notes: list[str]) -
     found, cased = dict[str, Quantity](), set[tuple[float, ...]]()
     for well in site.table.wells if site.is_in_time else ():
         condition, places = site.table.condition_of(well.row), operator.places
-        inside = (np.all(places.points == well.point, axis=1) & (places.cells >= 0))[
-            operator.place_of
-        ]
+        is_at_well = np.all(places.points == well.point, axis=1) & (places.cells >= 0)
         is_pumping = (operator.states == well.state) | (well.state == 0)
-        if len(condition.cells) > 1 or not (inside & is_pumping).any():
+        if len(condition.cells) > 1 or not (is_at_well[operator.place_of] & is_pumping).any():
             continue
         wanted: dict[Role, Uncertain] = {"skin": Uncertain(0.0, std=SKIN_STD)}
         if tuple(well.point) not in cased:
@@ -90,9 +88,8 @@ def _well_details(site: Site, operator: ObservationOperator, notes: list[str]) -
         cased.add(tuple(well.point))
         for role, stated in (each for each in wanted.items() if not condition.quantity(each[0])):
             name, given = f"{condition.key}.{role}", np.full(1, stated.value)
-            found[name] = Quantity(
-                name, role, given, np.ones(1), True, well.point[None]
-            ).with_prior(stated, name)
+            quantity = Quantity(name, role, given, np.ones(1), True, well.point[None])
+            found[name] = quantity.with_prior(stated, name)
     if found:
         notes.append(
             "A level read in a pumped well also shows that well's skin and storage, so these are "

@@ -60,11 +60,8 @@ class SteadyEnsemble:
             return self.linear.with_cases(states).ensemble(members, out)
         solver, (cells, resistances, levels, inflows) = self.linear.solver, self._network
         assert isinstance(solver, BatchedCholesky)
-        u = (
-            np.empty((len(members), len(states), inflows.shape[1]), members.dtype)
-            if out is None
-            else out
-        )
+        shape = len(members), len(states), inflows.shape[1]
+        u = np.empty(shape, members.dtype) if out is None else out
         network = cells, resistances, levels - datum, inflows[states]
 
         def work(part: slice) -> None:

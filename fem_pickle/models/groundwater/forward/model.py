@@ -56,11 +56,9 @@ class FlowModel(AcrossCells):
         self.parameters = Parameters(cells, tuple(system.parameter_map.scalars))
         points, held = site.scheme.points, system.mesh.held[: len(site.scheme.points)]
         self.one_time = States(site.table.n_states, points, cells.volumes, cells.partition, held)
-        if nodes := site.scheme.nodes:
-            weights = np.bincount(
-                nodes.of_cells.ravel(), cells.volumes.repeat(nodes.of_cells.shape[1])
-            )
-            weights, partition = weights / nodes.of_cells.shape[1], Partition(cells.comm, points)
+        if nodes := site.scheme.nodes:  # each vertex has an equal share of its cells' volumes
+            corners, partition = nodes.of_cells.shape[1], Partition(cells.comm, points)
+            weights = np.bincount(nodes.of_cells.ravel(), cells.volumes.repeat(corners)) / corners
             self.one_time = replace(self.one_time, weights=weights, partition=partition)
         self.states = self.one_time.repeated(len(outputs)) if len(outputs) > 1 else self.one_time
         self.states = replace(self.states, output_times=outputs if site.is_in_time else None)
@@ -82,9 +80,8 @@ class FlowModel(AcrossCells):
         return place_weights(system.site.scheme, system.mesh, self._places)
 
     def differences(self, values: Floats) -> Floats:
-        return self.around_places.simulate(values).predicted.reshape(
-            -1, self.system.site.scheme.sides
-        )
+        predicted = self.around_places.simulate(values).predicted
+        return predicted.reshape(-1, self.system.site.scheme.sides)
 
     @cached_property
     def around_places(self) -> Self:
@@ -111,11 +108,8 @@ class FlowModel(AcrossCells):
 
     def further_fields(self, values: Floats) -> dict[str, Floats]:
         """Return each uncertain field by its key, with NaN in the cells that it does not reach."""
-        site, mapped, found = (
-            self.system.site,
-            self.parameter_map.apply(values),
-            dict[str, Floats](),
-        )
+        site, mapped = self.system.site, self.parameter_map.apply(values)
+        found: dict[str, Floats] = {}
         every = [(q, np.arange(len(site.cells))) for q in site.aquifer.quantities]
         every += [(q, c.cells) for c in site.table.conditions if not c.series for q in c.quantities]
         for quantity, cells in (each for each in every if each[0].each == "cell"):
@@ -174,28 +168,20 @@ class FlowModel(AcrossCells):
         return list(found.values())
 
     def _with_further(self, further: list[ScalarParameter]) -> Self:
-        other = self.like(
-            FlowSystem(self.system.site, self.system.inferred, further), self.operator
-        )
+        system = FlowSystem(self.system.site, self.system.inferred, further)
+        other = self.like(system, self.operator)
         other.data, other.level = self.data, self.level
         return other
 
     def _effects(self, count: int) -> Floats:
         """Return how far the last parameters move the observations, relatively, at uniform k."""
-        found = self.linearise(
-            self.parameters.join(np.full(len(self.parameters.cells), self.level))
-        )
+        uniform, size = np.full(len(self.parameters.cells), self.level), len(self.parameters)
+        found = self.linearise(self.parameters.join(uniform))
         sizes = np.abs(found.predicted)
         if data := self.data:
             is_head, sizes = data.places >= 0, np.hypot(data.values, sizes)
             if is_head.any():
-                sizes[is_head] = np.ptp(
-                    np.r_[self.system.site.table.levels(), data.values[is_head]]
-                )
-        units = (
-            np.eye(1, len(self.parameters), len(self.parameters) - count + n)[0]
-            for n in range(count)
-        )
-        return np.array(
-            [np.linalg.norm(found.jvp(unit) / np.where(sizes, sizes, 1)) for unit in units]
-        )
+                heads = np.r_[self.system.site.table.levels(), data.values[is_head]]
+                sizes[is_head] = np.ptp(heads)
+        changes = (found.jvp(np.eye(1, size, n)[0]) for n in range(size - count, size))
+        return np.array([np.linalg.norm(each / np.where(sizes, sizes, 1)) for each in changes])

@@ -16,12 +16,8 @@ def place_weights(scheme: Scheme, mesh: Discretisation, places: Places) -> Place
     found, keys = scheme.interpolation(mesh, places), places.flow_keys
     connections, inflows = [found.connections], [found.inflows]
     if keys:
-        pairs = [
-            (n, rows)
-            for n, key in keys.items()
-            for c, rows in mesh.table.with_rows()
-            if c.key == key
-        ]
+        conditions = list(mesh.table.with_rows())
+        pairs = [(n, rows) for n, key in keys.items() for c, rows in conditions if c.key == key]
         numbers = np.concatenate([np.empty(0, int), *(np.full(len(rows), n) for n, rows in pairs)])
         rows = np.concatenate([np.empty(0, int), *(rows for _, rows in pairs)])
         flows = flow_weights(mesh, scatter(numbers, rows, (len(places), len(mesh.table))))
@@ -39,12 +35,9 @@ def place_weights(scheme: Scheme, mesh: Discretisation, places: Places) -> Place
             mesh.inflows.rows == well.row if node < 0 else mesh.connections.first == node
         )
         skins = np.where((places.points[near] == well.point).all(axis=1), well.row, -1)
-        nearest = (
-            scheme.nodes.nearest(places.cells[near], places.points[near])
-            if scheme.nodes
-            else well.cell
-        )
-        entries = FluxWeights(near, near, weights, places.cells[near], ((0, 1),), skins, nearest)
+        cells, points = places.cells[near], places.points[near]
+        nearest = scheme.nodes.nearest(cells, points) if scheme.nodes else well.cell
+        entries = FluxWeights(near, near, weights, cells, ((0, 1),), skins, nearest)
         (inflows if node < 0 else connections).extend(
             replace(entries, of=each) for each in of_well.tolist()
         )
@@ -57,6 +50,5 @@ def flow_weights(mesh: Discretisation, of_rows: sparse.csr_array) -> PlaceWeight
     connections, inflows = (
         FluxWeights(p.row.astype(int), p.col.astype(int), p.data) for p in parts
     )
-    return PlaceWeights(
-        sparse.csr_array((of_rows.shape[0], len(mesh.points))), connections, inflows
-    )
+    no_heads = sparse.csr_array((of_rows.shape[0], len(mesh.points)))
+    return PlaceWeights(no_heads, connections, inflows)

@@ -43,9 +43,8 @@ class SteadyFlow(FlowModel, SteadyModel):
     def at_outputs(self, values: Floats, weights: PlaceWeights) -> tuple[Floats, dict[str, Floats]]:
         terms = observed_terms(self.system, weights, len(self.system.site.table))
         at = SystemAt(self.members.linear, terms, np.zeros(1), values)
-        return at.observed.value(
-            terms.differences(at.refined(at.solution()), at.stresses)
-        ).swapaxes(0, 1), {}
+        differences = terms.differences(at.refined(at.solution()), at.stresses)
+        return at.observed.value(differences).swapaxes(0, 1), {}
 
     def fingerprint(self) -> dict[str, str]:
         return self.system.site.fingerprint()
@@ -53,28 +52,24 @@ class SteadyFlow(FlowModel, SteadyModel):
     def needed_for(self, entries: Ints) -> tuple[Ints, Ints]:
         mesh, is_own = self.system.mesh, np.zeros(len(self.system.mesh.points) + 1, bool)
         is_own[entries] = True
-        near = mesh.connections.where(
-            is_own[mesh.connections.first] | is_own[mesh.connections.second]
-        )
+        touches = is_own[mesh.connections.first] | is_own[mesh.connections.second]
+        near = mesh.connections.where(touches)
         return np.union1d(near.first, near.second[near.second >= 0]), np.unique(near.cells)
 
     def alone(self) -> Self:
         single = super().alone()
         vars(single).pop("around_places", None)
         if not self.thread_safe:  # only those solvers are sure to hold no communicator
-            single.members = SteadyEnsemble(
-                self.system, self.parameters.cells.comm == MPI.COMM_SELF
-            )
+            is_shared = self.parameters.cells.comm == MPI.COMM_SELF
+            single.members = SteadyEnsemble(self.system, is_shared)
         return single
 
     def bytes_per_rank(self, cells: int, ranks: int) -> float:
         site = self.system.site
         # Elements have several times as many connections as two-point fluxes.
         more = len(self.system.mesh.connections) / len(site.cells) - site.cells.dim
-        return (
-            flow_bytes(site.cells.dim, site.solvers.settings, cells, ranks)
-            + 250 * max(more, 0) * cells
-        )
+        two_point = flow_bytes(site.cells.dim, site.solvers.settings, cells, ranks)
+        return two_point + 250 * max(more, 0) * cells
 
     @property
     def thread_safe(self) -> bool:
@@ -96,12 +91,9 @@ class SteadyTwoPointFlow(SteadyFlow):
 
     def at_centres(self) -> Self:
         places = self.operator.places
-        points = np.where(
-            places.cells[:, None] >= 0, self.states.points[places.cells], places.points
-        )
-        other = self.like(
-            self.system, replace(self.operator, places=replace(places, points=points))
-        )
+        is_point, centres = places.cells[:, None] >= 0, self.states.points[places.cells]
+        centred = replace(places, points=np.where(is_point, centres, places.points))
+        other = self.like(self.system, replace(self.operator, places=centred))
         other.data, other.level = self.data, self.level
         return other
 
@@ -156,6 +148,5 @@ class FlowEquations(SteadyEquations):
 
     def _by_values(self, part: TermsAt, u: Floats, state: int) -> csr_array:
         differences = part.terms.differences(u, self.at.stresses[state])
-        return self.at.map.chain(
-            part.by_mapped(differences, self.at.system.stresses_by_mapped(state))
-        )
+        stresses_by_mapped = self.at.system.stresses_by_mapped(state)
+        return self.at.map.chain(part.by_mapped(differences, stresses_by_mapped))

@@ -131,16 +131,14 @@ class SteppedFlow(FlowModel, SteppedModel):
                     for u in (np.full(len(states[0]), np.inf), states[0])
                 )
                 least = np.minimum(least, np.divide(got, asked, where=asked != 0, out=least * 1))
-        return (
-            self._warnings
-            + [
-                f"{each.label}: a cell runs nearly dry, so it gives as little as "
-                f"{least[rows].min():.0%} of the water that is asked of it. Check the rate and "
-                "aquifer.bottom."
-                for each, rows in table.with_rows()
-                if (least[rows] < 0.99).any()
-            ][:3]
-        )
+        failing = [
+            f"{each.label}: a cell runs nearly dry, so it gives as little as "
+            f"{least[rows].min():.0%} of the water that is asked of it. Check the rate and "
+            "aquifer.bottom."
+            for each, rows in table.with_rows()
+            if (least[rows] < 0.99).any()
+        ]
+        return self._warnings + failing[:3]
 
     def _largest_changes(self, values: Floats) -> Floats | float:
         """Return the largest change in time of each observation's kind, or else of u."""

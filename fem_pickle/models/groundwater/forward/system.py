@@ -75,10 +75,8 @@ class FlowSystem:
             wells, of_rows = self.mesh.cased, np.zeros(len(self._skins.base))
             of_rows[[well.row for well in wells]] = self.mesh.resistances
             own = self._with_skins(r0 + of_rows[connections.wells], connections.wells)
-            mean = (
-                np.prod([each.given[cells[0]] for each in self.site.aquifer.ratios], axis=0) ** 0.5
-            )
-            scale = np.where(is_well, 1 / mean, 1)
+            ratios = [each.given[cells[0]] for each in self.site.aquifer.ratios]
+            scale = np.where(is_well, 1 / np.prod(ratios, axis=0) ** 0.5, 1)  # their geometric mean
             own = Coefficient(own.base * scale, own.index, own.weights * scale)
         # Where nothing else resists, a bed resistance of 1 leaves the weight as the conductance.
         bed = self._by_row("resistance", 1.0).take(beds)
@@ -109,9 +107,8 @@ class FlowSystem:
         every = [*map(self.parameter_map.coefficient, self.site.aquifer.ratios)]
         cells = cells if self._aquifer_cells is None else self._aquifer_cells[cells]
         places = np.where(axes < 0, -1, axes * len(self.site.cells) + cells)
-        return (
-            Coefficient.joined([*every, Coefficient.constant(np.ones(1))]).take(places).simplest()
-        )
+        every.append(Coefficient.constant(np.ones(1)))
+        return Coefficient.joined(every).take(places).simplest()
 
     def in_cells(self, quantity: Quantity | None, cells: Ints) -> Input:
         """Return a property of the aquifer in some cells, or 0 if it has none."""

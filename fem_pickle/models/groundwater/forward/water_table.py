@@ -110,11 +110,10 @@ class NonlinearLaws:
             for inner in (True, False):
                 if len(some := np.flatnonzero(np.broadcast_to(is_inner, used.nnz) == inner)):
                     own, uses = entries.where(used.col[some]), used.row[some]
-                    law = (
-                        self.inflows(scales, own.of)
-                        if entries is weights.inflows
-                        else self._flows(scales, own.of, inner)
-                    )
+                    if entries is weights.inflows:
+                        law = self.inflows(scales, own.of)
+                    else:
+                        law = self._flows(scales, own.of, inner)
                     found.append(self._weighted(law, own, factors[uses], observations[uses]))
         return found
 
@@ -189,8 +188,5 @@ class NonlinearLaws:
 
     def _stresses(self, scales: Floats, rows: Ints) -> Input:
         given = self.system.stresses
-        return (
-            Coefficient(scales @ given.base, given.index, scales @ given.weights)
-            .take(rows)
-            .simplest()
-        )
+        summed = Coefficient(scales @ given.base, given.index, scales @ given.weights)
+        return summed.take(rows).simplest()

@@ -26,9 +26,7 @@ class Connections(Columns):
     first: Ints
     second: Any
     cells: Ints  # (connections, 2): the cells of k₀ and k₁
-    resistances: Any = (
-        (0.0, 0.0),
-    )  # (connections, 2): r₀ and r₁, the inverse half-transmissibilities
+    resistances: Any = ((0.0, 0.0),)  # (connections, 2): r₀, r₁, inverse half-transmissibilities
     weights: Any = 1.0
     rows: Any = -1
     axes: Any = -1  # the principal axis whose ratio multiplies k

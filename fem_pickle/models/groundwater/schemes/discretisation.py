@@ -59,10 +59,11 @@ class Scheme(Protocol):
 class Discretisation:
     """The nodes are the scheme's, and then the wells that store water in their casings.
 
-    The connections come in three runs: those between two free nodes, those to a level, and from
-    `n_active` on those that enter no node's balance and only count in the flows of rows.
+    The connections come in three runs: `n_inner` between two free nodes, those to a level, and from
+    `n_active` on those that enter no node's balance and only count in the flows of conditions.
 
     Attributes:
+        table: The conditions, with a row for each of their faces or cells.
         cells: A cell at each node.
         held: Marks the nodes that a Dirichlet condition holds. Inflows to them have no effect.
         cased: The wells with casings, and `resistances` the resistance of each.
@@ -132,7 +133,9 @@ def _without_held_nodes(
 ) -> tuple[list[Connections], sparse.csr_array]:
     """Replace each held end of a connection by its level, which keeps the matrix symmetric.
 
-    It returns the runs of connections, and the matrix from their flows to those of the rows.
+    It returns six runs of connections: free to free, free to held, the ties of held nodes, free to
+    a boundary's level, those with no free end, and `HeldNodes.slopes`. The matrix that comes with
+    them turns their flows into the inflow through each row of the table.
     """
     first_held, is_inner = held[raw.first], raw.second >= 0
     second_held = is_inner & held[raw.second]

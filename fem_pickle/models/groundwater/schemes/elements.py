@@ -65,18 +65,12 @@ class Elements:
             nodes, shares = self._shares(each)
             nodes, shares = nodes[acts], shares[acts]
             cells, rows, count = each.cells[acts], rows[acts], nodes.shape[1]
-            own = {
-                "rows": rows.repeat(count),
-                "beds": rows.repeat(count),
-                "weights": shares.ravel(),
-            }
+            of_nodes = rows.repeat(count)
+            own = {"rows": of_nodes, "beds": of_nodes, "weights": shares.ravel()}
             parts.append(Connections.within(cells.repeat(count), nodes.ravel(), -1, **own))
             if each.kind != "drain" and each.bottoms is None:  # the rest of the mass matrix
-                masses = (
-                    face_mass(count)
-                    if each.kind in ON_FACES
-                    else shares[..., None] * shares[:, None]
-                )
+                is_face = each.kind in ON_FACES
+                masses = face_mass(count) if is_face else shares[..., None] * shares[:, None]
                 parts.append(Connections.of_blocks(cells, nodes, masses, beds=rows))
         return Connections.joined(parts)
 

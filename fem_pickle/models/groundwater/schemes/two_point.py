@@ -95,11 +95,10 @@ class TwoPoint:
     def well_resistance(self, table: ConditionTable, well: RadialWell) -> float:
         grid = self.grid
         source = self._source(table, well)
-        (u, outflows) = self._response(table, well)
+        u, outflows = self._response(table, well)
         for side, face in enumerate(grid.faces[well.cell]):
-            if (
-                face < self._n_inner
-            ):  # the head of the cell beyond has its share in that at the point
+            # The head of the cell beyond an inner face has its share in the head at the point.
+            if face < self._n_inner:
                 share = source.shares @ (source.cells == grid.inner.cells[face].sum() - well.cell)
                 u -= share * outflows[side] * grid.inner.resistances[face].sum()
         return float(thiem(np.array(well.radius)) - u)
@@ -119,9 +118,8 @@ class TwoPoint:
         own, shape = places.cells[inner[0]], (faces.size, len(mesh.points))
         beyond = grid.inner.cells[faces[inner]].sum(axis=1) - own
         nodes = scatter(numbers[inner], own, shape) - scatter(numbers[inner], beyond, shape)
-        weights = (
-            2 * grid.outer.resistances[(faces - self._n_inner).clip(0)] * (~is_inner & is_free)
-        )
+        to_faces = grid.outer.resistances[(faces - self._n_inner).clip(0)]
+        weights = 2 * to_faces * (~is_inner & is_free)
         return PlaceWeights(nodes, *self._of_outflows(mesh, places, numbers, weights))
 
     def _face_weights(self, mesh: Discretisation, places: Places) -> Floats:
@@ -148,11 +146,8 @@ class TwoPoint:
             cells, axes = places.cells[used[0]], self._axes[table.faces[through[used]]]
             is_out = table is mesh.connections and mesh.connections.first[through[used]] == cells
             signed = np.where(is_out, 1, -1) * weights[used]
-            found.append(
-                FluxWeights(
-                    numbers[used], through[used], signed, cells, np.c_[axes, axes], nodes=cells
-                )
-            )
+            entries = numbers[used], through[used], signed, cells, np.c_[axes, axes]
+            found.append(FluxWeights(*entries, nodes=cells))
         return found[0], found[1]
 
     def _source(self, table: ConditionTable, well: RadialWell) -> SourceWeights:
@@ -163,7 +158,6 @@ class TwoPoint:
         source = self._source(table, well)
         key = np.r_[well.cell, well.point, source.cells].tobytes()
         if key not in self._responses:
-            self._responses[key] = cell_response(
-                self.grid, well.cell, source if len(source.cells) else None
-            )
+            shared = source if len(source.cells) else None
+            self._responses[key] = cell_response(self.grid, well.cell, shared)
         return self._responses[key]

@@ -81,7 +81,7 @@ class FluxWeights(Columns):
     """An entry adds weight × a flow to a place. For a head it is divided by the k of a cell."""
 
     places: Ints
-    of: Ints  # the connection or the inflow
+    of: Any  # the connection or the inflow
     weights: Any
     cells: Any = -1
     axes: Any = ((-1, -1),)  # (entries, 2): k takes the geometric mean of these axes' ratios

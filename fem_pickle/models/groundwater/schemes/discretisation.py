@@ -25,10 +25,13 @@ class Scheme(Protocol):
 
     name: str
     sides: int  # how many differences it takes in a cell
-    nodes: Nodes | None  # None if the nodes are the cells
     points: Floats  # of the nodes
     of_cells: Ints  # (cells, nodes of a cell)
     volumes: Floats  # of the same shape: each node's part of the cell
+
+    @property
+    def nodes(self) -> Nodes | None:
+        """Return the nodes, or None if they are the cells."""
 
     def connections(self, table: ConditionTable) -> Connections:
         """Return the connections through the aquifer, and those to head-dependent boundaries."""

@@ -1,1 +1,1 @@
-"""The Python API, which the command line calls too."""
+"""This package is the Python API, which the command line calls too."""

@@ -1,4 +1,4 @@
-"""A whole inversion, as a case file or a program states it. All of it is collective."""
+"""A case is a whole inversion, as a file or a program states it. All of it is collective."""
 
 import os
 import shutil
@@ -51,7 +51,7 @@ _SMALL = 3e6
 
 @dataclass(frozen=True)
 class Case:
-    """All that an estimate depends on. `warnings` say what reading it had to assume."""
+    """A case holds all that an estimate depends on. `warnings` say what its reader assumed."""
 
     problem: Problem
     data: Observations
@@ -76,7 +76,7 @@ class Case:
         resume: bool = False,
         progress: Progress | None = None,
     ) -> Estimate:
-        """Estimate log_k and u everywhere, as `fem-pickle run` does. `invert` has the arguments."""
+        """Estimate log_k and u everywhere, as `fem-pickle run` does. See `invert` for arguments."""
         if resume and checkpoint is None:
             raise InputError("resume needs the checkpoint folder of the run to continue.")
         if ensemble is not None and (not isinstance(self.method, Pickle) or prepared is not None):
@@ -131,7 +131,7 @@ class Case:
         return Estimate(inversion, outcome, folder)
 
     def prepare(self, directory: PathName, progress: Progress | None = None) -> list[str]:
-        """Save PICKLE's ensemble in a new folder, for `run(prepared=...)`. Gives warnings."""
+        """Save PICKLE's ensemble in a new folder for `run(prepared=...)`, and return warnings."""
         with set_up(self, progress) as (problem, context, plan):
             if not isinstance(self.method, Pickle) or plan.method(problem).name != "pickle":
                 raise InputError(
@@ -148,12 +148,13 @@ class Case:
 def load_case(
     path: PathName, overrides: Mapping[str, Any] | None = None, comm: MPI.Intracomm = MPI.COMM_WORLD
 ) -> Case:
-    """Read a case file, with dotted keys such as {"pickle.refine": False} set first."""
+    """Return the case in a file, with dotted keys such as {"pickle.refine": False} set first."""
     with ending_all_ranks(comm):
         return case_of(read_case(Path(path), overrides or {}, comm))
 
 
 def case_of(inputs: CaseInputs) -> Case:
+    """Return the case that the inputs of a case file describe."""
     keys, reference = inputs.keys, inputs.reference
     return Case(
         inputs.problem,
@@ -220,7 +221,7 @@ def check_mesh(problem: Problem, journal: Journal) -> dict[str, Any]:
 
 @contextmanager
 def _new_folder(directory: Path, comm: MPI.Intracomm) -> Iterator[Path]:
-    """A folder under another name first, so that it is whole or absent."""
+    """Yield a temporary folder that becomes `directory` at the end, so it is whole or absent."""
 
     def begin() -> Path:
         if directory.exists() and (not directory.is_dir() or any(directory.iterdir())):

@@ -1,4 +1,4 @@
-"""The result of an inversion, as the Python API gives it."""
+"""An `Estimate` is the result of an inversion, as the Python API gives it."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -26,7 +26,7 @@ from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 
 
 class Estimate:
-    """Fields as DG0 functions on the caller's mesh, and how they came about.
+    """An estimate has its fields as DG0 functions on the caller's mesh, and a summary of the run.
 
     For an `Equation`, `u` and `u_std` are in its own space. For `Modflow` all are arrays.
     `problem.values(function)` gives any of them as an array. The fields and the methods are
@@ -41,41 +41,47 @@ class Estimate:
 
     @property
     def summary(self) -> dict[str, Any]:
-        """The content of summary.json."""
+        """Return the content of summary.json."""
         return self._outcome.summary
 
     @property
     def converged(self) -> bool:
+        """Return whether the estimator converged."""
         return self.summary["converged"]
 
     @property
     def warnings(self) -> list[str]:
+        """Return the run's warnings."""
         return self.summary["warnings"]
 
     @property
     def parameters(self) -> dict[str, Estimated]:
-        """The uncertain numbers by dotted key, each with `value`, `std`, `low` and `high`."""
+        """Return the scalar parameters by dotted key, with `value`, `std`, `low` and `high`."""
         return {each.name: each for each in self._inversion.numbers}
 
     @property
     def predictions(self) -> dict[str, Estimated]:
-        """Likewise the predictions by their names, with `prior_std` too."""
+        """Return the predictions by name, with `value`, `std`, `low`, `high` and `prior_std`."""
         return {each.name: each for each in self._inversion.predictions}
 
     @cached_property
     def log_k(self) -> dolfinx.fem.Function:
+        """Return the estimate of log_k."""
         return self._function(self._outcome.log_k, "log_k")
 
     @cached_property
     def u(self) -> dolfinx.fem.Function:
+        """Return the estimate of u in the first state. `state` gives those of experiments."""
         return self.state(None)
 
     @cached_property
     def log_k_std(self) -> dolfinx.fem.Function | None:
+        """Return the std of log_k, or None if it was not computed."""
         return self._function(self._outcome.log_k_std, "log_k_std")
 
     @cached_property
     def u_std(self) -> dolfinx.fem.Function | None:
+        """Return the std of `u`, or None if it was not computed."""
         std = self._inversion.fit.u_std
         return None if std is None else self.problem.state_function(std[0], "u_std")
 
@@ -86,12 +92,12 @@ class Estimate:
 
     @cached_property
     def unrefined_log_k(self) -> dolfinx.fem.Function | None:
-        """PICKLE's own estimate, if it was then refined."""
+        """Return PICKLE's own estimate if it was then refined, and otherwise None."""
         first = self._outcome.unrefined
         return self._function(None if first is None else first.log_k, "log_k")
 
     def state(self, experiment: str | None) -> dolfinx.fem.Function:
-        """u in an experiment."""
+        """Return u in the named experiment, or for None in the first state."""
         return self.problem.state_function(
             self._inversion.states[self.problem.state_of(experiment)], "u"
         )
@@ -117,7 +123,7 @@ class Estimate:
         experiment: str | None = None,
         prediction: str | None = None,
     ) -> Suggestions:
-        """The next places to measure, by the expected fall of log_k's variance.
+        """Return the places to measure next, which lower log_k's posterior variance most.
 
         Args:
             candidates: Points of shape (n, dim) to choose among; by default all cells.
@@ -153,7 +159,7 @@ class Estimate:
                 state = posterior.problem.first_stressed(posterior.point.states)
             with self._inversion.context.journal.stage("suggestions"):
                 target = None if prediction is None else self._inversion.gradient(prediction)
-                found, reductions, worth = choose_places(
+                found, reductions, shares = choose_places(
                     posterior,
                     self._inversion.context,
                     quantity,
@@ -165,10 +171,10 @@ class Estimate:
                 )
         rows = [int(np.argwhere(places == each)[0, 0]) for each in found]
         if nodes is not None:
-            worth = worth.reshape(-1, nodes.components).max(axis=1)[nodes.of_cells].max(axis=1)
+            shares = shares.reshape(-1, nodes.components).max(axis=1)[nodes.of_cells].max(axis=1)
         chosen = [given[row] if given else "" for row in rows]
         return Suggestions(
-            quantity, points[rows], cells[rows], chosen, reductions, worth, prediction
+            quantity, points[rows], cells[rows], chosen, reductions, shares, prediction
         )
 
     def save(self, directory: str | PathLike[str], *, report: bool = True) -> None:

@@ -1,4 +1,4 @@
-"""Inversions stated in Python. Each function is collective on the problem's communicator."""
+"""These functions state an inversion in Python. Each is collective on the problem's ranks."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""The public names, which the package loads from here on first use."""
+"""The package loads its public names from here on first use."""
 
 from fem_pickle.api.case import Case, load_case
 from fem_pickle.api.estimate import Estimate

@@ -1,4 +1,4 @@
-"""What a run notes as it goes: stage times, solves, warnings and progress."""
+"""A run's journal collects its stages' times and solves, its warnings and its progress."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from fem_pickle.numerics.machine import return_freed_memory
 
 type Progress = Callable[[str, int, int | None], None]
-"""Told a stage's name, how much of it is done, and of how much if that is known."""
+"""This callback takes a stage's name, the work done, and the total work or None."""
 
 
 class Journal:
-    """The same on every rank, but for the times."""
+    """A journal is the same on every rank, but for the times."""
 
     def __init__(self, progress: Progress | None = None) -> None:
         self.seconds: dict[str, float] = {}
@@ -36,18 +36,21 @@ class Journal:
             self._stages.pop()
 
     def advance(self, done: int, total: int | None = None) -> None:
+        """Report how much of the current stage is done."""
         if self._progress and self._stages:
             self._progress(self._stages[-1], done, total)
 
     def count_solves(self, count: int) -> None:
+        """Add solves of the PDE to the current stage's count."""
         stage = self._stages[-1] if self._stages else "other"
         self.solves[stage] = self.solves.get(stage, 0) + count
 
     def warn(self, *messages: str) -> None:
+        """Add the warnings that are not yet there."""
         self.warnings += [text for text in dict.fromkeys(messages) if text not in self.warnings]
 
     def elapsed(self) -> float:
-        """Seconds so far, without the libraries that were imported on demand."""
+        """Return the seconds so far, less those spent on importing libraries on demand."""
         return time.perf_counter() - self._started - self.seconds.get("imports", 0.0)
 
     def _charge(self) -> None:

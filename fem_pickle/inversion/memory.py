@@ -1,4 +1,4 @@
-"""About how much memory a run needs, known before anything large is made."""
+"""This module estimates the memory that a run needs, before anything large is made."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ _LIBRARIES = 350e6
 
 @dataclass(frozen=True)
 class Demand:
-    """What the memory of a run depends on. No method means a forward solve."""
+    """These are the sizes on which a run's memory depends. No method means a forward solve."""
 
     cells: int
     states: int
@@ -33,7 +33,7 @@ class Demand:
     entries: float = 1.0  # of a state that PICKLE expands, for each cell; none if it is sketched
 
     def bytes_per_rank(self, ranks: int) -> float:
-        """The peak, to within about a factor of two."""
+        """Return the peak memory of one rank, to within about a factor of two."""
         fixed = _LIBRARIES + self.model_bytes(self.cells, ranks)
         if self.method is None:
             return fixed

@@ -1,4 +1,4 @@
-"""What is wanted of a run, and whether it can be done."""
+"""A plan says what is wanted of a run, and is checked before any long work."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from fem_pickle.inversion.problem import InverseProblem, RunContext
 
 @dataclass(frozen=True)
 class RunPlan:
-    """What is wanted of a run."""
+    """A plan names the estimator, and the validation, draws and predictions that follow it."""
 
     settings: Settings  # of an estimator
     folds: int = 0
@@ -22,10 +22,11 @@ class RunPlan:
     questions: Questions | None = None
 
     def method(self, problem: InverseProblem) -> Method:
-        """The one that was asked for, or kriging where there is nothing to invert."""
+        """Return the method that was asked for, or kriging if there are no readings to invert."""
         return method_of(self.settings) if len(problem.readings) else METHODS["kriging"]
 
     def demand(self, problem: InverseProblem) -> Demand:
+        """Return the sizes on which this run's memory depends."""
         counts = len(problem.cells), problem.states.count, len(problem.log_k), len(problem.readings)
         entries = 0.0
         if isinstance(self.settings, Pickle) and not is_sketched(problem, self.settings):
@@ -37,7 +38,7 @@ class RunPlan:
 
 
 def check_plan(problem: InverseProblem, context: RunContext, plan: RunPlan) -> InverseProblem:
-    """Refuse what cannot be done, before any long work, and keep the data that can be used."""
+    """Return the problem with only its usable data, or raise `InputError` if it cannot be run."""
     method, counts = plan.method(problem), (len(problem.log_k), len(problem.readings))
     if not any(counts):
         raise InputError("There are no observations. Give samples of log_k, of u, or of both.")

@@ -1,4 +1,4 @@
-"""What every estimator is given, and what it gives back."""
+"""Every estimator is given an inverse problem and a run's context."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -20,7 +20,7 @@ from fem_pickle.numerics.partition import Partition
 
 @dataclass(frozen=True)
 class RunContext:
-    """How a run is carried out, as apart from what it solves."""
+    """The context says how a run is carried out, as apart from what it solves."""
 
     seed: int = 0
     uncertainty: bool = True
@@ -28,18 +28,19 @@ class RunContext:
     store: Store = field(default_factory=Store)
 
     def aside(self) -> "RunContext":
-        """For an estimate within a run, which neither reports nor stores anything."""
+        """Return a context for an estimate within a run, which reports and stores nothing."""
         return RunContext(self.seed, uncertainty=False)
 
 
 class _LastSolution:
-    """One stage ends where the next begins, and neither should pay for that solve again."""
+    """This cache holds the last solve and conditioned prior, which the next stage often needs."""
 
     def __init__(self) -> None:
         self.kept: tuple[ForwardModel, Floats, Linearised] | None = None
-        self.field: tuple[object, ConditionedField] | None = None  # nor condition the same prior
+        self.field: tuple[object, ConditionedField] | None = None
 
     def at(self, model: ForwardModel, values: Floats) -> Linearised | None:
+        """Return the kept solution if it is of this model at these values on every rank."""
         kept = self.kept
         is_same = kept is not None and kept[0] is model and np.array_equal(kept[1], values)
         everywhere = model.parameters.cells.comm.allreduce(is_same, MPI.LAND)
@@ -48,18 +49,24 @@ class _LastSolution:
 
 @dataclass(frozen=True)
 class InverseProblem:
-    """A model, its data and what is known beforehand. Its methods are collective."""
+    """An inverse problem is a model, its data and the prior. Its methods are collective.
+
+    Attributes:
+        log_k: The samples of log_k.
+        readings: The observations of the states, such as heads and flows.
+        ensemble: The user's own members for PICKLE, of shape (members, states, entries).
+        fits_errors: Whether errors are fitted on top of the stated ones.
+        level_of_readings: The log_k of a homogeneous fit, if nothing else sets the mean.
+    """
 
     model: ForwardModel
     log_k: Readings
     readings: Readings
     prior: Prior = field(default_factory=Prior)
-    ensemble: Floats | None = None  # the user's own, of shape (members, states, entries)
+    ensemble: Floats | None = None
     count_solves: Callable[[int], None] = lambda _count: None
-    fits_errors: bool = False  # on top of the stated ones
-    level_of_readings: float | None = (
-        None  # a uniform log_k that fits them, if nothing else sets it
-    )
+    fits_errors: bool = False
+    level_of_readings: float | None = None
     last: _LastSolution = field(default_factory=_LastSolution, repr=False, compare=False)
 
     @property
@@ -76,7 +83,7 @@ class InverseProblem:
 
     @property
     def partition(self) -> Partition:
-        """Of the parameters."""
+        """Return the partition of the parameters over the ranks."""
         return self.parameters.partition
 
     @property
@@ -85,20 +92,20 @@ class InverseProblem:
 
     @property
     def level(self) -> float:
-        """A typical log_k, for estimators that take no prior."""
+        """Return a typical log_k, for estimators that take no prior."""
         if len(self.log_k):
             return float(self.log_k.values.mean())
         return self.prior.mean or float(np.mean(self.prior.facies or self.level_of_readings or 0))
 
     @property
     def reads_off_centre(self) -> bool:
-        """Whether most readings at points lie elsewhere than at centroids."""
+        """Return whether most readings at points lie elsewhere than at centroids."""
         points = self.readings.points[self.readings.places >= 0]
         return len(points) > 0 and not self.cells.are_centroids(points)
 
     @property
     def reads_within_cells(self) -> bool:
-        """Whether the readings surely have errors that were not stated, as wells in real ground do.
+        """Return whether the readings surely have unstated errors, as wells in real ground do.
 
         Readings at centroids could come from the model itself. So could others, if they state an
         error and the samples of log_k lie at centroids. A series counts as read between centres.
@@ -110,7 +117,7 @@ class InverseProblem:
         return (self.reads_off_centre or bool(readings.each_series())) and not could_be_exact
 
     def at_centres(self) -> "InverseProblem":
-        """With each reading at a point taken as the value of its whole cell."""
+        """Return the problem with each reading at a point taken as the value of its whole cell."""
         places, points = self.readings.places, self.readings.points
         points = np.where(places[:, None] >= 0, self.cells.centroids[places], points)
         return replace(
@@ -120,7 +127,7 @@ class InverseProblem:
         )
 
     def linearise(self, values: Floats) -> Linearised:
-        """The model's own, unless it has just been made."""
+        """Return the model linearised at these parameters, reusing the last solve if it can."""
         if (found := self.last.at(self.model, values)) is None:
             self.last.kept = None  # frees a factorisation for the next
             self.count_solves(self.states.count)
@@ -129,17 +136,17 @@ class InverseProblem:
         return found
 
     def simulate(self, values: Floats) -> Simulation:
-        """With a prediction for each of these readings."""
+        """Return the states at these parameters, and a prediction of each reading."""
         found = self.linearise(values)
         return Simulation(found.states, found.predicted[self.readings.rows])
 
     def first_stressed(self, states: Floats) -> int:
-        """The first state in which anything flows, and so in which a new reading says anything."""
+        """Return the first state in which anything flows, so that a reading is informative."""
         spans = np.ptp(np.nan_to_num(states), axis=1)
         return self.comm.bcast(int(np.argmax(spans > 1e-6 * spans.max())))
 
     def scales(self, states: Floats) -> Floats:
-        """A unit for each reading: its state's scale, or if it is read at no point, its size."""
+        """Return each reading's scale: the std of its state over the domain, or a flow's size."""
         readings = self.readings
         sizes = np.maximum(np.hypot(readings.values, readings.std), 1e-100)
         return np.where(readings.places >= 0, self.states.scale(states)[readings.states], sizes)

@@ -1,4 +1,4 @@
-"""Where stages leave their results, so that a later run need not repeat them."""
+"""Stages leave their results in a store, so that a later run need not repeat them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,17 +6,17 @@ from typing import Any
 from fem_pickle.numerics.partition import Partition
 
 type Record = dict[str, Any]
-"""Arrays and JSON values, the same on every rank, but for local stacks: keys that start "local"."""
+"""A record holds arrays and JSON values. Only keys that start with "local" differ between ranks."""
 
 
 class Store:
-    """Keeps nothing. Checkpoints and prepared ensembles override it. Calls are collective.
+    """This store keeps nothing. Checkpoints and prepared ensembles override its methods.
 
-    `partition` is that of a record's local stacks, by default the cells'.
+    All calls are collective. `partition` is that of a record's local stacks, by default the cells'.
     """
 
     def load(self, name: str, partition: Partition | None = None) -> Record | None:
-        """What was saved under this name, if anything."""
+        """Return the record that was saved under this name, or None."""
         return None
 
     def save(self, name: str, record: Record, partition: Partition | None = None) -> None:
@@ -28,7 +28,7 @@ class Store:
     def cached(
         self, name: str, compute: Callable[[], Record], partition: Partition | None = None
     ) -> Record:
-        """The saved record, or else a new one, which is saved."""
+        """Return the saved record, or else compute, save and return a new one."""
         record = self.load(name, partition)
         if record is None:
             record = compute()

@@ -1,1 +1,1 @@
-"""Gauss-Newton steps towards the most probable field."""
+"""This package finds the maximum a posteriori (MAP) estimate by Gauss-Newton steps."""

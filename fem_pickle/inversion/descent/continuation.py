@@ -1,4 +1,7 @@
-"""A sequence of minimisations, each from the last one's end, that can resume after any step."""
+"""Continuation solves a sequence of minimisations, each starting where the last one ended.
+
+The state is saved after every step, so that an interrupted run can resume.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,7 +19,10 @@ _MEMORY = "memory "
 
 @dataclass(frozen=True)
 class Stage[T]:
-    """What sets one objective of the sequence apart, and how far to minimise it."""
+    """A stage says which objective of the sequence to minimise, and how far.
+
+    `setting` selects the objective. The other attributes are the stopping rules of `minimise`.
+    """
 
     setting: T
     tolerance: float
@@ -34,7 +40,7 @@ def continue_through[T](
     saved_as: str | None = None,
     memory: Record | None = None,
 ) -> Minimum:
-    """The last stage's minimum, with the objective after every step of all stages. Collective.
+    """Return the last stage's minimum, with the objective's history over all stages. Collective.
 
     `memory` is what the objectives carry from step to step. It is saved and restored with x.
     """
@@ -43,7 +49,7 @@ def continue_through[T](
     memory = {} if memory is None else memory
     memory |= {key.removeprefix(_MEMORY): state[key] for key in state if key.startswith(_MEMORY)}
 
-    def note(before: Record, x: Floats, values: list[float], **changes: object) -> Record:
+    def save_step(before: Record, x: Floats, values: list[float], **changes: object) -> Record:
         history = before["history"] + values[1:]
         after = before | {"x": x, "history": history, "taken": before["taken"] + len(values) - 1}
         after |= {_MEMORY + key: value for key, value in memory.items()}
@@ -63,8 +69,8 @@ def continue_through[T](
             relative=stage.relative,
             allows_slow_progress=stage.allows_slow_progress,
             most_steps=max(1, stage.most_steps - state["taken"]),
-            after_step=partial(note, state),
+            after_step=partial(save_step, state),
         )
         ended = {"stage": index + 1, "taken": 0, "converged": minimum.converged}
-        state = note(state, minimum.x, minimum.history, **ended)
+        state = save_step(state, minimum.x, minimum.history, **ended)
     return Minimum(state["x"], state["converged"], state["history"])

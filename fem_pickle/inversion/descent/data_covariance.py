@@ -1,6 +1,7 @@
-"""The covariance of the readings under a prior and a linearised model: whole, or its leading modes.
+"""The linearised readings have the covariance S = J C Jᵀ + R, held whole or by its leading modes.
 
-Everything here is collective.
+J is their Jacobian, C the prior covariance and R the error covariance. J C Jᵀ is also known as the
+representer matrix. Everything here is collective.
 """
 
 from collections.abc import Callable
@@ -21,13 +22,14 @@ from fem_pickle.numerics.cores import gram, product
 from fem_pickle.numerics.random_streams import generator
 from fem_pickle.numerics.simd import LANES
 
+# Beyond MANY readings, J C Jᵀ is approximated by so many MODES.
 MANY, MODES = 600, 480
 
 type Solver = Callable[[Floats], Floats]
 
 
 def has_many(readings: Readings) -> bool:
-    """Whether nothing of size readings × readings or readings × cells may be made.
+    """Return whether arrays of readings × readings or readings × cells would be too large.
 
     Readings at one place share an adjoint solve, so somewhat more of those still count as few.
     """
@@ -36,47 +38,52 @@ def has_many(readings: Readings) -> bool:
 
 
 class Gaussian(Protocol):
-    """What a MAP estimate needs of a prior."""
+    """This is what a MAP estimate needs of a Gaussian prior N(mean, C)."""
 
     @property
     def mean(self) -> Floats:
-        """Of every parameter."""
+        """Return the mean of every parameter."""
 
     def apply(self, local: Floats) -> Floats:
-        """The covariance times a local stack, or times one local vector."""
+        """Return C times each row of a local stack, or times one local vector."""
 
     def project(self, local: Floats) -> Floats:
-        """The covariance of the parameters' products with a local stack."""
+        """Return A C Aᵀ, of shape (rows, rows), for a local stack A."""
 
 
 class DataCovariance:
-    """Of the readings, or of some `combinations` of them whose errors are standard normal."""
+    """This is S = J C Jᵀ + R for the readings, or for some linear `combinations` of them.
+
+    `combinations` has the shape (combinations, readings), and makes their errors standard normal.
+    `rows` is J, or combinations @ J, as a local stack.
+    """
 
     def __init__(
         self, point: Linearisation, prior: Gaussian, combinations: Floats | None = None
     ) -> None:
         self.point, self.prior, self.partition = point, prior, point.problem.partition
         self.combinations = combinations
-        self.rows = point.sensitivities if combinations is None else point.pull(combinations)  # J
+        self.rows = point.sensitivities if combinations is None else point.vjps(combinations)  # J
 
     @cached_property
     def crosses(self) -> Floats:
-        """C Jᵀ, as a local stack."""
+        """Return the cross-covariance J C of data and parameters, as a local stack."""
         return self.prior.apply(self.rows)
 
     @cached_property
     def among(self) -> Floats:
-        """J C Jᵀ."""
+        """Return J C Jᵀ, the prior covariance among the data."""
         if "crosses" not in vars(self):
             return self.prior.project(self.rows)
         among = self.partition.sum(product(self.crosses, self.rows.T))
         return (among + among.T) / 2
 
     def combined(self, at_readings: Floats) -> Floats:
+        """Return the combinations of a vector with an entry for each reading."""
         return at_readings if self.combinations is None else self.combinations @ at_readings
 
     def root(self, variances: Floats) -> Floats:
-        """The lower Cholesky factor, with the readings' error variances added."""
+        """Return the lower Cholesky factor of S, for these error variances."""
         readings, sizes = self.point.problem.readings, self.among.diagonal()
         if self.combinations is not None:
             return _root(self.among + np.eye(len(sizes)), sizes)
@@ -86,21 +93,22 @@ class DataCovariance:
         return _root(self.among + Errors(readings, variances).dense(), sizes)
 
     def solver(self, variances: Floats) -> Solver:
+        """Return a function that multiplies by S⁻¹."""
         root = self.root(variances), True
         return lambda side: scipy.linalg.cho_solve(root, side, check_finite=False)
 
     def innovation(self, samples: Floats) -> Floats:
-        """How far the samples lie from the linear model's prediction at the prior mean."""
+        """Return the samples less the linearised model's prediction at the prior mean."""
         departure = self.partition.own(self.point.latent - self.prior.mean)
         moved = self.partition.sum(self.rows @ departure)
         return self.combined(samples - self.point.predicted) + moved
 
-    def multipliers(self, samples: Floats, variances: Floats) -> Floats:
-        """Those of the linear model's MAP estimate."""
+    def representer_weights(self, samples: Floats, variances: Floats) -> Floats:
+        """Return a = Jᵀ S⁻¹ innovation. The linearised model's MAP estimate is mean + C a."""
         return self.partition.gather(self.solver(variances)(self.innovation(samples)) @ self.rows)
 
     def unresolved(self, variances: Floats) -> Floats:
-        """About the variance of each reading that the combinations leave out."""
+        """Return an estimate of each reading's variance that the combinations leave out."""
         if self.combinations is None or len(self.among) < MODES:
             return 0 * variances
         weakest = np.mean(self.root(variances).diagonal()[-MODES // 10 :] ** 2) - 1
@@ -109,7 +117,11 @@ class DataCovariance:
     def leave_out(
         self, variances: Floats, estimate: Linearisation, whole_series: bool = True
     ) -> tuple[Floats, Floats]:
-        """Each reading less its prediction from all other data, and that error's std."""
+        """Return each reading's leave-one-out residual, and that residual's std.
+
+        With P = S⁻¹ and the innovation d, these are (P d)ᵢ / Pᵢᵢ and 1 / √Pᵢᵢ. With `whole_series`,
+        all readings of a series are left out together.
+        """
         readings, taken = estimate.problem.readings, self.combinations
         kept = scipy.linalg.lapack.dtrtri(self.root(variances), lower=1)[0]
         if taken is None:
@@ -130,6 +142,7 @@ class DataCovariance:
 
 
 def _root(covariance: Floats, sizes: Floats) -> Floats:
+    """Return the lower Cholesky factor, with as small a jitter times `sizes` as it needs."""
     for share in (1e-14, 1e-11, 1e-8):
         matrix = covariance.copy()
         matrix.flat[:: len(matrix) + 1] += share * sizes
@@ -140,7 +153,7 @@ def _root(covariance: Floats, sizes: Floats) -> Floats:
 
 
 class DataModes:
-    """The readings' responses to the modes of the prior that they see best, by Nyström's method.
+    """This is a low-rank approximation J C Jᵀ ≈ responsesᵀ responses, by Nyström's method.
 
     Each mode costs two solves and a product with the prior, however many readings there are.
     """
@@ -148,35 +161,35 @@ class DataModes:
     def __init__(self, point: Linearisation, prior: Gaussian, variances: Floats) -> None:
         signs = generator(0, "data modes").choice([-1.0, 1.0], (MODES, len(variances)))
         trials: Floats = signs / np.sqrt(variances)
-        pushed = np.empty_like(trials)
+        products = np.empty_like(trials)
         for some in point.problem.partition.chunks(MODES, 4 * LANES):
-            pushed[some] = point.push(prior.apply(point.pull(trials[some])))
-        values, vectors = scipy.linalg.eigh(product(trials, pushed.T), driver="evd")
+            products[some] = point.jvps(prior.apply(point.vjps(trials[some])))
+        values, vectors = scipy.linalg.eigh(product(trials, products.T), driver="evd")
         kept = np.flatnonzero(values > 1e-14 * values[-1])[::-1]
         mixing = point.problem.comm.bcast((vectors[:, kept] / np.sqrt(values[kept])).T.copy())
-        self.responses = product(mixing, pushed)
+        self.responses = product(mixing, products)
         self._readings = point.problem.readings
         self._last: tuple[Errors, Floats, Floats] | None = None
 
     def posed_as(self, readings: Readings) -> "DataModes":
-        """For the same readings with other errors."""
+        """Return the same modes for readings that have other errors."""
         other = copy(self)
         other._readings, other._last = readings, None
         return other
 
     def combinations(self, variances: Floats) -> Floats:
-        """Of the readings: those that see the modes, with standard normal errors."""
+        """Return combinations (modes, readings) that span the modes, with N(0, I) errors."""
         errors, basis, _ = self._factors(variances)
         return np.ascontiguousarray(basis @ errors.whitening)
 
     def weakest(self, variances: Floats) -> float:
-        """About the ratio of signal to noise, in variance, of the first mode that was cut."""
+        """Return about the signal-to-noise ratio, in variance, of the first mode left out."""
         if len(self.responses) < MODES:
             return 0.0
         return float(np.mean(np.square(self.responses[-MODES // 10 :]) @ (1 / variances)))
 
     def solver(self, variances: Floats) -> Solver:
-        """The inverse of the modes' covariance and the errors'."""
+        """Return a function that multiplies by (responsesᵀ responses + R)⁻¹."""
         errors, basis, root = self._factors(variances)
 
         def solve(side: Floats) -> Floats:
@@ -187,7 +200,7 @@ class DataModes:
         return solve
 
     def _factors(self, variances: Floats) -> tuple[Errors, Floats, Floats]:
-        """Orthonormal rows that span the whitened responses, and the covariance's root in them."""
+        """Return R, an orthonormal basis of the whitened responses, and S's root in it."""
         if self._last is None or not np.array_equal(self._last[0].variances, variances):
             errors = Errors(self._readings, variances)
             basis = np.ascontiguousarray(self.responses @ errors.whitening)
@@ -206,7 +219,10 @@ class DataModes:
 def covariance_at(
     point: Linearisation, prior: Gaussian, variances: Floats, modes: DataModes | None = None
 ) -> DataCovariance:
-    """Of a few readings, or of the combinations of many that `modes` found here or nearby."""
+    """Return S for few readings, or for the combinations of many that `modes` gives.
+
+    The modes may come from a nearby point. Without them, they are computed here.
+    """
     if not has_many(point.problem.readings):
         return DataCovariance(point, prior)
     modes = modes or DataModes(point, prior, variances)

@@ -1,4 +1,4 @@
-"""A model at one point, as a function of the Gaussian parameters."""
+"""A linearisation gives the predicted readings and their Jacobian at one point."""
 
 from copy import copy
 from functools import cached_property
@@ -14,7 +14,12 @@ from fem_pickle.numerics.simd import LANES
 
 
 class Linearisation:
-    """The chain rule through the link, for the problem's readings. Every method is collective."""
+    """This is the model at parameters link(latent), with its derivatives by `latent`.
+
+    J = ∂predicted/∂latent has the shape (readings, parameters), and includes the link's derivative
+    by the chain rule. A local stack holds this rank's entries of several vectors: see `Partition`.
+    Every method is collective.
+    """
 
     def __init__(self, problem: InverseProblem, link: Link, latent: Floats) -> None:
         self.problem, self.link, self.latent = problem, link, latent
@@ -23,19 +28,20 @@ class Linearisation:
         self.states, self.predicted = self._model.states, self._model.predicted[self._rows]
 
     def posed_as(self, problem: InverseProblem) -> "Linearisation":
-        """The same point, for the same readings with other errors."""
+        """Return the same point for a problem whose readings have other errors."""
         other = copy(self)
         other.problem = problem
         return other
 
     @cached_property
     def sensitivities(self) -> Floats:
-        """A local stack: the gradient of each reading."""
+        """Return J as a local stack, of shape (readings, own parameters)."""
         if len(self._rows) == 0:
             return np.empty((0, len(self.problem.partition.cells)))
         return self.sensitivities_of(slice(None))
 
     def sensitivities_of(self, some: slice) -> Floats:
+        """Return some rows of J as a local stack, by the adjoint method."""
         self.problem.count_solves(len(np.unique(self.problem.readings.points[some], axis=0)))
         rows = self._model.jacobian(self._rows[some])
         if not self.link.is_linear:
@@ -43,24 +49,24 @@ class Linearisation:
         return rows
 
     def change_across_cell(self) -> Floats:
-        """Of each reading across its cell."""
+        """Return how much each reading changes across its cell."""
         self.problem.count_solves(len(self.states))
         found = self.problem.model.change_across_cell(self.link(self.latent))
         return np.broadcast_to(found, len(self._model.predicted))[self._rows]
 
     def vjp(self, weights: Floats) -> Floats:
-        """The gradient of `weights @ predicted`, whole."""
+        """Return weights @ J, of shape (parameters,), by the adjoint model."""
         self.problem.count_solves(len(self.states))
         of_all = np.bincount(self._rows, weights, len(self._model.predicted))
         return self._slopes * self._model.vjp(of_all)
 
     def jvp(self, change: Floats) -> Floats:
-        """The change of the readings for one whole change of the parameters."""
+        """Return J @ change, of shape (readings,), by the tangent linear model."""
         self.problem.count_solves(len(self.states))
         return self._model.jvp(self._slopes * change)[self._rows]
 
-    def push(self, local: Floats) -> Floats:
-        """`jvp` of a local stack, of shape (changes, readings) on every rank."""
+    def jvps(self, local: Floats) -> Floats:
+        """Return `jvp` of each row of a local stack, as (changes, readings) on every rank."""
         partition, model = self.problem.partition, self._model
         found = np.empty((len(local), len(self._rows)))
         for chunk in partition.chunks(len(local), LANES):
@@ -73,8 +79,8 @@ class Linearisation:
                 found[chunk] = [self.jvp(each) for each in partition.gather(local[chunk])]
         return found
 
-    def pull(self, weights: Floats) -> Floats:
-        """`vjp` of rows of weights that every rank holds, as a local stack."""
+    def vjps(self, weights: Floats) -> Floats:
+        """Return `vjp` of each row of `weights`, which every rank holds, as a local stack."""
         partition, model = self.problem.partition, self._model
         local = np.empty((len(weights), len(partition.cells)))
         for chunk in partition.chunks(len(weights), LANES):
@@ -90,7 +96,10 @@ class Linearisation:
         return local
 
     def responses(self, local: Floats, states: Ints) -> Floats:
-        """The changes of some states, (changes, states, own entries), for a local stack."""
+        """Return the first-order changes of some states for a local stack of changes.
+
+        The result has the shape (changes, states, own entries).
+        """
         onto = self.problem.states.partition
         self.problem.count_solves(len(local) * len(states))
         if len(local) == 0:

@@ -1,4 +1,4 @@
-"""The stages through which a MAP estimate is approached."""
+"""Tempering approaches a MAP estimate through stages in which the readings' errors shrink."""
 
 import numpy as np
 
@@ -24,7 +24,11 @@ def tempering(
     tolerance: float = 1e-3,
     most_steps: int = 100,
 ) -> list[Stage[Floats]]:
-    """Stages down to `model_error`, but for those that the noise or a latent `start` makes idle."""
+    """Return stages whose added error falls to `model_error` times the readings' scales.
+
+    A stage is skipped if the stated errors exceed its error, or if the latent field `start` already
+    fits better than that.
+    """
     loosest = np.inf
     if start is not None:
         misfit = problem.simulate(link(start)).predicted - problem.readings.values
@@ -40,14 +44,14 @@ def tempering(
 
 
 def rough_tolerance(problem: InverseProblem) -> float:
-    """Near enough for a stage that another follows: the objective is about half the samples."""
+    """Return the tolerance of an intermediate stage, whose objective is about readings / 2."""
     return max(2.0, len(problem.readings) / 10)
 
 
 def stage_at(
     problem: InverseProblem, scales: Floats, model_error: float, tolerance: float, most_steps: int
 ) -> Stage[Floats]:
-    """A stage with `model_error` times their scales added to the readings' errors."""
+    """Return a stage with `model_error` times their scales added to the readings' errors."""
     least, variances = problem.model.least_gain, error_variances(problem, scales, model_error)
     return Stage(
         variances, max(tolerance, least), most_steps, allows_slow_progress=tolerance >= least

@@ -1,1 +1,1 @@
-"""The estimators, a file or a folder each."""
+"""This package holds the estimators, each in a file or a folder of its own."""

@@ -1,4 +1,4 @@
-"""cKLE-MAP: the MAP estimate under the whole conditioned Gaussian prior and the exact PDE."""
+"""cKLE-MAP is the MAP estimate under the untruncated conditioned prior and the exact PDE."""
 
 from pydantic import PositiveInt
 
@@ -13,7 +13,7 @@ from fem_pickle.inversion.problem import InverseProblem, RunContext
 
 
 class CkleMap(Settings):
-    """The best estimate that the data allow, with no ensemble.
+    """cKLE-MAP finds the most probable field given all data, and needs no ensemble.
 
     Attributes:
         max_steps: Gauss-Newton steps in the last stage before the run counts as not converged.
@@ -25,9 +25,8 @@ class CkleMap(Settings):
 def estimate(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, settings: CkleMap
 ) -> Fit:
-    return refine(
-        problem, context, prior, prior.initial_multipliers, settings.max_steps, "ckle-map"
-    )
+    """Return the MAP estimate, starting from the one that the prior's fit left."""
+    return refine(problem, context, prior, prior.initial_weights, settings.max_steps, "ckle-map")
 
 
 def refine(
@@ -38,7 +37,10 @@ def refine(
     most_steps: int,
     stage: str,
 ) -> Fit:
-    """The estimate from the multipliers `start`, timed and saved as `stage`."""
+    """Return the MAP estimate with its Laplace posterior, by tempered Gauss-Newton steps.
+
+    It starts from the representer weights `start`, and is timed and saved under the name `stage`.
+    """
     search = Search(problem, prior.gaussian, prior.link)
     with context.journal.stage(stage):
         if context.uncertainty:

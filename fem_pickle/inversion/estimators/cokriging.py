@@ -1,4 +1,9 @@
-"""Cokriging: one ensemble Kalman update of the kriged field by the samples of u."""
+"""Cokriging is one ensemble Kalman update of the kriged field by the readings d:
+
+    x = mean(x) + cov(x, h) (cov(h, h) + R)⁻¹ (d − mean(h)),
+
+where x is the parameters or the states, h the predicted readings and R their error covariance.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -12,7 +17,7 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.settings import Settings
 from fem_pickle.inversion.descent.gaussian_map import EXACT, error_variances
 from fem_pickle.inversion.estimators.members import (
-    Probe,
+    ObservationMatrix,
     all_at_once,
     member_states,
     require,
@@ -29,7 +34,7 @@ from fem_pickle.numerics.simd import LANES
 
 
 class Cokriging(Settings):
-    """The paper's ensemble Kalman update. Its estimate does not reproduce the samples of u.
+    """Cokriging is the paper's ensemble Kalman update. It does not reproduce the samples of u.
 
     Attributes:
         ensemble: Members behind the covariances; by default as many as PICKLE takes.
@@ -39,7 +44,7 @@ class Cokriging(Settings):
 
 
 def members_for(problem: InverseProblem, settings: Cokriging) -> int:
-    """The ensemble's size. Refuses too small a one."""
+    """Return the ensemble's size, or raise `InputError` if it is too small."""
     is_costly = require(problem.model.all_at_once(), HasEnsemble, "cokriging").is_costly
     default = choose_sizes(len(problem.cells), len(problem.readings), Pickle(), is_costly).members
     default = max(default, 2 * len(problem.readings))
@@ -50,7 +55,10 @@ def members_for(problem: InverseProblem, settings: Cokriging) -> int:
 def estimate(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, settings: Cokriging
 ) -> Fit:
-    """The readings are linearised about the prior mean, in both the parameters and the states."""
+    """Return the updated means and stds.
+
+    The observation operator is linearised about the prior mean, in the parameters and the states.
+    """
     members, readings = members_for(problem, settings), problem.readings
     given, problem = problem, all_at_once(problem)
     model, typical = require(problem.model, HasEnsemble, "cokriging"), prior.typical(problem)
@@ -60,7 +68,7 @@ def estimate(
         _Part(
             problem.partition,
             prior.gaussian.mean[None],
-            Probe(by_latent.tocsr(), 0 * readings.states, 1),
+            ObservationMatrix(by_latent.tocsr(), 0 * readings.states, 1),
         ),
         _states_part(problem, typical.states, read.by_state[readings.rows], problem is given),
     ]
@@ -77,7 +85,7 @@ def estimate(
         among = _read(parts, crosses)
         noise = error_variances(problem, problem.scales(typical.states), EXACT)
         root = np.linalg.cholesky((among + among.T) / 2 + np.diag(noise))
-        surprise = scipy.linalg.solve_triangular(
+        innovation = scipy.linalg.solve_triangular(
             root, readings.values - typical.predicted - seen_shift, lower=True
         )
         means, stds = [], []
@@ -87,7 +95,7 @@ def estimate(
             )
             means.append(
                 part.typical
-                + part.partition.gather(shift + (surprise @ explained).reshape(shift.shape))
+                + part.partition.gather(shift + (innovation @ explained).reshape(shift.shape))
             )
             variance = (each["local squares"] - members * shift**2) / (members - 1)
             variance -= np.square(explained).sum(axis=0).reshape(shift.shape)
@@ -109,29 +117,29 @@ def estimate(
 
 @dataclass(frozen=True)
 class _Part:
-    """The Gaussian parameters, or the states."""
+    """A part is one block of the updated vector: the Gaussian parameters, or the states."""
 
     partition: Partition
     typical: Floats
-    probe: Probe
+    operator: ObservationMatrix
     entries: Ints | None = None  # those of the states that it keeps, if not all
 
 
 def _states_part(problem: InverseProblem, typical: Floats, rows: csr_array, whole: bool) -> _Part:
-    """Of a whole history, only the entries that are read are kept."""
+    """Return the states as a part. Unless `whole`, it keeps only the entries that are read."""
     blocks, states = problem.readings.states, problem.states
     if whole:
-        return _Part(states.partition, typical, Probe(rows, blocks, len(typical)))
+        return _Part(states.partition, typical, ObservationMatrix(rows, blocks, len(typical)))
     read = np.unique(rows.indices)
-    probe = Probe(rows[:, read], blocks, len(typical))
-    return _Part(Partition(problem.comm, states.points[read]), typical[:, read], probe, read)
+    operator = ObservationMatrix(rows[:, read], blocks, len(typical))
+    return _Part(Partition(problem.comm, states.points[read]), typical[:, read], operator, read)
 
 
 def _read(parts: list[_Part], local: list[Floats]) -> Floats:
-    """The change of the readings for local changes of the parts."""
+    """Return the change of the readings for local changes of the parts."""
     return np.add(
         *(
-            part.probe.of_local(part.partition, each)
+            part.operator.of_local(part.partition, each)
             for part, each in zip(parts, local, strict=True)
         )
     )
@@ -145,7 +153,11 @@ def _sums(
     parts: list[_Part],
     members: int,
 ) -> list[Record]:
-    """For each part, sums over the members of their departures from what is typical."""
+    """Return, for each part, the sums over the members that its moments need.
+
+    They are of the departures from the typical values, of their squares, and of their products with
+    the readings' departures.
+    """
     if both := context.store.load("cokriging"):  # format 1 stacks the parts
         return [
             {key: each[..., rows, :] for key, each in both.items()}

@@ -1,4 +1,4 @@
-"""Kriging: the prior conditioned on the samples of log_k, with no use of u."""
+"""Kriging conditions the prior on the samples of log_k, and makes no use of u."""
 
 from fem_pickle.base.settings import Settings
 from fem_pickle.inversion.descent.linearisation import Linearisation
@@ -9,11 +9,12 @@ from fem_pickle.inversion.problem import InverseProblem, RunContext
 
 
 class Kriging(Settings):
-    """Interpolate the samples of log_k. With facies this is the classifier alone."""
+    """Kriging interpolates the samples of log_k. With facies it is the classifier alone."""
 
 
 def estimate(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, _settings: Settings
 ) -> Fit:
+    """Return the mean and the std of the conditioned prior."""
     point = Linearisation(problem, prior.link, prior.gaussian.mean)
     return fit_of_laplace(context, Laplace(prior.gaussian, point, doubts_mean=prior.doubts_mean))

@@ -1,4 +1,4 @@
-"""What the estimators that work with an ensemble share."""
+"""The estimators that work with an ensemble share these checks and operators."""
 
 import math
 from dataclasses import replace
@@ -16,19 +16,20 @@ from fem_pickle.numerics.simd import LANES
 
 
 def all_at_once(problem: InverseProblem) -> InverseProblem:
-    """With all that a solve goes through as the states, as members and residuals need."""
+    """Return the problem with all that its model solves for as states, as an ensemble needs."""
     model = problem.model.all_at_once()
     return problem if model is problem.model else replace(problem, model=model)
 
 
 def require[T](model: ForwardModel, protocol: type[T], method: str) -> T:
-    """The model, if it offers what a method needs."""
+    """Return the model if it has the protocol that `method` needs, or raise `InputError`."""
     if not isinstance(model, protocol):
         raise InputError(f"{method} does not work with this kind of model. Use 'ckle-map'.")
     return model
 
 
 def require_levels(problem: InverseProblem) -> HasLevels:
+    """Return the model if it can solve a multilevel ensemble, or raise `InputError`."""
     if not isinstance(problem.model, HasLevels) or problem.ensemble is not None:
         raise InputError(
             'pickle.covariance = "multilevel" draws its own members, and coarsens steady flow by '
@@ -38,7 +39,10 @@ def require_levels(problem: InverseProblem) -> HasLevels:
 
 
 def require_members(members: int, wells: int, key: str, alternative: str = "") -> None:
-    """An ensemble of M members has M − 1 directions, and each exact sample uses one up."""
+    """Raise `InputError` if conditioning would leave the ensemble no variance.
+
+    An ensemble of M members spans M − 1 directions, and each exact sample uses one up.
+    """
     if members <= wells + 1:
         raise InputError(
             f"{key} = {members} is too few members for {wells} observations of u: conditioning "
@@ -49,15 +53,15 @@ def require_members(members: int, wells: int, key: str, alternative: str = "") -
 def member_states(
     problem: InverseProblem, model: HasEnsemble, link: Link, latent: Floats, states: Ints
 ) -> Floats:
-    """Some states, (members, states, own entries), for a local stack of Gaussian parameters."""
+    """Return states (members, states, own entries) for a local stack of Gaussian parameters."""
     problem.count_solves(len(latent) * len(states))
     return problem.partition.map(
         lambda whole: model.ensemble(link(whole), states), latent, LANES, problem.states.partition
     )
 
 
-class Probe:
-    """A sparse linear map from vectors of shape (blocks, entries) to readings."""
+class ObservationMatrix:
+    """This sparse linear observation operator maps arrays (blocks, entries) to readings."""
 
     def __init__(self, rows: csr_array, blocks: Ints, count: int) -> None:
         """Each of `rows` acts on its own one of `count` blocks."""
@@ -68,10 +72,11 @@ class Probe:
         )
 
     def of_whole(self, whole: Floats) -> Floats:
+        """Return the readings, (..., readings), of arrays (..., blocks, entries)."""
         return self._of(np.take(whole, self.entries, axis=-1))
 
     def of_local(self, partition: Partition, local: Floats) -> Floats:
-        """Collective."""
+        """Return the readings of arrays (..., blocks, own entries) on every rank. Collective."""
         return self._of(partition.take(local, self.entries))
 
     def _of(self, taken: Floats) -> Floats:

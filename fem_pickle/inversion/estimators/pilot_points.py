@@ -1,4 +1,4 @@
-"""Pilot points: log_k is kriged from the samples and from fitted values at a few more places."""
+"""The pilot-point method interpolates log_k from its samples and from fitted points."""
 
 from dataclasses import dataclass, replace
 
@@ -19,7 +19,7 @@ from fem_pickle.numerics.partition import Partition
 
 
 class PilotPoints(Settings):
-    """Evenly spread pilot points, regularised by the prior and fitted to the exact PDE.
+    """Pilot points are spread evenly, regularised by the prior and fitted to the exact PDE.
 
     Attributes:
         count: How many; by default twice the samples of u, between 100 and 500.
@@ -32,7 +32,10 @@ class PilotPoints(Settings):
 
 @dataclass(frozen=True)
 class _Kriged:
-    """The part of a Gaussian field that its values at the pilot points determine."""
+    """This is the part of a Gaussian field that its values at the pilot points p determine.
+
+    Its covariance is basisᵀ basis = C[:, p] C[p, p]⁻¹ C[p, :].
+    """
 
     mean: Floats
     basis: Floats  # a local stack, with standard normal coefficients
@@ -49,12 +52,13 @@ class _Kriged:
 def estimate(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, settings: PilotPoints
 ) -> Fit:
+    """Return the MAP estimate within the span of the pilot points."""
     gaussian, partition, link = prior.gaussian, problem.partition, prior.link
     room = max(1, len(problem.cells) - len(problem.log_k))
     count = min(settings.count or int(np.clip(2 * len(problem.readings), 100, 500)), room)
     with context.journal.stage("pilot-points"):
         pilots = farthest_points(problem.cells.centroids, count, problem.log_k.places)
-        pilots = np.r_[pilots, np.arange(len(problem.cells), partition.size)]  # and every number
+        pilots = np.r_[pilots, np.arange(len(problem.cells), partition.size)]  # and every scalar
         columns = gaussian.apply((pilots[:, None] == partition.cells).astype(float))
         among = partition.take(columns, pilots) + 1e-9 * prior.kernel.variance * np.eye(len(pilots))
         basis = scipy.linalg.solve_triangular(np.linalg.cholesky(among), columns, lower=True)

@@ -1,4 +1,4 @@
-"""The table of estimators."""
+"""This table lists the estimators by name."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,14 +18,15 @@ from fem_pickle.inversion.problem import InverseProblem, RunContext
 
 @dataclass(frozen=True)
 class Method:
-    """An estimator.
+    """A method names an estimator, and says what it needs.
 
     Attributes:
         estimate: Takes the problem, the context, the prior (None unless it `uses_prior`) and the
             settings.
         check: Refuses, before any long work, a problem that these settings cannot do.
         own_prior: Gives the prior and the errors of a method that takes neither the usual way.
-        opening: For the problem, the context and the settings, what opens the prior's search.
+        opening: For the problem, the context and the settings, gives the `Opening` that starts the
+            fit of the prior, or None.
     """
 
     name: str
@@ -61,7 +62,7 @@ METHODS = {
 
 
 def method_of(settings: Settings) -> Method:
-    """The estimator that these settings belong to."""
+    """Return the estimator that these settings belong to."""
     for method in METHODS.values():
         if isinstance(settings, method.settings):
             return method

@@ -1,4 +1,4 @@
-"""One log_k for all cells, as in the classic analysis of a pumping test."""
+"""The homogeneous fit gives all cells one log_k, as in the classic analysis of a pumping test."""
 
 import math
 from collections.abc import Sequence
@@ -31,11 +31,11 @@ _VAGUE = 2.0
 
 
 class Uniform(Settings):
-    """One log_k and the uncertain numbers, by least squares. It needs no prior and no samples."""
+    """This method fits one log_k and the scalar parameters by least squares, with no prior."""
 
 
 class _Constant(Covariance):
-    """Of a field that is one number."""
+    """This is the covariance of a field that has the same random value in every cell."""
 
     name = "uniform"
 
@@ -51,12 +51,16 @@ class _Constant(Covariance):
 
 
 def check(problem: InverseProblem, _settings: Uniform) -> None:
+    """Raise `InputError` if the prior has facies."""
     if problem.prior.facies:
         raise InputError("uniform gives all cells one log_k, so it has no facies. Remove them.")
 
 
 def fitted_prior(problem: InverseProblem, context: RunContext) -> ConditionedPrior:
-    """A wide one for the level, and the errors that the fit leaves. The fit is in `first`."""
+    """Return a wide prior for the one log_k, with the errors that the homogeneous fit leaves.
+
+    The fit itself is kept in the prior's `first`.
+    """
     with context.journal.stage("uniform"):
         found = fit_level(problem)
     if found.level_std > _VAGUE:
@@ -93,6 +97,7 @@ def fitted_prior(problem: InverseProblem, context: RunContext) -> ConditionedPri
 def estimate(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, _settings: Uniform
 ) -> Fit:
+    """Return the homogeneous fit, with error bars from the model linearised there."""
     with context.journal.stage("uniform"):
         point = Linearisation(problem, prior.link, prior.first["values"])
         covariance = DataCovariance(point, prior.gaussian)
@@ -100,9 +105,9 @@ def estimate(
     fit = fit_of_laplace(context, laplace)
     fit.converged, fit.history = prior.first["converged"], {"uniform": prior.first["history"]}
     level, std = float(fit.log_k[0]), laplace.latent_std[[0, 0]]
-    numbers = (
+    reported = (
         ScalarParameter("log_k", level, 1.0),
         ScalarParameter("k", math.exp(level), factor=math.e),
     )
-    fit.summaries = estimate_numbers(numbers, np.zeros(2), std)
+    fit.summaries = estimate_numbers(reported, np.zeros(2), std)
     return fit

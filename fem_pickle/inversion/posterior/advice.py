@@ -1,4 +1,4 @@
-"""Which predictions the data barely constrain, and what measurement would help each most."""
+"""This module finds the predictions that the data barely constrain, and what would help most."""
 
 from contextlib import suppress
 
@@ -15,7 +15,7 @@ from fem_pickle.inversion.problem import RunContext
 _WEAK = 0.7
 # or if its interval reaches further than this share of its value.
 _WIDE = 1.0
-# A shift of log_k by channels that is worth a word.
+# A shift of log_k by channels beyond which the advice names them.
 _CHANNELLED = 0.3
 # The share to which a flow can usually be gauged.
 _GAUGING = 0.05
@@ -31,19 +31,19 @@ def advise(
     channels: Floats | None,
     least_error: float,
 ) -> dict[str, str]:
-    """A sentence for each weak prediction, by its name. Collective.
+    """Return a sentence for each weakly constrained prediction, by its name. Collective.
 
-    No data could narrow a level to less than `least_error`.
+    No data could narrow a predicted head to less than `least_error`.
     """
     advice = {}
     if (
         channels is not None
         and channels.max() > _CHANNELLED
-        and (gauge := _best_gauge(questions, laplace, channels))
+        and (flow := _best_flow_to_measure(questions, laplace, channels))
     ):
         sentence = (
             "heads do not show whether such uneven ground holds channels, so this rests on the "
-            f"prior. Measuring the flow through {gauge} would settle it."
+            f"prior. Measuring the flow through {flow} would settle it."
         )
         advice = {
             each.name: sentence
@@ -68,8 +68,8 @@ def advise(
     }
 
 
-def _best_gauge(questions: Questions, laplace: Laplace, channels: Floats) -> str | None:
-    """The total that channels would change most."""
+def _best_flow_to_measure(questions: Questions, laplace: Laplace, channels: Floats) -> str | None:
+    """Return the name of the total flow that channels would change most."""
     if not questions.totals or not questions.totals[1]:
         return None
     (model, names), values = questions.totals, laplace.point.latent
@@ -80,6 +80,10 @@ def _best_gauge(questions: Questions, laplace: Laplace, channels: Floats) -> str
 def _best_measurement(
     questions: Questions, laplace: Laplace, context: RunContext, target: Floats
 ) -> str:
+    """Return a sentence on the measurement that would narrow a prediction most.
+
+    `target` is the prediction's gradient by the Gaussian parameters, local to this rank.
+    """
     problem, partition, options = laplace.problem, laplace.partition, dict[str, float]()
     entries = problem.states.points[: problem.states.shape[1] - problem.states.earlier]
     state = problem.first_stressed(laplace.point.states)

@@ -1,4 +1,4 @@
-"""How much better the ground could conduct, if what the data leave open is joined into channels.
+"""This allowance says how much better the ground could conduct if it held connected channels.
 
 A Gaussian field conducts about as its geometric mean does. The same values in channels conduct as
 their arithmetic mean, which is exp(variance / 2) times that (Wiener's bound). Heads hardly tell the
@@ -14,12 +14,15 @@ from fem_pickle.inversion.prior.noise import Noise
 # Variances of log_k, given all data, between which the allowance for channels comes in. Below the
 # first, the contrast that the data leave open is too slight to short-circuit the flow.
 _ONSET, _FULL = 1.4, 2.2
-# Thirtyfold: the bound is never reached in the wildest ground.
+# Thirtyfold: the bound is never reached in the most heterogeneous ground.
 _LARGEST = 3.4
 
 
 def channel_shift(laplace: Laplace, noise: Noise) -> Floats | None:
-    """The change of the parameters that stands for channels, if any is in question. Collective."""
+    """Return the change of the parameters that stands for channels, or None. Collective.
+
+    It raises log_k everywhere by up to half its prior variance.
+    """
     point, problem = laplace.point, laplace.problem
     if not point.link.is_linear:
         return None

@@ -1,4 +1,4 @@
-"""Where to measure next: a greedy choice by the expected fall of log_k's posterior variance."""
+"""Greedy A-optimal design picks the measurements that lower the posterior variance most."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ _LEAST_ERROR = 1e-3
 
 @dataclass(frozen=True)
 class Suggestions:
-    """Places to measure, best first.
+    """Suggestions are places to measure, best first.
 
     Attributes:
         quantity: "u" or "log_k".
@@ -47,11 +47,14 @@ def choose_places(
     state: int,
     target: Floats | None = None,
 ) -> tuple[Ints, Floats, Floats]:
-    """The chosen places, their reductions, and the worth of every place. Collective.
+    """Return the chosen places, their reductions of variance, and every place's. Collective.
 
-    Places are cells for "log_k", and entries of the state for "u". With a `target`, the local
-    gradient of a prediction, it is that prediction's variance that is to fall. In time, u is read
-    at the last moment.
+    A measurement y with error variance s² lowers the variance of x by cov(x, y)² / (var(y) + s²).
+    Reductions are shares of the present variance: of log_k over the domain, or of the prediction
+    whose local gradient is `target`. The third result is for one measurement made now.
+
+    Places are cells for "log_k", and entries of the state for "u". In time, u is read at the last
+    output time.
     """
     problem = laplace.problem
     partition = problem.states.partition if quantity == "u" else problem.cells.partition
@@ -93,15 +96,15 @@ def choose_places(
         along = partition.sum(spanning @ target)
         overlaps = np.outer(along, along)
     overlaps /= max(np.trace(overlaps), 1e-300)
-    cells, reductions, worths = [], [], []
+    cells, reductions, first_shares = [], [], []
     for step in range(count):
         explained = np.einsum("mc,mc->c", overlaps @ readings, readings)
-        worth = partition.gather(explained / (np.square(readings).sum(axis=0) + noise))
-        cell = partition.comm.bcast(int(np.where(is_open, worth, -1).argmax()))
+        shares = partition.gather(explained / (np.square(readings).sum(axis=0) + noise))
+        cell = partition.comm.bcast(int(np.where(is_open, shares, -1).argmax()))
         is_open[cell] = False
         cells.append(cell)
-        reductions.append(worth[cell])
-        worths += [] if step else [worth]
+        reductions.append(shares[cell])
+        first_shares += [] if step else [shares]
         # Condition the normals on that reading, by a square root of the covariance update.
         seen = partition.take(readings, np.array([cell]))[:, 0]
         total = seen @ seen + noise
@@ -110,4 +113,4 @@ def choose_places(
         overlaps -= np.outer(scaled, seen @ overlaps)
         overlaps -= np.outer(overlaps @ seen, scaled)
         context.journal.advance(step + 1, count)
-    return np.array(cells) - earlier, np.array(reductions), worths[0][earlier:]
+    return np.array(cells) - earlier, np.array(reductions), first_shares[0][earlier:]

@@ -1,4 +1,4 @@
-"""What an estimator gives back, from the Gaussian parameters and their spread."""
+"""Every estimator returns a `Fit`, which these functions make from the Gaussian parameters."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,10 +18,10 @@ from fem_pickle.inversion.problem import InverseProblem, RunContext
 
 @dataclass
 class Fit:
-    """An estimator's result, whole on every rank."""
+    """A fit is an estimator's result, whole on every rank."""
 
     log_k: Floats
-    scores: Floats  # of the uncertain numbers
+    scores: Floats  # the standardised values of the scalar parameters
     converged: bool = True
     # Where the method has states of its own that are not the model's solution. NaN where it is.
     u: Floats | None = None
@@ -36,26 +36,26 @@ class Fit:
     history: dict[str, list[float]] = field(default_factory=dict)  # the objective at each step
     spectra: dict[str, list[float]] = field(default_factory=dict)
     starts: Floats | None = None  # (starts, cells), where log_k is the mean of several
-    summaries: list[Estimated] = field(default_factory=list)  # numbers that describe the field
+    summaries: list[Estimated] = field(default_factory=list)  # scalars that describe the field
     unrefined: "Fit | None" = None
     cost: dict[str, float] = field(default_factory=dict)  # of the run so far, when unrefined
 
     @property
     def values(self) -> Floats:
-        """The model's parameters."""
+        """Return the model's parameters: log_k, and then the standardised scalars."""
         return np.r_[self.log_k, self.scores]
 
 
 def fit_of_latent(
     problem: InverseProblem, link: Link, latent: Floats, std: Floats | None = None
 ) -> Fit:
-    """The estimate that Gaussian parameters and their std stand for."""
-    in_cells, scores = problem.parameters.split(latent)
+    """Return the fit that the link makes of Gaussian parameters and their std."""
+    in_cells, scalars = problem.parameters.split(latent)
     cells_std, scores_std = (None, None) if std is None else problem.parameters.split(std)
     found = link.decide(in_cells, cells_std, problem.log_k.places, problem.log_k.values)
     return Fit(
         found.log_k,
-        scores,
+        scalars,
         log_k_std=found.std,
         scores_std=scores_std,
         probability=found.probability,
@@ -64,7 +64,7 @@ def fit_of_latent(
 
 
 def fit_of_laplace(context: RunContext, laplace: Laplace) -> Fit:
-    """The estimate at the centre of a posterior, with its spread if that is wanted."""
+    """Return the fit at a posterior's point of linearisation, with its stds if they are wanted."""
     point = laplace.point
     if context.uncertainty:
         with context.journal.stage("uncertainty"):
@@ -79,19 +79,17 @@ def fit_of_laplace(context: RunContext, laplace: Laplace) -> Fit:
 def fit_off_centre(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, latent: Floats, u: Floats
 ) -> Fit:
-    """An estimate that is not the posterior's centre, with the RMS errors to expect of it.
+    """Return a fit that is not the posterior's mode, with the RMS errors to expect of it.
 
-    They are the std of the posterior linearised at the estimate, together with the distance to
-    that posterior's mean. A NaN in `u` stands for the model's solution.
+    They are the std of the posterior linearised at the estimate, together with the distance to that
+    posterior's mean. A NaN in `u` stands for the model's solution.
     """
     if not context.uncertainty:
         return fit_of_latent(problem, prior.link, latent)
     point, readings = Linearisation(problem, prior.link, latent), problem.readings
     # The linear model's own error is a fraction of the misfit that it has to bridge.
-    at_points, bridged = (
-        readings.places >= 0,
-        (point.predicted - readings.values) ** 2 - readings.std**2,
-    )
+    at_points = readings.places >= 0
+    bridged = (point.predicted - readings.values) ** 2 - readings.std**2
     if at_points.any():
         bridged[at_points] = bridged[at_points].mean()
     variances = (

@@ -1,4 +1,11 @@
-"""The Gaussian approximation of the posterior around an estimate."""
+"""The Laplace approximation is the Gaussian posterior of the model linearised at an estimate.
+
+With the prior covariance C, the Jacobian J and the error covariance R, its covariance is
+
+    C − C Jᵀ S⁻¹ J C,    S = J C Jᵀ + R.
+
+C is already conditioned on the samples of log_k.
+"""
 
 from functools import cached_property
 
@@ -17,12 +24,12 @@ from fem_pickle.numerics.simd import LANES
 
 
 def draws_for(n_cells: int) -> int:
-    """Random fields behind u's std on a large mesh: 200 give it to 5%, and 50 to 10%."""
+    """Return how many draws estimate u's std on a large mesh: 200 give it to 5%, and 50 to 10%."""
     return int(np.clip(1.5e7 / n_cells, 50, 200))
 
 
 def mean_shift(prior: JointGaussian, doubts_mean: bool) -> Floats:
-    """What one std of a fitted mean, given the samples of log_k, does to the conditioned prior's.
+    """Return the change of the kriged field when a fitted constant mean moves by its std.
 
     It is a local stack of one row, or of none if the mean is taken as known.
     """
@@ -35,10 +42,10 @@ def mean_shift(prior: JointGaussian, doubts_mean: bool) -> Floats:
 
 
 class Laplace:
-    """The posterior of the model linearised at `point`. Every method is collective.
+    """This is the posterior of the model linearised at `point`. Every method is collective.
 
-    Without the readings' covariance, it is conditioned on the samples of log_k alone.
-    With `doubts_mean`, the spread counts the doubt about a mean that was fitted.
+    Without the readings' covariance, it is conditioned on the samples of log_k alone. With
+    `doubts_mean`, it includes the uncertainty of a fitted mean, as universal kriging does.
     """
 
     def __init__(
@@ -59,10 +66,10 @@ class Laplace:
 
     @cached_property
     def latent_std(self) -> Floats:
-        """Of each Gaussian parameter."""
-        variance = self.prior.variance + np.square(self.partition.gather(self._mean_doubt)).sum(
-            axis=0
-        )
+        """Return the posterior std of each Gaussian parameter."""
+        variance = self.prior.variance + np.square(
+            self.partition.gather(self._posterior_mean_shift)
+        ).sum(axis=0)
         if self.covariance is not None:
             explained = np.empty(len(self.partition.cells))
             for cells in blocks(len(explained), 20_000):
@@ -73,8 +80,8 @@ class Laplace:
         return np.sqrt(np.maximum(variance, 0))
 
     @cached_property
-    def _mean_doubt(self) -> Floats:
-        """Likewise given all data, as in universal kriging."""
+    def _posterior_mean_shift(self) -> Floats:
+        """Return `mean_shift` given the readings too."""
         if self.covariance is None or len(self.mean_shift) == 0:
             return self.mean_shift
         seen = self.whiten(self.partition.sum(self.covariance.rows @ self.mean_shift.T))
@@ -84,10 +91,10 @@ class Laplace:
         )
 
     def covary(self, local: Floats) -> Floats:
-        """The posterior covariance times a local stack."""
+        """Return the posterior covariance times each row of a local stack."""
         product = (
             self.prior.apply(local)
-            + self.partition.sum(local @ self._mean_doubt.T) @ self._mean_doubt
+            + self.partition.sum(local @ self._posterior_mean_shift.T) @ self._posterior_mean_shift
         )
         if self.covariance is not None:
             seen = self.partition.sum(self.covariance.crosses @ local.T)
@@ -95,7 +102,7 @@ class Laplace:
         return product
 
     def mean(self) -> Floats:
-        """Of each Gaussian parameter."""
+        """Return the posterior mean of each Gaussian parameter, mean + C Jᵀ S⁻¹ innovation."""
         if self.covariance is None:
             return self.prior.mean
         innovation = self.covariance.innovation(self.problem.readings.values)
@@ -103,16 +110,20 @@ class Laplace:
         return self.prior.mean + self.partition.gather(weights @ self.covariance.crosses)
 
     def u_std(self, seed: int, exact: bool = True) -> Floats:
-        """Of shape (states, entries). If it need not be `exact`, 100 draws give it to 7%."""
+        """Return the posterior std of u, of shape (states, entries).
+
+        If it need not be `exact`, at most 100 draws estimate it, and so many give it to 7%.
+        """
         count, field = draws_for(len(self.problem.cells)), self.prior.field
-        is_in_time = (
-            self.problem.states.output_times is not None
-        )  # where a response costs many solves
+        # In time, a response costs many solves.
+        is_in_time = self.problem.states.output_times is not None
         exact &= not is_in_time
         if exact and field.is_stored and len(self.problem.parameters.scalars) <= 2 * count:
             # What the data explain is taken off u's variance, which spares passes over the root.
             root = self.prior.with_scalars(field.unconditioned_root())
-            variance = self._squared_responses(root) + self._squared_responses(self._mean_doubt)
+            variance = self._squared_responses(root) + self._squared_responses(
+                self._posterior_mean_shift
+            )
             variance -= self._squared_responses(self.prior.with_zero_scalars(field.explained))
             if self.covariance is not None:
                 variance -= self._squared_responses(self.whiten(self.covariance.crosses))
@@ -123,7 +134,7 @@ class Laplace:
         return np.sqrt(self._squared_responses(spanning))
 
     def _squared_responses(self, local: Floats) -> Floats:
-        """Of all states, summed over a local stack."""
+        """Return the squared first-order changes of all states, summed over a local stack."""
         states, entries = np.arange(len(self.point.states)), self.problem.states.partition
         squares = np.zeros((len(states), len(entries.cells)))
         for chunk in self.partition.chunks(len(local), LANES):
@@ -132,26 +143,25 @@ class Laplace:
         return entries.gather(squares)
 
     def _without_repeats(self, spanning: Floats) -> Floats:
-        """As few rows as have the same outer products."""
+        """Return a local stack with the same sum of outer products, in as few rows as its rank."""
         values, vectors = np.linalg.eigh(self.partition.sum(spanning @ spanning.T))
         mix = vectors[:, values > 1e-12 * values.max(initial=0)].T
         return self.partition.comm.bcast(mix) @ spanning
 
     def spanning(self, seed: int, count: int, exact: bool = True) -> Floats:
-        """A local stack whose outer products add up to the field's posterior covariance.
+        """Return a square root F of the posterior covariance FᵀF, as a local stack.
 
-        That can be `exact` on small meshes, and otherwise holds as a mean over `count` draws.
+        It can be `exact` on small meshes, and otherwise is a Monte Carlo estimate from `count`
+        draws.
         """
         if len(self.problem.parameters.scalars) > 2 * count:  # they are the modes of further fields
             fields = self.prior.draw(seed, "spanning", range(count)) / np.sqrt(count)
         else:
             fields = self.prior.with_scalars(self.prior.field.square_root(seed, count, exact))
         if self.covariance is None:
-            return _stacked(fields, self._mean_doubt)
-        seen, readings = (
-            self.partition.sum(product(self.covariance.rows, fields.T)),
-            self.problem.readings,
-        )
+            return _stacked(fields, self._posterior_mean_shift)
+        seen = self.partition.sum(product(self.covariance.rows, fields.T))
+        readings = self.problem.readings
         if self.covariance.combinations is None:
             errors = Errors(readings, self.variances).root.toarray()[:, readings.std > 0]
         else:
@@ -159,11 +169,13 @@ class Laplace:
         weights = scipy.linalg.cho_solve((self._root, True), np.hstack([seen, errors]))
         subtract_product(fields, weights[:, : len(fields)].T, self.covariance.crosses)
         return _stacked(
-            fields, weights[:, len(fields) :].T @ self.covariance.crosses, self._mean_doubt
+            fields,
+            weights[:, len(fields) :].T @ self.covariance.crosses,
+            self._posterior_mean_shift,
         )
 
     def leave_readings_out(self) -> tuple[Floats, Floats]:
-        """Each reading less its prediction from all other data, and that error's std.
+        """Return each reading's leave-one-out residual, and that residual's std.
 
         A series is left out as a whole.
         """
@@ -173,7 +185,10 @@ class Laplace:
         return errors, np.sqrt(stds**2 + self.covariance.unresolved(self.variances))
 
     def leave_log_k_out(self) -> tuple[Floats, Floats]:
-        """Likewise for the samples of log_k, by block inversion of all samples' covariance."""
+        """Return the leave-one-out residual and its std for each sample of log_k.
+
+        They come from block inversion of the joint covariance of the samples and the readings.
+        """
         field = self.prior.field
         inverse = field.whiten(np.eye(len(field.cells)))
         whitened = inverse @ (field.values - field.prior_mean)
@@ -190,12 +205,12 @@ class Laplace:
         return inverse.T @ whitened / precision, precision**-0.5
 
     def whiten(self, at_wells: Floats) -> Floats:
-        """Divide by the root of the readings' covariance, from the left."""
+        """Return L⁻¹ @ at_wells, for the lower Cholesky factor L of S."""
         if at_wells.size == 0:
             return at_wells
         return scipy.linalg.solve_triangular(self._root, at_wells, lower=True, check_finite=False)
 
 
 def _stacked(large: Floats, *more: Floats) -> Floats:
-    """Without a copy where there are no more rows."""
+    """Return the rows of all arrays, without a copy if only the first has any."""
     return np.vstack([large, *more]) if any(map(len, more)) else large

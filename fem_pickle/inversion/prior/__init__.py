@@ -1,1 +1,1 @@
-"""The prior: chosen by its evidence, and conditioned on the samples of log_k."""
+"""This package fits the prior by marginal likelihood, and conditions it on the samples of log_k."""

@@ -1,4 +1,4 @@
-"""A kernel that is learnt from the samples of a similar site, and then held."""
+"""A kernel can be fitted to the samples of a similar site, the analogue, and then held fixed."""
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _MOST_SAMPLES = 500
 
 
 def check_analogue(problem: InverseProblem, analogue: Analogue) -> None:
+    """Raise `InputError` if the analogue's points have another dimension than the mesh."""
     if (dim := len(analogue.points[0])) != problem.cells.dim:
         raise InputError(
             f"The samples of prior.analogue have {dim} coordinates, and the mesh has "
@@ -26,9 +27,9 @@ def check_analogue(problem: InverseProblem, analogue: Analogue) -> None:
 def fit_analogue(
     problem: InverseProblem, context: RunContext, analogue: Analogue
 ) -> list[fitting.SampleFit]:
-    """For each family that the prior leaves open. Collective."""
+    """Return a fit to the analogue's samples for each family that the prior allows. Collective."""
     import_gpy(problem, context)
-    # The other site has a level of its own.
+    # The other site has a mean of its own.
     prior, count = problem.prior.model_copy(update={"mean": None}), len(analogue.values)
     if count > _MOST_SAMPLES:
         context.journal.warn(

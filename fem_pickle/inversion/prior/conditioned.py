@@ -1,4 +1,4 @@
-"""The prior once it is resolved and conditioned on the samples of log_k."""
+"""The prior is conditioned on the samples of log_k once its hyperparameters are fitted."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -24,19 +24,25 @@ from fem_pickle.models.interface import Simulation
 
 @dataclass(frozen=True)
 class ConditionedPrior:
-    """The model's parameters are link(gaussian)."""
+    """Under this prior the model's parameters are link(latent), for a Gaussian `latent`.
+
+    Attributes:
+        initial_weights: The representer weights of a rough MAP estimate, left by the kernel's fit.
+        resolved: The prior's settings, with the fitted values filled in.
+        first: What the fit started from: see `start_of`.
+        noise: The fitted errors. Those of the samples of log_k are already in `gaussian`.
+        doubts_mean: Whether error bars include the uncertainty of a fitted mean.
+        opening: The record of the `Opening` that gave the fit its first estimate, if any.
+    """
 
     gaussian: JointGaussian
     link: Link
-    # Those of a rough MAP estimate that choosing the kernel left behind.
-    initial_multipliers: Floats | None = None
-    resolved: Mapping[str, Any] = dataclasses.field(
-        default_factory=dict
-    )  # the settings, with what was fitted
-    first: Record = dataclasses.field(default_factory=dict)  # what its search started from
-    noise: Noise = dataclasses.field(default_factory=Noise)  # the samples' share is in `gaussian`
-    doubts_mean: bool = False  # whether error bars count the doubt about a fitted mean
-    opening: Record = dataclasses.field(default_factory=dict)  # what opened its search, if any
+    initial_weights: Floats | None = None
+    resolved: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    first: Record = dataclasses.field(default_factory=dict)
+    noise: Noise = dataclasses.field(default_factory=Noise)
+    doubts_mean: bool = False
+    opening: Record = dataclasses.field(default_factory=dict)
 
     @property
     def field(self) -> ConditionedField:
@@ -48,31 +54,31 @@ class ConditionedPrior:
 
     @property
     def least_error(self) -> float:
-        """The share of their scales to which exact readings are fitted."""
+        """Return the share of their scales to which exact readings are fitted."""
         return max(EXACT, self.noise.least)
 
     def typical(self, problem: InverseProblem) -> Simulation:
-        """The model's solution at the mean. Collective."""
+        """Return the model's solution at the prior mean. Collective."""
         return problem.simulate(self.link(self.gaussian.mean))
 
     def scales(self, problem: InverseProblem) -> Floats:
-        """The unit of each reading. Collective."""
+        """Return the scale of each reading at the prior mean. Collective."""
         return problem.scales(self.typical(problem).states)
 
 
 type Opening = Callable[[InverseProblem, RunContext, ConditionedPrior], Record]
-"""A cheap first estimate under a prior: a record with its "multipliers"."""
+"""An opening gives a cheap first estimate, with its representer weights under "multipliers"."""
 
 
 def is_dense(prior: Prior, n_cells: int) -> bool:
-    """Whether covariances are stored."""
+    """Return whether the prior covariance is stored as a dense matrix."""
     return n_cells <= DENSE_CELLS if prior.storage == "auto" else prior.storage == "dense"
 
 
 def link_of(problem: InverseProblem, kernel: Kernel) -> Link:
-    """From the Gaussian parameters to the model's."""
-    facies, numbers = problem.prior.facies, len(problem.parameters.scalars)
-    return Expit(*facies, kernel.std, numbers) if facies else Identity()
+    """Return the link function from the Gaussian parameters to the model's."""
+    facies, n_scalars = problem.prior.facies, len(problem.parameters.scalars)
+    return Expit(*facies, kernel.std, n_scalars) if facies else Identity()
 
 
 def condition(
@@ -83,13 +89,17 @@ def condition(
     build: Callable[[Kernel], Covariance] | None = None,
     scales: Floats | None = None,
 ) -> ConditionedPrior:
-    """Condition on the samples, or on `pseudo_observations`: their values and error variances."""
-    points, partition, samples, prior = (
-        problem.cells.centroids,
-        problem.cells.partition,
-        problem.log_k,
-        problem.prior,
-    )
+    """Return the prior conditioned on the samples of log_k, by simple kriging. Collective.
+
+    Args:
+        pseudo_observations: Values and error variances, (2, samples), to use in their place.
+        build: Makes the covariance operator of a kernel, in place of the usual one.
+        scales: The factor on the std in each cell.
+    """
+    points = problem.cells.centroids
+    partition = problem.cells.partition
+    samples = problem.log_k
+    prior = problem.prior
     values, noise = (
         (samples.values, samples.std**2) if pseudo_observations is None else pseudo_observations
     )

@@ -1,11 +1,18 @@
-"""The evidence for a kernel from all samples, under a linearised PDE, and its maximisation.
+"""This module maximises the marginal likelihood, or evidence, of all data under a linearised PDE.
 
-The samples of log_k and u are then jointly Gaussian, with covariance
+The samples of log_k and the readings form one Gaussian vector d, with the covariance
 
-    S = std² J R Jᵀ + nugget J Jᵀ + numbers + stated errors + fitted errors,
+    S = std² J K Jᵀ + nugget J Jᵀ + G Gᵀ + stated errors + fitted errors + v (J 1)(J 1)ᵀ.
 
-where R is the kernel's correlation and the rows of J for log_k pick cells. The last term also
-takes up the error of the linearisation, which would otherwise count against smooth kernels.
+K is the kernel's correlation matrix. J is the Jacobian by the field, whose rows for samples of
+log_k pick cells, and G that by the scalar parameters. The last term integrates out an unknown mean
+of prior variance v. Up to a constant, the log marginal likelihood is
+
+    log p(d | θ) = −½ dᵀ S⁻¹ d − ½ log det S.
+
+Fisher scoring maximises it, with the log hyperprior added, over the hyperparameters θ. The fitted
+errors also take up the error of the linearisation, which would otherwise count against smooth
+kernels.
 """
 
 import math
@@ -33,7 +40,7 @@ SHAPE = ("length", "stretch", "shear", "height")
 # The logs of the errors: a share of each reading's scale (spelt as in checkpoints), a multiple of
 # its variation across its cell, and the std of a sample of log_k about its cell's mean.
 ERRORS = MODEL_ERROR, WITHIN_CELL, SAMPLE_ERROR = "slack", "within cell", "sample error"
-# Along a series the variation's error changes slowly, as does this further share of the scales.
+# Within a series the representation error is correlated, as is this further share of the scales.
 DRIFT = "drift"
 _DIFFERENCE = 1e-3
 # Gains of log evidence that are not worth a step: one of the sizes, and one of the kernel's shape,
@@ -41,14 +48,14 @@ _DIFFERENCE = 1e-3
 _ENOUGH_GAIN, _ENOUGH_FOR_SHAPE = 0.05, 0.25
 # Below so many data × cells those products cost next to nothing, and the search goes further.
 _SMALL, _ENOUGH_IF_SMALL = 2e5, 0.01
-# Traces are means over so many random directions. That moves a parameter by a sixth of its
-# standard error.
-_PROBES = 36
+# Hutchinson's trace estimator takes so many random vectors. Its error moves a hyperparameter by a
+# sixth of its standard error.
+_TRACE_VECTORS = 36
 
 
 @dataclass(frozen=True)
 class Range:
-    """A parameter's bounds, and a wide normal prior that settles what the data leave open."""
+    """A hyperparameter has the hyperprior N(centre, width²), truncated to [lower, upper]."""
 
     lower: float
     upper: float
@@ -57,23 +64,35 @@ class Range:
 
 
 @dataclass(frozen=True)
-class Candidate:
-    """A family with values of the parameters, and what the evidence says of them."""
+class Hyperparameters:
+    """These are the hyperparameters θ of the kernel and the errors, with the result of their fit.
+
+    The attributes' names are keys of checkpoints.
+
+    Attributes:
+        values: The value of each by its name, on a logarithmic scale.
+        free: The names of those that are fitted.
+        angle: The angle of the axes in which stretch and shear are measured.
+        score: The log marginal likelihood, plus the log hyperprior after `Evidence.maximise`.
+        mean: The posterior mean of the field's constant mean.
+        information: The standard error of each, from the Fisher information of the data alone.
+    """
 
     family: Family
     values: Mapping[str, float]
     free: tuple[str, ...]
-    angle: float = 0.0  # of the frame in which stretch and shear are measured
+    angle: float = 0.0
     score: float = -math.inf
     mean: float = 0.0
-    information: Mapping[str, float] | None = None  # the standard error that the data alone give
+    information: Mapping[str, float] | None = None
 
     @classmethod
-    def of(cls, fields: Mapping[str, Any]) -> "Candidate":
-        """From its fields as they come back from JSON."""
+    def of(cls, fields: Mapping[str, Any]) -> "Hyperparameters":
+        """Return the hyperparameters with these attributes, as they come back from JSON."""
         return replace(cls(**fields), free=tuple(fields["free"]))
 
     def kernel(self, dim: int) -> Kernel:
+        """Return the kernel that these values describe in `dim` dimensions."""
         length, stretch, shear, height = (self.values[name] for name in SHAPE)
         ratio, turn = stretch, 0.0
         if shear:
@@ -87,12 +106,16 @@ class Candidate:
             math.exp(self.values["nugget"]),
         )
 
-    def with_values(self, **values: float) -> "Candidate":
+    def with_values(self, **values: float) -> "Hyperparameters":
+        """Return a copy with some values changed or added."""
         return replace(self, values={**self.values, **values})
 
 
 class _Whitening:
-    """W, with WᵀW the inverse of root rootᵀ + common commonᵀ. Vectors are columns."""
+    """This is a matrix W with WᵀW = S⁻¹, for S = root rootᵀ + common commonᵀ.
+
+    The rank-one term is kept out of the Cholesky factor `root`. Vectors are columns.
+    """
 
     def __init__(self, root: Floats, common: Floats) -> None:
         self._root = root
@@ -102,12 +125,15 @@ class _Whitening:
         self.log_determinant = 2 * float(np.log(root.diagonal()).sum() + math.log(growth))
 
     def apply(self, vectors: Floats) -> Floats:
+        """Return W @ vectors."""
         return self._shrink(self._solve(vectors))
 
     def transposed(self, vectors: Floats) -> Floats:
+        """Return Wᵀ @ vectors."""
         return self._solve(self._shrink(vectors), transposed=True)
 
     def precision(self) -> Floats:
+        """Return S⁻¹."""
         inverse = self._shrink(scipy.linalg.lapack.dtrtri(self._root, lower=1)[0])
         return inverse.T @ inverse
 
@@ -118,16 +144,17 @@ class _Whitening:
         return vectors - np.multiply.outer(self._share * self._common, self._common @ vectors)
 
 
-type _Assessed = tuple[Candidate, _Whitening | None]
+type _Assessed = tuple[Hyperparameters, _Whitening | None]
 
 
 class Evidence:
-    """At one linearisation. Every method is collective.
+    """This is the marginal likelihood p(d | θ) at one linearisation. Every method is collective.
 
     Attributes:
-        rows: J's columns for the field, as a local stack.
-        data: The samples, then the readings in their units, less what the mean gives.
-        widened: Further variances of the data, by which outliers are discounted.
+        rows: J, as a local stack of shape (data, own cells).
+        data: d, the innovation: the samples and then the readings in their `units`, less what the
+            linearised model predicts at the prior mean.
+        outlier_variances: Further variances of the data, by which outliers are discounted.
     """
 
     def __init__(
@@ -146,10 +173,10 @@ class Evidence:
         picks = problem.log_k.places[:, None] == problem.partition.cells
         rows = np.vstack([picks, point.sensitivities])
         rows[len(picks) :] /= units[:, None]
-        self.rows, numbers = np.split(rows, [len(self._partition.cells)], axis=1)
+        self.rows, by_scalars = np.split(rows, [len(self._partition.cells)], axis=1)
         self.rows = np.ascontiguousarray(self.rows)
-        self._numbers = (
-            self._partition.sum(numbers @ numbers.T) if problem.parameters.scalars else 0.0
+        self._of_scalars = (
+            self._partition.sum(by_scalars @ by_scalars.T) if problem.parameters.scalars else 0.0
         )
         departure = point.latent - problem.parameters.join(np.full(len(problem.cells), mean))
         moved = problem.partition.sum(point.sensitivities @ problem.partition.own(departure))
@@ -159,30 +186,33 @@ class Evidence:
             [problem.log_k.std**2 + 1e-8, (problem.readings.std / units) ** 2]
         )
         is_reading = np.arange(len(self.data)) >= len(picks)
-        slow, falls = slow_errors(problem.readings), variation / units
+        slow, representation = slow_errors(problem.readings), variation / units
         self._patterns = {
             MODEL_ERROR: 1.0 * is_reading,
-            WITHIN_CELL: np.r_[np.zeros(len(picks)), falls * ~slow.any(axis=1)] ** 2,
+            WITHIN_CELL: np.r_[np.zeros(len(picks)), representation * ~slow.any(axis=1)] ** 2,
             SAMPLE_ERROR: 1.0 * ~is_reading,
         }
-        self._shared = {WITHIN_CELL: slow * falls[:, None], DRIFT: slow} if slow.size else {}
+        self._shared = (
+            {WITHIN_CELL: slow * representation[:, None], DRIFT: slow} if slow.size else {}
+        )
         self._blocks = {
             name: np.pad(covariance_of(problem.readings, each).toarray(), (len(picks), 0))
             for name, each in self._shared.items()
         }
-        self.widened = np.zeros(len(self.data))
+        self.outlier_variances = np.zeros(len(self.data))
         self._constant = problem.partition.sum(self.rows.sum(axis=1))
         self._recent: dict[Kernel, Floats] = {}
         is_small = len(self.data) * len(problem.cells) < _SMALL
         self._enough = (_ENOUGH_IF_SMALL,) * 2 if is_small else (_ENOUGH_GAIN, _ENOUGH_FOR_SHAPE)
-        self._probes = random_probes(len(self.data), _PROBES)
+        self._trace_vectors = trace_vectors(len(self.data), _TRACE_VECTORS)
 
     def maximise(
-        self, start: Candidate, ranges: Mapping[str, Range], to_beat: float = -math.inf
-    ) -> Candidate:
-        """Fisher scoring within bounds. It gives up once `to_beat` is far out of reach.
+        self, start: Hyperparameters, ranges: Mapping[str, Range], to_beat: float = -math.inf
+    ) -> Hyperparameters:
+        """Return the hyperparameters that maximise the marginal likelihood times the hyperprior.
 
-        The sizes of the terms are fitted anew for each shape of the kernel, since they cost little.
+        The std, the nugget and the errors cost little, so they are fitted anew for each shape of
+        the kernel. The search gives up once the score `to_beat` is far out of reach.
         """
         sizes = tuple(name for name in start.free if name not in SHAPE)
         within = {
@@ -191,34 +221,40 @@ class Evidence:
 
         enough = _ENOUGH_GAIN if sizes == start.free else self._enough[0]
 
-        def assess(trial: Candidate) -> _Assessed:
+        def assess(trial: Hyperparameters) -> _Assessed:
             score, mean, whitening = self._score(trial)
             for name in start.free:
                 score -= ((trial.values[name] - ranges[name].centre) / ranges[name].width) ** 2 / 2
-            # The first rank's numbers decide, so that all ranks take the same branches.
+            # The first rank's values decide, so that all ranks take the same branches.
             score, mean = self._partition.comm.bcast((float(score), mean))
             return replace(trial, score=score, mean=mean), whitening
 
-        def with_best_sizes(trial: Candidate) -> _Assessed:
-            return self._climb(assess, trial, sizes, ranges, enough, -math.inf)
+        def with_best_sizes(trial: Hyperparameters) -> _Assessed:
+            return self._fisher_scoring(assess, trial, sizes, ranges, enough, -math.inf)
 
         first = start.with_values(**within)
         if sizes == start.free:
             return with_best_sizes(first)[0]
-        return self._climb(with_best_sizes, first, start.free, ranges, self._enough[1], to_beat)[0]
+        return self._fisher_scoring(
+            with_best_sizes, first, start.free, ranges, self._enough[1], to_beat
+        )[0]
 
-    def _climb(
+    def _fisher_scoring(
         self,
-        assess: Callable[[Candidate], _Assessed],
-        start: Candidate,
+        assess: Callable[[Hyperparameters], _Assessed],
+        start: Hyperparameters,
         names: tuple[str, ...],
         ranges: Mapping[str, Range],
         enough: float,
         to_beat: float,
     ) -> _Assessed:
+        """Return the maximum over `names`, by bounded Fisher scoring with a backtracking search.
+
+        It stops once a step promises or brings a gain below `enough`.
+        """
         bounds = np.array([[ranges[n].lower, ranges[n].upper] for n in names]).reshape(-1, 2).T
         centres = np.array([ranges[name].centre for name in names])
-        stiffness = np.array([ranges[name].width ** -2 for name in names])
+        precisions = np.array([ranges[name].width ** -2 for name in names])
         best, whitening = assess(start)
         for _ in range(20 if names else 0):
             if whitening is None or not math.isfinite(best.score):
@@ -227,11 +263,11 @@ class Evidence:
             gradient, fisher = self._partition.comm.bcast(self._derivatives(best, whitening, names))
             errors = np.sqrt(np.diag(np.linalg.inv(fisher + 1e-6 * np.eye(len(x)))))
             best = replace(best, information=dict(zip(names, map(float, errors), strict=True)))
-            gradient -= stiffness * (x - centres)
-            step = _bounded_step(fisher + np.diag(stiffness + 1e-3), gradient, x, bounds)
+            gradient -= precisions * (x - centres)
+            step = _bounded_step(fisher + np.diag(precisions + 1e-3), gradient, x, bounds)
             gain = gradient @ step / 2
-            if len(self._probes) < len(self.data):  # their own error could promise this much
-                gain -= math.sqrt(max(step @ fisher @ step, 0) / _PROBES) / 2
+            if len(self._trace_vectors) < len(self.data):  # their own error could promise this much
+                gain -= math.sqrt(max(step @ fisher @ step, 0) / _TRACE_VECTORS) / 2
             if gain < enough or best.score + 4 * gain + 2 < to_beat:
                 break
             for shortening in (1, 0.4, 0.1) if gain > 4 * enough else (1,):
@@ -247,8 +283,10 @@ class Evidence:
                 break
         return best, whitening
 
-    def scan(self, start: Candidate, ratio: float, ranges: Mapping[str, Range]) -> Candidate:
-        """Multiply the length by `ratio` while that helps, with the std rescaled to suit.
+    def scan(
+        self, start: Hyperparameters, ratio: float, ranges: Mapping[str, Range]
+    ) -> Hyperparameters:
+        """Return `start` with its length multiplied by `ratio` while that helps, and a new std.
 
         Fisher scoring overshoots from a kernel that is far too smooth, so a new family starts here.
         """
@@ -268,58 +306,65 @@ class Evidence:
             best = trial
         return best
 
-    def rest(self, candidate: Candidate) -> Floats:
-        """What errors, uncertain numbers and an unknown mean add to the data's covariance."""
+    def rest(self, hyperparameters: Hyperparameters) -> Floats:
+        """Return the part of S from the errors, the scalar parameters and the unknown mean."""
         unknown_mean = self._mean_variance * np.outer(self._constant, self._constant)
         return (
-            unknown_mean + self._numbers + np.diag(self._noise(candidate)) + self._along(candidate)
+            unknown_mean
+            + self._of_scalars
+            + np.diag(self._noise(hyperparameters))
+            + self._serial_covariance(hyperparameters)
         )
 
-    def mean_under(self, candidate: Candidate, scales: Floats) -> float:
-        """The likeliest mean, where the std is the candidate's times `scales`."""
-        covariance = ScaledCovariance(self.build(candidate.kernel(self._dim)), scales)
+    def mean_under(self, hyperparameters: Hyperparameters, scales: Floats) -> float:
+        """Return the likeliest constant mean, where the std is multiplied by `scales`."""
+        covariance = ScaledCovariance(self.build(hyperparameters.kernel(self._dim)), scales)
         matrix = covariance.project_with_samples(self._partition, self._places, self.rows)
-        matrix += self.rest(candidate)
+        matrix += self.rest(hyperparameters)
         shift = self._mean_variance * float(self._constant @ np.linalg.solve(matrix, self.data))
         return self._partition.comm.bcast(self._mean + shift)
 
-    def fitted_variances(self, candidate: Candidate) -> Floats:
-        """Of the data, on top of the stated ones."""
-        return self.widened + sum(
-            math.exp(2 * candidate.values[name]) * self._patterns[name]
+    def fitted_variances(self, hyperparameters: Hyperparameters) -> Floats:
+        """Return the independent variance that each datum has on top of the stated one."""
+        return self.outlier_variances + sum(
+            math.exp(2 * hyperparameters.values[name]) * self._patterns[name]
             for name in ERRORS
-            if name in candidate.values
+            if name in hyperparameters.values
         )
 
-    def fitted_shares(self, candidate: Candidate) -> Floats:
-        """`Readings.shared`, in the readings' units."""
-        values = candidate.values
+    def fitted_shares(self, hyperparameters: Hyperparameters) -> Floats:
+        """Return the fitted serially correlated errors, as `Readings.shared` divided by `units`."""
+        values = hyperparameters.values
         parts = [math.exp(values[n]) * each for n, each in self._shared.items() if n in values]
         return np.hstack(parts) if parts else np.zeros((1, 0))
 
-    def score(self, candidate: Candidate) -> float:
-        """The log evidence, without the prior of the candidate's parameters."""
-        return self._partition.comm.bcast(self._score(candidate)[0])
+    def score(self, hyperparameters: Hyperparameters) -> float:
+        """Return the log marginal likelihood, without the hyperprior."""
+        return self._partition.comm.bcast(self._score(hyperparameters)[0])
 
-    def precision(self, candidate: Candidate) -> Floats | None:
-        """The inverse of the data's covariance, unless that is singular."""
-        whitening = self._score(candidate)[2]
+    def precision(self, hyperparameters: Hyperparameters) -> Floats | None:
+        """Return S⁻¹, or None if S is singular."""
+        whitening = self._score(hyperparameters)[2]
         return None if whitening is None else whitening.precision()
 
     @cached_property
     def _white(self) -> Floats:
+        """Return J Jᵀ, the data's covariance under a white field of variance 1."""
         return self._partition.sum(self.rows @ self.rows.T)
 
-    def _noise(self, candidate: Candidate) -> Floats:
-        return self._errors + self.fitted_variances(candidate)
+    def _noise(self, hyperparameters: Hyperparameters) -> Floats:
+        return self._errors + self.fitted_variances(hyperparameters)
 
-    def _along(self, candidate: Candidate) -> Floats | float:
-        """The covariance of the errors that series share."""
-        sizes = {name: math.exp(2 * candidate.values.get(name, -math.inf)) for name in self._blocks}
+    def _serial_covariance(self, hyperparameters: Hyperparameters) -> Floats | float:
+        """Return the covariance of the serially correlated errors."""
+        sizes = {
+            name: math.exp(2 * hyperparameters.values.get(name, -math.inf)) for name in self._blocks
+        }
         return sum(sizes[name] * each for name, each in self._blocks.items())
 
-    def _correlation(self, candidate: Candidate) -> Floats:
-        unit = self._unit(candidate)
+    def _correlation(self, hyperparameters: Hyperparameters) -> Floats:
+        """Return J K Jᵀ, which is cached for the last few kernels."""
+        unit = self._unit(hyperparameters)
         if unit not in self._recent:
             if len(self._recent) > 8:
                 del self._recent[next(iter(self._recent))]
@@ -328,20 +373,20 @@ class Evidence:
             )
         return self._recent[unit]
 
-    def _unit(self, candidate: Candidate) -> Kernel:
-        return replace(candidate.kernel(self._dim), std=1.0, nugget=0.0)
+    def _unit(self, hyperparameters: Hyperparameters) -> Kernel:
+        return replace(hyperparameters.kernel(self._dim), std=1.0, nugget=0.0)
 
-    def _score(self, candidate: Candidate) -> tuple[float, float, _Whitening | None]:
-        """The log evidence with the mean integrated out, that mean, and the data's whitening."""
-        values = candidate.values
-        matrix = math.exp(2 * values["std"]) * self._correlation(candidate)
+    def _score(self, hyperparameters: Hyperparameters) -> tuple[float, float, _Whitening | None]:
+        """Return the log marginal likelihood, the likeliest constant mean, and the whitening."""
+        values = hyperparameters.values
+        matrix = math.exp(2 * values["std"]) * self._correlation(hyperparameters)
         if values["nugget"] > -math.inf:
             matrix += math.exp(values["nugget"]) * self._white
-        if np.ndim(self._numbers):
-            matrix += self._numbers
+        if np.ndim(self._of_scalars):
+            matrix += self._of_scalars
         if self._blocks:
-            matrix += self._along(candidate)
-        matrix.flat[:: len(matrix) + 1] += self._noise(candidate)
+            matrix += self._serial_covariance(hyperparameters)
+        matrix.flat[:: len(matrix) + 1] += self._noise(hyperparameters)
         root, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
         if self._partition.comm.allreduce(failed):
             return -math.inf, self._mean, None
@@ -351,11 +396,18 @@ class Evidence:
         return -float(data @ data + whitening.log_determinant) / 2, self._mean + shift, whitening
 
     def _derivatives(
-        self, at: Candidate, whitening: _Whitening, names: tuple[str, ...]
+        self, at: Hyperparameters, whitening: _Whitening, names: tuple[str, ...]
     ) -> tuple[Floats, Floats]:
-        """The gradient of the log evidence, and the Fisher information."""
+        """Return the gradient of the log marginal likelihood, and the Fisher information.
+
+        With Sᵢ = ∂S/∂θᵢ, these are
+
+            gᵢ = ½ dᵀ S⁻¹ Sᵢ S⁻¹ d − ½ tr(S⁻¹ Sᵢ),    Fᵢⱼ = ½ tr(S⁻¹ Sᵢ S⁻¹ Sⱼ).
+
+        The traces are Hutchinson's estimates. For the kernel's shape, Sᵢ is a finite difference.
+        """
         values, variance, partition = at.values, math.exp(2 * at.values["std"]), self._partition
-        white = np.vstack([whitening.apply(self.data), self._probes])
+        white = np.vstack([whitening.apply(self.data), self._trace_vectors])
         weights = whitening.transposed(white.T).T
         here = weights @ self._correlation(at)
         fields = product(weights, self.rows) if set(names) & set(SHAPE) else weights
@@ -375,12 +427,12 @@ class Evidence:
                 change = variance / _DIFFERENCE * (partition.sum(there) - here)
             changes.append(whitening.apply(change.T).T)
         seen = np.array([np.einsum("pd,pd->p", white, each) for each in changes])
-        probed = np.array([each[1:].ravel() for each in changes])
-        return (seen[:, 0] - seen[:, 1:].sum(axis=1)) / 2, probed @ probed.T / 2
+        sampled = np.array([each[1:].ravel() for each in changes])
+        return (seen[:, 0] - seen[:, 1:].sum(axis=1)) / 2, sampled @ sampled.T / 2
 
 
-def random_probes(size: int, count: int) -> Floats:
-    """Rows whose outer products add up to the identity: on average, or exactly if it is small."""
+def trace_vectors(size: int, count: int) -> Floats:
+    """Return rows z for Hutchinson's estimate tr A ≈ Σ zᵀ A z, which is exact for a small size."""
     if size <= 64:
         return np.eye(size)
     return generator(0, "probes").choice([-1.0, 1.0], (count, size)) / math.sqrt(count)

@@ -1,4 +1,4 @@
-"""The latent field behind two facies, with a length that the samples and the readings choose.
+"""Two facies come from a latent Gaussian field, whose length is fitted to all the data.
 
 A few dozen samples of facies often suggest too long a length. So smooth a field can then meet the
 heads only by giving wide regions a log_k between the two facies, against its own samples.
@@ -29,14 +29,14 @@ _MOST_OVERRULED = 1
 
 
 def known_samples(problem: InverseProblem, context: RunContext) -> InverseProblem:
-    """The classifier takes a sample's facies as known, so it gets only those that are."""
+    """Return the problem with only the samples whose facies is clear, as the classifier needs."""
     samples, facies = problem.log_k, np.array(problem.prior.facies)
     gaps = np.abs(samples.values[:, None] - facies).min(axis=1)
-    strangers = gaps > abs(facies[0] - facies[1]) / 4 + 2 * samples.std
-    if strangers.any():
+    is_neither = gaps > abs(facies[0] - facies[1]) / 4 + 2 * samples.std
+    if is_neither.any():
         raise InputError(
-            f"{list_names(samples.names[strangers], 3)}: log_k = "
-            f"{samples.values[strangers][0]:g} is near neither of prior.facies = "
+            f"{list_names(samples.names[is_neither], 3)}: log_k = "
+            f"{samples.values[is_neither][0]:g} is near neither of prior.facies = "
             f"{facies.tolist()}. Correct the samples or the facies, or remove that key."
         )
     squares = (samples.values[:, None] - facies) ** 2
@@ -51,7 +51,10 @@ def known_samples(problem: InverseProblem, context: RunContext) -> InverseProble
 
 
 def choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
-    """The latent kernel, and Gaussian observations that stand for the samples. Collective."""
+    """Return a record of the latent kernel, and of Gaussian pseudo-observations. Collective.
+
+    These come from expectation propagation, and take the place of the samples' facies.
+    """
     prior = problem.prior
     family: Family = "matern52" if prior.kernel == "auto" else prior.kernel
     kernel = from_samples.default_kernel(problem, family, fitting.LATENT_STD)
@@ -83,32 +86,32 @@ def choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
     noise = errors_of_readings(problem, context, record) if problem.reads_within_cells else None
     if prior.length is None and prior.fit_to != "log_k" and len(set(is_first)) == 2:
         with_errors = noise.added_to(problem) if noise else problem
-        kernel, multipliers = _shortened(with_errors, context, kernel, pseudo_observations)
-        record |= {"kernel": asdict(kernel), "head_start": multipliers, "fit_to": "all"}
+        kernel, representer_weights = _shortened(with_errors, context, kernel, pseudo_observations)
+        record |= {"kernel": asdict(kernel), "head_start": representer_weights, "fit_to": "all"}
     return record | (noise or errors_of_readings(problem, context, record)).record()
 
 
 def _shortened(
     problem: InverseProblem, context: RunContext, kernel: Kernel, pseudo_observations: Floats
 ) -> tuple[Kernel, Floats]:
-    """The kernel and its MAP's multipliers. Collective.
+    """Return a shorter kernel, and the representer weights of its MAP estimate. Collective.
 
     It shortens while the estimate overrules samples and the evidence rises. The evidence alone
     would go too far, since short lengths also make up for the soft link.
     """
 
-    def weigh(step: int) -> tuple[Kernel, Record]:
+    def fit_at(step: int) -> tuple[Kernel, Record]:
         trial = replace(kernel, lengths=(kernel.lengths[0] * _SHORTENING**step,))
         name = f"prior-facies-{step}"
         return trial, context.store.cached(
             name, lambda: _evidence(problem, context, trial, pseudo_observations)
         )
 
-    best, found = weigh(0)
+    best, found = fit_at(0)
     for step in range(1, _MOST_STEPS + 1):
         if found["overruled"] <= _MOST_OVERRULED:
             break
-        trial, result = weigh(step)
+        trial, result = fit_at(step)
         if result["score"] < found["score"]:
             break
         best, found = trial, result
@@ -118,7 +121,11 @@ def _shortened(
 def _evidence(
     problem: InverseProblem, context: RunContext, kernel: Kernel, pseudo_observations: Floats
 ) -> Record:
-    """By Laplace's method for u, times the density of the pseudo-observations."""
+    """Return the log marginal likelihood as "score", with the MAP estimate behind it.
+
+    It is Laplace's approximation for the readings, times the density of the pseudo-observations.
+    "overruled" counts the samples whose facies the estimate contradicts.
+    """
     conditioned = condition(problem, kernel, 0.0, pseudo_observations)
     field, link = conditioned.field, conditioned.link
     stages = tempering(problem, link, conditioned.scales(problem))
@@ -127,7 +134,7 @@ def _evidence(
         result.covariance.root(result.objective.variances).diagonal(), field.root.diagonal()
     ]
     at_samples = np.square(field.whiten(field.values)).sum() / 2
-    misfit = result.objective.value(result.multipliers) + at_samples
+    misfit = result.objective.value(result.representer_weights) + at_samples
     score = problem.comm.bcast(-float(misfit + np.log(roots).sum()))
     latent, samples = problem.parameters.split(result.point.latent)[0], problem.log_k
     overruled = int(
@@ -135,4 +142,4 @@ def _evidence(
             np.asarray(link.decide(latent, None, samples.places, samples.values).overruled)
         )
     )
-    return {"score": score, "overruled": overruled, "multipliers": result.multipliers}
+    return {"score": score, "overruled": overruled, "multipliers": result.representer_weights}

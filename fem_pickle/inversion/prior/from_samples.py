@@ -1,4 +1,4 @@
-"""Kernels and means from the samples of log_k alone."""
+"""These functions fit kernels and means to the samples of log_k alone."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from fem_pickle.numerics.ranks import on_root
 
 
 def default_kernel(problem: InverseProblem, family: Family, std: float) -> Kernel:
+    """Return a kernel with the given settings, and by default a sixth of the domain as length."""
     prior = problem.prior
     nugget = prior.nugget if isinstance(prior.nugget, float) else 0.0
     return Kernel(
@@ -17,6 +18,7 @@ def default_kernel(problem: InverseProblem, family: Family, std: float) -> Kerne
 
 
 def generalised_mean(problem: InverseProblem, kernel: Kernel) -> float:
+    """Return the generalised least-squares mean 1ᵀ K⁻¹ y / 1ᵀ K⁻¹ 1 of the samples y."""
     if len(problem.log_k) == 0:
         return problem.level
     points = problem.cells.centroids[problem.log_k.places]
@@ -26,6 +28,7 @@ def generalised_mean(problem: InverseProblem, kernel: Kernel) -> float:
 
 
 def import_gpy(problem: InverseProblem, context: RunContext) -> None:
+    """Import GPy on the first rank, as a stage that does not count in the run's time."""
     with context.journal.stage("imports"):
         on_root(problem.comm, lambda: fitting.load_gpy() and None)
 
@@ -36,6 +39,7 @@ def fit_families(
     families: tuple[Family, ...],
     roughly: bool = False,
 ) -> list[fitting.SampleFit]:
+    """Return a maximum-likelihood fit for each family, or `roughly` a start without GPy."""
     if not roughly:
         import_gpy(problem, context)
     fit = fitting.starting_fit if roughly else fitting.fit_samples

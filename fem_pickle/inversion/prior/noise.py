@@ -1,4 +1,4 @@
-"""The errors that were fitted to the data, on top of the stated ones."""
+"""The data have fitted errors on top of the stated ones."""
 
 from dataclasses import asdict, dataclass, field, replace
 
@@ -17,19 +17,21 @@ def _none() -> Floats:
 
 @dataclass(frozen=True)
 class Noise:
-    """By default there are none. Arrays have an entry for each datum, or one for all.
+    """These are the fitted errors, by default none. Arrays have an entry per datum, or one for all.
+
+    The attributes' names are keys of checkpoints.
 
     Attributes:
         sample: The std of a sample of log_k about its cell's mean.
         constant: The std that every reading at a point has.
-        within_cell: The multiple of a reading's variation across its cell that it has too.
-        of_samples: All the variances that the samples of log_k get, those of outliers included.
-        sample_misses: By how much each outlier among them is off, and zero for the others.
-        share, drift: The parts of `constant` that are independent and that a series shares, as
-            shares of the readings' scales.
-        least: The share of their scales to which very many readings can be fitted.
+        within_cell: The representation error, as a multiple of a reading's change across its cell.
+        of_samples, of_readings: The whole added variance of each datum, that of outliers included.
+        sample_misses, reading_misses: The leave-one-out residual of each outlier, and otherwise 0.
         at_centres: Whether the readings proved to be values of whole cells.
-        shared: The errors that go together along each series, as in `Readings`.
+        share, drift: The independent and the serially correlated part of `constant`, as shares of
+            the readings' scales.
+        least: The share of their scales to which very many readings can be fitted.
+        shared: The serially correlated errors, as in `Readings`.
         repeats: The factor on each reading's variance, where that stands for `shared` instead.
     """
 
@@ -48,28 +50,28 @@ class Noise:
     repeats: Floats = field(default_factory=lambda: np.ones(1))
 
     def added_to(self, problem: InverseProblem) -> InverseProblem:
-        """The problem whose stated errors are the whole ones."""
+        """Return the problem with these errors added to the stated ones, and none left to fit."""
 
         def widened(data: Readings, variances: Floats) -> Readings:
             return replace(data, std=np.sqrt(data.std**2 + variances)) if variances.any() else data
 
         problem = problem.at_centres() if self.at_centres else problem
-        log_k, readings = (
-            widened(problem.log_k, self.of_samples),
-            sharing(widened(problem.readings, self.of_readings), self.shared),
-        )
+        log_k = widened(problem.log_k, self.of_samples)
+        readings = sharing(widened(problem.readings, self.of_readings), self.shared)
         return replace(problem, log_k=log_k, readings=readings, fits_errors=False)
 
     def outliers_alone(self) -> "Noise":
-        """Without the errors that all data have."""
+        """Return only the outliers' errors, without those that all data have."""
         samples, readings = self.sample_misses, self.reading_misses
         return Noise(0.0, 0.0, 0.0, samples**2, readings**2, samples, readings, self.at_centres)
 
     def record(self) -> Record:
+        """Return the attributes as entries of a checkpoint's record."""
         return {f"noise {name}": value for name, value in asdict(self).items()}
 
     @classmethod
     def of(cls, record: Record) -> "Noise":
+        """Return the errors that `record` wrote, or none if there are no such entries."""
         return cls(
             **{
                 key.removeprefix("noise "): record[key]

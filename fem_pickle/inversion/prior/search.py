@@ -1,4 +1,4 @@
-"""The search of the evidence: with the stated errors if they suffice, and else with fitted ones."""
+"""The hyperparameters are fitted with the stated errors if those suffice, and else with more."""
 
 from dataclasses import replace
 
@@ -8,9 +8,9 @@ from fem_pickle.base.errors import SolveError
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.prior.conditioned import link_of
-from fem_pickle.inversion.prior.errors.probe import probe
 from fem_pickle.inversion.prior.errors.rounds import fit_with_errors
-from fem_pickle.inversion.prior.evidence import Candidate
+from fem_pickle.inversion.prior.errors.stated import check_stated_errors
+from fem_pickle.inversion.prior.evidence import Hyperparameters
 from fem_pickle.inversion.prior.joint_fit import JointFit, fit_jointly
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.start import Start
@@ -18,11 +18,15 @@ from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record, Store
 
 # The largest factor that a varying std is likely to reach.
-_WILDEST = 2.5
+_LARGEST_FACTOR = 2.5
 
 
 def start_of(problem: InverseProblem, first: Record) -> Start:
-    """From a record of the "kernel", the "mean", whether they are "held", and any "stand_ins"."""
+    """Return the start that a record describes.
+
+    It has the "kernel", the "mean", whether the kernel is "held" fixed, and for facies the
+    pseudo-observations as "stand_ins".
+    """
     kernel, link = Kernel.of(first["kernel"]), None
     if (pseudo_observations := first.get("stand_ins")) is not None:
         (values, variances), link = pseudo_observations, link_of(problem, kernel)
@@ -34,14 +38,18 @@ def start_of(problem: InverseProblem, first: Record) -> Start:
             problem,
             prior=held(problem.prior, kernel, first["mean"] if link else problem.prior.mean),
         )
-    return Start(problem, kernel, first["mean"], link, doubts_samples=link is None)
+    return Start(problem, kernel, first["mean"], link, fits_sample_errors=link is None)
 
 
 def search_evidence(start: Start, context: RunContext, joint: bool = False) -> JointFit | None:
-    """Under the stated errors there is no search, unless it is to be `joint`. Collective."""
-    problem, opened = start.problem, (start.multipliers, start.done)
+    """Return the fit of the kernel and the errors, by marginal likelihood. Collective.
+
+    If the stated errors suffice, the result is None, unless `joint` asks for the kernel to be
+    fitted to all data even so.
+    """
+    problem, opened = start.problem, (start.representer_weights, start.done)
     aside = replace(context, store=Store())
-    if (verdict := _probe(start, context))["suffice"]:
+    if (verdict := _check_errors(start, context))["suffice"]:
         if not joint:
             return None
         fit = fit_jointly(start, context)
@@ -51,61 +59,61 @@ def search_evidence(start: Start, context: RunContext, joint: bool = False) -> J
     elif joint and "worth" in verdict and (exact := _with_outliers(start, context, verdict)):
         return exact
     # An estimate that took the data for exact is no start for errors.
-    start.multipliers, start.done = opened
+    start.representer_weights, start.done = opened
     fit = fit_with_errors(start, context)
     # Data that could be exact may be so, once their outliers are discounted.
-    slips = fit.noise.outliers_alone()
-    has_changed = slips.at_centres or slips.of_samples.any() or slips.of_readings.any()
-    if not has_changed or slips.added_to(problem).reads_within_cells:
+    outliers = fit.noise.outliers_alone()
+    has_changed = outliers.at_centres or outliers.of_samples.any() or outliers.of_readings.any()
+    if not has_changed or outliers.added_to(problem).reads_within_cells:
         return fit
-    if exact := _if_exact(start.without(slips), aside, slips, None if joint else fit):
+    if exact := _if_exact(start.without(outliers), aside, outliers, None if joint else fit):
         return exact
-    if not slips.at_centres:
+    if not outliers.at_centres:
         return fit
     centred = Start(
-        problem.at_centres(), start.kernel, start.mean, start.link, start.doubts_samples
+        problem.at_centres(), start.kernel, start.mean, start.link, start.fits_sample_errors
     )
     fit = fit_with_errors(centred, aside)
     return replace(fit, noise=replace(fit.noise, at_centres=True))
 
 
 def _with_outliers(start: Start, context: RunContext, verdict: Record) -> JointFit | None:
-    """The joint fit of data that are exact, but perhaps for the outliers that the probe found."""
-    slips, problem, near = Noise.of(verdict), start.problem, start.multipliers
-    # A sample may only lie where the ground is wilder than the probe's one std allows.
-    if not slips.of_readings.any() and verdict["worth"] < _WILDEST**2:
-        fit, places = fit_jointly(start, context), problem.log_k.places[slips.of_samples > 0]
-        wildness = 1.0 if fit.scales is None else fit.scales[places].min()
-        if problem.comm.bcast(verdict["worth"] < wildness**2 and not fit.scatter.any()):
+    """Return the fit of data that are exact but for some outliers, or None if they are not."""
+    outliers, problem, near = Noise.of(verdict), start.problem, start.representer_weights
+    # A sample may only lie where the ground varies more than a stationary std allows.
+    if not outliers.of_readings.any() and verdict["worth"] < _LARGEST_FACTOR**2:
+        fit, places = fit_jointly(start, context), problem.log_k.places[outliers.of_samples > 0]
+        factor = 1.0 if fit.scales is None else fit.scales[places].min()
+        if problem.comm.bcast(verdict["worth"] < factor**2 and not fit.scatter.any()):
             return fit
-    again = start.without(slips)
+    again = start.without(outliers)
     if near is not None:
         again.open_at(near)
-    return _if_exact(again, replace(context, store=Store()), slips)
+    return _if_exact(again, replace(context, store=Store()), outliers)
 
 
 def _if_exact(
-    start: Start, context: RunContext, slips: Noise, fit: JointFit | None = None
+    start: Start, context: RunContext, outliers: Noise, fit: JointFit | None = None
 ) -> JointFit | None:
-    """The fit, or else a joint one, with no errors but the `slips`, if the data need no others."""
-    if not _probe(start, context)["suffice"]:
+    """Return `fit`, or a new one, with only the outliers' errors. None means more are needed."""
+    if not _check_errors(start, context)["suffice"]:
         return None
     fit = fit or fit_jointly(start, context)
-    return None if fit.scatter.any() else replace(fit, noise=slips)
+    return None if fit.scatter.any() else replace(fit, noise=outliers)
 
 
 def errors_of_readings(problem: InverseProblem, context: RunContext, record: Record) -> Noise:
-    """Under the prior of a record, with the samples' errors as they stand. Collective."""
+    """Return the readings' fitted errors, with a record's kernel held fixed. Collective."""
     if not problem.fits_errors or len(problem.readings) == 0:
         return Noise()
     start = start_of(problem, record | {"held": True})
-    start.doubts_samples = False
+    start.fits_sample_errors = False
     fit = search_evidence(start, context)
     return fit.noise if fit else Noise()
 
 
 def held(prior: Prior, kernel: Kernel, mean: float | None) -> Prior:
-    """A prior that leaves nothing of the kernel open."""
+    """Return a prior that fixes every hyperparameter at that of `kernel`."""
     return Prior(
         kernel=kernel.family,
         length=kernel.lengths,
@@ -117,15 +125,17 @@ def held(prior: Prior, kernel: Kernel, mean: float | None) -> Prior:
     )
 
 
-def _probe(start: Start, context: RunContext) -> Record:
-    """Whether the stated errors "suffice". If so, the start moves on to the probe's estimate."""
+def _check_errors(start: Start, context: RunContext) -> Record:
+    """Return the record of `check_stated_errors`, and move `start` on to its estimate."""
     if not start.problem.fits_errors or start.problem.reads_within_cells:
         return {"suffice": not start.problem.fits_errors}
     try:
-        record = context.store.cached("errors-probe", lambda: probe(start, context))
+        record = context.store.cached("errors-probe", lambda: check_stated_errors(start, context))
     except SolveError:
         return {"suffice": False}
     if "multipliers" in record:
-        start.multipliers, start.done = record["multipliers"], record["done"]
-        start.candidate = Candidate.of(record["candidate"]) if "candidate" in record else None
+        start.representer_weights, start.done = record["multipliers"], record["done"]
+        start.hyperparameters = (
+            Hyperparameters.of(record["candidate"]) if "candidate" in record else None
+        )
     return record

@@ -1,4 +1,4 @@
-"""From the user's prior and the samples to a conditioned prior, with warnings about the fit."""
+"""This module turns the user's prior and the data into a conditioned prior, with warnings."""
 
 import math
 from dataclasses import asdict, replace
@@ -59,7 +59,7 @@ def resolve_prior(
     scales: Floats | None = None,
     opening: Opening | None = None,
 ) -> ConditionedPrior:
-    """Fit what the prior leaves out, and condition it on the samples of log_k. Collective.
+    """Return the prior, fitted where it is open and conditioned on log_k's samples. Collective.
 
     Args:
         use_u: Whether the method uses the samples of u, so that the fit may too.
@@ -82,19 +82,19 @@ def resolve_prior(
         conditioned = condition(
             with_errors, kernel, record["mean"], record.get("stand_ins"), scales=scales
         )
-        multipliers = record.get("head_start")
+        representer_weights = record.get("head_start")
         if (
             use_u
             and thinned(problem) is not problem
             and noise.of_readings.size != len(problem.readings)
         ):
 
-            def extend(few: Noise = noise, start: Floats | None = multipliers) -> Record:
+            def extend(few: Noise = noise, start: Floats | None = representer_weights) -> Record:
                 found, start = errors_of_all(problem, context, conditioned, few, start)
                 return found.record() | {"multipliers": start}
 
             of_all = context.store.cached(f"all-errors-{_key(problem).replace(' ', '-')}", extend)
-            noise, multipliers = Noise.of(of_all), of_all["multipliers"]
+            noise, representer_weights = Noise.of(of_all), of_all["multipliers"]
     resolved = prior.model_dump(mode="json") | {
         "kernel": kernel.family,
         "length": kernel.lengths[0] if len(kernel.lengths) == 1 else list(kernel.lengths),
@@ -112,7 +112,7 @@ def resolve_prior(
         resolved["std_range"] = [kernel.std * float(scales.min()), kernel.std * float(scales.max())]
     return replace(
         conditioned,
-        initial_multipliers=multipliers,
+        initial_weights=representer_weights,
         resolved=resolved,
         first=record | {"held": True} | record.get("first", {}),
         noise=noise,
@@ -126,20 +126,20 @@ def resolve_prior(
 
 
 def _key(problem: InverseProblem) -> str:
+    """Return a hash of the readings, under which their fitted errors are stored."""
     readings = problem.readings
     arrays = [readings.points, readings.states, readings.values, readings.std]
     return f"{digest(arrays)} {problem.fits_errors}"
 
 
 def _for_new_readings(problem: InverseProblem, context: RunContext, record: Record) -> Noise:
-    """A prepared prior keeps its samples' errors. Those of the readings are fitted anew."""
+    """Return a prepared prior's errors of the samples, with those of the readings fitted anew."""
     first = Noise.of(record)
     kept = {name: getattr(first, name) for name in ("sample", "of_samples", "sample_misses")}
 
     def fit() -> Record:
-        aside = replace(
-            context, store=Store()
-        )  # the prepared folder holds the first readings' search
+        # The prepared folder holds the first readings' search.
+        aside = replace(context, store=Store())
         widened = replace(Noise(**kept).added_to(problem), fits_errors=problem.fits_errors)
         found = errors_of_readings(thinned(widened), aside, record)
         return replace(found, **kept).record()
@@ -150,16 +150,24 @@ def _for_new_readings(problem: InverseProblem, context: RunContext, record: Reco
 def _choose(
     problem: InverseProblem, context: RunContext, use_u: bool, opening: Opening | None
 ) -> Record:
+    """Return a record of the kernel, the mean, the errors and the warnings, without facies.
+
+    The kernel is first fitted to the samples of log_k, and then to all data where the prior's
+    settings allow.
+    """
     if problem.prior.analogue:
         fits = fit_analogue(problem, context, problem.prior.analogue)
         best, mean = max(fits, key=lambda fit: fit.score), problem.prior.mean
         if mean is None and len(problem.log_k) == 0 and problem.level_of_readings is None:
             mean = best.mean
-        taught = replace(problem, prior=held(problem.prior, best.kernel, mean))
-        scores = {fit.kernel.family: fit.score for fit in fits}
-        return _choose(taught, context, use_u, opening) | {"fit_to": "analogue", "scores": scores}
+        with_kernel = replace(problem, prior=held(problem.prior, best.kernel, mean))
+        log_evidences = {fit.kernel.family: fit.score for fit in fits}
+        return _choose(with_kernel, context, use_u, opening) | {
+            "fit_to": "analogue",
+            "scores": log_evidences,
+        }
     prior, samples, notes = problem.prior, problem.log_k, list[str]()
-    doubts: list[str] = []
+    sample_warnings: list[str] = []
     is_open = prior.kernel == "auto" or prior.nugget == "auto" or None in (prior.length, prior.std)
     needs_u = prior.kernel == "auto" or len(samples) < _FEW or prior.varying_std is True
     wants_u = prior.fit == "likelihood" and needs_u
@@ -173,7 +181,7 @@ def _choose(
         best = max(fits, key=lambda fit: fit.score)
         kernel, mean = best.kernel, best.mean
         record["scores"] = {fit.kernel.family: fit.score for fit in fits}
-        doubts = _doubts_from_samples(problem, prior, kernel)
+        sample_warnings = _warnings_from_samples(problem, prior, kernel)
     else:
         kernel = from_samples.default_kernel(problem, families[0], prior.std or 1.0)
         mean = (
@@ -200,9 +208,10 @@ def _choose(
             start.open_at(opened["multipliers"])
             record |= {_OPENING + key: value for key, value in opened.items()}
         fit = search_evidence(start, context, joint)
-        record |= {} if start.multipliers is None else {"head_start": start.multipliers}
+        if start.representer_weights is not None:
+            record["head_start"] = start.representer_weights
     if fit is None or not may_use_all:
-        notes += doubts
+        notes += sample_warnings
     if fit is not None:
         found = fit.best.kernel(problem.cells.dim)
         # What was given stays exact, and does not come back through a logarithm.
@@ -212,9 +221,9 @@ def _choose(
         mean = fit.best.mean
         record |= {"head_start": fit.multipliers} | fit.noise.record()
         if may_use_all:
-            record |= {"scores": fit.scores, "fit_to": "all" if use_u else "log_k"}
+            record |= {"scores": fit.log_evidences, "fit_to": "all" if use_u else "log_k"}
         record |= {} if fit.scales is None else {"scales": fit.scales}
-        notes += _doubts_from_evidence(problem, fit)
+        notes += _warnings_from_evidence(problem, fit)
     if prior.varying_std is True and (fit is None or fit.scales is None):
         notes.append(
             "prior.varying_std is fitted only by a method that uses both the prior and samples of "
@@ -224,6 +233,7 @@ def _choose(
 
 
 def _at_bound(name: str, value: float, lower: float, upper: float) -> list[str]:
+    """Return a warning if a fitted value lies within 2% of a bound."""
     if 1.02 * lower < value < upper / 1.02:
         return []
     side = "lower" if value <= 1.02 * lower else "upper"
@@ -233,7 +243,8 @@ def _at_bound(name: str, value: float, lower: float, upper: float) -> list[str]:
     ]
 
 
-def _doubts_from_samples(problem: InverseProblem, prior: Prior, kernel: Kernel) -> list[str]:
+def _warnings_from_samples(problem: InverseProblem, prior: Prior, kernel: Kernel) -> list[str]:
+    """Return warnings about a kernel that was fitted to the samples of log_k alone."""
     notes = [] if prior.std else _at_bound("std", kernel.std, *fitting.STD_BOUNDS)
     bounds = fitting.length_bounds(
         problem.cells.centroids[problem.log_k.places], problem.cells.diameter
@@ -248,7 +259,8 @@ def _doubts_from_samples(problem: InverseProblem, prior: Prior, kernel: Kernel) 
     return notes
 
 
-def _doubts_from_evidence(problem: InverseProblem, fit: JointFit) -> list[str]:
+def _warnings_from_evidence(problem: InverseProblem, fit: JointFit) -> list[str]:
+    """Return warnings about a kernel that was fitted to all data."""
     best, notes = fit.best, []
     for name in ("std", "length"):
         if name in best.free:

@@ -1,4 +1,4 @@
-"""What every search of the evidence starts from, and how it moves on to a new prior."""
+"""A fit of the hyperparameters starts from a first kernel, and restarts under each new one."""
 
 from contextlib import suppress
 from copy import copy
@@ -21,9 +21,9 @@ from fem_pickle.inversion.descent.gaussian_map import (
 )
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.tempering import rough_tolerance, tempering
-from fem_pickle.inversion.prior.candidates import FIRST_MODEL_ERROR
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior, condition, is_dense
-from fem_pickle.inversion.prior.evidence import Candidate, Evidence
+from fem_pickle.inversion.prior.evidence import Evidence, Hyperparameters
+from fem_pickle.inversion.prior.hyperparameters import FIRST_MODEL_ERROR
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem
 
@@ -34,7 +34,10 @@ _OPENING_ERROR = 0.1
 
 
 class Start:
-    """A first kernel and mean, with the units of the readings under them. Collective."""
+    """A start holds a first kernel and mean, and the readings' scales under them as `units`.
+
+    Its methods are collective.
+    """
 
     def __init__(
         self,
@@ -42,11 +45,12 @@ class Start:
         kernel: Kernel,
         mean: float,
         link: Link | None = None,
-        doubts_samples: bool = True,
+        fits_sample_errors: bool = True,
     ) -> None:
-        """`problem` has Gaussian samples: with a `link`, those that stand for the facies."""
+        """With a `link`, the samples of `problem` are the facies' Gaussian pseudo-observations."""
         self.problem, self.kernel, self.mean, self.link = problem, kernel, mean, link
-        self.doubts_samples, cells = doubts_samples and len(problem.log_k) > 0, problem.cells
+        self.fits_sample_errors = fits_sample_errors and len(problem.log_k) > 0
+        cells = problem.cells
         self.build = covariance_builder(
             cells.centroids,
             cells.partition,
@@ -56,30 +60,31 @@ class Start:
         )
         self.conditioned = self.condition(problem, kernel, mean)
         self.units = self.conditioned.scales(problem)
-        # Those of the best estimate so far under the first kernel, and the stages that it has done.
-        self.multipliers: Floats | None = None
+        # The best estimate so far under the first kernel, and how many stages it has passed.
+        self.representer_weights: Floats | None = None
         self.done = 0
-        self.candidate: Candidate | None = None  # the kernel that the evidence prefers there
+        self.hyperparameters: Hyperparameters | None = None  # the likeliest at that estimate
 
-    def without(self, slips: Noise) -> "Start":
-        """The same, from the prior's mean, for data whose outliers are discounted."""
+    def without(self, outliers: Noise) -> "Start":
+        """Return a fresh start from the prior mean, with these outliers discounted."""
         other = copy(self)
-        other.problem = replace(slips.added_to(self.problem), fits_errors=True)
+        other.problem = replace(outliers.added_to(self.problem), fits_errors=True)
         other.conditioned = other.condition(other.problem, self.kernel, self.mean)
-        other.multipliers, other.done, other.candidate = None, 0, None
+        other.representer_weights, other.done, other.hyperparameters = None, 0, None
         return other
 
-    def open_at(self, multipliers: Floats) -> None:
-        """Begin at this estimate, if the exact equation finds it better than the prior's mean."""
+    def open_at(self, representer_weights: Floats) -> None:
+        """Begin at this estimate if its posterior density exceeds that of the prior mean."""
         problem, prior = self.problem, self.conditioned
         search = Search(problem, prior.gaussian, prior.link)
         objective = GaussianMap(search, error_variances(problem, self.units, _OPENING_ERROR))
-        before = objective.value(0 * multipliers)
+        before = objective.value(0 * representer_weights)
         with suppress(SolveError):
-            if problem.comm.bcast(objective.value(multipliers) < before):
-                misfit = search.point(multipliers).predicted - problem.readings.values
+            if problem.comm.bcast(objective.value(representer_weights) < before):
+                misfit = search.point(representer_weights).predicted - problem.readings.values
                 met = [np.mean(misfit**2 / each.setting) < 1 for each in self.approach()[:-1]]
-                self.multipliers, self.done = multipliers, problem.comm.bcast(int(sum(met)))
+                self.representer_weights = representer_weights
+                self.done = problem.comm.bcast(int(sum(met)))
 
     def condition(
         self,
@@ -89,12 +94,12 @@ class Start:
         scales: Floats | None = None,
         final: bool = False,
     ) -> ConditionedPrior:
-        """With the quicker covariance of the search, unless it is `final`."""
+        """Return the conditioned prior, with a coarser and quicker covariance unless `final`."""
         found = condition(problem, kernel, mean, build=None if final else self.build, scales=scales)
         return replace(found, link=self.link or found.link)
 
     def approach(self) -> list[Stage[Floats]]:
-        """The stages to a first rough estimate."""
+        """Return the tempering stages that lead to a first rough estimate."""
         problem, link = self.problem, self.conditioned.link
         return tempering(
             problem,
@@ -106,7 +111,10 @@ class Start:
         )
 
     def evidence(self, point: Linearisation, variation: Floats | float = 0.0) -> Evidence:
-        """For the problem's stated errors, at a point that other errors may have led to."""
+        """Return the marginal likelihood linearised at `point`, with the problem's stated errors.
+
+        `variation` is each reading's change across its cell, which scales its representation error.
+        """
         slopes = self._slopes_at_mean if self.problem.cells.are_layered else point.sensitivities
         point = point.posed_as(self.problem)
         point.sensitivities = slopes
@@ -121,26 +129,27 @@ class Start:
 
     @cached_property
     def _slopes_at_mean(self) -> Floats:
-        """An estimate's own slopes carry its pattern.
+        """Return the Jacobian at the prior mean, which layered models use.
 
-        Huge smooth changes of opposite sign in two layers would draw that pattern again, and so
-        explain the readings in the linear model alone.
+        The Jacobian at an estimate carries that estimate's pattern. Huge smooth changes of opposite
+        sign in two layers would draw the pattern again, and so explain the readings in the linear
+        model alone.
         """
         prior = self.conditioned
         return Linearisation(self.problem, prior.link, prior.gaussian.mean).sensitivities
 
 
 def restart(covariance: DataCovariance, units: Floats, model_error: float) -> tuple[Floats, bool]:
-    """Multipliers under a new prior that give a field near the old estimate, or else zeros.
+    """Return representer weights under a new prior, and whether they stay near the old estimate.
 
-    Heads that no field explains would throw the linear model's estimate arbitrarily far.
+    If not, they are zeros: heads that no field explains can throw a linear estimate any distance.
     """
     problem, partition = covariance.point.problem, covariance.partition
-    multipliers = covariance.multipliers(
+    representer_weights = covariance.representer_weights(
         problem.readings.values, error_variances(problem, units, model_error)
     )
     latent = covariance.prior.mean + partition.gather(
-        covariance.prior.apply(partition.own(multipliers))
+        covariance.prior.apply(partition.own(representer_weights))
     )
     is_near = partition.comm.bcast(bool(np.abs(latent - covariance.point.latent).max() < _FARTHEST))
-    return multipliers * is_near, is_near
+    return representer_weights * is_near, is_near

@@ -92,7 +92,7 @@ def test_single_precision_gives_the_moments_of_double_precision():
     problem, context, prior = made.posed()
     field = pickle_model.expand_field(problem, context, prior, sizes_for(problem, method))
     ensemble = Ensemble(problem, context, prior, field, np.array([0]))
-    single, double = (ensemble.dense(2000, roughly) for roughly in (True, False))
+    single, double = (ensemble.dense(2000, allowed) for allowed in (True, False))
     assert single.round_off > 0
     np.testing.assert_allclose(single.mean, double.mean, atol=1e-5)
     spectra = [np.linalg.eigvalsh(each.covariance)[-120:] for each in (single, double)]

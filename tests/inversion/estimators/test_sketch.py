@@ -55,9 +55,9 @@ def exact():
     return in_time(fp.CkleMap())
 
 
-@pytest.mark.parametrize("room", [sketch.MOST_STATE_NUMBERS, 0], ids=["residual", "first order"])
+@pytest.mark.parametrize("room", [sketch.MOST_STATE_VALUES, 0], ids=["residual", "first order"])
 def test_the_default_works_in_time_with_or_without_room_for_the_history(exact, room, monkeypatch):
-    monkeypatch.setattr(sketch, "MOST_STATE_NUMBERS", room)
+    monkeypatch.setattr(sketch, "MOST_STATE_VALUES", room)
     found, gap = in_time(fp.Pickle()).fit, rms(exact.kriged().log_k - exact.fit.log_k)
     assert ("pickle" in found.history) == (room > 0)
     assert rms(found.unrefined.log_k - exact.fit.log_k) < 0.6 * gap

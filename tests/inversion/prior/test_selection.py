@@ -13,7 +13,7 @@ from fem_pickle.fields.covariances.operators import DenseCovariance
 from fem_pickle.fields.fitting import MEAN_STD, fit_samples
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.prior.evidence import Candidate, Evidence
+from fem_pickle.inversion.prior.evidence import Evidence, Hyperparameters
 
 
 def square(cells=20):
@@ -59,7 +59,7 @@ def test_the_evidence_is_the_gaussian_density_of_all_samples():
         "nugget": -3,
         "slack": -5,
     }
-    candidate = Candidate("matern32", logs, ())
+    candidate = Hyperparameters("matern32", logs, ())
     rows = np.vstack([np.eye(256)[posed.log_k.places], point.sensitivities])
     data = np.r_[
         posed.log_k.values,

@@ -13,7 +13,7 @@ from fem_pickle.fields.covariances.choice import covariance_builder
 from fem_pickle.fields.covariances.operators import DenseCovariance
 from fem_pickle.fields.covariances.scaled import scaled
 from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.prior.evidence import Candidate, Evidence
+from fem_pickle.inversion.prior.evidence import Evidence, Hyperparameters
 from fem_pickle.inversion.prior.varying_std import _Model
 from fem_pickle.numerics.partition import Partition
 
@@ -60,7 +60,7 @@ def test_score_gradient_and_information_are_those_of_the_dense_density():
     )
     evidence = Evidence(point, np.ones(7), 0, True, lambda kernel: DenseCovariance(kernel, points))
     logs = dict.fromkeys(["std", "stretch", "shear", "height"], 0.0)
-    at = Candidate("matern32", logs | {"length": -1.3, "nugget": -np.inf, "slack": -5}, ())
+    at = Hyperparameters("matern32", logs | {"length": -1.3, "nugget": -np.inf, "slack": -5}, ())
     model = _Model(posed, evidence, at)
     weights, direction = 0.05 * np.random.default_rng(0).standard_normal((2, len(model.waves)))
 

@@ -1,1 +1,1 @@
-"""The MAP baseline, with a value of log_k for each cell."""
+"""This package holds the MAP baseline, which has a value of log_k for each cell."""

@@ -1,4 +1,4 @@
-"""The paper's MAP baseline: a value of log_k for each cell, under H1 or TV regularisation."""
+"""The paper's MAP baseline fits log_k in each cell, under H1 or total-variation regularisation."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -29,7 +29,7 @@ type _Descend = Callable[[Floats, list[Stage[tuple[float, float]]], str], Minimu
 
 
 class Map(Settings):
-    """Least squares at the wells plus γ × the roughness of log_k.
+    """This method minimises the squared misfits plus γ × the roughness of log_k.
 
     Attributes:
         gamma: A number weighs against squared misfits, each divided by its std² if it has one.
@@ -46,7 +46,7 @@ class Map(Settings):
 def estimate(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior | None, settings: Map
 ) -> Fit:
-    """From a uniform field."""
+    """Return the regularised least-squares estimate, starting from a homogeneous field."""
     readings = problem.readings
     stds, at_points = (problem.log_k.std, readings.std), readings.places >= 0
     is_noisy = any(std.any() for std in stds)
@@ -94,7 +94,7 @@ def estimate(
 def _with_error_bars(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior | None, values: Floats
 ) -> Fit:
-    """A penalty on roughness has no scale, so they come from a Gaussian prior for the same data."""
+    """Return the fit with error bars from a Gaussian prior, since a penalty has no scale."""
     if problem.prior.facies:
         plain = Prior(mean=None if len(problem.log_k) else problem.level)
         problem, prior = replace(problem, prior=plain), None
@@ -107,7 +107,10 @@ def _with_error_bars(
 def _by_discrepancy(
     misfits: Misfits, context: RunContext, descend: _Descend, x: Floats
 ) -> tuple[float, Floats]:
-    """Lower γ until the samples that have errors are fitted to them."""
+    """Return γ by Morozov's discrepancy principle, and the last estimate of the search.
+
+    γ is lowered until the mean of (misfit / std)² is 1, over the samples that have errors.
+    """
     problem = misfits.problem
     std = np.r_[problem.log_k.std, np.zeros(len(problem.parameters.scalars)), problem.readings.std]
     gamma, before = _LOOSEST, None

@@ -1,4 +1,4 @@
-"""The objective of the cell-wise MAP estimate, with adjoint gradients and Hessian actions."""
+"""The cell-wise MAP objective has adjoint gradients and Gauss-Newton Hessian products."""
 
 import numpy as np
 import scipy.linalg
@@ -13,12 +13,12 @@ from fem_pickle.models.spaces import Parameters
 from fem_pickle.numerics.simd import LANES
 from fem_pickle.numerics.tao import Curvature, Objective
 
-# A pull towards the level, far too weak to matter unless nothing else sets that level.
+# A ridge penalty about the typical log_k, too weak to matter unless nothing else sets the mean.
 _RIDGE = 1e-9
 
 
 class Roughness:
-    """R, a sum over the faces between cells, made free of units by the domain's size.
+    """The roughness R is a sum over the faces between cells, made unitless by the domain's size.
 
     For H1 it is jump² × area / distance, the discrete ∫|∇log_k|², which is the paper's on square
     cells. For total variation it is area × √(jump² + smoothing²).
@@ -44,14 +44,20 @@ class Roughness:
         return float(self._weights @ (np.hypot(jumps, smoothing) if self.is_tv else jumps**2))
 
     def diffusivity(self, x: Floats, smoothing: float) -> Floats:
-        """Total variation takes its lagged diffusivity, which bounds its Hessian from above."""
+        """Return each face's weight w in the quadratic model Σ w jump² of R at x.
+
+        For total variation this is the lagged diffusivity, which bounds the Hessian from above.
+        """
         if not self.is_tv:
             return self._weights
         return self._weights / (2 * np.hypot(self.jumps @ x, smoothing))
 
 
 class Misfits:
-    """Of the readings, and the `direct` ones: of the samples of log_k and the numbers."""
+    """These are the misfits of the readings, and the `direct` ones of the parameters themselves.
+
+    The direct ones are of the samples of log_k, and of the standardised scalar parameters from 0.
+    """
 
     def __init__(self, problem: InverseProblem, log_k_weights: Floats, weights: Floats) -> None:
         self.problem, self.weights, count = problem, weights, len(problem.parameters.scalars)
@@ -61,41 +67,39 @@ class Misfits:
         self._last: Linearisation | None = None
 
     def point(self, x: Floats) -> Linearisation:
+        """Return the model linearised at x, which is kept until x changes."""
         if self._last is None or not np.array_equal(self._last.latent, x):
             self._last = None  # frees a factorisation for the next
             self._last = Linearisation(self.problem, Identity(), x.copy())
         return self._last
 
     def at(self, x: Floats) -> tuple[Floats, Floats]:
-        return x[self.direct] - self._direct_values, self.point(
-            x
-        ).predicted - self.problem.readings.values
+        """Return the direct misfits and those of the readings."""
+        direct = x[self.direct] - self._direct_values
+        return direct, self.point(x).predicted - self.problem.readings.values
 
     def squares(self, x: Floats) -> float:
+        """Return the weighted sum of all squared misfits."""
         direct, readings = self.at(x)
         return float(self.direct_weights @ direct**2 + self.weights @ readings**2)
 
 
 class CellwiseObjective(Objective):
-    """(Σ weight × misfit² + γ R(log_k)) / 2γ."""
+    """The objective is (Σ weight × misfit² + γ R(log_k)) / 2γ."""
 
     def __init__(
         self, misfits: Misfits, roughness: Roughness, gamma: float, smoothing: float
     ) -> None:
-        self.misfits, self.roughness, self.gamma, self.smoothing = (
-            misfits,
-            roughness,
-            gamma,
-            smoothing,
-        )
+        self.misfits = misfits
+        self.roughness = roughness
+        self.gamma = gamma
+        self.smoothing = smoothing
         self.problem, volumes = misfits.problem, misfits.problem.cells.volumes
         self._ridge = self.problem.parameters.join(_RIDGE * volumes / volumes.sum())
 
     def value(self, x: Floats) -> float:
-        roughness, ridge = (
-            self.roughness.value(x, self.smoothing),
-            self._ridge @ (x - self.problem.level) ** 2,
-        )
+        roughness = self.roughness.value(x, self.smoothing)
+        ridge = self._ridge @ (x - self.problem.level) ** 2
         return float(self.misfits.squares(x) / self.gamma + roughness + ridge) / 2
 
     def gradient(self, x: Floats) -> Floats:
@@ -107,6 +111,7 @@ class CellwiseObjective(Objective):
         return gradient + self._ridge * (x - self.problem.level)
 
     def curvature(self, x: Floats) -> Curvature:
+        """Return the Gauss-Newton Hessian's product, and a preconditioner for Newton-CG."""
         misfits, jumps, partition = self.misfits, self.roughness.jumps, self.problem.partition
         point, split = misfits.point(x), self.problem.parameters.split
         diffusivity, diagonal = self.roughness.diffusivity(x, self.smoothing), self._ridge.copy()
@@ -123,12 +128,12 @@ class CellwiseObjective(Objective):
         # The readings add a low rank to a sparse matrix: Woodbury's identity inverts the sum.
         neighbours = self.roughness.neighbours
         degrees = np.bincount(neighbours.pairs.ravel(), np.repeat(diffusivity, 2), len(x))
-        in_cells, of_numbers = split(diagonal + degrees)
+        in_cells, of_scalars = split(diagonal + degrees)
         solve_cells = neighbours.invert(in_cells, diffusivity)
 
         def solve(sides: Floats) -> Floats:
-            cells, numbers = split(sides)
-            return np.hstack([solve_cells(cells), numbers / of_numbers])
+            cells, scalars = split(sides)
+            return np.hstack([solve_cells(cells), scalars / of_scalars])
 
         crosses = partition.map(solve, point.sensitivities, LANES)
         among = partition.sum(crosses @ point.sensitivities.T) + np.diag(

@@ -1,1 +1,1 @@
-"""Physics-informed conditional Karhunen-Loève expansions."""
+"""PICKLE is physics-informed learning with conditional Karhunen-Loève expansions (cKLEs)."""

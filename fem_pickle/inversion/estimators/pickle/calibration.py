@@ -1,9 +1,9 @@
-"""γ, measured: the variance of the residual that truncation alone leaves at the truth."""
+"""γ is calibrated as the variance of the residual that truncation alone leaves at the truth."""
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.inversion.estimators.members import Probe
+from fem_pickle.inversion.estimators.members import ObservationMatrix
 from fem_pickle.inversion.estimators.pickle.ensemble import Ensemble
 from fem_pickle.inversion.estimators.pickle.residuals import Weighting, with_halo
 from fem_pickle.inversion.estimators.pickle.state_expansion import StateExpansion
@@ -16,7 +16,7 @@ _AT_ONCE = 32
 
 
 def spare_members(ensemble: Ensemble, count: int) -> Record:
-    """Members of the untruncated prior: their coefficients in the expansion, and their states."""
+    """Return draws of the untruncated prior: their coefficients ξ, and their states as "local"."""
     problem, context, expansion = ensemble.problem, ensemble.context, ensemble.expansion
     partition = problem.partition
     weights, mean = partition.own(problem.parameters.weights), partition.own(ensemble.mean)
@@ -36,12 +36,16 @@ def residual_variances(
     ensemble: Ensemble,
     spare: Record,
     states: StateExpansion,
-    probe: Probe,
+    operator: ObservationMatrix,
     errors: Floats,
     weights: Floats,
     weighting: Weighting,
 ) -> Floats:
-    """The mean squared residual, (states, own entries), of the spare members as expanded."""
+    """Return the mean squared residual, (states, own entries), of the truncated spare members.
+
+    Each member is taken as the truth: it is read with random errors and projected on both
+    expansions.
+    """
     problem, partition = ensemble.problem, ensemble.problem.states.partition
     residual = ensemble.model.residual(ensemble.states)
     mean, own_weights = partition.own(states.mean), partition.own(weights)
@@ -49,7 +53,7 @@ def residual_variances(
     squares = np.zeros(mean.shape)
     for members in blocks(count, _AT_ONCE):
         departures = spare["local"][members] - mean
-        readings = probe.of_local(partition, departures)
+        readings = operator.of_local(partition, departures)
         readings += errors * member_normals(
             ensemble.context.seed, "spare errors", members, len(errors)
         )

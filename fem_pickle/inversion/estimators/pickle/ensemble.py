@@ -1,4 +1,4 @@
-"""The mean and covariance of u under the prior: from an ensemble, or from moment equations."""
+"""The prior mean and covariance of u come from a Monte Carlo ensemble, or from linearisation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.ckle import Expansion
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.estimators.members import member_states, require
-from fem_pickle.inversion.estimators.pickle import singles
-from fem_pickle.inversion.estimators.pickle.singles import RoughSolver
+from fem_pickle.inversion.estimators.pickle import single_precision
+from fem_pickle.inversion.estimators.pickle.single_precision import Float32Solver
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.interface import HasFloat32, HasResidual
@@ -33,18 +33,22 @@ _ROUND_OFF = 1e-9
 
 @dataclass(frozen=True)
 class Moments:
-    """Of the chosen states. Exactly one of `covariance` and `factor` is given."""
+    """These are the mean and the covariance of the chosen states.
+
+    Exactly one of `covariance` and `factor` is given.
+    """
 
     mean: Floats  # (states, entries)
     covariance: Floats | None = None  # its lower triangle, in Fortran order, on every rank
-    factor: Floats | None = (
-        None  # (columns, states, own entries), whose outer products add up to it
-    )
+    factor: Floats | None = None  # F of shape (columns, states, own entries), with covariance FᵀF
     round_off: float = 0.0  # as a share of the largest variance, if it is above double precision's
 
 
 class Ensemble:
-    """Members drawn from the expansion of the Gaussian parameters. Every method is collective."""
+    """An ensemble solves the model for draws latent = mean + ξ @ modes, with ξ ~ N(0, I).
+
+    Every method is collective.
+    """
 
     def __init__(
         self,
@@ -59,10 +63,11 @@ class Ensemble:
         self.model = require(problem.model, HasResidual, "pickle")
         self.mean, self.link = prior.gaussian.mean, prior.link.continuation()[-1]
 
-    def dense(self, count: int, roughly: bool = False) -> Moments:
-        """Each rank sums the outer products of its own members, and no member is kept.
+    def dense(self, count: int, allow_float32: bool = False) -> Moments:
+        """Return the sample mean and the dense sample covariance of `count` members.
 
-        `roughly` allows single precision, if the first members show that it will do.
+        Each rank sums the outer products of its own members, and no member is kept. With
+        `allow_float32` it uses single precision, if the first members show that this will do.
         """
         problem, context, comm = self.problem, self.context, self.problem.comm
         modes = problem.partition.gather(self.expansion.modes)
@@ -74,9 +79,9 @@ class Ensemble:
         typical = sums["typical"]
 
         def accumulate(members: slice) -> tuple[Floats, Floats]:
-            if rough:
+            if float32:
                 batches = blocks(members.stop - members.start, unit)
-                return rough.sums(self._normals, _shifted(batches, members.start))
+                return float32.sums(self._normals, _shifted(batches, members.start))
             # Fresh memory for each batch would add a third to the time of its solves.
             latents = np.empty((_PER_UPDATE, len(self.mean)))
             solved = np.empty((_PER_UPDATE, len(self.states), problem.states.shape[1]))
@@ -92,8 +97,8 @@ class Ensemble:
                 add_outer_products(products, departures)
             return total, products
 
-        rough = self._rough_solver(count, modes, typical) if roughly else None
-        unit = singles.BATCH if rough else STREAM_BLOCK
+        float32 = self._float32_solver(count, modes, typical) if allow_float32 else None
+        unit = single_precision.BATCH if float32 else STREAM_BLOCK
         while (done := sums["done"]) < count:
             mine = split(min(_PER_ROUND, count - done), comm.size, unit)[comm.rank]
             shares = _shifted(split(mine.stop - mine.start, threads(), unit), mine.start)
@@ -118,11 +123,11 @@ class Ensemble:
         return Moments(
             (typical + shift).reshape(len(self.states), -1),
             covariance,
-            round_off=_ROUND_OFF * bool(rough),
+            round_off=_ROUND_OFF * bool(float32),
         )
 
     def snapshots(self, count: int) -> Floats:
-        """The members' states, of shape (members, states, own entries)."""
+        """Return the members' states, of shape (members, states, own entries)."""
         context, partition = self.context, self.problem.states.partition
         local = np.empty((count, len(self.states), len(partition.cells)))
         own_mean = self.problem.partition.own(self.mean)
@@ -150,22 +155,23 @@ class Ensemble:
         return local
 
     def solve(self, latent: Floats) -> Floats:
-        """The states, of shape (members, states, own entries), for a local stack of the field."""
+        """Return the states, (members, states, own entries), for a local stack of fields."""
         return member_states(self.problem, self.model, self.link, latent, self.states)
 
     def first_order(self) -> Moments:
-        """u linearised about the mean field: one factorisation, and a solve for each mode."""
+        """Return the moments of u linearised about the mean field, at one solve for each mode."""
         point = Linearisation(self.problem, self.prior.link.continuation()[0], self.mean)
         responses = point.responses(self.expansion.modes, self.states)
         return Moments(point.states[self.states], factor=responses)
 
-    def _rough_solver(self, count: int, modes: Floats, typical: Floats) -> RoughSolver | None:
-        model, normals = self.model, self._normals(slice(0, singles.PILOTS))
+    def _float32_solver(self, count: int, modes: Floats, typical: Floats) -> Float32Solver | None:
+        """Return a solver in single precision, if it is accurate enough on every rank."""
+        model, normals = self.model, self._normals(slice(0, single_precision.PILOTS))
         if not (isinstance(model, HasFloat32) and model.solves_float32 and self.link.is_linear):
             return None
         exact = model.ensemble(self.mean + normals @ modes, self.states)
         pilots = normals, exact.reshape(len(exact), -1) - typical
-        found = RoughSolver.tried(
+        found = Float32Solver.tried(
             model, self.states, (self.mean, modes), typical.reshape(exact.shape[1:]), pilots, count
         )
         return found if self.problem.comm.allreduce(found is None) == 0 else None
@@ -175,7 +181,7 @@ class Ensemble:
 
 
 def of_snapshots(gather: Callable[[Floats], Floats], snapshots: Floats) -> Moments:
-    """The sample moments of local snapshots, which become the factor."""
+    """Return the sample moments of local snapshots, which are overwritten by the factor."""
     mean = snapshots.mean(axis=0)
     snapshots -= mean
     snapshots /= np.sqrt(len(snapshots) - 1)
@@ -185,7 +191,7 @@ def of_snapshots(gather: Callable[[Floats], Floats], snapshots: Floats) -> Momen
 def shrink(
     partition: Partition, sample: Moments, target: Moments, weights: Floats
 ) -> tuple[Moments, float]:
-    """Ledoit and Wolf's blend of a sample covariance with a target, and the target's share.
+    """Return Ledoit and Wolf's blend of a sample covariance and a target, and the target's share.
 
     The target here is the first-order covariance. A diagonal one would fill u's modes with noise
     that no solution of the PDE has.
@@ -206,7 +212,10 @@ def shrink(
 
 
 def _is_thin(members: slice, partition: Partition) -> bool:
-    """Whether these members would leave ranks idle. Stored pieces cannot depend on the ranks."""
+    """Return whether so few members would leave ranks idle.
+
+    Such pieces are solved together but stored apart, since checkpoints cannot depend on the ranks.
+    """
     return members.stop - members.start < LANES * partition.comm.size
 
 

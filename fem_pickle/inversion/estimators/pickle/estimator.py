@@ -1,4 +1,4 @@
-"""PICKLE: the coefficients of both expansions that minimise the PDE's residual."""
+"""PICKLE finds the coefficients ξ and η of two expansions that minimise the PDE's residual."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from fem_pickle.inversion.estimators.pickle.objective import Expansions, PickleO
 from fem_pickle.inversion.estimators.pickle.preparation import Preparation, prepare
 from fem_pickle.inversion.estimators.pickle.residuals import Weighting
 from fem_pickle.inversion.estimators.pickle.settings import Pickle, is_sketched
-from fem_pickle.inversion.estimators.pickle.sketch import multipliers_of, sketch
+from fem_pickle.inversion.estimators.pickle.sketch import representer_weights_of, sketch
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent, fit_off_centre
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior, Opening
 from fem_pickle.inversion.problem import InverseProblem, RunContext
@@ -19,15 +19,16 @@ from fem_pickle.models.interface import HasResidual
 
 
 def opening(problem: InverseProblem, context: RunContext, settings: Pickle) -> Opening | None:
-    """What gives the search for the prior its first estimate."""
+    """Return the function that gives the prior's fit its first estimate, if PICKLE does so."""
     return sketch if is_sketched(problem, settings, context.store) else None
 
 
 def estimate(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, settings: Pickle
 ) -> Fit:
+    """Return PICKLE's estimate, or with `refine` the MAP estimate that starts from it."""
     is_rough = is_sketched(problem, settings, context.store)
-    first, multipliers = (
+    first, representer_weights = (
         _sketched(problem, context, prior)
         if is_rough
         else _unrefined(problem, context, prior, settings)
@@ -43,7 +44,9 @@ def estimate(
         "seconds": context.journal.elapsed(),
         "pde_solves": sum(context.journal.solves.values()),
     }
-    fit = ckle_map.refine(problem, context, prior, multipliers, settings.max_steps, "refinement")
+    fit = ckle_map.refine(
+        problem, context, prior, representer_weights, settings.max_steps, "refinement"
+    )
     fit.unrefined, fit.spectra = first, first.spectra
     fit.history = first.history | fit.history
     fit.details = first.details | {"refinement_steps": fit.details.pop("steps")} | fit.details
@@ -53,9 +56,9 @@ def estimate(
 def expansions_for(
     problem: InverseProblem, prior: ConditionedPrior, parts: Preparation
 ) -> Expansions:
-    """Conditioned on the values of the problem's readings."""
-    surprise, problem = parts.wells.surprise(problem, parts.u.mean), parts.problem
-    u_mean = problem.states.partition.own(parts.u.mean) + parts.u.conditioned(surprise)
+    """Return both expansions, with that of u conditioned on the values of the readings."""
+    innovation, problem = parts.wells.innovation(problem, parts.u.mean), parts.problem
+    u_mean = problem.states.partition.own(parts.u.mean) + parts.u.conditioned(innovation)
     return Expansions(
         problem,
         require(problem.model, HasResidual, "pickle").residual(parts.wells.states),
@@ -66,7 +69,7 @@ def expansions_for(
 
 
 def _stages(link: Link, parts: Preparation, most_steps: int) -> list[Stage[tuple[Link, Weighting]]]:
-    """The weights rise, and then the link steepens."""
+    """Return the continuation's stages: the residual's weight rises, and then the link steepens."""
     links = link.continuation()
     *early, last = [(links[0], each) for each in parts.looser] + [
         (each, parts.weighting) for each in links
@@ -78,20 +81,20 @@ def _stages(link: Link, parts: Preparation, most_steps: int) -> list[Stage[tuple
 def _sketched(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior
 ) -> tuple[Fit, Floats]:
-    """The sketch, and the multipliers of the estimate that has been made from it so far."""
+    """Return the estimate of `sketch`, and the representer weights of the best one so far."""
     found = prior.opening or context.store.cached("sketch", lambda: sketch(problem, context, prior))
     fit = fit_of_latent(problem, prior.link, found["latent"])
     fit.history = {"pickle": found["history"]} if found["history"] else {}
     fit.spectra, fit.details = found["spectra"], found["details"] | {"steps": len(found["history"])}
     fit.cost = {name: found[name] for name in ("seconds", "pde_solves")}
-    later = prior.initial_multipliers
+    later = prior.initial_weights
     return fit, found["multipliers"] if later is None else later
 
 
 def _unrefined(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, settings: Pickle
 ) -> tuple[Fit, Floats]:
-    """PICKLE's own estimate, and the multipliers from which the refinement can start."""
+    """Return PICKLE's own estimate, and its representer weights for the refinement."""
     parts, partition = prepare(problem, context, prior, settings), problem.partition
     n_xi, entries = len(parts.latent), problem.states.partition
     with context.journal.stage("pickle"):
@@ -124,4 +127,4 @@ def _unrefined(
         "log_k": (parts.latent.eigenvalues[: parts.details["n_xi"]] / parts.latent.total).tolist(),
         "u": (parts.u.expansion.eigenvalues / parts.u.expansion.total).tolist(),
     }
-    return fit, multipliers_of(problem, parts.latent, minimum.x[:n_xi])
+    return fit, representer_weights_of(problem, parts.latent, minimum.x[:n_xi])

@@ -1,4 +1,4 @@
-"""u's moments by multilevel Monte Carlo.
+"""Multilevel Monte Carlo estimates the mean and the covariance of u.
 
 Most members are solved on the coarsest grid alone. Each finer grid corrects the moments of the one
 below it by a few members that are solved on both. Only what is not linear in the coefficients is
@@ -31,26 +31,24 @@ _FEWEST_TERMS, _AT_ONCE = 64, 256
 
 
 class _Stage:
-    """One level, and its members: their states there, and those of the next coarser level."""
+    """A stage holds one level, and its members' states there (`own`) and one coarser (`below`)."""
 
     def __init__(self, ensemble: Ensemble, level: Level, finer: "_Stage | None") -> None:
         self.ensemble, self.level = ensemble, level
         self.depth: int = finer.depth + 1 if finer else 0
         self.coarser: _Stage | None = None
         if finer is None:
-            self.mean, self.modes = (
-                ensemble.mean,
-                ensemble.problem.partition.gather(ensemble.expansion.modes),
-            )
+            self.mean = ensemble.mean
+            self.modes = ensemble.problem.partition.gather(ensemble.expansion.modes)
         else:
             self.mean, self.modes = level.restrict(finer.mean), level.restrict(finer.modes)
         self.typical = level.ensemble(ensemble.link(self.mean[None]), ensemble.states)[0]
-        # A steep link has no slope that would foretell its members.
+        # A steep link has no slope that would predict its members.
         self.linear = level.responses(self.modes * ensemble.link.is_linear, ensemble.states)
         self.own, self.below = np.empty((2, 0, *self.typical.shape))
 
     def solve(self, normals: Floats) -> Floats:
-        """What the states have beyond their typical values and their linear part, on every rank."""
+        """Return the states less their typical values and their linear part, on every rank."""
         ensemble, comm = self.ensemble, self.ensemble.problem.comm
         mine = normals[split(len(normals), comm.size, LANES)[comm.rank]]
         solved = self.level.ensemble(
@@ -64,6 +62,7 @@ class _Stage:
         return member_normals(self.ensemble.context.seed, purpose, members, len(self.modes))
 
     def grow(self, count: int) -> None:
+        """Solve further members, on this level and the next coarser, until there are `count`."""
         own, below, first = [self.own], [self.below], len(self.own)
         for some in blocks(max(0, count - first), _AT_ONCE):
             normals = self.normals(slice(first + some.start, first + some.stop))
@@ -73,9 +72,10 @@ class _Stage:
         self.own, self.below = np.concatenate(own), np.concatenate(below)
 
     def regress(self, count: int) -> Floats:
-        """Draw `own` anew, and take out and return its regression on the coefficients.
+        """Draw `own` anew, subtract its regression on the coefficients, and return the slopes.
 
-        These are made to have exactly the prior's mean and covariance.
+        The coefficients are adjusted to have exactly the prior's mean and covariance (moment
+        matching).
         """
         normals = self.normals(slice(0, count))
         normals = np.ascontiguousarray(normals - normals.mean(axis=0))
@@ -86,13 +86,14 @@ class _Stage:
         return slopes
 
     def variance(self, members: Floats, units: Floats) -> float:
+        """Return the members' variance in `units`, as a weighted sum over states and entries."""
         return float((members.var(axis=0, ddof=1) / units**2).sum(axis=0) @ self.level.weights)
 
 
 def multilevel_moments(
     ensemble: Ensemble, members: int, terms: int, units: Floats
 ) -> tuple[Moments, list[dict[str, int]]]:
-    """As precise as so many plain `members`, with the cells and members of each level. Collective.
+    """Return moments as precise as `members` plain ones give, and the levels' sizes. Collective.
 
     Args:
         terms: The modes of u to keep.
@@ -129,8 +130,8 @@ def multilevel_moments(
         stage.grow(count)
         mean, slopes, factor = map(coarser.level.refine, (mean, slopes, factor))
         mean += (stage.own - stage.below).mean(axis=0)
-        foretold = _combined(stage.normals(slice(0, len(stage.own))), slopes)
-        columns = factor, _centred(stage.own - foretold), _centred(stage.below - foretold)
+        fitted = _combined(stage.normals(slice(0, len(stage.own))), slopes)
+        columns = factor, _centred(stage.own - fitted), _centred(stage.below - fitted)
         weights = np.sqrt(stage.level.weights) / units
         factor = _leading(problem, np.concatenate(columns), len(stage.own), weights, terms)
         ensemble.context.journal.advance(len(stages) - stage.depth, len(stages))
@@ -156,17 +157,18 @@ def _centred(members: Floats) -> Floats:
 def _leading(
     problem: InverseProblem, columns: Floats, less: int, weights: Floats, terms: int
 ) -> Floats:
-    """The leading positive modes of the columns' outer products, the last `less` subtracted."""
+    """Return the leading positive modes of AᵀA − BᵀB.
+
+    B is the last `less` rows of `columns`, and A the others.
+    """
     weighted = (columns * weights).reshape(len(columns), -1)
     if less == 0 and len(weighted) > weighted.shape[1]:
         values, vectors = _largest(problem, gram(weighted.T), terms)
         return (vectors * np.sqrt(values)[:, None]).reshape(-1, *weights.shape) / weights
     values, mixing = _largest(problem, gram(weighted), len(weighted) if less else terms)
     if less:
-        signs, roots = (
-            np.where(np.arange(len(columns)) < len(columns) - less, 1, -1),
-            np.sqrt(values),
-        )
+        signs = np.where(np.arange(len(columns)) < len(columns) - less, 1, -1)
+        roots = np.sqrt(values)
         rooted = mixing * roots[:, None]
         values, vectors = _largest(problem, (rooted * signs) @ rooted.T, terms)
         mixing = (vectors * np.sqrt(values)[:, None] / roots) @ mixing
@@ -174,6 +176,6 @@ def _leading(
 
 
 def _largest(problem: InverseProblem, matrix: Floats, count: int) -> tuple[Floats, Floats]:
-    """Eigenvalues above round-off, and their vectors as rows."""
+    """Return the largest eigenvalues above round-off, and their eigenvectors as rows."""
     floor, cut = 1e-14 * float(np.trace(matrix)), Truncation(count)
     return eigenpairs_of_replicated(problem.comm, matrix.T, cut, floor)

@@ -1,4 +1,4 @@
-"""PICKLE's objective: ½ ‖weighted residual‖² + ½ ‖ξ‖² + ½ ‖η‖², the paper's divided by 2γ."""
+"""PICKLE minimises ½ ‖weighted residual‖² + ½ ‖ξ‖² + ½ ‖η‖², the paper's objective over 2γ."""
 
 from functools import cached_property
 
@@ -32,7 +32,10 @@ _LEAST_SHARED = 1e8
 
 
 class Expansions:
-    """The parameters and the states as functions of x = (ξ, η), on this rank's entries and halo."""
+    """The expansions give latent = mean + Ψ ξ and u = mean + Φ η, as functions of x = (ξ, η).
+
+    They cover this rank's entries and their halo.
+    """
 
     def __init__(
         self,
@@ -43,23 +46,21 @@ class Expansions:
         direct: DirectMisfits,
     ) -> None:
         self._direct, self._local = direct, (latent, u)
-        self.residual, self.partition, self.n_xi = (
-            residual,
-            problem.states.partition,
-            len(latent[1]),
-        )
+        self.residual = residual
+        self.partition = problem.states.partition
+        self.n_xi = len(latent[1])
         self._latent_mean, self.latent_modes = _extended(
             problem.partition, residual.parameter_entries, *latent
         )
         self._u_mean, self.u_modes = _extended(self.partition, residual.state_entries, *u)
 
     def at(self, x: Floats) -> tuple[Floats, Floats]:
-        """The Gaussian parameters and the states."""
+        """Return the Gaussian parameters and the states at x."""
         latent = self._latent_mean + self.latent_modes @ x[: self.n_xi]
         return latent, self._u_mean + self.u_modes @ x[self.n_xi :]
 
     def direct_misfits(self, link: Link, x: Floats) -> tuple[Floats, Floats]:
-        """See `DirectMisfits.misfits`."""
+        """Return the direct misfits and their Jacobian: see `DirectMisfits.misfits`."""
         if len(self._direct) == 0:
             return np.empty(0), np.empty((0, len(x)))
         return self._direct.misfits(link, x, *self._local)
@@ -68,7 +69,10 @@ class Expansions:
 def _extended(
     partition: Partition, entries: Ints, mean: Floats, modes: Floats
 ) -> tuple[Floats, Floats]:
-    """With their halo, and the modes in the last index, where sparse products want them."""
+    """Return the mean and the modes with their halo.
+
+    The modes move to the last index, where sparse products want them.
+    """
     by_entry = np.empty((*modes.shape[1:-1], len(entries), len(modes)))
     for some in blocks(len(modes), 32):
         by_entry[..., some] = np.moveaxis(with_halo(partition, modes[some], entries), 0, -1)
@@ -76,7 +80,7 @@ def _extended(
 
 
 class _Point:
-    """The residual at one x, before it is scaled, and this rank's rows of its sparse Jacobians."""
+    """A point holds the unscaled residual at one x, and this rank's rows of its Jacobians."""
 
     def __init__(self, objective: "PickleObjective", x: Floats) -> None:
         self.x, self._link, self._residual = x.copy(), objective.link, objective.expansions.residual
@@ -88,7 +92,7 @@ class _Point:
 
     @cached_property
     def jacobians(self) -> list[tuple[csr_array, csr_array]]:
-        """For each state, by the Gaussian parameters and by that state."""
+        """Return each state's sparse derivatives by the Gaussian parameters and by that state."""
         found = self._residual.jacobians(self._u, self._link(self._latent))
         slopes = self._link.derivative(self._latent)
         for by_values, _ in found:
@@ -97,7 +101,7 @@ class _Point:
 
 
 class PickleObjective(Objective):
-    """A function of x = (ξ, η). Each rank holds its own entries' residuals and Jacobian rows."""
+    """The objective is a function of x = (ξ, η). Each rank holds its own entries' residuals."""
 
     def __init__(self, expansions: Expansions, link: Link, weighting: Weighting) -> None:
         self.expansions, self.link, self.weighting = expansions, link, weighting
@@ -116,12 +120,12 @@ class PickleObjective(Objective):
         return float(squares + x @ x + point.direct @ point.direct) / 2
 
     def gradient(self, x: Floats) -> Floats:
-        pulled = self.weighting.transposed(self._point(x).residual * self.weighting.scales)
+        weighted = self.weighting.transposed(self._point(x).residual * self.weighting.scales)
         by_latent, by_u = zip(*self._point(x).jacobians, strict=True)
-        to_latent = sum(row @ part for row, part in zip(pulled, by_latent, strict=True))
+        to_latent = sum(row @ part for row, part in zip(weighted, by_latent, strict=True))
         to_u = sum(
             (row @ part) @ modes
-            for row, part, modes in zip(pulled, by_u, self._u_modes, strict=True)
+            for row, part, modes in zip(weighted, by_u, self._u_modes, strict=True)
         )
         return (
             x
@@ -130,6 +134,7 @@ class PickleObjective(Objective):
         )
 
     def curvature(self, x: Floats) -> Curvature:
+        """Return the Gauss-Newton Hessian I + JᵀJ, and a solve that bounds the step's length."""
         hessian = self._normal_matrix(x)
         if len(rows := self._point(x).direct_by_x):
             hessian += rows.T @ rows
@@ -151,7 +156,7 @@ class PickleObjective(Objective):
         return Curvature(lambda change: root @ (change @ root), invert)
 
     def _normal_matrix(self, x: Floats) -> Floats:
-        """The lower triangle of JᵀJ, in the order that LAPACK factors fastest."""
+        """Return the lower triangle of JᵀJ, in the order that LAPACK factors fastest."""
         total = np.zeros((len(x), len(x)), order="F")
         for state, scales in enumerate(self.weighting.scales):
             parts = *self._point(x).jacobians[state], self._u_modes[state]
@@ -188,7 +193,7 @@ class PickleObjective(Objective):
             total += other
 
     def _solved_columns(self, by_latent: csr_array, by_u: csr_array, u_modes: Floats) -> Floats:
-        """The Jacobian's columns times the inverse matrix, as a local stack."""
+        """Return the Jacobian's columns times the inverse of the PDE's matrix, as a local stack."""
         jacobian = np.empty((self.n_xi + u_modes.shape[1], len(self.partition.cells)))
 
         def fill(rows: slice) -> None:

@@ -1,4 +1,4 @@
-"""All that PICKLE prepares before it reads the values of u: the expansions and the weights."""
+"""PICKLE prepares its expansions and weights before it reads the values of u."""
 
 import hashlib
 from dataclasses import dataclass
@@ -33,11 +33,11 @@ _MOST_TERMS, _SPARE_TERMS = 500, 30
 
 @dataclass(frozen=True)
 class Preparation:
-    """The expansions of the Gaussian field and the observed states, and the residual's weights."""
+    """This holds the expansions of the parameters and of the states, and the residual's weights."""
 
-    problem: InverseProblem  # all_at_once
+    problem: InverseProblem  # as `all_at_once` gives it
     wells: Wells
-    latent: Expansion  # of the field, then a term for each number
+    latent: Expansion  # of the field, then a term for each scalar parameter
     u: StateExpansion
     weighting: Weighting
     looser: list[Weighting]  # through which to approach it
@@ -47,7 +47,7 @@ class Preparation:
 def expand_field(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, sizes: Sizes
 ) -> Expansion:
-    """The expansion of the Gaussian field. Collective."""
+    """Return the Karhunen-Loève expansion of the conditioned Gaussian field. Collective."""
 
     def compute() -> Record:
         found = expand(prior.field, problem.cells.volumes, sizes.log_k)
@@ -76,11 +76,11 @@ def prepare(
     )
     typical, mean = prior.typical(problem).states, prior.link(prior.gaussian.mean)
     wells = Wells.of(problem, typical, mean)
-    states, probe, weights, errors = wells.states, wells.probe, wells.weights, readings.std
+    states, operator, weights, errors = wells.states, wells.operator, wells.weights, readings.std
     ensemble = Ensemble(problem, context, prior, latent, states)
     # What follows depends on the wells' places and errors, and is stored under their hash.
     places = np.r_[readings.places, readings.states, readings.std, settings.gamma == "auto"]
-    places = np.r_[places, probe.matrix.data[probe.matrix.data != 1]]
+    places = np.r_[places, operator.matrix.data[operator.matrix.data != 1]]
     key = hashlib.sha256(places.tobytes()).hexdigest()[:16]
 
     def expand_u() -> Record:
@@ -97,7 +97,9 @@ def prepare(
             moments, how = _moments(ensemble, settings, sizes, wells)
         if context.uncertainty:
             prior.field.covariance.prepare_draws()  # the eigenproblem takes one core
-        found = expand_states(partition, moments, probe, noise[wells.conditions], weights, sizes.u)
+        found = expand_states(
+            partition, moments, operator, noise[wells.conditions], weights, sizes.u
+        )
         return found.record() | {"shrinkage": None} | how
 
     with journal.stage("u modes"):
@@ -119,7 +121,7 @@ def prepare(
             "spare", lambda: calibration.spare_members(ensemble, sizes.spare_members), partition
         )
         local = calibration.residual_variances(
-            ensemble, spare, u, probe, errors[wells.conditions], weights, weighting
+            ensemble, spare, u, operator, errors[wells.conditions], weights, weighting
         )
         return {"variances": partition.gather(local)}
 
@@ -159,7 +161,7 @@ def prepare(
 def _moments(
     ensemble: Ensemble, settings: Pickle, sizes: Sizes, wells: Wells
 ) -> tuple[Moments, Record]:
-    """u's moments, with the target's share if they are shrunk, or the levels that made them."""
+    """Return u's moments, and a record of the shrinkage or of the levels, if there are any."""
     weights = wells.weights
     if settings.covariance == "multilevel":
         terms = (sizes.u.count or _MOST_TERMS) + min(len(wells.offsets), MANY) + _SPARE_TERMS
@@ -175,8 +177,8 @@ def _moments(
     elif settings.covariance == "ensemble" and is_small and prior.field.covariance.name == "dense":
         # Single precision spoils the weakest modes, so they must not be wanted.
         wanted = (sizes.u.count or weights.size) + len(wells.offsets)
-        roughly = sizes.members >= 2000 and wanted <= min(300, weights.size / 4)
-        return ensemble.dense(sizes.members, roughly and len(wells.offsets) <= 100), {}
+        allow_float32 = sizes.members >= 2000 and wanted <= min(300, weights.size / 4)
+        return ensemble.dense(sizes.members, allow_float32 and len(wells.offsets) <= 100), {}
     else:
         snapshots = ensemble.snapshots(sizes.members)
     moments = of_snapshots(partition.gather, snapshots)
@@ -187,7 +189,7 @@ def _moments(
 
 
 def _mean_squared_diagonal(ensemble: Ensemble, typical: Floats, kept: Bools) -> float:
-    """Of the residual's derivative by a state, at the prior mean."""
+    """Return the mean squared diagonal of the residual's derivative by u, at the prior mean."""
     residual, mean = ensemble.model.residual(ensemble.states), ensemble.prior.link(ensemble.mean)
     at = typical[ensemble.states][:, residual.state_entries], mean[residual.parameter_entries]
     diagonal = ensemble.problem.states.partition.gather(residual.jacobians(*at)[0][1].diagonal())

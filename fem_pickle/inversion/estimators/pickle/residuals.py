@@ -1,4 +1,4 @@
-"""Which residuals PICKLE minimises, and how it weighs them."""
+"""This module says which residuals PICKLE minimises, and how it weighs them."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.fields.links import Link
-from fem_pickle.inversion.estimators.members import Probe, require
+from fem_pickle.inversion.estimators.members import ObservationMatrix, require
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import HasResidual
 from fem_pickle.models.solvers.interface import Factor
@@ -16,14 +16,17 @@ from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.simd import LANES
 
 type Affine = tuple[Floats, Floats]
-"""A local mean and local modes."""
+"""An affine map is a local mean and a local stack of modes."""
 
-# Cut expansions match such a reading no better than this share of its scale.
+# Truncated expansions match a direct misfit's reading no better than this share of its scale.
 _LEAST_ERROR = 0.01
 
 
 def subsample(points: Floats, step: int) -> Bools:
-    """Every `step`-th point in each direction; off a lattice, an evenly spread 1 in step^dim."""
+    """Return a mask of every `step`-th point in each direction.
+
+    Off a lattice, it keeps an evenly spread 1 in step^dim.
+    """
     if step == 1:
         return np.ones(len(points), dtype=bool)
     from fem_pickle.fields.covariances.lattice import Lattice
@@ -49,21 +52,22 @@ def subsample(points: Floats, step: int) -> Bools:
 
 @dataclass(frozen=True)
 class Weighting:
-    """The weighted residual is `scales` × the residual, first solved for if `inverse` is given."""
+    """The weighted residual is `scales` × A⁻¹ r if `inverse` factors A, and else `scales` × r."""
 
     problem: InverseProblem
     scales: Floats  # (states, own entries); zero leaves a residual out
     inverse: Factor | None = None
 
     def over(self, variances: Floats) -> "Weighting":
-        """For residuals of these variances."""
+        """Return the weighting divided by the roots of these variances."""
         return replace(self, scales=self.scales / np.sqrt(variances))
 
     def solved(self, local: Floats) -> Floats:
-        """For residuals of shape (..., own entries)."""
+        """Return A⁻¹ r, or r without an `inverse`, for residuals r of shape (..., own entries)."""
         return local if self.inverse is None else self._map(self.inverse.apply, local)
 
     def transposed(self, local: Floats) -> Floats:
+        """Return the transpose of the whole weighting times `local`."""
         scaled = local * self.scales
         return scaled if self.inverse is None else self._map(self.inverse.transposed, scaled)
 
@@ -74,15 +78,15 @@ class Weighting:
 
 
 def with_halo(partition: Partition, local: Floats, entries: Ints) -> Floats:
-    """The entries of a local stack that a `Residual` asks for. Collective."""
+    """Return the entries of a local stack that a `Residual` asks for. Collective."""
     return local if partition.comm.size == 1 else partition.take(local, entries)
 
 
 class DirectMisfits:
-    """Readings that hang on the parameters as much as on the state.
+    """These are the misfits of readings that depend directly on the parameters.
 
-    Flows do, and heads beside an uncertain level. They cannot condition the state's expansion, so
-    their misfits count as further residuals.
+    Flows do, and so do heads beside an uncertain boundary head. They cannot condition the state's
+    expansion, so their misfits count as further residuals.
     """
 
     def __init__(
@@ -98,17 +102,16 @@ class DirectMisfits:
         return len(self._readings)
 
     def misfits(self, link: Link, x: Floats, latent: Affine, u: Affine) -> tuple[Floats, Floats]:
-        """In units of their errors, and their Jacobian by x = (ξ, η). Collective."""
+        """Return the misfits over their errors, and their Jacobian by x = (ξ, η). Collective."""
         problem, rows, (xi, eta) = self._problem, self._readings.rows, np.split(x, [len(latent[1])])
         whole = problem.partition.gather(latent[0] + xi @ latent[1])
         states = np.zeros(problem.states.shape)
         states[self._states] = problem.states.partition.gather(u[0] + np.tensordot(eta, u[1], 1))
         read = self._model.observe(states, link(whole))
         by_latent = problem.partition.own(read.by_values[rows].toarray() * link.derivative(whole))
-        by_eta = Probe(read.by_state[rows], self._blocks, len(self._states)).of_local(
+        by_eta = ObservationMatrix(read.by_state[rows], self._blocks, len(self._states)).of_local(
             problem.states.partition, u[1]
         )
         jacobian = np.hstack([problem.partition.sum(by_latent @ latent[1].T), by_eta.T])
-        return (
-            read.predicted[rows] - self._readings.values
-        ) / self._errors, jacobian / self._errors[:, None]
+        misfits = read.predicted[rows] - self._readings.values
+        return misfits / self._errors, jacobian / self._errors[:, None]

@@ -1,4 +1,4 @@
-"""PICKLE's settings, and the sizes that it takes from the case where they are left out."""
+"""These are PICKLE's settings, and the default sizes that it takes from the case."""
 
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
@@ -20,7 +20,7 @@ _DEFAULT_RTOL = 1e-5
 
 
 class Pickle(Settings):
-    """Physics-informed conditional Karhunen-Loève expansions.
+    """PICKLE fits conditional Karhunen-Loève expansions of log_k and u to the PDE.
 
     Attributes:
         n_xi: Terms in the expansion of log_k.
@@ -52,7 +52,10 @@ class Pickle(Settings):
 
 
 def is_sketched(problem: InverseProblem, settings: Pickle, store: Store | None = None) -> bool:
-    """Whether PICKLE only opens the refinement. Facies need its steepening, at full size."""
+    """Return whether PICKLE runs at a small size, only to start the refinement.
+
+    Facies need the full size, with its continuation to a steep link.
+    """
     is_sized = settings.model_dump(exclude_defaults=True, exclude={"max_steps"})
     is_given = problem.ensemble is not None or (store and store.load("sizes"))
     return not (is_sized or is_given or problem.prior.facies)
@@ -60,7 +63,7 @@ def is_sketched(problem: InverseProblem, settings: Pickle, store: Store | None =
 
 @dataclass(frozen=True)
 class Sizes:
-    """How large PICKLE's parts may grow."""
+    """These sizes limit the two expansions, the ensemble, and the members that calibrate γ."""
 
     log_k: Truncation
     u: Truncation
@@ -69,7 +72,7 @@ class Sizes:
 
 
 def choose_sizes(cells: int, wells: int, settings: Pickle, is_costly: bool = False) -> Sizes:
-    """Defaults that keep the cost near linear in the cells."""
+    """Return the sizes that were set, or defaults that keep the cost near linear in the cells."""
     most_xi = int(np.clip(500 * (2500 / cells) ** 0.25, 100, 500))
     most_eta = min(most_xi, 150 if is_costly else 300)
 
@@ -84,26 +87,23 @@ def choose_sizes(cells: int, wells: int, settings: Pickle, is_costly: bool = Fal
     # Beyond the dense path the members are kept, and their cross product costs their square.
     usual = 5000 if cells <= DENSE_CELLS else int(min(2000, 5e7 / cells))
     members = settings.ensemble or max(needed, 0 if is_costly else usual)
+    # γ is a mean over cells too, so few members will do.
+    spare_members = int(np.clip(4e6 / cells, 64, 64 if is_costly else 256))
     return Sizes(
         truncation(settings.n_xi, most_xi),
         truncation(settings.n_eta, most_eta),
         members,
-        int(
-            np.clip(4e6 / cells, 64, 64 if is_costly else 256)
-        ),  # γ is a mean over cells too, so few will do
+        spare_members,
     )
 
 
 def sizes_for(problem: InverseProblem, settings: Pickle, store: Store | None = None) -> Sizes:
-    """The sizes for a problem. Refuses too small an ensemble."""
+    """Return the sizes for a problem, or raise `InputError` if the ensemble is too small."""
     is_costly = require(problem.model.all_at_once(), HasResidual, "pickle").is_costly
-    sizes, key = (
-        choose_sizes(len(problem.cells), len(problem.readings), settings, is_costly),
-        "pickle.ensemble",
-    )
-    if saved := store and store.load(
-        "sizes"
-    ):  # the default follows the wells, which may have changed
+    sizes = choose_sizes(len(problem.cells), len(problem.readings), settings, is_costly)
+    key = "pickle.ensemble"
+    # The default follows the wells, which may have changed.
+    if saved := store and store.load("sizes"):
         sizes = replace(sizes, members=saved["members"])
     if problem.ensemble is not None:
         sizes, key = replace(sizes, members=len(problem.ensemble)), "len(ensemble)"

@@ -1,4 +1,4 @@
-"""PICKLE at the size that opens a descent: a few terms, and u's first-order moments.
+"""A sketch is PICKLE with a few terms and u's first-order moments, as a start for Gauss-Newton.
 
 It costs one exact solve and a tangent for each term, however many readings there are. The last
 terms stand for those that were cut, and so size both the readings' errors and γ.
@@ -22,16 +22,16 @@ from fem_pickle.models.interface import HasResidual
 from fem_pickle.numerics.eigen.truncation import Truncation
 
 TERMS = 24
-# Beyond so many numbers in u's expansion, the residual is linearised about the mean field. Its
+# Beyond so many values in u's expansion, the residual is linearised about the mean field. Its
 # minimum then follows from the readings' responses alone, and no state is kept.
-MOST_STATE_NUMBERS = 4e6
+MOST_STATE_VALUES = 4e6
 # So few terms match a reading no better than this share of its scale.
 _LEAST_ERROR = 0.01
 _STEPS = 3
 
 
 def sketch(problem: InverseProblem, context: RunContext, prior: ConditionedPrior) -> Record:
-    """The "multipliers" of its estimate, and what is reported of it. Collective."""
+    """Return the estimate's record, whose "multipliers" are representer weights. Collective."""
     with context.journal.stage("log_k modes"):
         field = expand(prior.field, problem.cells.volumes, Truncation(TERMS, accuracy=2e-2))
     cut = slice(3 * TERMS // 4, len(field))
@@ -42,63 +42,75 @@ def sketch(problem: InverseProblem, context: RunContext, prior: ConditionedPrior
     }
     with context.journal.stage("pickle"):
         if len(problem.parameters.scalars) > max(len(problem.readings), TERMS):
-            change, multipliers = _by_readings(problem, prior, field, cut)
+            change, representer_weights = _by_readings(problem, prior, field, cut)
         else:
             whole, modes = all_at_once(problem), prior.gaussian.with_scalars(field.modes)
-            if len(modes) * np.prod(whole.states.shape) <= MOST_STATE_NUMBERS:
+            if len(modes) * np.prod(whole.states.shape) <= MOST_STATE_VALUES:
                 xi = _minimum(whole, context, prior, modes, cut, record)
             else:
                 xi = _first_order(problem, prior, modes, cut)
             values = np.r_[field.eigenvalues, np.ones(len(modes) - len(field))]
             change = problem.partition.gather(xi @ modes)
-            multipliers = multipliers_of(problem, Expansion(modes, values, field.total), xi)
+            representer_weights = representer_weights_of(
+                problem, Expansion(modes, values, field.total), xi
+            )
     return record | {
         "latent": prior.gaussian.mean + change,
-        "multipliers": multipliers,
+        "multipliers": representer_weights,
         "seconds": context.journal.elapsed(),
         "pde_solves": sum(context.journal.solves.values()),
     }
 
 
-def multipliers_of(problem: InverseProblem, latent: Expansion, xi: Floats) -> Floats:
-    """The modes are eigenvectors of the covariance, so its inverse is known on them."""
+def representer_weights_of(problem: InverseProblem, latent: Expansion, xi: Floats) -> Floats:
+    """Return the representer weights a = C⁻¹ Ψ ξ.
+
+    The modes Ψ are eigenvectors of the covariance C, so its inverse is known on them.
+    """
     scaled = (xi / latent.eigenvalues) @ latent.modes
     return problem.parameters.weights * problem.partition.gather(scaled)
 
 
 def _conditioned(
-    seen: Floats, surprise: Floats, stds: Floats, scales: Floats, cut: slice
+    seen: Floats, innovation: Floats, stds: Floats, scales: Floats, cut: slice
 ) -> tuple[Floats, Floats]:
-    """The mean of the terms' coefficients given the readings, and the root of their precision."""
+    """Return the posterior mean of ξ, and the lower Cholesky factor of its precision.
+
+    This is Bayesian linear regression on `seen`, the readings' responses (terms, readings).
+    """
     errors = np.sqrt(stds**2 + np.square(seen[cut]).sum(axis=0) + (_LEAST_ERROR * scales) ** 2)
     seen = seen / errors
     root = np.linalg.cholesky(np.eye(len(seen)) + seen @ seen.T)
-    return scipy.linalg.cho_solve((root, True), seen @ (surprise / errors)), root
+    return scipy.linalg.cho_solve((root, True), seen @ (innovation / errors)), root
 
 
 def _first_order(
     problem: InverseProblem, prior: ConditionedPrior, modes: Floats, cut: slice
 ) -> Floats:
+    """Return the posterior mean of ξ under the model linearised at the prior mean."""
     point, readings = Linearisation(problem, prior.link, prior.gaussian.mean), problem.readings
-    surprise, scales = readings.values - point.predicted, problem.scales(point.states)
-    return _conditioned(point.push(modes), surprise, readings.std, scales, cut)[0]
+    innovation, scales = readings.values - point.predicted, problem.scales(point.states)
+    return _conditioned(point.jvps(modes), innovation, readings.std, scales, cut)[0]
 
 
 def _by_readings(
     problem: InverseProblem, prior: ConditionedPrior, field: Expansion, cut: slice
 ) -> tuple[Floats, Floats]:
-    """The first-order minimum and its multipliers, where numbers are too many for a term each."""
+    """Return the linearised estimate's change from the mean, and its representer weights.
+
+    It is solved in data space, for scalar parameters that are too many to have a term each.
+    """
     point, partition = Linearisation(problem, prior.link, prior.gaussian.mean), problem.partition
     slopes, readings = point.sensitivities, problem.readings
     by_field = prior.gaussian.field_part(slopes)
-    seen, by_numbers = partition.sum(field.modes @ by_field.T), slopes[:, by_field.shape[1] :]
+    seen, by_scalars = partition.sum(field.modes @ by_field.T), slopes[:, by_field.shape[1] :]
     floors = _LEAST_ERROR * problem.scales(point.states)
     errors = readings.std**2 + np.square(seen[cut]).sum(axis=0) + floors**2
-    among = seen.T @ seen + partition.sum(by_numbers @ by_numbers.T) + np.diag(errors)
+    among = seen.T @ seen + partition.sum(by_scalars @ by_scalars.T) + np.diag(errors)
     weights = np.linalg.solve(among, readings.values - point.predicted)
-    xi, scores = seen @ weights, weights @ by_numbers
-    scaled = partition.gather(np.r_[(xi / field.eigenvalues) @ field.modes, scores])
-    return partition.gather(np.r_[xi @ field.modes, scores]), problem.parameters.weights * scaled
+    xi, scalars = seen @ weights, weights @ by_scalars
+    scaled = partition.gather(np.r_[(xi / field.eigenvalues) @ field.modes, scalars])
+    return partition.gather(np.r_[xi @ field.modes, scalars]), problem.parameters.weights * scaled
 
 
 def _minimum(
@@ -109,14 +121,14 @@ def _minimum(
     cut: slice,
     record: Record,
 ) -> Floats:
-    """ξ at the least residual. What is reported of u's expansion is added to `record`."""
+    """Return ξ at the least residual, and add what is reported of u's expansion to `record`."""
     model, mean = require(problem.model, HasResidual, "pickle"), prior.gaussian.mean
     point, entries = Linearisation(problem, prior.link, mean), problem.states.partition
     wells = Wells.of(problem, point.states, mean)
     typical, responses = point.states[wells.states], point.responses(modes, wells.states)
     shift, root = _conditioned(
-        wells.probe.of_local(entries, responses),
-        wells.surprise(problem, typical),
+        wells.operator.of_local(entries, responses),
+        wells.innovation(problem, typical),
         problem.readings.std[wells.conditions],
         problem.scales(point.states)[wells.conditions],
         cut,

@@ -1,4 +1,4 @@
-"""The conditional expansion of u, from its moments and the places of its samples."""
+"""The conditional Karhunen-Loève expansion of u follows from its moments and sampled places."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import scipy.linalg
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.ckle import Expansion
-from fem_pickle.inversion.estimators.members import Probe
+from fem_pickle.inversion.estimators.members import ObservationMatrix
 from fem_pickle.inversion.estimators.pickle.ensemble import Moments
 from fem_pickle.inversion.store import Record
 from fem_pickle.numerics.blas import add_outer_products
@@ -25,7 +25,7 @@ _FLOOR = 1e-13
 
 @dataclass(frozen=True)
 class StateExpansion:
-    """u = mean + `conditioned`(samples − mean at the wells) + coefficients @ modes.
+    """The expansion is u = mean + (samples − mean at the wells) @ gain + η @ modes.
 
     Nothing here depends on the samples' values, so new readings can reuse all of it.
     """
@@ -36,9 +36,9 @@ class StateExpansion:
     # Of more samples than members: the combinations (samples, rows of `gain`) that those can tell.
     combinations: Floats | None = None
 
-    def conditioned(self, surprise: Floats) -> Floats:
-        """The change of u for changes of the samples, in the last index."""
-        combined = surprise if self.combinations is None else surprise @ self.combinations
+    def conditioned(self, innovation: Floats) -> Floats:
+        """Return the Kalman update of u, for innovations of shape (..., samples)."""
+        combined = innovation if self.combinations is None else innovation @ self.combinations
         return np.tensordot(combined, self.gain, 1)
 
     def record(self) -> Record:
@@ -60,19 +60,19 @@ class StateExpansion:
 def expand_states(
     partition: Partition,
     moments: Moments,
-    probe: Probe,
+    operator: ObservationMatrix,
     noise: Floats,
     weights: Floats,
     truncation: Truncation,
 ) -> StateExpansion:
-    """Condition and expand, which overwrites a covariance in `moments`. Collective.
+    """Return u's conditional expansion, overwriting `moments.covariance`. Collective.
 
     Args:
-        probe: Reads the samples off the states of `moments`.
+        operator: Reads the samples off the states of `moments`.
         noise: The samples' error variances.
         weights: Of shape (states, entries): the roots of the inner product's weights.
     """
-    parts, combinations = (partition, moments, probe, noise, weights, truncation), None
+    parts, combinations = (partition, moments, operator, noise, weights, truncation), None
     if moments.factor is None:
         gain, values, modes, variance = _from_covariance(*parts)
     else:
@@ -84,17 +84,18 @@ def expand_states(
 def _from_covariance(
     partition: Partition,
     moments: Moments,
-    probe: Probe,
+    operator: ObservationMatrix,
     noise: Floats,
     weights: Floats,
     cut: Truncation,
 ) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return the Kalman gain, and the conditioned covariance's eigenvalues, modes and diagonal."""
     lower, shape, flat = np.asarray(moments.covariance), weights.shape, weights.ravel()
-    read = (shape[1] * np.arange(shape[0])[:, None] + probe.entries).ravel()
-    crosses = probe.matrix @ np.where(
+    read = (shape[1] * np.arange(shape[0])[:, None] + operator.entries).ravel()
+    crosses = operator.matrix @ np.where(
         np.arange(len(lower)) <= read[:, None], lower[read], lower.T[read]
     )
-    among = probe.of_whole(crosses.reshape(-1, *shape))
+    among = operator.of_whole(crosses.reshape(-1, *shape))
     least = max(_FLOOR, moments.round_off) * among.diagonal().max(initial=0)
     root = np.linalg.cholesky(among + np.diag(noise + least))
     explained = scipy.linalg.solve_triangular(root, crosses, lower=True)
@@ -113,16 +114,20 @@ def _from_covariance(
 def _from_factor(
     partition: Partition,
     moments: Moments,
-    probe: Probe,
+    operator: ObservationMatrix,
     noise: Floats,
     weights: Floats,
     cut: Truncation,
 ) -> tuple[Floats, Floats, Floats, Floats, Floats | None]:
-    """The SVD of the conditioned factor, through its cross product summed over ranks."""
+    """Return the same as `_from_covariance`, and any `StateExpansion.combinations`.
+
+    It takes the SVD of the conditioned factor through its Gram matrix, which is the method of
+    snapshots.
+    """
     factor = np.asarray(moments.factor)
     shape, columns = factor.shape[1:], factor.reshape(len(factor), math.prod(factor.shape[1:]))
     own_weights = partition.own(weights).ravel()
-    at_wells = probe.of_local(partition, factor)
+    at_wells = operator.of_local(partition, factor)
     errors = np.sqrt(noise)
     directions, strengths, mixing = np.linalg.svd(at_wells / errors, full_matrices=False)
     # Conditioning shrinks the factor along the directions that the wells see.

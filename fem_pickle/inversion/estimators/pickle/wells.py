@@ -1,11 +1,11 @@
-"""How the readings enter PICKLE: most condition the states, and the others are misfits."""
+"""Most readings enter PICKLE by conditioning the states, and the others as misfits."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
-from fem_pickle.inversion.estimators.members import Probe, require
+from fem_pickle.inversion.estimators.members import ObservationMatrix, require
 from fem_pickle.inversion.estimators.pickle.residuals import DirectMisfits
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import HasResidual
@@ -13,11 +13,11 @@ from fem_pickle.models.interface import HasResidual
 
 @dataclass(frozen=True)
 class Wells:
-    """The readings as they are read off the states with the mean field."""
+    """This is the observation operator linearised at the mean field, split as PICKLE uses it."""
 
     states: Ints  # those that are read
     conditions: Bools  # the readings that condition them
-    probe: Probe  # from those states to those readings, less `offsets`
+    operator: ObservationMatrix  # from those states to those readings, less `offsets`
     offsets: Floats
     direct: DirectMisfits  # the other readings
     scales: Floats  # of the states, as a column
@@ -25,26 +25,28 @@ class Wells:
 
     @classmethod
     def of(cls, problem: InverseProblem, typical: Floats, mean: Floats) -> "Wells":
-        """For the parameters `mean`, whose states are `typical`. Collective."""
+        """Return the operator for the parameters `mean`, whose states are `typical`. Collective."""
         readings = problem.readings
         states, blocks = np.unique(readings.states, return_inverse=True)
         read = require(problem.model, HasResidual, "pickle").observe(typical, mean)
-        on_numbers = abs(read.by_values[readings.rows][:, len(problem.cells) :]).sum(axis=1) > 0
-        conditions = (readings.places >= 0) & ~on_numbers
+        on_scalars = abs(read.by_values[readings.rows][:, len(problem.cells) :]).sum(axis=1) > 0
+        conditions = (readings.places >= 0) & ~on_scalars
         rows = readings.rows[conditions]
-        probe = Probe(read.by_state[rows], blocks[conditions], len(states))
+        operator = ObservationMatrix(read.by_state[rows], blocks[conditions], len(states))
         scales = problem.states.scale(typical)[states, None]
         return cls(
             states,
             conditions,
-            probe,
-            read.predicted[rows] - probe.of_whole(typical[states]),
+            operator,
+            read.predicted[rows] - operator.of_whole(typical[states]),
             DirectMisfits(problem, states, ~conditions, problem.scales(typical)),
             scales,
             # Several states enter the inner product each in its own unit.
             np.sqrt(problem.states.weights) / (scales if len(states) > 1 else np.ones((1, 1))),
         )
 
-    def surprise(self, problem: InverseProblem, mean: Floats) -> Floats:
-        """How far the conditioning readings lie from those of whole states."""
-        return problem.readings.values[self.conditions] - self.offsets - self.probe.of_whole(mean)
+    def innovation(self, problem: InverseProblem, mean: Floats) -> Floats:
+        """Return the conditioning readings less their predictions from the states `mean`."""
+        return (
+            problem.readings.values[self.conditions] - self.offsets - self.operator.of_whole(mean)
+        )

@@ -1,1 +1,1 @@
-"""The neural network baseline. It is tied to steady diffusion, and takes no other model."""
+"""This package holds the neural network baseline, which works for steady diffusion alone."""

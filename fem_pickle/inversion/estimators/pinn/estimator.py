@@ -1,4 +1,4 @@
-"""The paper's physics-informed neural network baseline, for steady diffusion alone."""
+"""The paper's physics-informed neural network (PINN) is a baseline for steady diffusion."""
 
 from importlib.util import find_spec
 
@@ -44,7 +44,7 @@ def check(problem: InverseProblem, settings: Pinn) -> None:
 
 
 def estimate(problem: InverseProblem, context: RunContext, _prior: object, settings: Pinn) -> Fit:
-    """The mean and spread of several starts, whose log_k begins near a typical one."""
+    """Return the mean and the std of networks that are trained from several random starts."""
     with context.journal.stage("imports"), together(problem.comm):
         import fem_pickle.inversion.estimators.pinn.training  # noqa: F401  (it imports JAX)
     with context.journal.stage("pinn"):
@@ -72,7 +72,7 @@ def estimate(problem: InverseProblem, context: RunContext, _prior: object, setti
 
 
 def _train_starts(problem: InverseProblem, context: RunContext, settings: Pinn) -> list[Record]:
-    """Train those that the store lacks, one on each rank at a time."""
+    """Return a record for each start. Those that the store lacks are trained, one to a rank."""
     from fem_pickle.inversion.estimators.pinn.training import train
 
     comm, grid, units = problem.comm, site_of(problem).table.grid, choose_units(problem)

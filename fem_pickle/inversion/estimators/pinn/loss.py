@@ -1,4 +1,4 @@
-"""The PINN's loss: misfits at the samples, and residuals of the PDE and its boundaries."""
+"""The PINN's loss sums the misfits at the samples and the residuals of the PDE and boundaries."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +17,7 @@ _LOWEST_LOG_K = -50.0
 
 
 def loss(weights: Array, sizes: Sizes, points: Collocation, residual_weight: float) -> Array:
-    """For the weights of log_k's network followed by those of u's."""
+    """Return the loss, for the weights of log_k's network followed by those of u's."""
     log_k, u = (unpack(half, sizes) for half in jnp.split(weights, 2))
     balance, flux = residuals(log_k, u, points)
     physics = _mean_square(balance) + _mean_square(flux * points.surface_per_volume)
@@ -26,9 +26,10 @@ def loss(weights: Array, sizes: Sizes, points: Collocation, residual_weight: flo
 
 
 def residuals(log_k: Layers, u: Layers, points: Collocation) -> tuple[Array, Array]:
-    """Of the PDE at the residual points, and of the inflow at flux and closed faces.
+    """Return the residuals of the PDE at the collocation points, and of the inflow at faces.
 
-    Both are divided by k, since the networks could otherwise lower them by lowering k.
+    They are Δu + ∇log_k · ∇u + recharge / k, and ∂u/∂n − inflow / k. Both are divided by k, since
+    the networks could otherwise lower them by lowering k.
     """
     count, both = len(points.inside), jnp.vstack([points.inside, points.faces])
     values, log_k_gradient, _ = differentiate(log_k, both)
@@ -43,10 +44,10 @@ def residuals(log_k: Layers, u: Layers, points: Collocation) -> tuple[Array, Arr
 
 
 def misfit(network: Layers, targets: Targets) -> Array:
-    """The mean squared misfit, in which targets with a std count only beyond their noise.
+    """Return the mean squared misfit, where targets with a std count only beyond their noise.
 
     A mere weight would only delay overfitting, as the networks can pass through every sample. So
-    these targets stop pulling once the RMS of misfit / std is down to 1.
+    these targets add nothing once the RMS of misfit / std is down to 1.
     """
     errors = evaluate(network, targets.points) - targets.values
     is_noisy = targets.std > 0

@@ -1,4 +1,4 @@
-"""Dense tanh networks with one output, and their derivatives in space."""
+"""The networks are dense, with tanh activations and one output, and have derivatives in space."""
 
 from itertools import pairwise
 
@@ -9,14 +9,14 @@ from jax import Array
 from fem_pickle.base.arrays import Floats
 
 type Sizes = tuple[int, ...]
-"""The number of units in each layer, from the coordinates to the one output."""
+"""Sizes count the units in each layer, from the coordinates to the one output."""
 
 type Layers = list[tuple[Array, Array]]
-"""Each layer's matrix and bias."""
+"""Each layer has a matrix of shape (inputs, outputs) and a bias."""
 
 
 def xavier_weights(sizes: Sizes, random: np.random.Generator) -> Floats:
-    """A network's weights as one vector: normal matrices of Xavier's variance, and zero biases."""
+    """Return a network's first weights as one vector, by Xavier's normal initialisation."""
     parts = []
     for inputs, outputs in pairwise(sizes):
         parts += [random.normal(0, np.sqrt(2 / (inputs + outputs)), inputs * outputs)]
@@ -25,7 +25,7 @@ def xavier_weights(sizes: Sizes, random: np.random.Generator) -> Floats:
 
 
 def unpack(weights: Array, sizes: Sizes) -> Layers:
-    """The layers in a vector that is laid out as `xavier_weights` does."""
+    """Return the layers in a vector that is laid out as `xavier_weights` does."""
     lengths = [n for inputs, outputs in pairwise(sizes) for n in (inputs * outputs, outputs)]
     parts = jnp.split(weights, np.cumsum(lengths)[:-1])
     return [
@@ -35,7 +35,7 @@ def unpack(weights: Array, sizes: Sizes) -> Layers:
 
 
 def evaluate(layers: Layers, points: Array) -> Array:
-    """The output at points of shape (n, dim)."""
+    """Return the output, of shape (n,), at points of shape (n, dim)."""
     values = points
     for matrix, bias in layers[:-1]:
         values = jnp.tanh(values @ matrix + bias)
@@ -44,10 +44,10 @@ def evaluate(layers: Layers, points: Array) -> Array:
 
 
 def differentiate(layers: Layers, points: Array) -> tuple[Array, Array, Array]:
-    """The output, its gradient of shape (n, dim), and its Laplacian.
+    """Return the output, its gradient of shape (n, dim), and its Laplacian.
 
-    The chain rule carries all three forward together, at dim + 2 products for a layer, where
-    nested automatic differentiation would form the whole Hessian.
+    The chain rule carries all three forward together, at dim + 2 products for a layer, where nested
+    automatic differentiation would form the whole Hessian.
     """
     # With the points in the last index, the vectorised loops are long ones.
     matrix, bias = layers[0]

@@ -1,4 +1,4 @@
-"""A problem as the networks see it: points, and what must hold at them, free of units."""
+"""The networks see a problem as collocation points and what must hold there, without units."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -44,7 +44,7 @@ class Units:
 
 
 class Targets(NamedTuple):
-    """Values that a network should take."""
+    """Targets are values that a network should take at some points."""
 
     points: Floats
     values: Floats
@@ -52,7 +52,7 @@ class Targets(NamedTuple):
 
 
 class Collocation(NamedTuple):
-    """Everything that the loss reads, scaled."""
+    """This holds everything that the loss reads, in scaled units."""
 
     log_k: Targets
     u: Targets
@@ -66,12 +66,12 @@ class Collocation(NamedTuple):
 
 
 def site_of(problem: InverseProblem) -> Site:
-    """The PINN writes the equation out itself, so it looks behind the model interface."""
+    """Return the site behind the model interface, since the PINN writes the PDE out itself."""
     return require(problem.model, SteadyTwoPointFlow, "pinn").system.site
 
 
 def choose_units(problem: InverseProblem) -> Units:
-    """Units that put the domain and the known values of u within [-1, 1]."""
+    """Return units that put the domain and the known values of u within [-1, 1]."""
     points = problem.cells.outline
     known = np.r_[problem.states.levels, problem.readings.values]
     return Units(
@@ -84,7 +84,10 @@ def choose_units(problem: InverseProblem) -> Units:
 def collocate(
     problem: InverseProblem, units: Units, count: int, random: np.random.Generator
 ) -> Collocation:
-    """With `count` random residual points. A centroid stands for the place of its cell's value."""
+    """Return the loss's data, with `count` random collocation points.
+
+    A reading at a centroid is moved to the point that its cell's value belongs to.
+    """
     site = site_of(problem)
     grid, outer = site.table.grid, site.table.grid.outer
 
@@ -131,7 +134,7 @@ def collocate(
 
 
 def outward_normals(grid: Grid, faces: Ints) -> Floats:
-    """Unit normals of boundary faces, of shape (faces, dim)."""
+    """Return the outward unit normals of boundary faces, of shape (faces, dim)."""
     midpoints = grid.outer.midpoints[faces]
     corners = grid.points[grid.outer.vertices[faces]] - midpoints[:, None]
     # The direction in which a face's corners spread least, which also serves a warped face.
@@ -141,7 +144,7 @@ def outward_normals(grid: Grid, faces: Ints) -> Floats:
 
 
 def _values_of(site: Site, kind: str, size: int) -> tuple[Floats, Floats]:
-    """The sum and the number of the conditions of one kind, on each face or cell."""
+    """Return the sum and the number of the conditions of one kind, on each face or cell."""
     values, counts = np.zeros((2, size))
     for term in site.table.conditions:
         if term.kind == kind:
@@ -151,7 +154,7 @@ def _values_of(site: Site, kind: str, size: int) -> tuple[Floats, Floats]:
 
 
 def _spread_evenly(centres: Floats, sizes: Floats, count: int, random: np.random.Generator) -> Ints:
-    """Draw places in proportion to their sizes, one from each of `count` equal neighbourhoods."""
+    """Return `count` places drawn in proportion to their sizes, by stratified sampling."""
     from scipy.spatial import KDTree
 
     order = KDTree(centres, leafsize=1).indices
@@ -161,7 +164,7 @@ def _spread_evenly(centres: Floats, sizes: Floats, count: int, random: np.random
 
 
 def _points_within(grid: Grid, cells: Ints, random: np.random.Generator) -> Floats:
-    """A uniformly random point in each cell, from one of the simplices that tile it."""
+    """Return a uniformly random point in each cell, from one of the simplices that tile it."""
     origins = grid.centroids[cells]
     parts = list(shapes.simplices(grid.points[grid.vertices[cells]] - origins[:, None]))
     ends = np.cumsum([np.abs(shapes.signed_volume(part)) for part in parts], axis=0)

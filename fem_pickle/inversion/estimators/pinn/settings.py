@@ -1,4 +1,4 @@
-"""The PINN's settings."""
+"""These are the PINN's settings."""
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
@@ -6,7 +6,7 @@ from fem_pickle.base.settings import Settings
 
 
 class Pinn(Settings):
-    """Two tanh networks, for log_k and u, fitted to the samples, the boundaries and the PDE.
+    """The PINN fits two tanh networks, for log_k and u, to the samples, boundaries and PDE.
 
     Attributes:
         layers: Hidden layers in each network.

@@ -1,4 +1,4 @@
-"""One start of the PINN: from random weights, by L-BFGS, to fields on the cells."""
+"""One start of the PINN trains random weights by L-BFGS, and gives fields on the cells."""
 
 from collections.abc import Callable
 from functools import partial
@@ -41,7 +41,7 @@ def _output(weights: Floats, sizes: Sizes, points: Floats) -> jax.Array:
 def train(
     grid: Grid, units: Units, points: Collocation, settings: Pinn, random: np.random.Generator
 ) -> Record:
-    """log_k and u in every cell, the loss at each step, and whether it settled."""
+    """Return log_k and u in every cell, the loss at each step, and whether it converged."""
     sizes = (grid.dim, *[settings.width] * settings.layers, 1)
     start = np.concatenate([xavier_weights(sizes, random) for _ in ("log_k", "u")])
 
@@ -73,7 +73,7 @@ def train(
 def minimise(
     objective: Callable[[Floats], tuple[float, Floats]], x: Floats, tolerance: float, max_steps: int
 ) -> tuple[Floats, list[float], bool]:
-    """The last point, the value at the start and after each step, and whether it settled.
+    """Return the last point, the value at the start and after each step, and whether it settled.
 
     It has settled when it is negligible, or a window of steps lowers it by less than the share
     `tolerance`. A search that fails even along the gradient ends the run unsettled.

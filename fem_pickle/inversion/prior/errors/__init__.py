@@ -1,1 +1,1 @@
-"""The errors that the data have beyond the stated ones, fitted with the kernel."""
+"""This package fits the errors that the data have beyond the stated ones, with the kernel."""

@@ -1,4 +1,4 @@
-"""The errors and the outliers that one linearised evidence supports."""
+"""The errors' sizes and the outliers are fitted to the marginal likelihood at one linearisation."""
 
 import math
 from dataclasses import replace
@@ -8,29 +8,32 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.descent.gaussian_map import EXACT
-from fem_pickle.inversion.prior.candidates import ranges_for
-from fem_pickle.inversion.prior.errors.outliers import SURPRISING, find_outliers
+from fem_pickle.inversion.prior.errors.outliers import OUTLIER_Z, find_outliers
 from fem_pickle.inversion.prior.evidence import (
     DRIFT,
     ERRORS,
     MODEL_ERROR,
     SAMPLE_ERROR,
     WITHIN_CELL,
-    Candidate,
     Evidence,
+    Hyperparameters,
     Range,
 )
+from fem_pickle.inversion.prior.hyperparameters import ranges_for
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.start import Start
 
-# A first pass takes suspects too, since several outliers hide each other by swelling the errors.
-_SUSPECT = 3.0
-# An outlier misses by this share of its scale at least, and by so many times the link's own error.
-_SMALLEST_MISS, _TIMES_LINK = 0.01, 100
+# The first pass has a lower threshold, since outliers mask each other by inflating the errors.
+_FIRST_PASS_Z = 3.0
+# An outlier's residual is at least this share of its scale, and so many times the link's error.
+_SMALLEST_OUTLIER, _TIMES_LINK = 0.01, 100
 
 
 def error_ranges(start: Start) -> dict[str, Range]:
-    """Priors keep errors that the data leave open at the sizes that such ground usually gives."""
+    """Return the bounds and the hyperpriors of the kernel and of the errors.
+
+    The errors' log-normal hyperpriors keep them at usual sizes where the data leave them open.
+    """
     std, least = start.kernel.std, max(EXACT, start.conditioned.link.model_error)
 
     def log_normal(lower: float, usual: float, upper: float, width: float) -> Range:
@@ -49,24 +52,27 @@ def error_ranges(start: Start) -> dict[str, Range]:
     }
 
 
-def smallest_miss(link: Link) -> float:
-    """Of a reading that is an outlier, as a share of its scale."""
-    return max(_SMALLEST_MISS, _TIMES_LINK * link.model_error)
+def smallest_outlier(link: Link) -> float:
+    """Return the least residual that makes a reading an outlier, as a share of its scale."""
+    return max(_SMALLEST_OUTLIER, _TIMES_LINK * link.model_error)
 
 
 def fit_errors(
     start: Start,
     evidence: Evidence,
-    at: Candidate,
+    at: Hyperparameters,
     ranges: dict[str, Range],
     to_beat: float = -math.inf,
-) -> tuple[Candidate, Floats]:
-    """The best candidate, and the misses of the outliers, which `evidence` then discounts."""
+) -> tuple[Hyperparameters, Floats]:
+    """Return the best hyperparameters, and each outlier's leave-one-out residual (else 0).
+
+    The squares of those residuals are left in `evidence.outlier_variances`.
+    """
     problem = start.problem
     is_sample = np.arange(len(evidence.data)) < len(problem.log_k)
     # A flow has no neighbours to be judged by, and is the only witness of what it measures.
     groups = [
-        is_sample & start.doubts_samples,
+        is_sample & start.fits_sample_errors,
         np.r_[np.zeros(len(problem.log_k), bool), problem.readings.places >= 0],
     ]
     # A drawdown has no datum to be wrong.
@@ -74,12 +80,12 @@ def fit_errors(
     wells = [
         len(problem.log_k) + own for own in problem.readings.each_series() if has_datum[own[0]]
     ]
-    smallest = smallest_miss(start.conditioned.link)
-    best, misses = evidence.maximise(at, ranges, to_beat), np.zeros(len(is_sample))
-    for least in (_SUSPECT, SURPRISING):
-        before, evidence.widened = misses, 0 * misses
+    smallest = smallest_outlier(start.conditioned.link)
+    best, outlier_residuals = evidence.maximise(at, ranges, to_beat), np.zeros(len(is_sample))
+    for least in (_FIRST_PASS_Z, OUTLIER_Z):
+        before, evidence.outlier_variances = outlier_residuals, 0 * outlier_residuals
         if (precision := evidence.precision(best)) is not None:
-            misses = find_outliers(
+            outlier_residuals = find_outliers(
                 precision,
                 evidence.data,
                 groups,
@@ -87,24 +93,24 @@ def fit_errors(
                 least,
                 wells,
             )
-        misses = problem.comm.bcast(misses)
-        evidence.widened = misses**2
-        if np.allclose(misses, before, rtol=0.1, atol=0):
+        outlier_residuals = problem.comm.bcast(outlier_residuals)
+        evidence.outlier_variances = outlier_residuals**2
+        if np.allclose(outlier_residuals, before, rtol=0.1, atol=0):
             break
         best = evidence.maximise(best, ranges)
-    return best, misses
+    return best, outlier_residuals
 
 
-def noise_of(start: Start, evidence: Evidence, best: Candidate, misses: Floats) -> Noise:
-    """In the data's own units."""
+def noise_of(
+    start: Start, evidence: Evidence, best: Hyperparameters, outlier_residuals: Floats
+) -> Noise:
+    """Return the fitted errors in the data's own units."""
     count, units = len(start.problem.log_k), start.units
-    variances, at_points = (
-        evidence.fitted_variances(best),
-        units[start.problem.readings.places >= 0],
-    )
+    variances = evidence.fitted_variances(best)
+    at_points = units[start.problem.readings.places >= 0]
     share, within_cell, sample = (math.exp(best.values.get(name, -math.inf)) for name in ERRORS)
     drift = math.exp(best.values.get(DRIFT, -math.inf))
-    noise = Noise(sample, of_samples=variances[:count], sample_misses=misses[:count])
+    noise = Noise(sample, of_samples=variances[:count], sample_misses=outlier_residuals[:count])
     if len(units) == 0:
         return noise
     return replace(
@@ -114,6 +120,6 @@ def noise_of(start: Start, evidence: Evidence, best: Candidate, misses: Floats) 
         constant=math.hypot(share, drift) * float(np.median(at_points)) if len(at_points) else 0.0,
         within_cell=within_cell,
         of_readings=variances[count:] * units**2,
-        reading_misses=misses[count:] * units,
+        reading_misses=outlier_residuals[count:] * units,
         shared=shared * units[:, None] if (shared := evidence.fitted_shares(best)).size else shared,
     )

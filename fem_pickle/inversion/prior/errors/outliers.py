@@ -1,4 +1,7 @@
-"""Data that all the others and the prior cannot explain."""
+"""An outlier is a datum whose leave-one-out residual is far larger than its std.
+
+For data d ~ N(0, P⁻¹), that residual is (P d)ᵢ / Pᵢᵢ, and its z-score is (P d)ᵢ / √Pᵢᵢ.
+"""
 
 from collections.abc import Sequence
 
@@ -6,44 +9,46 @@ import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
 
-# In standard deviations of the prediction from all other data.
-SURPRISING = 4.0
+# The z-score beyond which a datum is an outlier.
+OUTLIER_Z = 4.0
 # Beyond this share of the data, it is the model that is wrong.
 _MOST = 0.15
 
 
-def surprise_limit(scores: Floats, least: float = SURPRISING) -> float:
-    """Higher among very many data, and where most of them miss by more than they should."""
-    by_chance = np.sqrt(2 * np.log(30 * len(scores)))
-    return max(least, least / SURPRISING * by_chance) * max(1.0, 1.48 * float(np.median(scores)))
+def outlier_threshold(z_scores: Floats, least: float = OUTLIER_Z) -> float:
+    """Return the z-score beyond which a datum is an outlier.
+
+    It grows with the number of data, as the largest of so many normal values does, and with their
+    robust spread 1.48 × median |z| where that exceeds 1.
+    """
+    by_chance = np.sqrt(2 * np.log(30 * len(z_scores)))
+    return max(least, least / OUTLIER_Z * by_chance) * max(1.0, 1.48 * float(np.median(z_scores)))
 
 
-def _shifted(
+def _series_offsets(
     precision: Floats, data: Floats, series: Sequence[Ints], smallest: Floats, least: float
 ) -> Floats:
-    """The misses of series that are off as a whole, as with a wrong datum of one well.
+    """Return the offset of each series that is wrong as a whole, as with a well's wrong datum.
 
     Their readings vouch for each other, so none is an outlier by itself.
     """
-    misses = np.zeros(len(data))
+    residuals = np.zeros(len(data))
     for _ in range(int(_MOST * len(series))):
-        pulls = precision @ data
-        together = np.array([pulls[own].sum() for own in series])
+        weighted = precision @ data
+        together = np.array([weighted[own].sum() for own in series])
         weights = np.maximum([precision[np.ix_(own, own)].sum() for own in series], 1e-300)
-        scores, alone = (
-            np.abs(together) / np.sqrt(weights),
-            np.abs(pulls) / np.sqrt(np.maximum(precision.diagonal(), 1e-300)),
-        )
-        limit = surprise_limit(scores, least)
+        z_scores = np.abs(together) / np.sqrt(weights)
+        alone = np.abs(weighted) / np.sqrt(np.maximum(precision.diagonal(), 1e-300))
+        limit = outlier_threshold(z_scores, least)
         for n, own in enumerate(series):
             is_slight = abs(together[n]) < smallest[own[0]] * weights[n]
-            scores[n] *= not (is_slight or misses[own[0]] or alone[own].max() > scores[n])
-        if scores[worst := int(scores.argmax())] <= limit:
+            z_scores[n] *= not (is_slight or residuals[own[0]] or alone[own].max() > z_scores[n])
+        if z_scores[worst := int(z_scores.argmax())] <= limit:
             break
-        misses[own := series[worst]] = miss = together[worst] / weights[worst]
+        residuals[own := series[worst]] = offset = together[worst] / weights[worst]
         rows = precision[own]
-        precision -= rows.T @ np.linalg.solve(rows[:, own] + np.eye(len(own)) / miss**2, rows)
-    return misses
+        precision -= rows.T @ np.linalg.solve(rows[:, own] + np.eye(len(own)) / offset**2, rows)
+    return residuals
 
 
 def find_outliers(
@@ -51,30 +56,32 @@ def find_outliers(
     data: Floats,
     groups: list[Bools],
     smallest: Floats,
-    least: float = SURPRISING,
+    least: float = OUTLIER_Z,
     series: Sequence[Ints] = (),
 ) -> Floats:
-    """By how much each outlier misses, and zero for other data.
+    """Return the leave-one-out residual of each outlier, and zero for the other data.
 
-    The worst one's error is widened to its miss, and the rest are then judged without its pull.
+    The worst one's squared residual is added to its error variance, by a Sherman-Morrison update of
+    the precision, and the rest are then judged again.
 
     Args:
         precision: The inverse of the data's covariance. It is overwritten.
-        groups: Data of one kind, which are judged against each other. Others are spared.
-        smallest: For each datum, the miss below which it is no outlier, however surprising.
+        groups: Masks of data of one kind, which are judged together. Data in none are spared.
+        smallest: For each datum, the residual below which it is no outlier, whatever its z-score.
+        least: The lowest threshold of the z-score.
         series: The data of each well that is read several times.
     """
-    misses = _shifted(precision, data, series, smallest, least)
+    residuals = _series_offsets(precision, data, series, smallest, least)
     for _ in range(max(1, int(_MOST * len(data)))):
-        pulls, diagonal = precision @ data, np.maximum(precision.diagonal(), 1e-300)
-        scores, excess = np.abs(pulls) / np.sqrt(diagonal), np.zeros(len(data))
+        weighted, diagonal = precision @ data, np.maximum(precision.diagonal(), 1e-300)
+        z_scores, excess = np.abs(weighted) / np.sqrt(diagonal), np.zeros(len(data))
         for group in filter(np.any, groups):
-            excess[group] = scores[group] / surprise_limit(scores[group], least)
-        excess[(misses != 0) | (np.abs(pulls) < smallest * diagonal)] = 0
+            excess[group] = z_scores[group] / outlier_threshold(z_scores[group], least)
+        excess[(residuals != 0) | (np.abs(weighted) < smallest * diagonal)] = 0
         worst = int(np.argmax(excess))
         if excess[worst] <= 1:
             break
-        misses[worst] = pulls[worst] / diagonal[worst]
+        residuals[worst] = weighted[worst] / diagonal[worst]
         column = precision[worst].copy()
-        precision -= np.outer(column, column / (misses[worst] ** -2 + column[worst]))
-    return misses
+        precision -= np.outer(column, column / (residuals[worst] ** -2 + column[worst]))
+    return residuals

@@ -1,4 +1,4 @@
-"""Members solved and summed in single precision, where sampling error swamps its round-off."""
+"""Members can be solved and summed in float32, where sampling error swamps its round-off."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,8 +18,11 @@ _ALLOWED = 0.02
 
 
 @dataclass(frozen=True)
-class RoughSolver:
-    """The strong directions `basis` are summed apart, or their round-off would drown the weak."""
+class Float32Solver:
+    """This solver gives the members' moments in single precision.
+
+    The dominant directions `basis` are summed apart, or their round-off would drown the weak ones.
+    """
 
     model: HasFloat32
     states: Ints
@@ -37,8 +40,11 @@ class RoughSolver:
         typical: Floats,
         pilots: tuple[Floats, Floats],
         count: int,
-    ) -> "RoughSolver | None":
-        """If it repeats the `pilots`, coefficients and exact departures, closely enough."""
+    ) -> "Float32Solver | None":
+        """Return a solver if it reproduces the pilot members closely enough, and otherwise None.
+
+        `pilots` are their coefficients, and their departures in double precision.
+        """
         (mean, modes), (normals, exact) = expansion, pilots
         basis = np.ascontiguousarray(np.linalg.qr(exact.T)[0].T, np.float32)
         solver = cls(
@@ -51,6 +57,7 @@ class RoughSolver:
         return solver if error < _ALLOWED * np.linalg.norm(exact) / np.sqrt(count) else None
 
     def departures(self, normals: Floats, room: Floats32 | None = None) -> Floats32:
+        """Return the members' states less the typical ones, as (members, states × entries)."""
         fields = np.matmul(normals.astype(np.float32), self.modes, out=room)
         fields += self.mean
         out = np.empty((len(fields), *self.typical.shape), np.float32)
@@ -60,14 +67,12 @@ class RoughSolver:
     def sums(
         self, normals: Callable[[slice], Floats], batches: list[slice]
     ) -> tuple[Floats, Floats]:
-        """Of the members' departures, and the lower triangle of their outer products."""
+        """Return the sum of the departures, and the lower triangle of their outer products' sum."""
         size, basis = self.typical.size, self.basis.astype(float)
         total, products = np.zeros(size), np.zeros((size, size), order="F")
         crosses, among = np.zeros(basis.shape), np.zeros((len(basis),) * 2)
-        part, room = (
-            np.zeros_like(products, np.float32),
-            np.empty((BATCH, len(self.mean)), np.float32),
-        )
+        part = np.zeros_like(products, np.float32)
+        room = np.empty((BATCH, len(self.mean)), np.float32)
         for batch in batches:
             rest = self.departures(normals(batch), room[: batch.stop - batch.start])
             strong = rest @ self.basis.T

@@ -1,4 +1,4 @@
-"""The kernels among which the evidence chooses, and the moves between them."""
+"""This module sets the kernel's hyperpriors, and selects among kernels by Bayes factors."""
 
 import math
 from dataclasses import replace
@@ -10,21 +10,28 @@ from fem_pickle.fields.fitting import STD_BOUNDS
 from fem_pickle.fields.kernels import FAMILIES, Family, Kernel
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.descent.gaussian_map import EXACT
-from fem_pickle.inversion.prior.evidence import ERRORS, MODEL_ERROR, Candidate, Evidence, Range
+from fem_pickle.inversion.prior.evidence import (
+    ERRORS,
+    MODEL_ERROR,
+    Evidence,
+    Hyperparameters,
+    Range,
+)
 from fem_pickle.inversion.prior.varying_std import fit_varying_std
 from fem_pickle.inversion.problem import InverseProblem
 
 FIRST_MODEL_ERROR = 2e-3
 # Where the estimate will fit the readings as stated, no kernel may win by calling them noise.
 MOST_MODEL_ERROR = 3e-3
-# Anisotropy, a nugget or a varying std must raise the log evidence by this much per parameter.
-PRICE = 3.0
-# With no sample of log_k, a wilder field would only stand in for physics that the model lacks,
+# Anisotropy, a nugget or a varying std needs this log Bayes factor for each parameter that it adds.
+MIN_LOG_BAYES_FACTOR = 3.0
+# With no sample of log_k, a larger std would only stand in for physics that the model lacks,
 # and would predict erratically between wells that no test has linked.
-_WILDEST_UNSAMPLED = 2.5
+_LARGEST_UNSAMPLED_STD = 2.5
 
 
-def first_candidate(prior: Prior, kernel: Kernel, dim: int) -> Candidate:
+def initial_hyperparameters(prior: Prior, kernel: Kernel, dim: int) -> Hyperparameters:
+    """Return the hyperparameters of `kernel`, with those free that the prior leaves open."""
     logs = np.log(np.broadcast_to(kernel.lengths, dim))
     length = float(logs[:2].mean())
     values = {
@@ -46,18 +53,17 @@ def first_candidate(prior: Prior, kernel: Kernel, dim: int) -> Candidate:
         free.append("length")
         if prior.anisotropic is True or (prior.angle is not None and prior.anisotropic == "auto"):
             free += _shape_names(prior, dim)
-    return Candidate(kernel.family, values, tuple(free), kernel.angle)
+    return Hyperparameters(kernel.family, values, tuple(free), kernel.angle)
 
 
 def ranges_for(problem: InverseProblem) -> dict[str, Range]:
-    size, cell = (
-        problem.cells.diameter,
-        float(np.median(problem.cells.volumes ** (1 / problem.cells.dim))),
-    )
+    """Return the bounds and the hyperprior of each hyperparameter, on its logarithmic scale."""
+    size = problem.cells.diameter
+    cell = float(np.median(problem.cells.volumes ** (1 / problem.cells.dim)))
     shortest = math.log(min(cell, size / 10))
-    wildest = STD_BOUNDS[1] if len(problem.log_k) else _WILDEST_UNSAMPLED
+    largest_std = STD_BOUNDS[1] if len(problem.log_k) else _LARGEST_UNSAMPLED_STD
     return {
-        "std": Range(math.log(STD_BOUNDS[0]), math.log(wildest), centre=0.0, width=1.5),
+        "std": Range(math.log(STD_BOUNDS[0]), math.log(largest_std), centre=0.0, width=1.5),
         "length": Range(shortest, math.log(2 * size), centre=math.log(size / 6), width=1.5),
         "stretch": Range(-1.7, 1.7, width=1.0),
         "shear": Range(-1.7, 1.7, width=1.0),
@@ -68,7 +74,7 @@ def ranges_for(problem: InverseProblem) -> dict[str, Range]:
 
 
 def extensions_of(prior: Prior, dim: int) -> list[dict[str, float]]:
-    """Groups of parameters that the evidence may switch on, with their starting values."""
+    """Return the optional groups of hyperparameters, anisotropy and a nugget, with first values."""
     groups = []
     if prior.length is None and prior.anisotropic == "auto" and prior.angle is None and dim > 1:
         groups.append(dict.fromkeys(_shape_names(prior, dim), 0.0))
@@ -78,27 +84,30 @@ def extensions_of(prior: Prior, dim: int) -> list[dict[str, float]]:
 
 
 def _shape_names(prior: Prior, dim: int) -> list[str]:
+    """Return the names of the hyperparameters that describe anisotropy."""
     names = ["stretch", "shear", "height"][: (0, 2, 3)[dim - 1]]
     return [name for name in names if name != "shear" or prior.angle is None]
 
 
-def climb_families(
+def select_family(
     evidence: Evidence,
-    best: Candidate,
-    known: dict[Family, Candidate],
+    best: Hyperparameters,
+    known: dict[Family, Hyperparameters],
     ranges: dict[str, Range],
-    scores: dict[Family, float],
-    price: float = 0.0,
-) -> Candidate:
-    """Move to smoother families, or else to rougher ones, for as long as the evidence rises.
+    log_evidences: dict[Family, float],
+    penalty: float = 0.0,
+) -> Hyperparameters:
+    """Return the best kernel family, by a greedy search through smoother and then rougher ones.
 
-    Each step towards smoothness must raise it by `price`.
+    A step towards smoothness must raise the log marginal likelihood by `penalty`, and one towards
+    roughness may lower it by as much. Each family that is tried is entered in `known`, as a start
+    for later searches, and in `log_evidences`.
     """
     known[best.family] = best
     for direction in (1, -1):
         while 0 <= (index := FAMILIES.index(best.family) + direction) < len(FAMILIES):
             family = FAMILIES[index]
-            if family in scores:
+            if family in log_evidences:
                 break
             if family in known and known[family].free == best.free:
                 start = known[family]
@@ -109,9 +118,9 @@ def climb_families(
                 start = replace(best.with_values(**{MODEL_ERROR: model_error}), family=family)
                 start = evidence.scan(start, 1.8**-direction, ranges)
             known[family] = trial = evidence.maximise(
-                start, ranges, to_beat := best.score + direction * price
+                start, ranges, to_beat := best.score + direction * penalty
             )
-            scores[family] = trial.score
+            log_evidences[family] = trial.score
             if trial.score <= to_beat:
                 break
             best = trial
@@ -120,14 +129,17 @@ def climb_families(
 
 def extend(
     evidence: Evidence,
-    best: Candidate,
+    best: Hyperparameters,
     extensions: list[dict[str, float]],
     ranges: dict[str, Range],
-) -> Candidate:
-    """Switch on the groups of parameters that earn their price, and take them off the list."""
+) -> Hyperparameters:
+    """Return `best` with each optional group whose log Bayes factor is large enough.
+
+    The groups that are accepted are removed from `extensions`.
+    """
     for extension in list(extensions):
         trial = replace(best.with_values(**extension), free=(*best.free, *extension))
-        to_beat = best.score + PRICE * len(extension)
+        to_beat = best.score + MIN_LOG_BAYES_FACTOR * len(extension)
         if (trial := evidence.maximise(trial, ranges, to_beat)).score > to_beat:
             best = trial
             extensions.remove(extension)
@@ -135,21 +147,24 @@ def extend(
 
 
 def scales_of_std(
-    problem: InverseProblem, evidence: Evidence, best: Candidate, ranges: dict[str, Range]
+    problem: InverseProblem, evidence: Evidence, best: Hyperparameters, ranges: dict[str, Range]
 ) -> Floats | None:
-    """Its two parameters are the size and the length of the changes."""
+    """Return the factor on the std in each cell, or None if the std is the same everywhere.
+
+    A varying std counts as two hyperparameters: the size and the length of its changes.
+    """
     prior = problem.prior
     if prior.varying_std is True:
         return fit_varying_std(problem, evidence, best, ranges["std"], -math.inf)
     # The factor scales the nugget too, which one that was given should be spared.
     is_open = prior.kernel == "auto" and prior.std is None and prior.nugget in (None, 0, "auto")
     if prior.varying_std == "auto" and is_open:
-        return fit_varying_std(problem, evidence, best, ranges["std"], 2 * PRICE)
+        return fit_varying_std(problem, evidence, best, ranges["std"], 2 * MIN_LOG_BAYES_FACTOR)
     return None
 
 
-def are_close(first: Candidate, second: Candidate) -> bool:
-    """Whether linearising again would change little."""
+def are_close(first: Hyperparameters, second: Hyperparameters) -> bool:
+    """Return whether two kernels are so alike that linearising again would change little."""
     if (first.family, first.free) != (second.family, second.free):
         return False
     names = [name for name in first.free if name not in (*ERRORS, "nugget")]

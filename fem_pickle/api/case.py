@@ -205,6 +205,7 @@ def set_up(
             journal.count_solves,
             case.data.errors == "auto" and not as_format_1,
             level,
+            case.data.model_error == "auto",
         )
         context = RunContext(case.seed, case.uncertainty, journal)
         plan = RunPlan(case.method, case.folds, case.realisations, questions)

@@ -91,6 +91,11 @@ class Estimate:
         return self._function(self._outcome.probability, "probability")
 
     @cached_property
+    def unexplained(self) -> dolfinx.fem.Function | None:
+        """Return the inflow to each cell that the model lacks, if any was allowed for."""
+        return self._function(self._outcome.more_fields.get("unexplained"), "unexplained")
+
+    @cached_property
     def unrefined_log_k(self) -> dolfinx.fem.Function | None:
         """Return PICKLE's own estimate if it was then refined, and otherwise None."""
         first = self._outcome.unrefined

@@ -13,7 +13,7 @@ from fem_pickle.inversion.posterior.predictions import Questions
 from fem_pickle.inversion.prior.level import fit_level
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.binding.observations import Bound, bind
-from fem_pickle.models.binding.predictions import predictor
+from fem_pickle.models.binding.predictions import largest_size, predictor
 from fem_pickle.models.interface import ForwardModel
 from fem_pickle.models.mesh_problem import Field
 from fem_pickle.models.observations.data import Observations, Prediction
@@ -45,6 +45,7 @@ def questions_of(problem: Problem, bound: Bound, asked: Sequence[Prediction]) ->
         (predictor(problem, bound.model, flows), [each.name for each in flows]) if flows else None,
         len(tests) if readings.each_series() else 0,
         float(np.median(stds)) if len(stds) else 0.0,
+        np.array([largest_size(problem, each) for each in asked]),
     )
 
 

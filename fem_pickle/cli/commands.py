@@ -106,7 +106,10 @@ def forward(
 ) -> int:
     """Solve a case for a given log_k, save the results, and print the water budget."""
     inputs = read_case(case, parse_overrides(overrides or ()), COMM, forward=True)
-    problem, log_k = inputs.problem, _field_for(inputs, field, column, out)
+    problem, columns = inputs.problem, _field_for(inputs, field, column, out)
+    if "unexplained" in columns:
+        problem = problem.with_unexplained(columns["unexplained"])
+    log_k = columns["log_k"]
     _check_results_folder(inputs, out, not no_report, forward=True)
     outcome = solve_forward(problem, log_k, inputs.reference, inputs.notes, inputs.predictions)
     save_outcome(outcome, out, not no_report)
@@ -224,24 +227,26 @@ def _read(case: Path, overrides: Words, method: str | None) -> CaseInputs:
     )
 
 
-def _field_for(inputs: CaseInputs, field: Path | None, column: str | None, out: Path) -> Floats:
-    """Return the log_k of a forward solve.
+def _field_for(
+    inputs: CaseInputs, field: Path | None, column: str | None, out: Path
+) -> dict[str, Floats]:
+    """Return the log_k of a forward solve, and any unexplained inflow that comes with it.
 
     --field gives a table of cells or one number. The default is MODFLOW's K, or else prior.mean.
     """
     if field is None and np.ndim(inputs.problem.base_log_k):
-        return inputs.problem.values(inputs.problem.base_log_k)
+        return {"log_k": inputs.problem.values(inputs.problem.base_log_k)}
     if field is None:
         if inputs.keys.prior.mean is None:
             raise InputError("Nothing gives log_k. Add --field with a table of cells or a number.")
-        return inputs.problem.values(inputs.keys.prior.mean)
+        return {"log_k": inputs.problem.values(inputs.keys.prior.mean)}
     if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", str(field)) and not field.exists():
-        return inputs.problem.values(float(str(field)))
+        return {"log_k": inputs.problem.values(float(str(field)))}
     keys = TableKeys(file=str(field), columns={"log_k": column} if column else {})
-    log_k = inputs.read_cells(Path(), keys)["log_k"]
+    columns = inputs.read_cells(Path(), keys, [] if column else ["unexplained"])
     if field.resolve().parent == out.resolve() and field.name in results.CELL_TABLES:
         raise InputError(f"The results would replace {field} itself. Choose another --out.")
-    return log_k
+    return columns
 
 
 def _estimate_only(inputs: CaseInputs, method: str) -> Case:

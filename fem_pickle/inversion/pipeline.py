@@ -5,21 +5,26 @@ from dataclasses import replace
 import numpy as np
 
 from fem_pickle.base.errors import SolveError
+from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.inversion.estimators import ckle_map
+from fem_pickle.inversion.model_error import MOST_CELLS, fit_model_error
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior import validation
 from fem_pickle.inversion.prior.selection import resolve_prior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.result import Inversion
-from fem_pickle.inversion.store import Store
+from fem_pickle.inversion.store import Prefixed, Store
 
 # The shares of their scales that a last resort adds to the readings' errors, in turn.
 _LAST_RESORTS = (0.03, 0.1, 0.3, 1.0, 10.0, 1e3, 1e6)
+_MOST_STEPS = 100
 
 
 def run_inversion(problem: InverseProblem, context: RunContext, plan: RunPlan) -> Inversion:
     """Estimate, validate, draw and predict, for a problem that `check_plan` gave."""
     inversion = _estimate(problem, context, plan) or _last_resort(problem, context, plan)
+    inversion.test_inputs()
+    inversion = _with_model_error(inversion)
     inversion.validate()
     if plan.realisations:
         inversion.realisations = inversion.draw(plan.realisations)
@@ -45,6 +50,64 @@ def _estimate(problem: InverseProblem, context: RunContext, plan: RunPlan) -> In
             raise
         return None
     return None if method.uses_u and validation.is_absurd(problem, fit.log_k) else inversion
+
+
+def _with_model_error(first: Inversion) -> Inversion:
+    """Estimate again with a residual in the equation, if the data had errors to be fitted."""
+    stated, laplace, plan = first.stated, first.fit.laplace, first.plan
+    if laplace is None or laplace.covariance is None or not _expects_model_error(first):
+        return first
+    context = replace(first.context, store=Prefixed(first.context.store, "model-error-"))
+    try:
+        with context.journal.stage("model error"):
+            if (error := fit_model_error(laplace)) is None:
+                return first
+            model = stated.model.with_inflows(error.spread, error.root)  # type: ignore[attr-defined]
+            stated = replace(stated, model=model)
+            questions = plan.questions and plan.questions.with_inflows(error.spread, error.root)
+            prior = replace(
+                first.prior, gaussian=JointGaussian(first.prior.field, stated.partition)
+            )
+            start = laplace.covariance.multipliers(
+                laplace.problem.readings.values, laplace.variances
+            )
+        start, noisy = np.pad(start, (0, error.root.shape[1])), prior.noise.added_to(stated)
+        fit = ckle_map.refine(noisy, context, prior, start, _MOST_STEPS, "model error")
+    except SolveError:
+        fit = None
+    if fit is None or not fit.converged:
+        context.journal.warn(
+            "No estimate was found that allows for an error of the model, so the error bars take "
+            "its boundaries and sources as exact."
+        )
+        return first
+    fit = replace(
+        fit,
+        **{name: getattr(first.fit, name) for name in ("unrefined", "spectra", "details")},
+        history=first.fit.history | fit.history,
+    )
+    if fit.unrefined is not None:
+        scores = np.pad(fit.unrefined.scores, (0, error.root.shape[1]))
+        fit.unrefined = replace(fit.unrefined, scores=scores)
+    second = Inversion(stated, context, replace(plan, questions=questions), prior, fit)
+    second.contradictions, second.model_error = first.contradictions, error
+    # A wrong number is the simpler explanation of the same misfit.
+    context.journal.warn(*([] if first.contradictions else error.findings))
+    return second
+
+
+def _expects_model_error(first: Inversion) -> bool:
+    """Say whether a residual is allowed, and whether the data could tell anything of it."""
+    problem = first.stated
+    return (
+        problem.fits_model_error
+        and first.noise.share > 0
+        and first.fit.converged
+        and first.method.own_prior is None
+        and first.prior.link.is_linear
+        and not problem.readings.are_drawdowns.all()
+        and len(problem.cells) <= MOST_CELLS
+    )
 
 
 def _last_resort(problem: InverseProblem, context: RunContext, plan: RunPlan) -> Inversion:

@@ -67,6 +67,7 @@ class InverseProblem:
     count_solves: Callable[[int], None] = lambda _count: None
     fits_errors: bool = False
     level_of_readings: float | None = None
+    fits_model_error: bool = False  # a residual of the equation
     last: _LastSolution = field(default_factory=_LastSolution, repr=False, compare=False)
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators import ckle_map, kriging
+from fem_pickle.inversion.model_error import ModelError
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior import validation
 from fem_pickle.inversion.posterior.advice import advise
@@ -52,6 +53,7 @@ class Inversion:
         self.validated_by: str | None = None
         self.doubts: list[str] = []
         self.contradictions: list[Contradiction] = []
+        self.model_error: ModelError | None = None
         self.realisations: Floats | None = None
         self.numbers: list[Estimated] = []
         self.predictions: list[Estimated] = []
@@ -83,6 +85,14 @@ class Inversion:
         states = solved.states if fit.u is None else np.where(np.isnan(fit.u), solved.states, fit.u)
         return states, validation.fit_at_wells(self.problem, fit.log_k, solved.predicted)
 
+    def test_inputs(self) -> None:
+        """Name any input that the data contradict. A method with no field has no such test."""
+        if (laplace := self.fit.laplace or self.fit.nearby) and not self.method.own_prior:
+            with self.context.journal.stage("validation"):
+                self.contradictions = name_contradictions(
+                    self.stated, self.context, self.prior, laplace
+                )
+
     def validate(self) -> None:
         """Predict the data without themselves, flag them, and warn of a fit that is in doubt."""
         problem, context, fit, folds = self.problem, self.context, self.fit, self.plan.folds
@@ -99,9 +109,6 @@ class Inversion:
                 self.validated_by = f"{folds}-fold"
             if self.method.own_prior:  # there is no kriging to compare with
                 self.wells = {n: replace(w, held_out_kriging=None) for n, w in self.wells.items()}
-            # A number is weighed against a field, which a method with its own prior lacks.
-            if (laplace := fit.laplace or fit.nearby) and not self.method.own_prior:
-                self.contradictions = name_contradictions(self.stated, context, self.prior, laplace)
         if self.stated.fits_errors or self.noise.of_readings.any():
             self.wells = validation.as_stated(self.stated, self.noise, self.wells, context.journal)
         if self.method.uses_u:
@@ -174,5 +181,6 @@ class Inversion:
         }
         problem = replace(problem, prior=Prior(**keys))
         prior = resolve_prior(problem, context, False, self.prior.field.covariance.scales)
-        fit = self.plan.method(problem).estimate(problem, context, prior, self.plan.settings)
+        plan = replace(self.plan, settings=ckle_map.CkleMap()) if self.model_error else self.plan
+        fit = plan.method(problem).estimate(problem, context, prior, plan.settings)
         return fit, fit_of_latent(problem, prior.link, prior.gaussian.mean)

@@ -34,3 +34,19 @@ class Store:
             record = compute()
             self.save(name, record, partition)
         return record
+
+
+class Prefixed(Store):
+    """This store keeps its records apart from the others of a store, under a prefix."""
+
+    def __init__(self, store: Store, prefix: str) -> None:
+        self._store, self._prefix = store, prefix
+
+    def load(self, name: str, partition: Partition | None = None) -> Record | None:
+        return self._store.load(self._prefix + name, partition)
+
+    def save(self, name: str, record: Record, partition: Partition | None = None) -> None:
+        self._store.save(self._prefix + name, record, partition)
+
+    def release(self, prefix: str) -> None:
+        self._store.release(self._prefix + prefix)

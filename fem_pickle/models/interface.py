@@ -176,6 +176,20 @@ class HasFloat32(Protocol):
         """Fill `out` with the members' states less the `typical` ones."""
 
 
+@runtime_checkable
+class HasInflows(Protocol):
+    """A model whose equation is a balance of flows may take inflows that nothing explains."""
+
+    def throughput(self, values: Floats) -> float:
+        """Return the sum of all inflows to the first state, or 0 if it should take no others."""
+
+    def closed_sides(self) -> Floats:
+        """Return the size of the closed boundary that each cell has."""
+
+    def with_inflows(self, spread: csr_array, root: Floats) -> ForwardModel:
+        """Return the model with the inflows spread @ root @ z to its cells, for new scalars z."""
+
+
 class Level(Protocol):
     """A level is the model on one mesh of a multilevel Monte Carlo ensemble. Arrays are whole."""
 

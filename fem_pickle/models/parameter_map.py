@@ -7,7 +7,9 @@ then affine in one entry of m, so an engine needs only its derivatives by m.
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,6 +75,7 @@ class KroneckerRoot:
             found = np.tensordot(found, self.outer, (1, 1)).transpose(0, 2, 1)
         return found.reshape(len(rows), self.shape[0])
 
+    @cached_property
     def matrix(self) -> sparse.coo_array:
         outer = sparse.eye_array(self.outer) if isinstance(self.outer, int) else self.outer
         return sparse.coo_array(sparse.kron(sparse.coo_array(outer), self.inner))
@@ -156,6 +159,14 @@ class ParameterMap:
             ends = np.cumsum([len(each.given) for each in group])
             self._varying |= zip(group, np.split(indices, ends[:-1]), strict=True)
 
+    def with_offsets(self, quantity: Quantity, root: Floats, rows: Ints) -> "ParameterMap":
+        """Return a copy with further parameters z, which offset a quantity by (root @ z)[rows]."""
+        other = copy(self)
+        other.scalars, other.blocks = list(self.scalars), list(self.blocks)
+        indices = other.add_block(f"{quantity.name}.mode", KroneckerRoot(1, root), are_offsets=True)
+        other._varying = self._varying | {quantity: indices[rows]}
+        return other
+
     def prior_of(self, quantity: Quantity) -> ScalarParameter | None:
         """Return the scalar of a quantity's name, or else the quantity's own prior."""
         found = self.direct.get(quantity.name)
@@ -233,7 +244,7 @@ class LinearisedMap:
         indices, parameters = self._direct()
         entries = [(np.ones(len(indices)), indices, parameters)]
         for block in self._map.blocks:
-            root = block.root.matrix()
+            root = block.root.matrix
             entries.append((root.data, block.entries.start + root.row, block.parameters[root.col]))
         data, *places = map(np.concatenate, zip(*entries, strict=True))
         return scaled @ sparse.csr_array((data, places), (len(self.mapped), self._count))

@@ -159,6 +159,10 @@ class Problem(ABC):
         """Return a copy in which the `guessed` parameter has this prior."""
         return self
 
+    def with_unexplained(self, inflows: Floats) -> "Problem":
+        """Return the problem with the inflow to each cell that an estimate left unexplained."""
+        raise InputError("This problem takes no unexplained inflow. Remove that column.")
+
     def with_cell_values(self, who: str) -> "Problem":
         """Return the problem with one value of u in each cell, if it can, as `who` needs that."""
         return self

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.linalg
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.models.spaces import Cells
 
 # The default length as a share of the domain's diameter, and the modes that resolve it.
@@ -23,12 +23,23 @@ def smooth_modes(points: Floats, cells: Cells, length: float | None) -> Floats:
     count = min(math.ceil(_MODES * max(1, usual / (length or usual)) ** cells.dim), _MOST_MODES)
     inside = np.all((points >= cells.outline.min(0)) & (points <= cells.outline.max(0)), axis=1)
     inside |= not inside.any()
-    nearest, chosen, distances = np.linalg.norm(points - points[0], axis=1), [], []
-    for _ in range(min(max(_CENTRES, 2 * count), len(np.unique(points[inside], axis=0)))):
-        chosen.append(int(np.argmax(nearest * inside)))
-        distances.append(np.linalg.norm(points - points[chosen[-1]], axis=1))
-        nearest = np.minimum(nearest, distances[-1])
-    scaled = np.sqrt(3) * np.column_stack(distances) / (length or usual)
+    chosen = np.flatnonzero(inside)[
+        spread_centres(points[inside], max(_CENTRES, 2 * count), points[0])[0]
+    ]
+    distances = np.column_stack([np.linalg.norm(points - each, axis=1) for each in points[chosen]])
+    scaled = np.sqrt(3) * distances / (length or usual)
     correlations = (1 + scaled) * np.exp(-scaled)
     values, vectors = scipy.linalg.eigh(correlations[chosen])
     return correlations @ (vectors / np.sqrt(values.clip(1e-12)))[:, : -count - 1 : -1]
+
+
+def spread_centres(points: Floats, most: int, start: Floats | None = None) -> tuple[Ints, Ints]:
+    """Choose centres by farthest-point sampling. Return them, and the nearest to each point."""
+    apart, chosen = np.linalg.norm(points - (points[0] if start is None else start), axis=1), []
+    least, nearest = np.full(len(points), np.inf), np.zeros(len(points), int)
+    while len(chosen) < most and least.max() > 0:
+        chosen.append(int(np.argmax(apart if apart.any() else least)))
+        distances = np.linalg.norm(points - points[chosen[-1]], axis=1)
+        nearest[distances < least] = len(chosen) - 1
+        apart, least = np.minimum(apart, distances), np.minimum(least, distances)
+    return np.array(chosen), nearest

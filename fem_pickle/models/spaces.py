@@ -53,6 +53,12 @@ class Cells:
         """Return the diagonal of the box around the domain."""
         return float(np.linalg.norm(np.ptp(self.outline, axis=0)))
 
+    def in_words(self, point: Floats) -> str:
+        """Return a point as a message should show it."""
+        return (
+            self.describe(point) if self.describe else f"({', '.join(f'{x:.7g}' for x in point)})"
+        )
+
     def are_centroids(self, points: Floats) -> bool:
         """Say whether most points are centroids, judged by about fifteen of them."""
         if self.follow_wells:

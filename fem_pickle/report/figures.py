@@ -164,8 +164,7 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
         plots.append(
             FieldPlot("Standard deviation of log_k", std, ColourScale.from_zero(std), marks)
         )
-    for name, values in outcome.more_fields.items():
-        plots.append(FieldPlot(f"ln {name}", np.log(values), ColourScale.around(np.log(values))))
+    plots += [_further_field(outcome, name) for name in outcome.more_fields]
     # Before the experiments there may be no flow to show.
     is_still = len(outcome.u) > 1 and np.ptp(outcome.u[0]) <= 1e-6 * np.ptp(outcome.u)
     if not is_still:
@@ -182,6 +181,8 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
         caption += " u is a vector, whose components are counted from 0."
     if outcome.problem.nodes is not None:
         caption += " Each cell shows u at its centroid."
+    if "unexplained" in outcome.more_fields:
+        caption += " The unexplained inflow is what the heads ask for beyond the given sources."
     if outcome.log_k_std is not None:
         caption += " If the prior is right, 95% of true values lie within two standard deviations."
     if outcome.problem.layers is not None:
@@ -197,6 +198,17 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
         caption += f" u is that at time {outcome.transient.times[-1]:g}."
     heading = "Fields" if outcome.wells is None else "Estimate"
     return Section("estimate", heading, caption, views.draw(*plots), views.columns(2))
+
+
+def _further_field(outcome: Outcome, name: str) -> FieldPlot:
+    """Return the plot of an estimated field besides log_k, as a logarithm if its range is wide."""
+    values, grid = outcome.more_fields[name], outcome.problem.grid
+    if name == "unexplained" and grid is not None:
+        rates, net = values / grid.volumes, f"per unit size; in all {values.sum():.3g}"
+        return FieldPlot("Unexplained inflow", rates, ColourScale.signed(rates), subtitle=net)
+    if np.nanmax(values) > 2 * np.nanmin(values) > 0:
+        name, values = f"ln {name}", np.log(values)
+    return FieldPlot(safe_label(name, 32), values, ColourScale.around(values))
 
 
 def _facies(outcome: Outcome, views: MeshViews) -> Section | None:

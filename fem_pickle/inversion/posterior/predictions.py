@@ -1,7 +1,8 @@
 """What the estimate says of the uncertain numbers and of quantities that nobody measured."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Questions:
         totals: A model of quantities at no point that could be measured, and their names.
         tests: How many tests in time were read, if the errors rest on those.
         scatter: Of one reading in a series, which a level in time has too.
+        largest: The bound on the size of each that cannot turn its sign, and NaN for others.
     """
 
     model: ForwardModel
@@ -39,6 +41,16 @@ class Questions:
     totals: tuple[ForwardModel, Sequence[str]] | None = None
     tests: int = 0
     scatter: float = 0.0
+    largest: Floats | float = np.nan
+
+    def with_inflows(self, spread: Any, root: Floats) -> "Questions":
+        """Return the same questions of a model with unexplained inflows: see `HasInflows`."""
+
+        def widened(model: Any) -> ForwardModel:
+            return model.with_inflows(spread, root)
+
+        totals = self.totals and (widened(self.totals[0]), self.totals[1])
+        return replace(self, model=widened(self.model), totals=totals)
 
 
 @dataclass(frozen=True)
@@ -128,6 +140,11 @@ def predict(
         far = np.where(questions.levels, value, simulate(values + channels))
         low, high = np.minimum(low, far), np.maximum(high, far)
         std = np.maximum(std, np.abs(far - value) / _REACH)
+    # The errors above are additive, and know nothing of what physics allows.
+    is_bounded = np.abs(value) <= questions.largest
+    limit = np.copysign(questions.largest, value)
+    low = np.where(is_bounded, np.maximum(low, np.minimum(limit, 0)), low)
+    high = np.where(is_bounded, np.minimum(high, np.maximum(limit, 0)), high)
 
     field = laplace.prior.field
     seen = partition.sum(

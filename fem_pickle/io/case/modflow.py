@@ -105,6 +105,7 @@ def read_modflow_case(
             tables.samples(keys.observations.u),
             flows=[flow for each in flows for flow in each],
             errors=keys.observations.errors,
+            model_error=keys.observations.model_error,
         )
     predictions = [tables.prediction(each, n) for n, each in enumerate(keys.prediction)]
     tables.converter.check_agreement(path, True)

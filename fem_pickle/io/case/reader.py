@@ -252,6 +252,7 @@ def _read_files(path: Path, keys: CaseKeys, forward: bool) -> tuple:
             drawdown={name: each for name, each in drawdowns.items() if each},
             flows=flows,
             errors=keys.observations.errors,
+            model_error=keys.observations.model_error,
         )
     for n, asked in enumerate(keys.prediction):
         tables.clock = clocks.get(asked.experiment, clocks[None])

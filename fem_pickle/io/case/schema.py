@@ -274,6 +274,7 @@ class ObservationKeys(Settings):
     """The [observations] table names the tables of measured log_k and heads."""
 
     errors: Literal["auto", "given"] = "auto"
+    model_error: Literal["auto", "none"] = "auto"
     log_k: Annotated[ConductivityTable | None, BeforeValidator(_as_file_table)] = None
     u: Annotated[HeadTable | None, BeforeValidator(_as_file_table)] = None
 

@@ -140,14 +140,16 @@ class CaseTables:
         return values + np.log(factors) if role == "k" else values * factors
 
     def fields(self, keys: TableKeys, optional: Sequence[str]) -> tuple[Table, Floats]:
-        """Read a table of log_k and any `optional` columns of heads. Return it and its points."""
+        """Read a table of log_k and any `optional` heads or inflows. Return it and its points."""
         table, points = self.read(keys, ["log_k"], optional_numbers=optional)
         if scale_in(table.headers["log_k"]) in ("log10", "linear"):
             self.notes.append(
                 f"{column_place(table, 'log_k')} is read as the natural logarithm of k, which its "
                 "header does not name. If it is on another scale, convert it."
             )
-        roles = {"log_k": "k"} | {name: "head" for name in optional if name in table.numbers}
+        roles = {"log_k": "k"} | {
+            n: "head" if n == "u" else "well rate" for n in optional if n in table.numbers
+        }
         numbers = {name: self._converted(table, name, role) for name, role in roles.items()}
         return replace(table, numbers=numbers), points
 

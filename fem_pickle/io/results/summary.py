@@ -39,7 +39,7 @@ def outcome_of(
     u = _in_cells(problem, inversion.states)
     wells = _by_quantity(problem, inversion.wells)
     how = inversion.validated_by
-    base = problem.base_log_k
+    base, error = problem.base_log_k, inversion.model_error
     log_k = fit.log_k + base
     unrefined, u_std = None, None if fit.u_std is None else np.abs(_in_cells(problem, fit.u_std))
     if fit.unrefined is not None:
@@ -104,6 +104,7 @@ def outcome_of(
         ],
         "unrefined": unrefined and unrefined.summary,
         "fitted_errors": _fitted_errors(inversion),
+        "model_error": error and error.summary(),
         "parameters": estimated_parameters(inversion),
         "predictions": [
             asdict(each) | {"advice": inversion.advice.get(each.name)}
@@ -151,7 +152,8 @@ def outcome_of(
         _components(problem, {"u": inversion.states, "u_std": fit.u_std}),
         _read_components(problem, inversion.wells["u"].samples.places),
         None if times is None else TransientStates(times, problem.through_time(inversion.states)),
-        data.model.further_fields(fit.values),
+        data.model.further_fields(fit.values)
+        | ({"unexplained": error.inflows(fit.values)} if error else {}),
         write_model=partial(
             problem.write_model,
             model=inversion.stated.model,

@@ -47,6 +47,11 @@ def verdict(summary: Mapping[str, Any], fit_warnings: Sequence[str]) -> dict[str
         treatment = "Discounted" if discounted else "Fitted as stated"
         minor.append(f"{treatment}, at odds with all other data: {list_names(flagged, 4)}.")
         steps.append(f"Check {list_names(flagged, 4)} for a mistake in the value or the place.")
+    if not summary["contradictions"] and (
+        findings := (summary["model_error"] or {}).get("findings")
+    ):
+        minor += findings
+        steps.append("Add what the model lacks, and run again.")
     if TOO_WILD in summary["warnings"]:
         minor.append(TOO_WILD)
         steps.append("Add samples of log_k, or compare with the method uniform.")

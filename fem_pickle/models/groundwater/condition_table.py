@@ -70,6 +70,15 @@ class ConditionTable:
     def acting_in(self, state: int) -> list[PlacedCondition]:
         return [c for c, s in zip(self.conditions, self.added_in, strict=True) if s in (0, state)]
 
+    def by_state(self) -> list[list[PlacedCondition]]:
+        """Return the problem's own conditions, and then those that each experiment adds."""
+        pairs = list(zip(self.conditions, self.added_in, strict=True))
+        return [[each for each, s in pairs if s == state] for state in range(self.n_states)]
+
+    def with_source(self, source: PlacedCondition) -> "ConditionTable":
+        own, *added = self.by_state()
+        return ConditionTable(self.grid, [*own, source], added)
+
     def levels(self) -> Floats:
         """Return the levels that conditions give, each at the least and the most of its series."""
         found = [np.empty(0)]

@@ -45,6 +45,19 @@ class PlacedCondition:
         return next((each for each in self.quantities if each.role in roles), None)
 
 
+def unexplained_inflow(
+    cells: Ints, inflows: Floats, sizes: Floats | None = None
+) -> PlacedCondition:
+    """Return the equation's residual as a source. With `sizes` it is uncertain, by such weights."""
+    name, ones = "unexplained", np.ones(len(cells))
+    prior = None if sizes is None else ScalarParameter(name, 0.0, 1.0, meaning="offset")
+    weights = ones if sizes is None else sizes
+    quantity = Quantity(name, "rate", inflows / weights, weights, False, ones[:, None], prior)
+    return PlacedCondition(
+        "recharge", name, cells, cells, inflows, quantities=(quantity,), key=name
+    )
+
+
 def with_inner_boundaries(grid: Grid, stated: Sequence[Boundary | Source]) -> Grid:
     """Return the grid with one-sided faces along the inner lines that conditions name."""
     held, passed = list[Ints](), list[Ints]()

@@ -39,7 +39,12 @@ from fem_pickle.models.groundwater.form import two_point_form
 from fem_pickle.models.groundwater.forward import engine_choice
 from fem_pickle.models.groundwater.forward.model import TIMES_PART, FlowModel
 from fem_pickle.models.groundwater.forward.system import FlowSystem
-from fem_pickle.models.groundwater.placement import INFLOWS, place, with_inner_boundaries
+from fem_pickle.models.groundwater.placement import (
+    INFLOWS,
+    place,
+    unexplained_inflow,
+    with_inner_boundaries,
+)
 from fem_pickle.models.groundwater.schemes.elements import Elements
 from fem_pickle.models.groundwater.schemes.skew import Skew, measure_skew
 from fem_pickle.models.groundwater.schemes.two_point import TwoPoint, face_axes
@@ -290,6 +295,10 @@ class Groundwater(MeshProblem):
 
     def with_guess(self, scalar: ScalarParameter) -> Self:
         return self._with_site(replace(self.site, aquifer=self.aquifer.with_guess(scalar)))
+
+    def with_unexplained(self, inflows: Field) -> Self:
+        source = unexplained_inflow(np.arange(self.grid.n_cells), self.values(inflows))
+        return self._with_site(self.site.with_source(source))
 
     def with_cell_values(self, who: str) -> Self:
         if self.is_in_time or not self.site.is_linear or self.aquifer.ratios:

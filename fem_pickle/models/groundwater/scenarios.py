@@ -22,8 +22,7 @@ def with_scenarios(
 ) -> tuple[Site, list[tuple[Site | None, int]]]:
     """Return the site with further states, and each scenario's own site, or None, and state."""
     table, found = site.table, list[tuple[Site | None, int]]()
-    pairs = list(zip(table.conditions, table.added_in, strict=True))
-    own, *added = ([each for each, s in pairs if s == state] for state in range(table.n_states))
+    own, *added = table.by_state()
     added, states = [[], *added], dict[tuple[int, str], int]()
     for scenario in scenarios:
         sources, state = _placed(site, scenario), scenario.state

@@ -1,6 +1,6 @@
 """A site is all that a groundwater model is built from, checked and placed on its mesh."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from fem_pickle.base.arrays import Bools, Floats
 from fem_pickle.models.digest import contents, digest
 from fem_pickle.models.groundwater.aquifer import PlacedAquifer
 from fem_pickle.models.groundwater.condition_table import ConditionTable
+from fem_pickle.models.groundwater.placement import PlacedCondition
 from fem_pickle.models.groundwater.schemes.discretisation import Discretisation, Scheme, discretise
 from fem_pickle.models.parameters import Quantity
 from fem_pickle.models.solvers.choice import LinearSolvers
@@ -47,6 +48,11 @@ class Site:
     def quantities(self) -> list[Quantity]:
         own = [quantity for each in self.table.conditions for quantity in each.quantities]
         return own + self.aquifer.quantities
+
+    def with_source(self, source: PlacedCondition) -> "Site":
+        """Return the site with one more source, which acts in all states and from the start."""
+        before = self.before and self.before.with_source(source)
+        return replace(self, table=self.table.with_source(source), before=before)
 
     def discretisation(self, has_casing: Bools) -> Discretisation:
         if (key := np.flatnonzero(has_casing).tobytes()) not in self._known:

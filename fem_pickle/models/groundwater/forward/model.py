@@ -4,7 +4,7 @@ from abc import abstractmethod
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,7 @@ from fem_pickle.models.budget import Budget, BudgetTerm
 from fem_pickle.models.digest import contents, digest
 from fem_pickle.models.groundwater.forward.observed import flow_weights, place_weights
 from fem_pickle.models.groundwater.forward.system import FlowSystem
-from fem_pickle.models.groundwater.placement import ON_FACES
+from fem_pickle.models.groundwater.placement import ON_FACES, unexplained_inflow
 from fem_pickle.models.groundwater.schemes.connections import PlaceWeights
 from fem_pickle.models.observations.data import Readings
 from fem_pickle.models.observations.operator import ObservationOperator
@@ -138,6 +138,27 @@ class FlowModel(AcrossCells):
                     "boundaries."
                 )
         return found
+
+    def throughput(self, values: Floats) -> float:
+        if self.system.site.is_around_wells:
+            return 0.0
+        return cast(float, self.budget(values).summary(0)["inflow"])
+
+    def closed_sides(self) -> Floats:
+        table = self.system.site.table
+        areas = table.grid.outer.areas.copy()
+        for each, _ in table.with_rows(*ON_FACES):
+            areas[each.places] *= each.kind == "flux" and not each.priors and not each.values.any()
+        return np.asarray(np.bincount(table.grid.outer.cells, areas, table.grid.n_cells), float)
+
+    def with_inflows(self, spread: sparse.csr_array, root: Floats) -> Self:
+        system, (cells, patches) = self.system, (entries := spread.tocoo()).coords
+        source = unexplained_inflow(cells.astype(int), np.zeros(len(cells)), entries.data)
+        mapping = system.parameter_map.with_offsets(source.quantities[0], root, patches)
+        site = system.site.with_source(source)
+        other = self.like(FlowSystem(site, system.inferred, parameter_map=mapping), self.operator)
+        other.data, other.level = self.data, self.level
+        return other
 
     def all_uncertain(self) -> Self | None:
         """Return the model with its certain inputs uncertain: of many, the most influential."""

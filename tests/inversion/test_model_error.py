@@ -1,0 +1,130 @@
+"""A model that lacks a source: the residual of its equation, and what is said of it."""
+
+import re
+import sys
+from dataclasses import replace
+from itertools import product
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from helpers import BOX_CASE, LEFT_TO_RIGHT, box, cli, draw_field, launch, read_cells, write_table
+from scipy.stats import multivariate_normal
+
+import fem_pickle as fp
+from fem_pickle.inversion import model_error
+from fem_pickle.models.binding.predictions import predictor
+
+WELL, SMOOTH = np.array([0.66, 0.41]), fp.Prior(kernel="matern52", length=0.25, std=0.3, mean=0.0)
+ASKED = [fp.Prediction("outflow", flow="right")]
+LACKING = {
+    "nothing": ([], []),
+    "well": ([], [fp.Well([WELL], -0.5)]),
+    "side": ([fp.Flux("top", 0.7)], []),
+}
+
+
+def site(lacking, **options):
+    """The problem as stated, its data from a finer mesh with what it lacks, and the outflow."""
+    boundaries, sources = LACKING[lacking]
+    true = fp.Groundwater(box(32, 32), [*LEFT_TO_RIGHT, *boundaries], sources)
+    log_k, random = 0.3 * draw_field(true.centroids), np.random.default_rng(0)
+    wells, run = random.choice(1024, 90, replace=False), true.forward_run(log_k)
+    data = fp.Observations(
+        fp.Samples(true.centroids[wells[:30]], log_k[wells[:30]], 0.05),
+        fp.Samples(true.centroids[wells], run.u[0, 0, wells] + random.normal(0, 0.002, 90)),
+    )
+    outflow = predictor(true, run.model, ASKED).simulate(log_k).predicted[0]
+    return fp.Groundwater(box(16, 16), LEFT_TO_RIGHT, **options), data, outflow
+
+
+def test_the_odds_of_each_size_and_place_are_those_of_dense_gaussian_densities():
+    random = np.random.default_rng(0)
+    slopes, data = 8 * random.standard_normal((7, 5)), 2 * random.standard_normal(7)
+    roots, places = [random.standard_normal((5, 2)) for _ in range(2)], np.array([0.2, 0.3, 0.5])
+    found = model_error._posterior(slopes.T @ slopes, data @ slopes, roots, places)[0]
+    wanted = np.empty(found.shape)
+    for *sizes, place in product(*map(range, found.shape)):
+        parts = [*roots, np.eye(5)[:, [place]]]
+        root = slopes @ np.hstack(
+            [s * p for s, p in zip(model_error._SHARES[sizes], parts, strict=True)]
+        )
+        prior = model_error._ODDS[sizes].prod() * places[place]
+        wanted[*sizes, place] = prior * multivariate_normal(cov=np.eye(7) + root @ root.T).pdf(data)
+    np.testing.assert_allclose(found, wanted / wanted.sum(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("scheme", ["two-point", "elements"])
+def test_a_missing_well_is_named_with_its_place_and_the_prediction_holds(scheme):
+    problem, data, outflow = site("well", scheme=scheme)
+    estimate = fp.invert(problem, data, prior=SMOOTH, predictions=ASKED)
+    [finding] = estimate.summary["model_error"]["findings"]
+    rate, *place = map(float, re.findall(r"\d\.\d+", finding))
+    assert "outflow" in finding and rate == pytest.approx(0.5, rel=0.3)
+    assert np.linalg.norm(place - WELL) < 0.1
+    assert estimate.summary["verdict"]["believe"] != "yes"
+    assert estimate.predictions["outflow"].low < outflow < estimate.predictions["outflow"].high
+    solved = problem.with_unexplained(estimate.unexplained).solve(estimate.log_k)
+    np.testing.assert_allclose(problem.values(solved), problem.values(estimate.u), atol=1e-9)
+    exact = fp.invert(problem, replace(data, model_error="none"), prior=SMOOTH, predictions=ASKED)
+    assert exact.unexplained is None
+    assert not exact.predictions["outflow"].low < outflow < exact.predictions["outflow"].high
+
+
+def test_a_leaky_side_is_named_and_a_right_model_is_left_alone():
+    problem, data, _ = site("side")
+    findings = fp.invert(problem, data, prior=SMOOTH).summary["model_error"]["findings"]
+    assert re.search(
+        r"an inflow .* closed boundary, most of all near \(.*, 0\.9", " ".join(findings)
+    )
+    estimate = fp.invert(*site("nothing")[:2], prior=SMOOTH)
+    assert estimate.summary["model_error"]["findings"] == []
+    assert np.abs(estimate.unexplained.x.array).sum() < 0.02
+
+
+def test_forward_gives_the_reported_heads_from_cells_csv(tmp_path):
+    data = site("well")[1]
+    for name, samples in (("log_k", data.log_k), ("u", data.u)):
+        write_table(tmp_path / f"{name}.csv", "x,y,value", samples.points, samples.values)
+    (case := tmp_path / "case.toml").write_text(BOX_CASE.format(cells=16).split("[reference]")[0])
+    assert cli("run", case, "--out", tmp_path / "run").exit_code == 0
+    assert "unexplained inflow" in (tmp_path / "run/report.html").read_text()
+    cli("forward", case, "--field", tmp_path / "run/cells.csv", "--out", tmp_path, "--no-report")
+    np.testing.assert_allclose(
+        read_cells(tmp_path)["u"], read_cells(tmp_path / "run")["u"], atol=1e-9
+    )
+    assert "unexplained" in (tmp_path / "budget.csv").read_text()
+
+
+def test_a_depletion_lies_between_nothing_and_the_wells_rate():
+    problem, data, _ = site("nothing")
+    few = fp.Observations(
+        fp.Samples([[0.2, 0.2]], [0.0]), fp.Samples(data.u.points[:3], data.u.values[:3])
+    )
+    pumping = {"sources": [fp.Well([[0.9, 0.5]], -2.0)], "change": True}
+    asked = [
+        fp.Prediction("taken", flow="right", **pumping),
+        fp.Prediction("fall", u=[0.1, 0.9], **pumping),
+    ]
+    found = fp.invert(problem, few, prior=fp.Prior(std=2.5), predictions=asked).predictions
+    assert 0 <= found["taken"].low < found["taken"].value < found["taken"].high <= 2
+    assert found["fall"].low < found["fall"].value < found["fall"].high <= 0
+
+
+def everything():
+    problem, data, _ = site("well")
+    estimate = fp.invert(problem, data, prior=SMOOTH, predictions=ASKED, folds=2, realisations=1)
+    fields = map(problem.values, (estimate.log_k, estimate.log_k_std, estimate.unexplained))
+    return np.r_[*fields, estimate.predictions["outflow"].low, estimate.realisations(1)[0]]
+
+
+def test_two_ranks_agree_with_one(tmp_path):
+    launch(__file__, tmp_path / "two.npy", ranks=2)
+    np.testing.assert_allclose(np.load(tmp_path / "two.npy"), everything(), atol=1e-4)
+
+
+if __name__ == "__main__":
+    found = everything()
+    if MPI.COMM_WORLD.rank == 0:
+        np.save(sys.argv[1], found)

@@ -1,6 +1,7 @@
 """An `Estimate` is the result of an inversion, as the Python API gives it."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -57,7 +58,9 @@ class Estimate:
     @property
     def parameters(self) -> dict[str, Estimated]:
         """Return the scalar parameters by dotted key, with `value`, `std`, `low` and `high`."""
-        return {each.name: each for each in self._inversion.numbers}
+        keys = [each.name for each in fields(Estimated)]
+        rows = self.summary["parameters"]
+        return {row["name"]: Estimated(*(row[key] for key in keys)) for row in rows}
 
     @property
     def predictions(self) -> dict[str, Estimated]:

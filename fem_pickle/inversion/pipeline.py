@@ -1,19 +1,23 @@
 """One inversion, from placed data to a checked estimate. Everything here is collective."""
 
+from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
+from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import SolveError
 from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.inversion.estimators import ckle_map
-from fem_pickle.inversion.model_error import MOST_CELLS, fit_model_error
+from fem_pickle.inversion.model_error import MOST_CELLS, ModelError, fit_model_error
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior import validation
 from fem_pickle.inversion.prior.selection import resolve_prior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.result import Inversion
 from fem_pickle.inversion.store import Prefixed, Store
+from fem_pickle.models.interface import HasInflows
 
 # The shares of their scales that a last resort adds to the readings' errors, in turn.
 _LAST_RESORTS = (0.03, 0.1, 0.3, 1.0, 10.0, 1e3, 1e6)
@@ -54,45 +58,43 @@ def _estimate(problem: InverseProblem, context: RunContext, plan: RunPlan) -> In
 
 def _with_model_error(first: Inversion) -> Inversion:
     """Estimate again with a residual in the equation, if the data had errors to be fitted."""
-    stated, laplace, plan = first.stated, first.fit.laplace, first.plan
+    laplace, journal = first.fit.laplace, first.context.journal
     if laplace is None or laplace.covariance is None or not _expects_model_error(first):
         return first
-    context = replace(first.context, store=Prefixed(first.context.store, "model-error-"))
-    try:
-        with context.journal.stage("model error"):
+    with suppress(SolveError):
+        with journal.stage("model error"):
             if (error := fit_model_error(laplace)) is None:
                 return first
-            model = stated.model.with_inflows(error.spread, error.root)  # type: ignore[attr-defined]
-            stated = replace(stated, model=model)
-            questions = plan.questions and plan.questions.with_inflows(error.spread, error.root)
-            prior = replace(
-                first.prior, gaussian=JointGaussian(first.prior.field, stated.partition)
-            )
-            start = laplace.covariance.multipliers(
-                laplace.problem.readings.values, laplace.variances
-            )
-        start, noisy = np.pad(start, (0, error.root.shape[1])), prior.noise.added_to(stated)
-        fit = ckle_map.refine(noisy, context, prior, start, _MOST_STEPS, "model error")
-    except SolveError:
-        fit = None
-    if fit is None or not fit.converged:
-        context.journal.warn(
-            "No estimate was found that allows for an error of the model, so the error bars take "
-            "its boundaries and sources as exact."
-        )
-        return first
-    fit = replace(
-        fit,
-        **{name: getattr(first.fit, name) for name in ("unrefined", "spectra", "details")},
-        history=first.fit.history | fit.history,
+        observed = laplace.problem.readings.values
+        start = laplace.covariance.representer_weights(observed, laplace.variances)
+        if (second := _refitted(first, error, start)).fit.converged:
+            # A wrong number is the simpler explanation of the same misfit.
+            journal.warn(*([] if first.contradictions else error.findings))
+            return second
+    journal.warn(
+        "No estimate was found that allows for an error of the model, so the error bars take its "
+        "boundaries and sources as exact."
     )
-    if fit.unrefined is not None:
-        scores = np.pad(fit.unrefined.scores, (0, error.root.shape[1]))
-        fit.unrefined = replace(fit.unrefined, scores=scores)
-    second = Inversion(stated, context, replace(plan, questions=questions), prior, fit)
+    return first
+
+
+def _refitted(first: Inversion, error: ModelError, start: Floats) -> Inversion:
+    """Return the MAP estimate with the residual's parameters appended, under the same prior."""
+    inflows, padding = (error.spread, error.root), (0, error.root.shape[1])
+    context = replace(first.context, store=Prefixed(first.context.store, "model-error-"))
+    stated = replace(
+        first.stated, model=cast(HasInflows, first.stated.model).with_inflows(*inflows)
+    )
+    questions = first.plan.questions and first.plan.questions.with_inflows(*inflows)
+    prior = replace(first.prior, gaussian=JointGaussian(first.prior.field, stated.partition))
+    noisy = prior.noise.added_to(stated)
+    fit = ckle_map.refine(noisy, context, prior, np.pad(start, padding), _MOST_STEPS, "model error")
+    fit.spectra, fit.details = first.fit.spectra, first.fit.details
+    fit.history = first.fit.history | fit.history
+    if (unrefined := first.fit.unrefined) is not None:
+        fit.unrefined = replace(unrefined, scores=np.pad(unrefined.scores, padding))
+    second = Inversion(stated, context, replace(first.plan, questions=questions), prior, fit)
     second.contradictions, second.model_error = first.contradictions, error
-    # A wrong number is the simpler explanation of the same misfit.
-    context.journal.warn(*([] if first.contradictions else error.findings))
     return second
 
 

@@ -35,7 +35,10 @@ def smooth_modes(points: Floats, cells: Cells, length: float | None) -> Floats:
 
 def spread_centres(points: Floats, most: int, start: Floats | None = None) -> tuple[Ints, Ints]:
     """Choose centres by farthest-point sampling. Return them, and the nearest to each point."""
-    apart, chosen = np.linalg.norm(points - (points[0] if start is None else start), axis=1), []
+    apart, chosen = (
+        np.linalg.norm(points - (points[0] if start is None else start), axis=1),
+        list[int](),
+    )
     least, nearest = np.full(len(points), np.inf), np.zeros(len(points), int)
     while len(chosen) < most and least.max() > 0:
         chosen.append(int(np.argmax(apart if apart.any() else least)))

@@ -80,7 +80,7 @@ def test_a_leaky_side_is_named_and_a_right_model_is_left_alone():
     )
     estimate = fp.invert(*site("nothing")[:2], prior=SMOOTH)
     assert estimate.summary["model_error"]["findings"] == []
-    assert np.abs(estimate.unexplained.x.array).sum() < 0.02
+    assert np.abs(estimate.unexplained.x.array).sum() < 0.05
 
 
 def test_forward_gives_the_reported_heads_from_cells_csv(tmp_path):

@@ -48,6 +48,16 @@ class FormModel(AcrossCells, SteadyModel):
     def fingerprint(self) -> dict[str, str]:
         return self._fingerprint()
 
+    def further_fields(self, values: Floats) -> dict[str, Floats]:
+        """Return each uncertain scalar function that varies, as its nodes' mean in each cell."""
+        system, found = self.system, {}
+        mapped, replica = system.parameter_map.apply(values), system.unknowns.replica
+        for quantity, given in zip(system.quantities, system.unknowns.inputs, strict=True):
+            if quantity.each and given.ufl_shape == ():
+                at_nodes = system.parameter_map.coefficient(quantity).value(mapped)
+                found[quantity.name] = at_nodes[replica.entries(given)].mean(axis=1)
+        return found
+
     def differences(self, values: Floats) -> Floats:
         u, places = self.equations(values).solve()[0], self.operator.places
         around = (differences_at(self._nodes, places) @ u).reshape(

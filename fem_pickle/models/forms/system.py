@@ -51,7 +51,7 @@ class FormSystem:
         self.unknowns = unknowns
         self.form = form
         self.functionals = functionals
-        self.solvers = solvers
+        self.solvers, self.quantities = solvers, quantities
         self.held, self.levels, self.initial = ~np.isnan(levels), np.nan_to_num(levels), initial
         self.levels_by_inputs, self.parameter_map = levels_by_inputs, ParameterMap(len(cells))
         for each in (each for each in quantities if each.prior and not each.each):

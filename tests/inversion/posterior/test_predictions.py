@@ -103,10 +103,14 @@ def test_the_posterior_and_the_wells_for_a_prediction_are_those_of_dense_algebra
 def test_realisations_give_the_intervals_where_they_are_asked_for(clean):
     estimate = asked(fine_site().case(), realisations=30)
     problem, found = estimate.problem, estimate.predictions["outflow"]
-    outflows = [
-        2 * np.exp(y[13::14]) @ (50 - problem.solve_states(y)[0, 13::14])
-        for y in estimate._outcome.realisations
-    ]
+    outflows = []
+    for values in estimate._inversion.realisations:
+        y, inflows = (
+            values[: len(problem.centroids)],
+            estimate._inversion.model_error.inflows(values),
+        )
+        u = problem.with_unexplained(inflows).solve_states(y)[0]
+        outflows.append(2 * np.exp(y[13::14]) @ (50 - u[13::14]))
     assert found.std == pytest.approx(
         np.hypot(np.std(outflows, ddof=1), np.mean(outflows) - found.value)
     )

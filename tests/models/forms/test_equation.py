@@ -163,6 +163,21 @@ def test_members_that_newton_cannot_solve_are_retried_and_reported(monkeypatch):
     assert any("failed for 2 member(s)" in each for each in estimate.warnings)
 
 
+def test_an_uncertain_function_is_estimated_as_a_field(tmp_path):
+    """The reaction u = f has no other unknown, so the readings of u are those of f."""
+    space = fem.functionspace(box(8, 8), ("Lagrange", 1))
+    f = fem.Function(space)
+    problem = fp.Equation(
+        lambda u, log_k, v: 1e-6 * diffusion(u, log_k, v) + (u - f) * v * ufl.dx,
+        space,
+        uncertain={"f": fp.Uncertain(f, std=1, each="cell")},
+    )
+    wanted = np.sin(3 * problem.centroids[:, 0])
+    data = fp.Observations(u=fp.Samples(problem.centroids, wanted, 0.01), errors="given")
+    fp.invert(problem, data, fp.CkleMap(), KNOWN).save(tmp_path, report=False)
+    np.testing.assert_allclose(read_cells(tmp_path)["f"], wanted, atol=0.03)
+
+
 def test_damping_solves_what_plain_newton_cannot():
     space = fem.functionspace(box(4, 4), ("Lagrange", 1))
     problem = fp.Equation(

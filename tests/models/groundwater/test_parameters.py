@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from flows import CENTRAL, PREDICTIONS, PUMP, UNCERTAIN, model_of, problem_of
-from helpers import LEFT_TO_RIGHT, box, launch
+from helpers import KNOWN, LEFT_TO_RIGHT, box, launch, read_cells
 
 import fem_pickle as fp
 from fem_pickle.models.binding.observations import bind
@@ -119,6 +119,22 @@ def test_candidate_flows_are_those_of_conditions_that_hold_a_level():
     assert [each.name for each in flows] == ["boundary.0", "boundary.1", "river", "lake"]
     expected = model.simulate(LOG_K).predicted[[-8, -7, -5, -4]]
     np.testing.assert_allclose(candidates.simulate(LOG_K).predicted, expected)
+
+
+def test_entries_and_fields_reach_the_results(tmp_path):
+    wells, rates = [[0.3, 0.3], [0.7, 0.6]], np.array([-1.0, -0.25])
+    u = fp.Groundwater(box(8, 8), LEFT_TO_RIGHT, [fp.Well(wells, rates)]).solve_states(np.zeros(64))
+    sources = [
+        fp.Well(wells, fp.Uncertain(-0.5, factor=3, each="entry")),
+        fp.Recharge(fp.Uncertain(0.0, std=0.01, each="cell")),
+    ]
+    problem = fp.Groundwater(box(8, 8), LEFT_TO_RIGHT, sources)
+    data = fp.Observations(u=fp.Samples(problem.centroids, u[0], 1e-3), errors="given")
+    estimate = fp.invert(problem, data, fp.CkleMap(), KNOWN.model_copy(update={"std": 0.01}))
+    found = [estimate.parameters[f"source.0.rate.entry.{n}"].value for n in (1, 2)]
+    assert found == pytest.approx(rates / -0.5, rel=0.03)
+    estimate.save(tmp_path)
+    assert np.abs(read_cells(tmp_path)["source1rate"]).max() < 0.01
 
 
 def everything(comm, **solver):

@@ -107,15 +107,22 @@ class FlowModel(AcrossCells):
         return budget
 
     def further_fields(self, values: Floats) -> dict[str, Floats]:
-        """Return each uncertain field by its key, with NaN in the cells that it does not reach."""
+        """Return each uncertain field by its key, with NaN in the cells that it does not reach.
+
+        For a series, it is the field's offset or factor alone.
+        """
         site, mapped = self.system.site, self.parameter_map.apply(values)
         found: dict[str, Floats] = {}
         every = [(q, np.arange(len(site.cells))) for q in site.aquifer.quantities]
-        every += [(q, c.cells) for c in site.table.conditions if not c.series for q in c.quantities]
+        every += [(q, c.cells) for c in site.table.conditions for q in c.quantities]
+        stresses = [c.quantity("level", "rate") for c in site.table.conditions if c.series]
+        offsets_of_series = [q for q in stresses if q and q.prior and q.prior.factor == 1]
         for quantity, cells in (each for each in every if each[0].each == "cell"):
             name = quantity.name.removeprefix("aquifer.")
             field = found.setdefault(name, np.full(len(site.cells), np.nan))
             field[cells] = self.parameter_map.coefficient(quantity).value(mapped) / quantity.sizes
+            if quantity in offsets_of_series:
+                field[cells] -= quantity.given
         return found
 
     def warnings(self, states: Floats, values: Floats) -> list[str]:

@@ -11,6 +11,7 @@ from fem_pickle.grid.geometry import describe_point
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.io.results.verdict import describe_held_out
 from fem_pickle.models.observations.data import Prediction, Readings, flow_name
 from fem_pickle.models.problem import Problem
 from fem_pickle.numerics.machine import memory_per_rank
@@ -81,9 +82,7 @@ def describe_estimate(summary: dict[str, Any], out: Path, has_report: bool) -> s
         lines.append(f"Misfit of u at the wells, by a forward solve: {misfit['rms']:.3g} RMS")
     for name in ("u", "log_k"):
         if held_out := (summary["validation"] or {}).get(name):
-            kriged = held_out["kriging_rmse"]
-            beside = "" if kriged is None else f" (kriging: {kriged:.3g})"
-            lines.append(f"Cross-validated RMSE of {name}: {held_out['rmse']:.3g}{beside}")
+            lines.append(f"Cross-validated RMSE of {name}: {describe_held_out(held_out, name)}")
     if errors := summary.get("errors"):
         others = {
             "kriging": errors["kriging"],

@@ -25,8 +25,13 @@ def draw_fit(quantity: str, well: WellFit, unrefined: WellFit | None) -> Panel:
 
 
 def draw_held_out(quantity: str, well: WellFit) -> Panel:
-    """Plot held-out predictions against observed values, beside those of kriging."""
-    given = {"estimate": well.held_out, "kriging": well.held_out_kriging}
+    """Plot held-out predictions against observed values, beside those of kriging.
+
+    Heads are compared with kriging of the other heads, or failing that with kriged log_k.
+    """
+    given = {"estimate": well.held_out, "kriged log_k": well.held_out_kriging}
+    if (kriged := well.held_out_interpolation) is not None and np.isfinite(kriged).all():
+        given = {"estimate": well.held_out, f"kriged {quantity}": kriged}
     series = {name: values for name, values in given.items() if values is not None}
     return _against_observed(f"{quantity}: held-out predictions", "predicted", well, series)
 

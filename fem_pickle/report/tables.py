@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_pickle.grid.geometry import describe_point
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.io.results.verdict import is_user_equation
+from fem_pickle.io.results.verdict import describe_held_out, is_user_equation
 from fem_pickle.report import units
 
 type Summary = Mapping[str, Any]
@@ -89,7 +89,9 @@ def scores(summary: Summary) -> Table | None:
         }
         kriging = {"errors": _at(summary, "errors", "kriging"), "validation": held_out}
         if kriging["errors"] or summary["validation"]:
-            columns["Kriging"] = kriging
+            columns["Kriging of log_k"] = kriging
+    if (interpolated := _at(summary, "validation", "u", "interpolation_rmse")) is not None:
+        columns["Kriging of u"] = {"validation": {"u": {"rmse": interpolated}}}
     paths = {
         "Converged": ("converged",),
         "Seconds from the start": ("seconds", "total"),
@@ -220,12 +222,8 @@ def _fit(summary: Summary) -> Iterator[str]:
         )
     for name in ("log_k", "u"):
         if held_out := _at(summary, "validation", name):
-            kriged = held_out["kriging_rmse"]
-            beside = "" if kriged is None else f" (kriging: {text(kriged)})"
-            yield (
-                f"A sample of {name} that is left out is predicted to {text(held_out['rmse'])}"
-                f"{units.after(summary, name)} RMS{beside}."
-            )
+            figures = describe_held_out(held_out, name, f"{units.after(summary, name)} RMS")
+            yield f"A sample of {name} that is left out is predicted to {figures}."
 
 
 def _at(tree: Any, *path: str) -> Any:

@@ -211,11 +211,12 @@ def test_marks_belong_to_their_state(estimate):
 def test_pickle_is_not_credited_with_the_refinement(estimate):
     summary, table = estimate.summary, tables.scores(estimate.summary)
     rows = {name: cells for name, *cells in table.rows}
-    assert table.header[1:] == ["PICKLE alone", "Refined", "Kriging"]
+    assert table.header[1:] == ["PICKLE alone", "Refined", "Kriging of log_k", "Kriging of u"]
     misfits = [each["misfit"]["u"]["rms"] for each in (summary["unrefined"], summary)]
     assert list(map(float, rows["RMS misfit of u"][:2])) == pytest.approx(misfits, rel=0.01)
-    kriging = summary["validation"]["u"]["kriging_rmse"]
-    assert float(rows["Cross-validated RMSE of u"][2]) == pytest.approx(kriging, rel=0.01)
+    kriging = [summary["validation"]["u"][key] for key in ("kriging_rmse", "interpolation_rmse")]
+    shown = list(map(float, rows["Cross-validated RMSE of u"][2:]))
+    assert shown == pytest.approx(kriging, rel=0.01)
 
 
 def test_failure_to_converge_comes_first(tmp_path):

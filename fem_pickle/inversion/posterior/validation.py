@@ -10,6 +10,7 @@ from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import list_names
 from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.posterior.fit import Fit
+from fem_pickle.inversion.posterior.interpolation import krige_held_out
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.prior.noise import Noise
@@ -31,8 +32,10 @@ class WellFit:
     simulated: Floats  # for u, from a forward solve with the estimate
     flagged: Bools
     held_out: Floats | None = None  # the prediction without the sample
-    held_out_kriging: Floats | None = None
+    held_out_kriging: Floats | None = None  # likewise from kriged log_k, for u by a forward solve
     used: Floats | None = None  # the errors that the estimate allowed, where some were fitted
+    held_out_std: Floats | None = None  # of the observed value less `held_out`
+    held_out_interpolation: Floats | None = None  # by kriging the other heads; NaN if too few
 
     @property
     def errors(self) -> Floats:
@@ -48,9 +51,21 @@ class WellFit:
         """What was read, in a word."""
         return "drawdown" if len(self.samples) and self.samples.are_drawdowns.all() else usual
 
+    @property
+    def discounted(self) -> Bools:
+        """Mark the outliers whose errors were widened. With given errors, a flag widens none."""
+        return self.flagged & (self.used is not None)
+
     def trusted(self) -> "WellFit":
         """Without the data that were discounted, which would swamp any mean."""
         return self if self.used is None else self.where(~self.flagged)
+
+    def with_interpolation(self, components: Ints | None) -> "WellFit":
+        """Return a copy in which heads that were held out are also kriged from the other heads."""
+        if self.held_out is None:
+            return self
+        kriged = krige_held_out(self.samples, components, self.discounted)
+        return replace(self, held_out_interpolation=kriged)
 
     def misfit(self) -> dict[str, float] | None:
         well = self.trusted()
@@ -63,14 +78,25 @@ class WellFit:
         )
 
     def cross_validation(self) -> dict[str, float | None] | None:
+        """Return the RMS errors of the held-out predictions, without and with discounted data."""
         well = self.trusted()
         if well.held_out is None or len(well.samples) == 0:
             return None
-        values, kriged = well.samples.values, well.held_out_kriging
-        return {
-            "rmse": rms(well.held_out - values),
-            "kriging_rmse": None if kriged is None else rms(kriged - values),
+        figures = {
+            "rmse": well._rmse(well.held_out),
+            "kriging_rmse": well._rmse(well.held_out_kriging),
+            "rmse_with_flagged": self._rmse(self.held_out),
         }
+        if self.held_out_interpolation is not None:
+            figures["interpolation_rmse"] = well._rmse(well.held_out_interpolation)
+            figures["interpolation_rmse_with_flagged"] = self._rmse(self.held_out_interpolation)
+        return figures
+
+    def _rmse(self, predicted: Floats | None) -> float | None:
+        """Return the RMS error, or None unless every sample has a prediction."""
+        if predicted is None or np.isnan(predicted).any():
+            return None
+        return rms(predicted - self.samples.values)
 
 
 def rms(values: Floats) -> float:
@@ -239,7 +265,12 @@ def k_fold(
             predicted[name][:, out[name]] = record[name][:, out[name]]
         context.journal.advance(fold + 1, folds)
     return {
-        name: replace(well, held_out=predicted[name][0], held_out_kriging=predicted[name][1])
+        name: replace(
+            well,
+            held_out=predicted[name][0],
+            held_out_kriging=predicted[name][1],
+            held_out_std=None,
+        )
         for name, well in wells.items()
     }
 
@@ -271,4 +302,10 @@ def _judge(
             f"{list_names(names)}. Check their values and places, or give them a larger std."
         )
     values = samples.values
-    return WellFit(samples, well.simulated, flagged, values - errors, values - kriging_errors)
+    return replace(
+        well,
+        flagged=flagged,
+        held_out=values - errors,
+        held_out_kriging=values - kriging_errors,
+        held_out_std=stds if np.isfinite(stds).all() else None,
+    )

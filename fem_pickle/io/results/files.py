@@ -14,6 +14,7 @@ from fem_pickle.grid.frame import Frame
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.tables.reader import spreadsheet_safe
+from fem_pickle.models.observations.data import Readings
 from fem_pickle.models.problem import Problem
 from fem_pickle.numerics.ranks import blocks
 
@@ -132,16 +133,17 @@ def _write_wells(outcome: Outcome, path: Path) -> None:
     experiments, rows = np.array(["", *outcome.problem.experiments], object), list[Sequence[Any]]()
     in_time = any(np.isfinite(well.samples.times).any() for well in (outcome.wells or {}).values())
     for quantity, well in (outcome.wells or {}).items():
-        samples, none = well.samples, [None] * len(well.samples)
+        samples = well.samples
         points = np.array(list(problem.place_columns(samples.points, samples.places).values()))
         columns = [
             *(samples.names, np.where(samples.are_drawdowns, "drawdown", quantity).tolist()),
             experiments[samples.states],
-            *np.where(np.isnan(points), None, points),  # type: ignore[call-overload]
+            *(_column(axis, samples) for axis in points),
             *(samples.values, [std or None for std in samples.std], well.simulated),
-            *(none if each is None else each for each in (well.held_out, well.held_out_kriging)),
+            *(_column(each, samples) for each in (well.held_out, well.held_out_kriging)),
             *(well.flagged.astype(int), well.errors),
-            *[np.where(np.isnan(samples.times), None, samples.times)] * in_time,  # type: ignore[call-overload]
+            *[_column(samples.times, samples)] * in_time,
+            *(_column(each, samples) for each in (well.held_out_std, well.held_out_interpolation)),
         ]
         rows += zip(*columns, strict=True)
     header = [
@@ -153,4 +155,11 @@ def _write_wells(outcome: Outcome, path: Path) -> None:
         "std",
     ]
     header += ["simulated", "held_out", "held_out_kriging", "flagged", "error", *["time"] * in_time]
-    write_rows(path, header, rows)
+    write_rows(path, [*header, "held_out_std", "held_out_interpolation"], rows)
+
+
+def _column(values: Floats | None, samples: Readings) -> list[float | None]:
+    """Return a cell for each sample, which is empty where there is no value."""
+    if values is None:
+        return [None] * len(samples)
+    return [None if math.isnan(value) else value for value in values.tolist()]

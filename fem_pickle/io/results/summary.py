@@ -38,6 +38,8 @@ def outcome_of(
     journal = context.journal
     u = _in_cells(problem, inversion.states)
     wells = _by_quantity(problem, inversion.wells)
+    components = _read_components(problem, inversion.wells["u"].samples.places)
+    wells["u"] = wells["u"].with_interpolation(components)
     how = inversion.validated_by
     base, error = problem.base_log_k, inversion.model_error
     log_k = fit.log_k + base
@@ -150,7 +152,7 @@ def outcome_of(
         unrefined,
         drawn,
         _components(problem, {"u": inversion.states, "u_std": fit.u_std}),
-        _read_components(problem, inversion.wells["u"].samples.places),
+        components,
         None if times is None else TransientStates(times, problem.through_time(inversion.states)),
         data.model.further_fields(fit.values)
         | ({"unexplained": error.inflows(fit.values)} if error else {}),

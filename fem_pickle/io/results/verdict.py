@@ -19,6 +19,23 @@ def is_user_equation(summary: Mapping[str, Any]) -> bool:
     return bool(summary["mesh"].get("scheme") == "form")
 
 
+def describe_held_out(figures: Mapping[str, Any], quantity: str, unit: str = "") -> str:
+    """Return a cross-validated RMSE beside kriging's, and again with any discounted data counted.
+
+    Heads are compared with kriging of the heads themselves, which needs no model.
+    """
+    key = "interpolation_rmse" if quantity == "u" else "kriging_rmse"
+
+    def pair(suffix: str) -> str:
+        kriged = figures.get(key + suffix)
+        beside = "" if kriged is None else f" (kriging of {quantity} alone: {kriged:.3g})"
+        return f"{figures['rmse' + suffix]:.3g}{unit}{beside}"
+
+    if figures.get("rmse_with_flagged", figures["rmse"]) == figures["rmse"]:
+        return pair("")
+    return f"{pair('')}, or with the flagged samples {pair('_with_flagged')}"
+
+
 def verdict(summary: Mapping[str, Any], fit_warnings: Sequence[str]) -> dict[str, Any]:
     """Return the summary's `verdict`, with the keys believe, sentence, reasons and next.
 

@@ -1,34 +1,28 @@
 """One inversion, from placed data to a checked estimate. Everything here is collective."""
 
-from contextlib import suppress
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
-from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import SolveError
-from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.inversion.estimators import ckle_map
-from fem_pickle.inversion.model_error import MOST_CELLS, ModelError, fit_model_error
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior import validation
 from fem_pickle.inversion.prior.selection import resolve_prior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.inversion.refit import with_model_error
 from fem_pickle.inversion.result import Inversion
-from fem_pickle.inversion.store import Prefixed, Store
-from fem_pickle.models.interface import HasInflows
+from fem_pickle.inversion.store import Store
 
 # The shares of their scales that a last resort adds to the readings' errors, in turn.
 _LAST_RESORTS = (0.03, 0.1, 0.3, 1.0, 10.0, 1e3, 1e6)
-_MOST_STEPS = 100
 
 
 def run_inversion(problem: InverseProblem, context: RunContext, plan: RunPlan) -> Inversion:
     """Estimate, validate, draw and predict, for a problem that `check_plan` gave."""
     inversion = _estimate(problem, context, plan) or _last_resort(problem, context, plan)
     inversion.test_inputs()
-    inversion = _with_model_error(inversion)
+    inversion = with_model_error(inversion)
     inversion.validate()
     if plan.realisations:
         inversion.realisations = inversion.draw(plan.realisations)
@@ -54,62 +48,6 @@ def _estimate(problem: InverseProblem, context: RunContext, plan: RunPlan) -> In
             raise
         return None
     return None if method.uses_u and validation.is_absurd(problem, fit.log_k) else inversion
-
-
-def _with_model_error(first: Inversion) -> Inversion:
-    """Estimate again with a residual in the equation, if the data had errors to be fitted."""
-    laplace, journal = first.fit.laplace, first.context.journal
-    if laplace is None or laplace.covariance is None or not _expects_model_error(first):
-        return first
-    with suppress(SolveError):
-        with journal.stage("model error"):
-            if (error := fit_model_error(laplace)) is None:
-                return first
-        observed = laplace.problem.readings.values
-        start = laplace.covariance.representer_weights(observed, laplace.variances)
-        if (second := _refitted(first, error, start)).fit.converged:
-            # A wrong number is the simpler explanation of the same misfit.
-            journal.warn(*([] if first.contradictions else error.findings))
-            return second
-    journal.warn(
-        "No estimate was found that allows for an error of the model, so the error bars take its "
-        "boundaries and sources as exact."
-    )
-    return first
-
-
-def _refitted(first: Inversion, error: ModelError, start: Floats) -> Inversion:
-    """Return the MAP estimate with the residual's parameters appended, under the same prior."""
-    inflows, padding = (error.spread, error.root), (0, error.root.shape[1])
-    context = replace(first.context, store=Prefixed(first.context.store, "model-error-"))
-    stated = replace(
-        first.stated, model=cast(HasInflows, first.stated.model).with_inflows(*inflows)
-    )
-    questions = first.plan.questions and first.plan.questions.with_inflows(*inflows)
-    prior = replace(first.prior, gaussian=JointGaussian(first.prior.field, stated.partition))
-    noisy = prior.noise.added_to(stated)
-    fit = ckle_map.refine(noisy, context, prior, np.pad(start, padding), _MOST_STEPS, "model error")
-    fit.spectra, fit.details = first.fit.spectra, first.fit.details
-    fit.history = first.fit.history | fit.history
-    if (unrefined := first.fit.unrefined) is not None:
-        fit.unrefined = replace(unrefined, scores=np.pad(unrefined.scores, padding))
-    second = Inversion(stated, context, replace(first.plan, questions=questions), prior, fit)
-    second.contradictions, second.model_error = first.contradictions, error
-    return second
-
-
-def _expects_model_error(first: Inversion) -> bool:
-    """Say whether a residual is allowed, and whether the data could tell anything of it."""
-    problem = first.stated
-    return (
-        problem.fits_model_error
-        and first.noise.share > 0
-        and first.fit.converged
-        and first.method.own_prior is None
-        and first.prior.link.is_linear
-        and not problem.readings.are_drawdowns.all()
-        and len(problem.cells) <= MOST_CELLS
-    )
 
 
 def _last_resort(problem: InverseProblem, context: RunContext, plan: RunPlan) -> Inversion:

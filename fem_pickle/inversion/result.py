@@ -8,7 +8,6 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators import ckle_map, kriging
-from fem_pickle.inversion.model_error import ModelError
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior import validation
 from fem_pickle.inversion.posterior.advice import advise
@@ -16,6 +15,7 @@ from fem_pickle.inversion.posterior.connectivity import channel_shift
 from fem_pickle.inversion.posterior.contradictions import Contradiction, name_contradictions
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent
 from fem_pickle.inversion.posterior.laplace import Laplace
+from fem_pickle.inversion.posterior.model_error import ModelError
 from fem_pickle.inversion.posterior.predictions import (
     Estimated,
     estimate_numbers,

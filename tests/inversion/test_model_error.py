@@ -13,7 +13,7 @@ from helpers import BOX_CASE, LEFT_TO_RIGHT, box, cli, draw_field, launch, read_
 from scipy.stats import multivariate_normal
 
 import fem_pickle as fp
-from fem_pickle.inversion import model_error
+from fem_pickle.inversion.posterior import model_error
 from fem_pickle.models.binding.predictions import predictor
 
 WELL, SMOOTH = np.array([0.66, 0.41]), fp.Prior(kernel="matern52", length=0.25, std=0.3, mean=0.0)
@@ -70,6 +70,15 @@ def test_a_missing_well_is_named_with_its_place_and_the_prediction_holds(scheme)
     exact = fp.invert(problem, replace(data, model_error="none"), prior=SMOOTH, predictions=ASKED)
     assert exact.unexplained is None
     assert not exact.predictions["outflow"].low < outflow < exact.predictions["outflow"].high
+
+
+def test_a_fitted_prior_is_not_left_distorted_by_a_missing_well():
+    """Without the well, the first fit finds streaks of low k, and takes good data for outliers."""
+    problem, data, _ = site("well")
+    estimate = fp.invert(problem, data)
+    assert np.ptp(problem.values(estimate.log_k)) < 1.8
+    assert not any("log_k" in name for name in estimate.summary["flagged"])
+    assert "Look there for a well" in " ".join(estimate.warnings)
 
 
 def test_a_leaky_side_is_named_and_a_right_model_is_left_alone():

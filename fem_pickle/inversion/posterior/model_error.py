@@ -9,18 +9,22 @@ second moments that result give r a Gaussian prior, under which all is then esti
 Everything here is collective.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.posterior.laplace import Laplace
-from fem_pickle.models.interface import HasInflows
+from fem_pickle.models.interface import ForwardModel, HasInflows
 from fem_pickle.models.smooth_fields import smooth_modes, spread_centres
 from fem_pickle.models.spaces import Cells
+from fem_pickle.numerics.partition import Partition
 
 # The sizes that each part of r may have, as shares of the throughput, and their prior odds.
 _SHARES = np.array([0.0, 0.03, 0.1, 0.3])
@@ -29,7 +33,6 @@ _ODDS = np.array([0.75, 0.18, 0.06, 0.01])
 _PATCHES, _SIDE_PATCHES = 200, 32
 # A part is named if it is so likely to be a tenth of the throughput or more.
 _LIKELY = 0.9
-MOST_CELLS = 250_000
 
 
 @dataclass(frozen=True)
@@ -59,9 +62,12 @@ class ModelError:
         return {name: getattr(self, name) for name in names}
 
 
-def fit_model_error(laplace: Laplace) -> ModelError | None:
-    """Return r's prior, given a posterior without r. It is None if the model takes no inflows."""
-    problem, model, values = laplace.problem, laplace.problem.model, laplace.point.latent
+def fit_model_error(model: ForwardModel, laplace: Laplace) -> ModelError | None:
+    """Return r's prior, or None if the model takes no inflows.
+
+    `model` has no residual. The posterior is its own, or that of the model with an earlier one.
+    """
+    problem, values = laplace.problem, laplace.point.latent[: len(model.parameters)]
     if not isinstance(model, HasInflows) or not (throughput := model.throughput(values)) > 0:
         return None
     cells = problem.cells
@@ -73,7 +79,9 @@ def fit_model_error(laplace: Laplace) -> ModelError | None:
         np.pad(inside.smooth_root(cells), ((0, total - count), (0, 0))),
         np.pad(sides.smooth_root(cells), ((count, 0), (0, 0))),
     ]
-    curvature, slope = _likelihood(laplace, model.with_inflows(spread, throughput * np.eye(total)))
+    curvature, slope = _likelihood(
+        laplace, model.with_inflows(spread, throughput * np.eye(total)), values
+    )
     weights, means = problem.comm.bcast(_posterior(curvature, slope, roots, inside.sizes))
 
     # The axes of `weights` are the sizes of the recharge, the leak and the well, and its patch.
@@ -115,18 +123,30 @@ class _Patches:
         return cells.comm.bcast(self.sizes[:, None] * smooth_modes(self.points, cells, None))
 
 
-def _likelihood(laplace: Laplace, with_inflows: Any) -> tuple[Floats, Floats]:
+def _likelihood(
+    laplace: Laplace, with_inflows: ForwardModel, values: Floats
+) -> tuple[Floats, Floats]:
     """Return H and b of the log likelihood bᵀr − ½ rᵀHr, with all else integrated out."""
-    problem, covariance, values = laplace.problem, laplace.covariance, laplace.point.latent
+    problem, covariance = laplace.problem, copy(laplace.covariance)
     assert covariance is not None
-    count, partition = len(with_inflows.parameters) - len(values), with_inflows.parameters.partition
-    rows = with_inflows.linearise(np.pad(values, (0, count))).jacobian(problem.readings.rows)
+
+    def by_residual(rows: Floats, partition: Partition) -> Floats:
+        whole, is_own = (
+            np.zeros((len(rows), partition.size - len(values))),
+            partition.cells >= len(values),
+        )
+        whole[:, partition.cells[is_own] - len(values)] = rows[:, is_own]
+        return partition.sum(whole)
+
+    earlier = by_residual(covariance.rows, laplace.partition)
+    covariance.among = covariance.among - earlier @ earlier.T
+    whiten = partial(solve_triangular, covariance.root(laplace.variances), lower=True)
+    there = with_inflows.linearise(np.pad(values, (0, len(with_inflows.parameters) - len(values))))
+    rows = there.jacobian(problem.readings.rows)
     problem.count_solves(problem.states.count + len(rows))
-    slopes, is_own = np.zeros((len(rows), count)), partition.cells >= len(values)
-    slopes[:, partition.cells[is_own] - len(values)] = rows[:, is_own]
-    seen = laplace.whiten(covariance.combined(partition.sum(slopes)))
-    data = laplace.whiten(covariance.innovation(problem.readings.values))
-    mean = laplace.whiten(laplace.partition.sum(covariance.rows @ laplace.mean_shift.T))
+    seen = whiten(covariance.combined(by_residual(rows, with_inflows.parameters.partition)))
+    data = whiten(covariance.innovation(problem.readings.values))
+    mean = whiten(laplace.partition.sum(covariance.rows @ laplace.mean_shift.T))
     weighted = seen - mean @ (mean.T @ seen) / (1 + np.sum(mean**2))
     return seen.T @ weighted, data @ weighted
 

@@ -185,6 +185,11 @@ def set_up(
     Args:
         as_format_1: Go on as such stored work began: with whole cells read, and errors as stated.
     """
+    if progress and not callable(progress):
+        raise InputError(
+            f"progress = {progress!r}: give a function of the stage, the work done and its total, "
+            "such as progress=print."
+        )
     comm, journal = case.problem.comm, Journal(progress)
     with ending_all_ranks(comm), using_cores(comm):
         (physics, prior), level = case.problem.with_prior(case.prior), case.prior.mean

@@ -111,10 +111,34 @@ class Estimate:
         )
 
     def realisations(self, count: int) -> Floats:
-        """Posterior draws of log_k, of shape (count, cells), by randomise-then-optimise."""
+        """Return posterior draws of log_k, of shape (count, cells), by randomise-then-optimise.
+
+        Each is checked against the readings, and `warnings` names any that fails.
+        """
+        log_k = self._inversion.problem.parameters.split(self._draw(count))[0]
+        return log_k + self.problem.base_log_k
+
+    def parameter_realisations(self, count: int) -> dict[str, Floats]:
+        """Return the uncertain numbers that go with `realisations(count)`, row for row.
+
+        A number has its key in `parameters`, and the shape (count,). An uncertain field besides
+        log_k, such as storage, has the shape (count, cells).
+        """
+        model, drawn = self._inversion.problem.model, self._draw(count)
+        scalars, scores = model.parameters.scalars, model.parameters.split(drawn)[1]
+        found = {
+            scalar.name: np.array([scalar.at(z) for z in column])
+            for scalar, column in zip(scalars, scores.T, strict=True)
+            if scalar.meaning != "mode"
+        }
+        fields = [model.further_fields(values) for values in drawn]
+        names = fields[0] if fields else ()
+        return found | {name: np.array([each[name] for each in fields]) for name in names}
+
+    def _draw(self, count: int) -> Floats:
+        """Return realisations of all parameters, and pass on their warnings."""
         with ending_all_ranks(self.problem.comm), using_cores(self.problem.comm):
-            drawn = self._inversion.problem.parameters.split(self._inversion.draw(count))[0]
-        drawn = drawn + self.problem.base_log_k
+            drawn = self._inversion.draw(count)
         self.warnings.extend(
             w for w in self._inversion.context.journal.warnings if w not in self.warnings
         )

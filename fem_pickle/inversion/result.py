@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators import ckle_map, kriging
 from fem_pickle.inversion.plan import RunPlan
@@ -55,6 +56,7 @@ class Inversion:
         self.contradictions: list[Contradiction] = []
         self.model_error: ModelError | None = None
         self.realisations: Floats | None = None
+        self._drawn = np.empty((0, len(stated.parameters)))
         self.numbers: list[Estimated] = []
         self.predictions: list[Estimated] = []
         self.advice: dict[str, str] = {}
@@ -160,11 +162,18 @@ class Inversion:
         return gradients(questions.model, self.posterior)[list(questions.names).index(name)]  # type: ignore[union-attr]
 
     def draw(self, count: int) -> Floats:
-        """Realisations of the parameters, given the data that the method uses."""
-        problem = self.problem
-        if not self.method.uses_u:
-            problem = replace(problem, readings=problem.readings.where(np.empty(0, dtype=int)))
-        return draw_realisations(problem, self.context, self.prior, count)
+        """Return realisations of the parameters, given the data that the method uses.
+
+        The shape is (count, parameters). They are kept, so asking for no more again costs nothing.
+        """
+        if count < 0:
+            raise InputError("The number of realisations cannot be negative.")
+        if count > len(self._drawn):
+            posterior = self.posterior if self.method.uses_u else None
+            self._drawn = draw_realisations(
+                self.problem, self.context, self.prior, posterior, count
+            )
+        return self._drawn[:count]
 
     def _refit(self, problem: InverseProblem) -> tuple[Fit, Fit]:
         """The estimate and kriging's, with the hyperparameters held as they were resolved."""

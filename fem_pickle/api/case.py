@@ -193,8 +193,9 @@ def set_up(
     comm, journal = case.problem.comm, Journal(progress)
     with ending_all_ranks(comm), using_cores(comm):
         (physics, prior), level = case.problem.with_prior(case.prior), case.prior.mean
+        is_open = False
         if not isinstance(case.method, Uniform):
-            physics, level = first_look(physics, case.data, prior, level, journal)
+            physics, level, is_open = first_look(physics, case.data, prior, level, journal)
         elif np.ndim(physics.base_log_k):
             raise InputError("This model has a field of its own. Remove method = 'uniform'.")
         with journal.stage("set-up"):
@@ -211,6 +212,7 @@ def set_up(
             case.data.errors == "auto" and not as_format_1,
             level,
             case.data.model_error == "auto",
+            is_open,
         )
         context = RunContext(case.seed, case.uncertainty, journal)
         plan = RunPlan(case.method, case.folds, case.realisations, questions)

@@ -11,6 +11,7 @@ from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.posterior.predictions import Questions
 from fem_pickle.inversion.prior.level import fit_level
+from fem_pickle.inversion.prior.level_likelihood import mean_from_readings
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.binding.observations import Bound, bind
 from fem_pickle.models.binding.predictions import largest_size, predictor
@@ -19,8 +20,8 @@ from fem_pickle.models.mesh_problem import Field
 from fem_pickle.models.observations.data import Observations, Prediction
 from fem_pickle.models.problem import Problem
 
-# Beyond this std, the readings do not set the level of log_k.
-_VAGUE_LEVEL = 1.5
+# A homogeneous fit says nothing of storage if it misses this share of the changes in time.
+_POOR_FIT = 0.5
 
 
 def questions_of(problem: Problem, bound: Bound, asked: Sequence[Prediction]) -> Questions | None:
@@ -51,29 +52,32 @@ def questions_of(problem: Problem, bound: Bound, asked: Sequence[Prediction]) ->
 
 def first_look(
     problem: Problem, data: Observations, prior: Prior, level: float | None, journal: Journal
-) -> tuple[Problem, float | None]:
+) -> tuple[Problem, float | None, bool]:
     """Fit a uniform medium, to find a level of log_k or a storage that nobody gave.
 
-    A field is then sought from there. It returns the problem, and the level if that is known.
+    A field is then sought from there. It returns the problem, the level if that is known, and
+    whether the readings are its only source and leave it open.
     """
     has_samples = data.log_k is not None and np.size(data.log_k.values) > 0
     has_level = has_samples or prior.mean is not None or bool(prior.facies or prior.analogue)
     if has_level and not problem.guessed:
-        return problem, level
-    bound = bind(problem, data, level)
+        return problem, level, False
+    bound, is_open = bind(problem, data, level), False
     if len(bound.readings) == 0:
-        return problem, level
+        return problem, level, False
     with journal.stage("first look"):
         parts = bound.model, bound.log_k, bound.readings, prior
-        found = fit_level(InverseProblem(*parts, None, journal.count_solves, True))
+        posed = InverseProblem(*parts, None, journal.count_solves, True)
+        found = fit_level(posed)
+        if not has_level:
+            level, is_open = mean_from_readings(posed, found)
     parameters = bound.model.parameters
     for scalar, z in zip(parameters.scalars, parameters.split(found.values)[1], strict=True):
-        if scalar.name == problem.guessed:
+        if scalar.name == problem.guessed and problem.comm.bcast(found.missed_changes < _POOR_FIT):
             # Few digits, so that a run on other ranks resumes from the same numbers.
             centre, factor = float(f"{scalar.at(z):.1e}"), min(scalar.factor, 10)
             problem = problem.with_guess(replace(scalar, centre=centre, factor=factor))
-    is_set = not has_level and found.level_std < _VAGUE_LEVEL
-    return problem, round(float(found.values[0]), 1) if is_set else level
+    return problem, level, is_open
 
 
 def members_of(problem: Problem, model: ForwardModel, ensemble: Floats | Sequence[Field]) -> Floats:

@@ -68,6 +68,7 @@ class InverseProblem:
     fits_errors: bool = False
     level_of_readings: float | None = None
     fits_model_error: bool = False  # a residual of the equation
+    is_level_open: bool = False  # nothing sets the mean of log_k, so it is not fitted
     last: _LastSolution = field(default_factory=_LastSolution, repr=False, compare=False)
 
     @property

@@ -18,6 +18,7 @@ from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.inversion.descent.data_covariance import DataCovariance
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import Errors
+from fem_pickle.inversion.prior.level_likelihood import VAGUE_MEAN
 from fem_pickle.numerics.cores import product, subtract_product
 from fem_pickle.numerics.ranks import blocks
 from fem_pickle.numerics.simd import LANES
@@ -86,9 +87,14 @@ class Laplace:
             return self.mean_shift
         seen = self.whiten(self.partition.sum(self.covariance.rows @ self.mean_shift.T))
         weights = scipy.linalg.solve_triangular(self._root, seen, lower=True, trans="T")
-        return (self.mean_shift - weights.T @ self.covariance.crosses) / np.sqrt(
-            1 + np.sum(seen**2)
-        )
+        shift = self.mean_shift - weights.T @ self.covariance.crosses
+        shift /= np.sqrt(1 + np.sum(seen**2))
+        if not self.problem.is_level_open:
+            return shift
+        # The likelihood flattens out on one side, which its curvature at the estimate hides.
+        std = self.partition.gather(shift)[0, : len(self.problem.cells)].mean()
+        lacking = np.sqrt(max(VAGUE_MEAN**2 - std**2, 0))
+        return np.vstack([shift, lacking / MEAN_STD * self.mean_shift])
 
     def covary(self, local: Floats) -> Floats:
         """Return the posterior covariance times each row of a local stack."""

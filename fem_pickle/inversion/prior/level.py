@@ -9,9 +9,10 @@ from fem_pickle.base.errors import InputError, SolveError
 from fem_pickle.fields.links import Identity
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.models.observations.data import Readings
 
 # From gravel in feet and years down to rock in metres and seconds.
-_LEVELS = np.arange(18.0, -26.0, -2.0)
+LEVELS = np.arange(18.0, -26.0, -2.0)
 _MOST_STEPS, _LONGEST_STEP = 100, 2.0
 # A reading that misses by so many robust standard deviations is an outlier.
 _OUTLYING = 6.0
@@ -29,6 +30,7 @@ class LevelFit:
     sample_variances: Floats
     history: list[float]
     converged: bool
+    missed_changes: float  # the RMS misfit of the changes in time, as a share of those changes
 
 
 def fit_level(problem: InverseProblem) -> LevelFit:
@@ -57,7 +59,7 @@ def fit_level(problem: InverseProblem) -> LevelFit:
 
     unknowns, point, least = centres, None, np.inf
     is_known = len(samples) > 0 or problem.prior.mean is not None
-    for level in [problem.level, *_LEVELS] if is_known else _LEVELS:
+    for level in [problem.level, *LEVELS] if is_known else LEVELS:
         trial = np.r_[level, centres[1:]]
         if (found := cost(there := at(trial), trial, units)) < least:
             unknowns, point, least = trial, there, found
@@ -100,7 +102,18 @@ def fit_level(problem: InverseProblem) -> LevelFit:
         of_samples,
         history,
         bool(converged),
+        _missed_changes(problem.readings, np.where(misses == 0, residuals, 0)),
     )
+
+
+def _missed_changes(readings: Readings, residuals: Floats) -> float:
+    """Return the misfit as a share of the changes of u. Heads count from their series' means."""
+    missed = changes = 0.0
+    for own in (each for each in readings.each_series() if readings.places[each[0]] >= 0):
+        pair = np.array([residuals[own], readings.values[own]])
+        pair -= 0 if readings.are_drawdowns[own[0]] else pair.mean(axis=1, keepdims=True)
+        missed, changes = missed + pair[0] @ pair[0], changes + pair[1] @ pair[1]
+    return float(np.sqrt(missed / changes)) if changes else 0.0
 
 
 def _units(problem: InverseProblem) -> Floats:

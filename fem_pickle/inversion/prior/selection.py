@@ -29,6 +29,10 @@ TOO_WILD = (
     "that the model lacks, such as layers, fractures or a delayed yield. Predictions at these "
     "wells may hold, but do not take the field or the uncertain numbers at face value."
 )
+OPEN_LEVEL = (
+    "The data do not set the mean of log_k: ground that conducts far more or far less would fit "
+    "them too. The error bars of log_k and of flows show that."
+)
 _OPENING = "opening "
 
 
@@ -44,11 +48,10 @@ def check_prior(problem: InverseProblem, context: RunContext) -> InverseProblem:
         return facies.known_samples(problem, context)
     if prior.analogue:
         check_analogue(problem, prior.analogue)
-    elif len(problem.log_k) == 0 and prior.mean is None and problem.level_of_readings is None:
-        raise InputError(
-            "There are no samples of log_k, so nothing sets its level. Give prior.mean (and "
-            "prior.std and prior.length if they are known), or add samples."
-        )
+    elif problem.is_level_open:
+        # A fit would drift along the flat likelihood, or stop at a peak with too narrow error bars.
+        context.journal.warn(OPEN_LEVEL)
+        return replace(problem, prior=prior.model_copy(update={"mean": problem.level}))
     return problem
 
 
@@ -119,9 +122,12 @@ def resolve_prior(
         opening={
             key.removeprefix(_OPENING): record[key] for key in record if key.startswith(_OPENING)
         },
-        doubts_mean=prior.mean is None
-        and not prior.facies
-        and (problem.fits_errors or bool(problem.parameters.scalars)),
+        doubts_mean=problem.is_level_open
+        or (
+            prior.mean is None
+            and not prior.facies
+            and (problem.fits_errors or bool(problem.parameters.scalars))
+        ),
     )
 
 

@@ -15,6 +15,7 @@ from slepc4py import SLEPc
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.version import __version__
+from fem_pickle.inversion.posterior.diagnostics import diagnose
 from fem_pickle.inversion.posterior.validation import WellFit, rms
 from fem_pickle.inversion.result import Inversion
 from fem_pickle.io.results.outcome import Outcome, Reference, TransientStates, with_run
@@ -101,6 +102,7 @@ def outcome_of(
         "misfit": {name: well.misfit() for name, well in wells.items()},
         "validation": how
         and {"method": how, **{name: well.cross_validation() for name, well in wells.items()}},
+        "diagnostics": diagnose(wells, components),
         "flagged": [
             str(n) for well in wells.values() for n in well.samples.where(well.flagged).called
         ],

@@ -1,10 +1,13 @@
 """Judge from a run's summary whether it can be believed, and advise what to do next."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from fem_pickle.base.errors import list_names
-from fem_pickle.inversion.prior.selection import TOO_WILD
+from fem_pickle.inversion.prior.selection import OPEN_LEVEL, TOO_WILD
+
+type Summary = Mapping[str, Any]
 
 _SENTENCES = {
     "yes": "This run can be believed, within its error bars.",
@@ -12,9 +15,30 @@ _SENTENCES = {
     "no": "Do not rely on this run yet.",
 }
 _MOST_NAMED = 6
+# The prior's mean, std and length and the errors are all fitted, which takes a few data for each.
+_FEWEST_DATA = 10
+# As shares of the readings' spread: a held-out error that leaves a tenth of their variance, a
+# misfit that is poor for a calibrated model, and one whose pattern is of no consequence.
+_SMALL_ERROR, _POOR_FIT, _NEGLIGIBLE = 1 / 3, 0.2, 0.05
+# Chance exceeds this z-score in one run of a hundred.
+_SIGNIFICANT = 2.33
+# At most this is the chance that any number lies further from a right prior than is allowed.
+_CHANCE = 0.005
+# A confined aquifer stores at least what its water's compression gives. A water table yields from
+# about a hundredth of its volume, in clay or fractured rock, to a half.
+_USUAL = {"aquifer.storage": (1e-7, 0.5), "aquifer.specific_yield": (0.005, 0.5)}
+_ANY = -math.inf, math.inf
 
 
-def is_user_equation(summary: Mapping[str, Any]) -> bool:
+class Finding(NamedTuple):
+    """A finding is a reason to doubt a run, with any step that would remove it."""
+
+    reason: str
+    step: str = ""
+    is_serious: bool = False
+
+
+def is_user_equation(summary: Summary) -> bool:
     """Return whether the run is of a user's UFL equation, for which groundwater terms mislead."""
     return bool(summary["mesh"].get("scheme") == "form")
 
@@ -36,70 +60,173 @@ def describe_held_out(figures: Mapping[str, Any], quantity: str, unit: str = "")
     return f"{pair('')}, or with the flagged samples {pair('_with_flagged')}"
 
 
-def verdict(summary: Mapping[str, Any], fit_warnings: Sequence[str]) -> dict[str, Any]:
+def verdict(summary: Summary, fit_warnings: Sequence[str]) -> dict[str, Any]:
     """Return the summary's `verdict`, with the keys believe, sentence, reasons and next.
 
-    `believe` is "no" if the data contradict an input, if there are `fit_warnings` about the fit as
-    a whole, or if the search did not converge. It is "with care" for lesser findings, such as
-    outliers or poorly constrained predictions, and otherwise "yes".
+    `believe` is "no" if any finding is serious, "with care" if there are only lesser ones, and
+    "yes" if there is none. `fit_warnings` are about the fit as a whole.
     """
-    serious, minor, steps = list[str](), list[str](), list[str]()
-    is_equation = is_user_equation(summary)
-    reading = "reading of u" if is_equation else "head"
-    for each in summary["contradictions"][:1]:
-        serious.append(f"The data contradict {each['about']}.")
-        steps.append(each["remedy"])
-    if fit_warnings:
-        serious.append("The model and the data disagree as a whole.")
-        steps.append(
-            "Check the units of u, and the form's signs, coefficients and boundary conditions."
-            if is_equation
-            else "Check the units and datum of u, the boundaries and the sources."
-        )
-    if not summary["converged"]:
-        serious.append("The search did not converge.")
-        steps.append("Follow the warning about convergence, and run again.")
-    if flagged := summary["flagged"]:
-        discounted = summary["settings"]["observations"]["errors"] == "auto"
-        treatment = "Discounted" if discounted else "Fitted as stated"
-        minor.append(f"{treatment}, at odds with all other data: {list_names(flagged, 4)}.")
-        steps.append(f"Check {list_names(flagged, 4)} for a mistake in the value or the place.")
-    if not summary["contradictions"] and (
-        findings := (summary["model_error"] or {}).get("findings")
-    ):
-        minor += findings
-        steps.append("Add what the model lacks, and run again.")
-    if TOO_WILD in summary["warnings"]:
-        minor.append(TOO_WILD)
-        steps.append("Add samples of log_k, or compare with the method uniform.")
-    weak = [each for each in summary["predictions"] if each["advice"]]
-    for each in weak[:_MOST_NAMED]:
-        minor.append(f"The data say little about '{each['name']}'.")
-        steps.append(f"For '{each['name']}': {each['advice']}")
-    if len(weak) > _MOST_NAMED:
-        minor.append(f"So too for {len(weak) - _MOST_NAMED:,} more, which summary.json names.")
-    held_out = (summary["validation"] or {}).get("u")
-    if held_out and held_out["rmse"] > 1.1 * (held_out["kriging_rmse"] or held_out["rmse"]):
-        minor.append(f"A {reading} that is left out is predicted no better than by kriging.")
-    believe = "no" if serious else "with care" if minor else "yes"
+    findings = list(_failures(summary, fit_warnings))
+    for check in (_implausible, _misfits, _too_few_data, _weak_predictions, _held_out):
+        findings += check(summary)
+    findings.sort(key=lambda each: not each.is_serious)
+    believe = "yes" if not findings else "no" if findings[0].is_serious else "with care"
     finder = (
         "estimate.suggest finds the next places to measure"
-        if is_equation
+        if is_user_equation(summary)
         else "the command suggest finds the next wells"
     )
+    steps = list(dict.fromkeys(each.step for each in findings if each.step))
     return {
         "believe": believe,
         "sentence": _SENTENCES[believe],
-        "reasons": serious + minor or [_support(held_out, reading)],
+        "reasons": [each.reason for each in findings] or [_support(summary)],
         "next": steps or [f"To narrow the error bars, {finder}."],
     }
 
 
-def _support(held_out: Mapping[str, float] | None, reading: str) -> str:
-    """Return the reason that is given when nothing speaks against a run."""
-    if held_out is None:
-        return f"Nothing speaks against it, though no {reading} was predicted without itself."
-    rmse = held_out["rmse"]
-    return (
-        f"The data agree with the model: a {reading} that is left out is predicted to {rmse:.2g}."
+def _failures(summary: Summary, fit_warnings: Sequence[str]) -> Iterator[Finding]:
+    """Yield what shows that the inputs are wrong, or that the estimate was not found."""
+    for each in summary["contradictions"][:1]:
+        yield Finding(f"The data contradict {each['about']}.", each["remedy"], True)
+    if fit_warnings:
+        yield Finding("The model and the data disagree as a whole.", _check_model(summary), True)
+    if not summary["converged"]:
+        step = "Follow the warning about convergence, and run again."
+        yield Finding("The search did not converge.", step, True)
+
+
+def _implausible(summary: Summary) -> Iterator[Finding]:
+    """Yield the estimated numbers that physics, experience or their own priors speak against."""
+    estimated = [each for each in summary["parameters"] if each["prior_value"] is not None]
+    limit = math.sqrt(2 * math.log(len(estimated) / _CHANCE)) if estimated else 0.0
+    step = "Check the units of the times and the rates, and what the model may lack."
+    for each in estimated:
+        said = f"{each['name']} is estimated as {each['value']:.3g}"
+        # In three dimensions the storage is per unit length, and so has no bounds.
+        is_share = each["meaning"] == "value" and len(summary["mesh"]["lower"]) == 2
+        least, most = _USUAL.get(each["name"], _ANY) if is_share else _ANY
+        if each["value"] > 1 > most:
+            yield Finding(f"{said}, which is more water than the ground has room for.", step, True)
+        elif not least <= each["value"] <= most:
+            yield Finding(f"{said}, where aquifers have {least:g} to {most:g}.", step)
+        elif (score := _prior_score(each)) > limit:
+            yield Finding(f"{said}, {score:.1f} standard deviations from its prior.", step)
+    if TOO_WILD in summary["warnings"]:
+        yield Finding(TOO_WILD, "Add samples of log_k, or compare with the method uniform.")
+
+
+def _prior_score(number: Summary) -> float:
+    """Return an estimate's distance from the centre of its normal or log-normal prior, in stds."""
+    points = [number[key] for key in ("value", "prior_value", "prior_low", "prior_high")]
+    if not math.isclose(points[1] - points[2], points[3] - points[1], rel_tol=1e-4):
+        points = [math.log(abs(each) or 1e-300) for each in points]
+    return float(2 * 1.96 * abs(points[0] - points[1]) / (abs(points[3] - points[2]) or math.inf))
+
+
+def _misfits(summary: Summary) -> Iterator[Finding]:
+    """Yield outliers, missed flows, and misfits that are not noise."""
+    figures, misfit = summary["diagnostics"], summary["misfit"]["u"]
+    if flagged := summary["flagged"]:
+        discounted = summary["settings"]["observations"]["errors"] == "auto"
+        treatment, names = (
+            "Discounted" if discounted else "Fitted as stated",
+            list_names(flagged, 4),
+        )
+        yield Finding(
+            f"{treatment}, at odds with all other data: {names}.",
+            f"Check {names} for a mistake in the value or the place.",
+        )
+    for each in figures["missed_flows"][:_MOST_NAMED]:
+        yield Finding(
+            f"The estimate misses the measured {each['name']}: it gives {each['simulated']:.4g} "
+            f"for {each['observed']:.4g}.",
+            "Check each missed flow's sign, unit and std. An inflow is positive.",
+        )
+    if not summary["contradictions"]:
+        for reason in (summary["model_error"] or {}).get("findings", ()):
+            yield Finding(reason, "Add what the model lacks, and run again.")
+    if not (misfit and figures["signal"]):
+        return
+    share, in_space, in_time = (
+        misfit["rms"] / figures["signal"],
+        figures["in_space"],
+        figures["in_time"],
     )
+    is_uniform = summary["method"] == "uniform"
+    step = "Estimate a field, with the default method." if is_uniform else _check_model(summary)
+    if is_uniform and share > _POOR_FIT and (ratio := misfit.get("rms_over_std", 0)) > 3:
+        reason = (
+            f"One k cannot fit these data: it misses them by {ratio:.0f} times their stated "
+            f"errors, which is {share:.0%} of their spread."
+        )
+        yield Finding(reason, step, True)
+    if in_space and in_space["z"] > _SIGNIFICANT and share > _NEGLIGIBLE:
+        reason = "The misfits have a pattern in space: neighbours are missed alike"
+        yield Finding(f"{reason} (Moran's I is {in_space['correlation']:.2f}).", step)
+    if in_time and in_time["z"] > _SIGNIFICANT and in_time["share"] > _NEGLIGIBLE:
+        reason = "The misfits have a pattern in time, and amount to"
+        yield Finding(f"{reason} {in_time['share']:.0%} of the observed changes.", step)
+
+
+def _too_few_data(summary: Summary) -> Iterator[Finding]:
+    """Yield a finding if the data cannot determine the prior, or its mean."""
+    # Readings along a series do determine the few numbers of a uniform aquifer.
+    count = summary["diagnostics"]["independent_data"]
+    count = sum(summary["observations"].values()) if summary["method"] == "uniform" else count
+    if count < _FEWEST_DATA:
+        yield Finding(
+            f"Too few independent measurements ({count}) are behind the error bars to test them.",
+            f"Measure at more places: it takes {_FEWEST_DATA}, and a series counts as one.",
+        )
+    if OPEN_LEVEL in summary["warnings"]:
+        yield Finding(OPEN_LEVEL, "Add a sample of log_k or a measured flow, or give prior.mean.")
+
+
+def _weak_predictions(summary: Summary) -> Iterator[Finding]:
+    """Yield the predictions that the data barely constrain."""
+    weak = [each for each in summary["predictions"] if each["advice"]]
+    for each in weak[:_MOST_NAMED]:
+        name = each["name"]
+        yield Finding(f"The data say little about '{name}'.", f"For '{name}': {each['advice']}")
+    if len(weak) > _MOST_NAMED:
+        yield Finding(f"So too for {len(weak) - _MOST_NAMED:,} more, which summary.json names.")
+
+
+def _held_out(summary: Summary) -> Iterator[Finding]:
+    """Yield a finding unless held-out heads are predicted well, and better than by kriging."""
+    figures, reading = (summary["validation"] or {}).get("u"), _reading(summary)
+    if not figures:
+        step = "Set validation.folds." if summary["observations"]["u"] else "Add samples of u."
+        yield Finding(f"No {reading} was left out and predicted, so nothing tests the model.", step)
+        return
+    rmse, signal = figures["rmse"], summary["diagnostics"]["signal"]
+    said = f"A {reading} that is left out is predicted to {rmse:.2g}"
+    if rmse > _SMALL_ERROR * signal:
+        yield Finding(f"{said}, which is not small beside their spread of {signal:.2g}.")
+    if (interpolated := figures["interpolation_rmse"]) is not None and rmse >= interpolated:
+        yield Finding(
+            f"The model does no better than interpolation. {said}, and by kriging the others to "
+            f"{interpolated:.2g}."
+        )
+    elif rmse > 1.1 * (figures["kriging_rmse"] or rmse):
+        yield Finding(f"{said}, which is worse than from the samples of log_k alone.")
+
+
+def _support(summary: Summary) -> str:
+    """Return the reason that is given when nothing speaks against a run."""
+    rmse, signal = summary["validation"]["u"]["rmse"], summary["diagnostics"]["signal"]
+    return (
+        f"The data agree with the model: a {_reading(summary)} that is left out is predicted to "
+        f"{rmse:.2g}, beside a spread of {signal:.2g}."
+    )
+
+
+def _reading(summary: Summary) -> str:
+    return "reading of u" if is_user_equation(summary) else "head"
+
+
+def _check_model(summary: Summary) -> str:
+    if is_user_equation(summary):
+        return "Check the units of u, and the form's signs, coefficients and boundary conditions."
+    return "Check the units and datum of u, the boundaries and the sources."

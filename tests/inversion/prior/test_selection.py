@@ -109,8 +109,9 @@ def test_heads_alone_suffice_given_a_mean():
     made = site(samples=(0, 60))
     estimate = made.invert(fp.CkleMap(), fp.Prior(mean=0.0))
     assert error(estimate) < 0.75 * kriging_error(estimate)
-    with pytest.raises(fp.InputError, match=r"Give prior\.mean"):
-        made.invert(fp.CkleMap(), fp.Prior())
+    unset = made.invert(fp.CkleMap(), fp.Prior())
+    assert any("do not set the mean of log_k" in warning for warning in unset.warnings)
+    assert error(unset) < 0.75 * kriging_error(unset)
 
 
 def test_a_length_that_collapses_is_held_at_its_bound_with_a_warning():

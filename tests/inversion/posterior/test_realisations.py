@@ -1,12 +1,13 @@
 """Realisations against dense linear algebra, and the checks that each has to pass."""
 
+import sys
 from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
-from helpers import KERNEL, KNOWN, LEFT_TO_RIGHT, box, draw_field, posed, site
+from helpers import KERNEL, KNOWN, LEFT_TO_RIGHT, box, draw_field, launch, posed, site
 from rays import LENGTHS, POINTS, Rays, Times, Tomography
 from scipy.special import exp1
 
@@ -16,7 +17,7 @@ from fem_pickle.fields.fitting import MEAN_STD
 from fem_pickle.inversion.descent import data_covariance
 from fem_pickle.inversion.descent.shared_errors import Errors, sharing, slow_errors
 from fem_pickle.inversion.estimators import ckle_map
-from fem_pickle.inversion.posterior import randomised
+from fem_pickle.inversion.posterior import anderson, randomised
 from fem_pickle.inversion.posterior.anderson import Iterate, find_root
 from fem_pickle.inversion.posterior.randomised import DrawnPrior, Member, MemberSolver
 from fem_pickle.inversion.posterior.realisations import draw_realisations
@@ -135,6 +136,27 @@ def test_members_of_rough_ground_fit_the_heads_in_a_few_solves(noise):
     assert estimate.summary["pde_solves"]["realisations"] < 40 * 30
 
 
+def stalling_members():
+    """Members with a fitted mean and an uncertain level, and their χ² for each reading."""
+    made = site(noise=0.003, samples=(5, 30))
+    sides = [fp.Dirichlet("left", fp.Uncertain(1.0, std=0.05)), LEFT_TO_RIGHT[1]]
+    prior, data = KNOWN.model_copy(update={"mean": None}), replace(made.data, errors="given")
+    inversion = fp.invert(fp.Diffusion(box(16, 16), sides), data, fp.CkleMap(), prior)._inversion
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(anderson, "_MOST_EVALUATIONS", 2)
+        patch.setattr(MemberSolver, "_by_descent", None)
+        drawn = inversion.draw(20)
+    heads = np.array([inversion.problem.simulate(each).predicted for each in drawn])
+    return drawn, np.mean((heads - inversion.problem.readings.values) ** 2) / 0.003**2
+
+
+def test_members_that_stall_go_on_with_their_own_jacobian_on_any_ranks(tmp_path):
+    drawn, misfit = stalling_members()
+    assert 0.7 < misfit < 1.3
+    launch(__file__, tmp_path / "drawn.npy", ranks=2)
+    np.testing.assert_allclose(np.load(tmp_path / "drawn.npy"), drawn, atol=1e-5)
+
+
 def spoil(monkeypatch, method, how_often):
     """Make the first results of one of the solver's methods fail their checks."""
     original, calls = getattr(MemberSolver, method), []
@@ -244,3 +266,9 @@ def test_anderson_finds_a_root_past_a_failed_solve_and_gives_up_where_there_is_n
 
     assert find_root(cubic, np.zeros(2), lambda step: step).x == pytest.approx([2, 1])
     assert not find_root(lambda x: Iterate(x, 1 + x**2, False, x), np.ones(1), np.tanh).is_solved
+
+
+if __name__ == "__main__":
+    members = stalling_members()[0]
+    if MPI.COMM_WORLD.rank == 0:
+        np.save(sys.argv[1], members)

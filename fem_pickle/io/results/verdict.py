@@ -20,6 +20,8 @@ _FEWEST_DATA = 10
 # As shares of the readings' spread: a held-out error that leaves a tenth of their variance, a
 # misfit that is poor for a calibrated model, and one whose pattern is of no consequence.
 _SMALL_ERROR, _POOR_FIT, _NEGLIGIBLE = 1 / 3, 0.2, 0.05
+# An RMSE over some fifty wells is itself uncertain by a tenth, so a smaller gap is a tie.
+_CLEARLY_WORSE = 1.1
 # Chance exceeds this z-score in one run of a hundred.
 _SIGNIFICANT = 2.33
 # At most this is the chance that any number lies further from a right prior than is allowed.
@@ -77,10 +79,11 @@ def verdict(summary: Summary, fit_warnings: Sequence[str]) -> dict[str, Any]:
         else "the command suggest finds the next wells"
     )
     steps = list(dict.fromkeys(each.step for each in findings if each.step))
+    reasons = [each.reason for each in findings] or [_support(summary)]
     return {
         "believe": believe,
         "sentence": _SENTENCES[believe],
-        "reasons": [each.reason for each in findings] or [_support(summary)],
+        "reasons": list(dict.fromkeys(reasons + _no_better(summary))),
         "next": steps or [f"To narrow the error bars, {finder}."],
     }
 
@@ -194,7 +197,7 @@ def _weak_predictions(summary: Summary) -> Iterator[Finding]:
 
 
 def _held_out(summary: Summary) -> Iterator[Finding]:
-    """Yield a finding unless held-out heads are predicted well, and better than by kriging."""
+    """Yield a finding unless held-out heads are predicted well, and no worse than by kriging."""
     figures, reading = (summary["validation"] or {}).get("u"), _reading(summary)
     if not figures:
         step = "Set validation.folds." if summary["observations"]["u"] else "Add samples of u."
@@ -204,13 +207,21 @@ def _held_out(summary: Summary) -> Iterator[Finding]:
     said = f"A {reading} that is left out is predicted to {rmse:.2g}"
     if rmse > _SMALL_ERROR * signal:
         yield Finding(f"{said}, which is not small beside their spread of {signal:.2g}.")
-    if (interpolated := figures["interpolation_rmse"]) is not None and rmse >= interpolated:
-        yield Finding(
-            f"The model does no better than interpolation. {said}, and by kriging the others to "
-            f"{interpolated:.2g}."
-        )
-    elif rmse > 1.1 * (figures["kriging_rmse"] or rmse):
+    if rmse > _CLEARLY_WORSE * (figures["kriging_rmse"] or rmse):
         yield Finding(f"{said}, which is worse than from the samples of log_k alone.")
+    if rmse > _CLEARLY_WORSE * (figures["interpolation_rmse"] or rmse):
+        yield Finding(_no_better(summary)[0])
+
+
+def _no_better(summary: Summary) -> list[str]:
+    """Return a sentence if kriging the heads predicts them as well as the model does."""
+    figures = (summary["validation"] or {}).get("u") or {}
+    if (kriged := figures.get("interpolation_rmse")) is None or figures["rmse"] < kriged:
+        return []
+    return [
+        f"The model does no better than interpolation: it predicts a {_reading(summary)} that is "
+        f"left out to {figures['rmse']:.3g}, and kriging the others to {kriged:.3g}."
+    ]
 
 
 def _support(summary: Summary) -> str:

@@ -87,6 +87,16 @@ def test_numbers_must_be_plausible(good, name, value, prior, believe):
     assert (name in found[1]) == (believe != "yes")
 
 
+def test_a_tie_with_interpolation_is_said_but_is_no_fault(good):
+    summary = deepcopy(good)
+    figures = summary["validation"]["u"]
+    figures["interpolation_rmse"] = figures["rmse"] / 1.05
+    believe, reasons = said(verdict(summary, []))
+    assert believe == "yes"
+    assert "no better than interpolation" in reasons
+    assert "interpolation" not in said(good["verdict"])[1]
+
+
 def test_five_heads_are_too_few():
     believe, reasons = said(site(samples=(2, 5)).invert(fp.CkleMap()).summary["verdict"])
     assert believe == "with care"

@@ -43,6 +43,8 @@ ERRORS = MODEL_ERROR, WITHIN_CELL, SAMPLE_ERROR = "slack", "within cell", "sampl
 # Within a series the representation error is correlated, as is this further share of the scales.
 DRIFT = "drift"
 _DIFFERENCE = 1e-3
+# Below this standard error of ln std, the mean of std² is within 2% of its mode.
+_SHARP = 0.1
 # Gains of log evidence that are not worth a step: one of the sizes, and one of the kernel's shape,
 # which alone needs a product with the covariance for every datum.
 _ENOUGH_GAIN, _ENOUGH_FOR_SHAPE = 0.05, 0.25
@@ -305,6 +307,22 @@ class Evidence:
                 break
             best = trial
         return best
+
+    def with_mean_variance(self, best: Hyperparameters, limits: Range) -> Hyperparameters:
+        """Return the hyperparameters with std² at its posterior mean, in place of its mode.
+
+        Few data leave the std in doubt, most of all upwards, and the error bars must count that.
+        The mean is a quadrature over ln std, with the other hyperparameters held.
+        """
+        error = min((best.information or {}).get("std", 0.0), limits.width)
+        if "std" not in best.free or error < _SHARP:
+            return best
+        logs = best.values["std"] + error * np.linspace(-3, 5, 17)
+        logs = logs[(limits.lower <= logs) & (logs <= limits.upper)]
+        scores = np.array([self.score(best.with_values(std=float(each))) for each in logs])
+        scores -= ((logs - limits.centre) / limits.width) ** 2 / 2
+        variance = np.average(np.exp(2 * logs), weights=np.exp(scores - scores.max()))
+        return best.with_values(std=max(math.log(variance) / 2, best.values["std"]))
 
     def rest(self, hyperparameters: Hyperparameters) -> Floats:
         """Return the part of S from the errors, the scalar parameters and the unknown mean."""

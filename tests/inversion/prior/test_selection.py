@@ -13,7 +13,7 @@ from fem_pickle.fields.covariances.operators import DenseCovariance
 from fem_pickle.fields.fitting import MEAN_STD, fit_samples
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.prior.evidence import Evidence, Hyperparameters
+from fem_pickle.inversion.prior.evidence import Evidence, Hyperparameters, Range
 
 
 def square(cells=20):
@@ -103,6 +103,15 @@ def test_a_nugget_is_found(method, nugget):
     assert resolved(made.invert(method, fp.Prior(nugget=nugget)))["nugget"] == pytest.approx(
         0.1, rel=0.5
     )
+
+
+def test_few_data_get_the_mean_of_the_variance_and_not_its_mode():
+    """For n independent samples and a flat prior of ln std, it is n / (n − 2) times the mode."""
+    count, evidence = 8, Evidence.__new__(Evidence)
+    evidence.score = lambda at: -count * (at.values["std"] + np.exp(-2 * at.values["std"]) / 2)
+    mode = Hyperparameters("gaussian", {"std": 0.0}, ("std",), information={"std": 0.3})
+    found = evidence.with_mean_variance(mode, Range(-9, 9))
+    assert np.exp(2 * found.values["std"]) == pytest.approx(count / (count - 2), rel=0.01)
 
 
 def test_heads_alone_suffice_given_a_mean():

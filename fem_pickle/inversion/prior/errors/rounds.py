@@ -78,6 +78,8 @@ def fit_with_errors(start: Start, context: RunContext) -> JointFit:
         scales = scales_of_std(problem, evidence, best, ranges) if is_last else None
         if scales is not None:
             best = replace(best, mean=evidence.mean_under(best, scales))
+        elif is_last:
+            best = evidence.with_mean_variance(best, ranges["std"])
         del evidence
 
         conditioned = start.condition(noisy, best.kernel(dim), best.mean, scales, is_last)

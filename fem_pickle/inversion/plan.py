@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Settings
-from fem_pickle.inversion.estimators.pickle.settings import Pickle, is_sketched
+from fem_pickle.inversion.estimators.pickle.settings import Pickle, only_starts_refinement
 from fem_pickle.inversion.estimators.table import METHODS, Method, method_of
 from fem_pickle.inversion.memory import Demand, require_memory
 from fem_pickle.inversion.posterior.predictions import Questions
@@ -29,7 +29,7 @@ class RunPlan:
         """Return the sizes on which this run's memory depends."""
         counts = len(problem.cells), problem.states.count, len(problem.log_k), len(problem.readings)
         entries = 0.0
-        if isinstance(self.settings, Pickle) and not is_sketched(problem, self.settings):
+        if isinstance(self.settings, Pickle) and not only_starts_refinement(problem, self.settings):
             entries = max(1.0, problem.model.all_at_once().states.shape[1] / len(problem.cells))
         model_bytes = problem.model.bytes_per_rank
         return Demand(

@@ -1,5 +1,7 @@
 """PICKLE finds the coefficients ξ and η of two expansions that minimise the PDE's residual."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
@@ -10,11 +12,17 @@ from fem_pickle.inversion.estimators.members import require
 from fem_pickle.inversion.estimators.pickle.objective import Expansions, PickleObjective
 from fem_pickle.inversion.estimators.pickle.preparation import Preparation, prepare
 from fem_pickle.inversion.estimators.pickle.residuals import Weighting
-from fem_pickle.inversion.estimators.pickle.settings import Pickle, is_sketched
+from fem_pickle.inversion.estimators.pickle.settings import (
+    BEFORE_REFINEMENT,
+    Pickle,
+    is_sketched,
+    only_starts_refinement,
+)
 from fem_pickle.inversion.estimators.pickle.sketch import representer_weights_of, sketch
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent, fit_off_centre
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior, Opening
 from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.inversion.store import Prefixed
 from fem_pickle.models.interface import HasResidual
 
 
@@ -27,12 +35,18 @@ def estimate(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior, settings: Pickle
 ) -> Fit:
     """Return PICKLE's estimate, or with `refine` the MAP estimate that starts from it."""
-    is_rough = is_sketched(problem, settings, context.store)
-    first, representer_weights = (
-        _sketched(problem, context, prior)
-        if is_rough
-        else _unrefined(problem, context, prior, settings)
-    )
+    if is_sketched(problem, settings, context.store):
+        first, representer_weights = _sketched(problem, context, prior)
+    elif only_starts_refinement(problem, settings, context.store):
+        # Its records are kept apart from those of a full ensemble, whose presence asks for one.
+        own = replace(context, store=Prefixed(context.store, "small-"))
+        small = Pickle.model_construct(
+            settings.model_fields_set, **vars(settings) | BEFORE_REFINEMENT
+        )
+        first, representer_weights = _unrefined(problem, own, prior, small)
+        first.details["covariance"] = small.covariance
+    else:
+        first, representer_weights = _unrefined(problem, context, prior, settings)
     if not settings.refine:
         if (left_out := first.details["left_out"]["log_k"]) > 0.3:
             context.journal.warn(

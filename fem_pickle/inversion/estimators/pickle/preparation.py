@@ -151,7 +151,7 @@ def prepare(
         "residuals": int(kept.sum()) * len(states),
     } | ({"levels": record["levels"]} if "levels" in record else {})
     for name, asked in (("n_xi", settings.n_xi), ("n_eta", settings.n_eta)):
-        if asked and asked > details[name]:  # type: ignore[operator]
+        if name in settings.model_fields_set and asked and asked > details[name]:  # type: ignore[operator]
             journal.warn(
                 f"pickle.{name} = {asked}, but only {details[name]} terms have any variance."
             )

@@ -51,8 +51,26 @@ class Pickle(Settings):
     max_steps: PositiveInt = 200
 
 
+# Before a refinement, PICKLE runs at these sizes.
+BEFORE_REFINEMENT = {"n_xi": 100, "n_eta": 60, "ensemble": 64, "covariance": "shrinkage"}
+# Beyond so many values in all states, even that ensemble would outweigh the refinement.
+_MOST_STATE_VALUES = 50_000
+
+
 def is_sketched(problem: InverseProblem, settings: Pickle, store: Store | None = None) -> bool:
-    """Return whether PICKLE runs at a small size, only to start the refinement.
+    """Return whether an ensemble would cost too much, so that first-order moments stand for it."""
+    if not only_starts_refinement(problem, settings, store):
+        return False
+    model = problem.model
+    is_cheap = isinstance(model, HasResidual) and not model.is_costly
+    is_small = np.prod(model.states.shape) <= _MOST_STATE_VALUES and len(problem.readings) <= MANY
+    return not (is_cheap and is_small and len(model.parameters.scalars) <= 100)
+
+
+def only_starts_refinement(
+    problem: InverseProblem, settings: Pickle, store: Store | None = None
+) -> bool:
+    """Return whether PICKLE may choose small sizes, as nothing asks for its full ones.
 
     Facies need the full size, with its continuation to a steep link.
     """
@@ -111,7 +129,7 @@ def sizes_for(problem: InverseProblem, settings: Pickle, store: Store | None = N
             raise InputError("covariance = 'moments' would ignore the given ensemble. Drop one.")
     if settings.covariance == "multilevel":
         require_levels(problem)
-    if settings.covariance in ("ensemble", "multilevel") and not is_sketched(
+    if settings.covariance in ("ensemble", "multilevel") and not only_starts_refinement(
         problem, settings, store
     ):
         require_members(

@@ -84,16 +84,17 @@ class Case:
         folder = None if checkpoint is None else Path(checkpoint)
         stored = [Path(prepared)] if prepared is not None else []
         stored += [folder / CHECKPOINT_FOLDER] if folder is not None and resume else []
-        physics, as_format_1 = self.problem, False
+        physics, as_format_1, known = self.problem, False, dict[str, str]()
         for version, parts in on_root(physics.comm, lambda: list(map(stored_index, stored))):
             physics, as_format_1 = physics.for_stored_work(parts), as_format_1 or version == 1
+            known |= parts
         if as_format_1:
             physics = physics.with_cell_values("Work of format 1")
         elif ensemble is not None or isinstance(self.method, Pinn):
             physics = physics.with_cell_values("pinn" if ensemble is None else "A given ensemble")
         case = replace(self, problem=physics)
         with (
-            set_up(case, progress, ensemble, as_format_1) as (problem, context, plan),
+            set_up(case, progress, ensemble, as_format_1, known) as (problem, context, plan),
             ExitStack() as stack,
         ):
             partition, journal = problem.cells.partition, context.journal
@@ -179,11 +180,13 @@ def set_up(
     progress: Progress | None = None,
     ensemble: Floats | Sequence[Field] | None = None,
     as_format_1: bool = False,
+    stored: Mapping[str, str] | None = None,
 ) -> Iterator[tuple[InverseProblem, RunContext, RunPlan]]:
     """Place the data and check the run, for a block that has this rank's cores.
 
     Args:
         as_format_1: Go on as such stored work began: with whole cells read, and errors as stated.
+        stored: The fingerprint of any work that the run takes up.
     """
     if progress and not callable(progress):
         raise InputError(
@@ -195,7 +198,9 @@ def set_up(
         (physics, prior), level = case.problem.with_prior(case.prior), case.prior.mean
         is_open = False
         if not isinstance(case.method, Uniform):
-            physics, level, is_open = first_look(physics, case.data, prior, level, journal)
+            physics, level, is_open = first_look(
+                physics, case.data, prior, level, journal, stored or {}
+            )
         elif np.ndim(physics.base_log_k):
             raise InputError("This model has a field of its own. Remove method = 'uniform'.")
         with journal.stage("set-up"):

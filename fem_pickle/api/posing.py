@@ -1,6 +1,6 @@
 """A user's problem, predictions and ensemble are put into the inversion's terms. Collective."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -51,12 +51,18 @@ def questions_of(problem: Problem, bound: Bound, asked: Sequence[Prediction]) ->
 
 
 def first_look(
-    problem: Problem, data: Observations, prior: Prior, level: float | None, journal: Journal
+    problem: Problem,
+    data: Observations,
+    prior: Prior,
+    level: float | None,
+    journal: Journal,
+    stored: Mapping[str, str],
 ) -> tuple[Problem, float | None, bool]:
     """Fit a uniform medium, to find a level of log_k or a storage that nobody gave.
 
     A field is then sought from there. It returns the problem, the level if that is known, and
-    whether the readings are its only source and leave it open.
+    whether the readings are its only source and leave it open. `stored` is the fingerprint of
+    any work that the run takes up.
     """
     has_samples = data.log_k is not None and np.size(data.log_k.values) > 0
     has_level = has_samples or prior.mean is not None or bool(prior.facies or prior.analogue)
@@ -73,10 +79,15 @@ def first_look(
             level, is_open = mean_from_readings(posed, found)
     parameters = bound.model.parameters
     for scalar, z in zip(parameters.scalars, parameters.split(found.values)[1], strict=True):
-        if scalar.name == problem.guessed and problem.comm.bcast(found.missed_changes < _POOR_FIT):
+        if scalar.name == problem.guessed:
             # Few digits, so that a run on other ranks resumes from the same numbers.
             centre, factor = float(f"{scalar.at(z):.1e}"), min(scalar.factor, 10)
-            problem = problem.with_guess(replace(scalar, centre=centre, factor=factor))
+            centred = problem.with_guess(replace(scalar, centre=centre, factor=factor))
+            is_taken = problem.comm.bcast(found.missed_changes < _POOR_FIT)
+            if stored and not is_taken:  # work of format 2 may rest on a poor fit too
+                parts_now = bind(centred, data, level).model.fingerprint()
+                is_taken = all(stored.get(key, each) == each for key, each in parts_now.items())
+            problem = centred if is_taken else problem
     return problem, level, is_open
 
 

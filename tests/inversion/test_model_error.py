@@ -121,6 +121,17 @@ def test_a_depletion_lies_between_nothing_and_the_wells_rate():
     assert found["fall"].low < found["fall"].value < found["fall"].high <= 0
 
 
+def test_the_only_outlet_gives_all_that_a_well_takes_and_needs_no_advice():
+    problem = fp.Groundwater(box(8, 8), LEFT_TO_RIGHT[1:], [fp.Recharge(1.0)])
+    data = fp.Observations(u=fp.Samples([[0.1, 0.3], [0.52, 0.8], [0.7, 0.2]], [0.5, 0.3, 0.27]))
+    asked = fp.Prediction("taken", flow="right", sources=[fp.Well([[0.3, 0.5]], -2.0)], change=True)
+    estimate = fp.invert(problem, data, prior=fp.Prior(mean=0, std=2), predictions=[asked])
+    assert (estimate.predictions["taken"].low, estimate.predictions["taken"].high) == pytest.approx(
+        (2, 2)
+    )
+    assert estimate.summary["predictions"][0]["advice"] is None
+
+
 def everything():
     problem, data, _ = site("well")
     estimate = fp.invert(problem, data, prior=SMOOTH, predictions=ASKED, folds=2, realisations=1)

@@ -34,7 +34,7 @@ def test_a_run_from_checkpoints_has_the_same_derivatives(monkeypatch):
         return found.trajectories[0].whole, found.jacobian(np.arange(7)), found.jvp(values)
 
     kept = derivatives()
-    monkeypatch.setattr(trajectory, "MOST_STATE_VALUES", 0)
+    monkeypatch.setattr(trajectory, "MOST_STATE_NUMBERS", 0)
     monkeypatch.setattr(trajectory, "MOST_TANGENT_NUMBERS", 0)
     again = derivatives()
     assert kept[0] is not None and again[0] is None

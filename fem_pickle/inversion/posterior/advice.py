@@ -36,6 +36,8 @@ def advise(
     No data could narrow a predicted head to less than `least_error`.
     """
     advice = {}
+    # The water balance alone may settle a prediction, which no data could then narrow.
+    is_open = [each.high - each.low > 1e-4 * abs(each.value) for each in found]
     if (
         channels is not None
         and channels.max() > _CHANNELLED
@@ -47,8 +49,8 @@ def advise(
         )
         advice = {
             each.name: sentence
-            for each, is_level in zip(found, questions.levels, strict=True)
-            if not is_level
+            for row, each in enumerate(found)
+            if is_open[row] and not questions.levels[row]
         }
     weak = [
         row
@@ -56,7 +58,11 @@ def advise(
         if each.std > _WEAK * each.prior_std > 3 * least_error * is_level
         or (not is_level and each.high - each.low > 2 * _WIDE * abs(each.value))
     ]
-    if not (weak := laplace.partition.comm.bcast(weak)):
+    if not (
+        weak := laplace.partition.comm.bcast(
+            [row for row in weak if is_open[row] or questions.levels[row]]
+        )
+    ):
         return advice
     rows = gradients(questions.model, laplace)
     return advice | {

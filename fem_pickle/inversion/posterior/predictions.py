@@ -118,7 +118,10 @@ def predict(
         noise.constant * questions.levels, noise.within_cell * model.change_across_cell(values)
     )
     # What is finer than the cells bends a new pattern of flow otherwise than the one that was read.
-    errors = np.hypot(errors, questions.changes * noise.within_cell / 2 * value)
+    # For a share of a well's rate that error lies in the logit, and is as for others at one half.
+    share = np.minimum(np.abs(value) / questions.largest, 1)
+    size = value * np.where(np.isfinite(questions.largest), 2 * (1 - share), 1)
+    errors = np.hypot(errors, questions.changes * noise.within_cell / 2 * size)
     errors = np.hypot(errors, questions.scatter * questions.levels)
     if realisations is not None and len(realisations) > 2:
         centre, std, reaches = _of_realisations(np.array([simulate(each) for each in realisations]))
@@ -126,6 +129,8 @@ def predict(
         centre, std, reaches = _of_laplace(
             laplace, rows, lambda latent: simulate(point.link(latent))
         )
+        # An estimate off the posterior's centre keeps the same room around its own value.
+        reaches = reaches + np.maximum([centre - value, value - centre], 0)
     if questions.tests:
         from scipy.special import stdtrit
 
@@ -141,7 +146,7 @@ def predict(
         low, high = np.minimum(low, far), np.maximum(high, far)
         std = np.maximum(std, np.abs(far - value) / _REACH)
     # The errors above are additive, and know nothing of what physics allows.
-    is_bounded = np.abs(value) <= questions.largest
+    is_bounded = np.abs(value) < questions.largest
     limit = np.copysign(questions.largest, value)
     low = np.where(is_bounded, np.maximum(low, np.minimum(limit, 0)), low)
     high = np.where(is_bounded, np.minimum(high, np.maximum(limit, 0)), high)

@@ -66,7 +66,8 @@ def bind(
         readings, means = _binned(problem, rows, labels, data.errors == "given", notes)
     else:
         readings, means = _merged(rows, "cell" if whole_cells else "point", notes)
-    operator = _operator(places, readings, *means)
+    last_read = float(np.nanmax(np.r_[0, rows.times]))
+    operator = replace(_operator(places, readings, *means), last_read=last_read)
     # So far a head's place is its cell. From here on it is the nearest entry of the state.
     entries, at_points = readings.places.copy(), readings.places >= 0
     entries[at_points] = problem.entries(entries[at_points], places.where(readings.rows[at_points]))

@@ -69,6 +69,7 @@ class ObservationOperator:
     times: Floats
     weights: Floats
     are_drawdowns: Bools  # for each observation
+    last_read: float = 0.0  # the time of the last reading, which may follow that of its mean
 
     @classmethod
     def empty(cls, dim: int) -> "ObservationOperator":

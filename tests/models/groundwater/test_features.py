@@ -160,3 +160,10 @@ def test_a_steady_drawdown_is_the_difference_of_two_states(engine):
     )
     np.testing.assert_allclose(found.predicted, [u[0, -1], u[0, -1] - u[1, -1]], atol=5e-4)
     np.testing.assert_allclose(found.states, u, atol=5e-4)
+
+
+def test_the_default_output_is_at_the_last_reading_of_a_long_series():
+    problem = fp.Groundwater(box(4, 4), [fp.Dirichlet("left", 1.0)], time=fp.Time(start=0.0))
+    times = np.linspace(0.01, 1, 500)
+    read = fp.Samples(np.tile(HERE, (500, 1)), 1 - np.exp(-times), times=times)
+    assert bind(problem, fp.Observations(u=read)).model.states.output_times.tolist() == [1.0]

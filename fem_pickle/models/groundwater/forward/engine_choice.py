@@ -54,7 +54,7 @@ def model_for_data(
 ) -> FlowModel:
     """Return the model that is inverted, with steps that suit the data at a uniform log_k."""
     system = FlowSystem(site, _well_details(site, operator, notes))
-    outputs = site.outputs if len(site.outputs) else np.array([operator.times.max(initial=0)])
+    outputs = site.outputs if len(site.outputs) else np.array([operator.last_read])
     # PICKLE takes each observation from one state. A drawdown needs two, which superposition joins.
     model = model_on(system, operator, outputs, needs_superposition or operator.are_drawdowns.any())  # type: ignore[arg-type]
     if isinstance(model, SteppedFlow) and level is not None:

@@ -106,7 +106,8 @@ def choose_sizes(cells: int, wells: int, settings: Pickle, is_costly: bool = Fal
     usual = 5000 if cells <= DENSE_CELLS else int(min(2000, 5e7 / cells))
     members = settings.ensemble or max(needed, 0 if is_costly else usual)
     # γ is a mean over cells too, so few members will do.
-    spare_members = int(np.clip(4e6 / cells, 64, 64 if is_costly else 256))
+    is_small = is_costly or members <= 64
+    spare_members = int(np.clip(4e6 / cells, 64, 64 if is_small else 256))
     return Sizes(
         truncation(settings.n_xi, most_xi),
         truncation(settings.n_eta, most_eta),

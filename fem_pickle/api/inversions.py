@@ -1,4 +1,4 @@
-"""These functions state an inversion in Python. Each is collective on the problem's ranks."""
+"""An inversion is stated in Python here. Every call is collective on the problem's ranks."""
 
 from collections.abc import Sequence
 

@@ -14,7 +14,8 @@ from fem_pickle.inversion.prior.level import fit_level
 from fem_pickle.inversion.prior.level_likelihood import mean_from_readings
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.binding.observations import Bound, bind
-from fem_pickle.models.binding.predictions import largest_size, predictor
+from fem_pickle.models.binding.predictions import predictor
+from fem_pickle.models.groundwater.conditions import Series, Well
 from fem_pickle.models.interface import ForwardModel
 from fem_pickle.models.mesh_problem import Field
 from fem_pickle.models.observations.data import Observations, Prediction
@@ -46,8 +47,29 @@ def questions_of(problem: Problem, bound: Bound, asked: Sequence[Prediction]) ->
         (predictor(problem, bound.model, flows), [each.name for each in flows]) if flows else None,
         len(tests) if readings.each_series() else 0,
         float(np.median(stds)) if len(stds) else 0.0,
-        np.array([largest_size(problem, each) for each in asked]),
+        np.array([_largest_size(problem, each) for each in asked]),
     )
+
+
+def _largest_size(problem: Problem, prediction: Prediction) -> float:
+    """Return a bound on the size of a change that cannot turn its sign, or NaN for any other.
+
+    By the maximum principle, wells that all pump lower every head, and take from any boundary
+    some share of their rate. The same holds if all inject.
+    """
+    is_drawdown = prediction.drawdown is not None and not problem.has_drawdowns
+    if not (prediction.change or is_drawdown):
+        return np.nan
+    signs, total = set[float](), 0.0
+    for well in prediction.sources:
+        if not isinstance(well, Well) or isinstance(well.rate, Series) or callable(well.rate):
+            return np.nan
+        rates = np.ravel(np.asarray(well.rate, float))
+        signs |= set(np.sign(rates[rates != 0]).tolist())
+        # A name, a tag or a function may select any number of cells.
+        count = len(problem.as_points(well.at, prediction.name)) if np.ndim(well.at) else np.inf  # type: ignore[arg-type]
+        total += np.abs(rates).mean() * count if rates.any() else 0.0
+    return np.nan if len(signs) != 1 else np.inf if prediction.flow is None else total
 
 
 def first_look(

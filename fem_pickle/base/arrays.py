@@ -1,4 +1,4 @@
-"""These aliases name NumPy arrays by their type of entry, for use in signatures."""
+"""The aliases name NumPy arrays by their type of entry, for use in signatures."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -73,7 +73,7 @@ def _warn_of_slow_blas() -> None:
 
 @contextmanager
 def _without_petsc_signal_handlers() -> Iterator[None]:
-    """They would replace the program's own, and report a closed pipe or a SIGTERM as a crash."""
+    """Drop PETSc's handlers, which replace the program's and report a SIGTERM as a crash."""
     if "petsc4py.PETSc" in sys.modules:
         yield
         return

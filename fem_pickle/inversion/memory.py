@@ -20,7 +20,7 @@ _LIBRARIES = 350e6
 
 @dataclass(frozen=True)
 class Demand:
-    """These are the sizes on which a run's memory depends. No method means a forward solve."""
+    """This holds the sizes on which a run's memory depends. No method means a forward solve."""
 
     cells: int
     states: int

@@ -32,14 +32,16 @@ def with_model_error(first: Inversion) -> Inversion:
         return first
     with suppress(SolveError):
         with journal.stage("model error"):
-            error, prior = fit_model_error(first.stated.model, laplace), first.prior
+            error, prior = _sized(first, first.prior, laplace), first.prior
         if error is None:
             return first
         # A wrong number is the simpler explanation of the same misfit.
         is_explained = bool(first.contradictions)
         if max(error.probabilities.values()) > _DISTORTS and not is_explained:
-            prior, laplace = _prior_beside(first, error)
-            error = fit_model_error(first.stated.model, laplace) or error
+            with suppress(SolveError):  # the first sizes then serve
+                if (refitted := _refit_prior(first, error)) is not None:
+                    error = _sized(first, *refitted) or error
+                    prior, laplace = refitted
         if (second := _estimate(first, error, prior, laplace)).fit.converged:
             journal.withdraw(*first.prior.first["warnings"])
             journal.warn(*prior.first["warnings"], *([] if is_explained else error.findings))
@@ -65,19 +67,24 @@ def _applies(first: Inversion) -> bool:
     )
 
 
+def _sized(first: Inversion, prior: ConditionedPrior, laplace: Laplace) -> ModelError | None:
+    """Return the residual's prior, for readings at points or at centres, as `prior` has them."""
+    return fit_model_error(prior.noise.added_to(first.stated).model, laplace)
+
+
 def _with_inflows(problem: InverseProblem, error: ModelError) -> InverseProblem:
     model = cast(HasInflows, problem.model).with_inflows(error.spread, error.root)
     return replace(problem, model=model)
 
 
-def _prior_beside(first: Inversion, error: ModelError) -> tuple[ConditionedPrior, Laplace]:
+def _refit_prior(first: Inversion, error: ModelError) -> tuple[ConditionedPrior, Laplace] | None:
     """Fit the prior, the errors and the outliers anew, in the model that has this residual."""
     store, problem = Prefixed(first.context.store, "refit-"), _with_inflows(first.stated, error)
     context = replace(first.context.aside(), store=store)
     with first.context.journal.stage("model error"):
         prior = resolve_prior(problem, context, use_u=True)
         fit = ckle_map.estimate(prior.noise.added_to(problem), context, prior, ckle_map.CkleMap())
-    return prior, cast(Laplace, fit.laplace)
+    return (prior, fit.laplace) if fit.converged and fit.laplace else None
 
 
 def _estimate(

@@ -63,7 +63,7 @@ class Inversion:
 
     @cached_property
     def prior(self) -> ConditionedPrior:
-        """For a method that took none, one is fitted to the samples of log_k."""
+        """Return the prior. If the method took none, one is fitted to the samples of log_k."""
         return self._prior or resolve_prior(self.problem, self.context, use_u=False)
 
     @cached_property
@@ -156,7 +156,7 @@ class Inversion:
             )
 
     def gradient(self, name: str) -> Floats:
-        """Of a prediction by the Gaussian parameters, local."""
+        """Return a prediction's gradient by the Gaussian parameters, as a local vector."""
         questions = self.plan.questions
         require_prediction(name, questions.names if questions else [])
         return gradients(questions.model, self.posterior)[list(questions.names).index(name)]  # type: ignore[union-attr]

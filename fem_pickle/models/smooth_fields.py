@@ -5,8 +5,9 @@ import math
 import numpy as np
 import scipy.linalg
 
-from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.arrays import Floats
 from fem_pickle.models.spaces import Cells
+from fem_pickle.numerics.farthest_points import spread_centres
 
 # The default length as a share of the domain's diameter, and the modes that resolve it.
 _LENGTH, _MODES = 0.25, 40
@@ -31,18 +32,3 @@ def smooth_modes(points: Floats, cells: Cells, length: float | None) -> Floats:
     correlations = (1 + scaled) * np.exp(-scaled)
     values, vectors = scipy.linalg.eigh(correlations[chosen])
     return correlations @ (vectors / np.sqrt(values.clip(1e-12)))[:, : -count - 1 : -1]
-
-
-def spread_centres(points: Floats, most: int, start: Floats | None = None) -> tuple[Ints, Ints]:
-    """Choose centres by farthest-point sampling. Return them, and the nearest to each point."""
-    apart, chosen = (
-        np.linalg.norm(points - (points[0] if start is None else start), axis=1),
-        list[int](),
-    )
-    least, nearest = np.full(len(points), np.inf), np.zeros(len(points), int)
-    while len(chosen) < most and least.max() > 0:
-        chosen.append(int(np.argmax(apart if apart.any() else least)))
-        distances = np.linalg.norm(points - points[chosen[-1]], axis=1)
-        nearest[distances < least] = len(chosen) - 1
-        apart, least = np.minimum(apart, distances), np.minimum(least, distances)
-    return np.array(chosen), nearest

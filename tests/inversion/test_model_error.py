@@ -43,8 +43,8 @@ def test_the_odds_of_each_size_and_place_are_those_of_dense_gaussian_densities()
     random = np.random.default_rng(0)
     slopes, data = 8 * random.standard_normal((7, 5)), 2 * random.standard_normal(7)
     roots, places = [random.standard_normal((5, 2)) for _ in range(2)], np.array([0.2, 0.3, 0.5])
-    found = model_error._posterior(slopes.T @ slopes, data @ slopes, roots, places)[0]
-    wanted = np.empty(found.shape)
+    found, means = model_error._posterior(slopes.T @ slopes, data @ slopes, roots, places)
+    wanted, inflows = np.empty(found.shape), np.zeros(5)
     for *sizes, place in product(*map(range, found.shape)):
         parts = [*roots, np.eye(5)[:, [place]]]
         root = slopes @ np.hstack(
@@ -52,7 +52,10 @@ def test_the_odds_of_each_size_and_place_are_those_of_dense_gaussian_densities()
         )
         prior = model_error._ODDS[sizes].prod() * places[place]
         wanted[*sizes, place] = prior * multivariate_normal(cov=np.eye(7) + root @ root.T).pdf(data)
+        mean = root @ root.T @ np.linalg.solve(np.eye(7) + root @ root.T, data)
+        inflows += wanted[*sizes, place] * np.linalg.lstsq(slopes, mean)[0]
     np.testing.assert_allclose(found, wanted / wanted.sum(), rtol=1e-8)
+    np.testing.assert_allclose(means.sum(axis=0), inflows / wanted.sum(), rtol=1e-7)
 
 
 @pytest.mark.parametrize("scheme", ["two-point", "elements"])
@@ -130,6 +133,20 @@ def test_the_only_outlet_gives_all_that_a_well_takes_and_needs_no_advice():
         (2, 2)
     )
     assert estimate.summary["predictions"][0]["advice"] is None
+
+
+@pytest.mark.parametrize(
+    "well", [fp.Well(lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.1, -0.1), fp.Well([WELL], 0.0)]
+)
+def test_wells_in_a_region_or_of_no_rate_get_intervals_where_no_side_is_closed(well):
+    sides = [fp.Dirichlet(side, lambda x: 1 - x[0]) for side in ("left", "right", "top", "bottom")]
+    asked = fp.Prediction("taken", flow="right", sources=[well], change=True)
+    estimate = fp.invert(
+        fp.Groundwater(box(8, 8), sides), site("nothing")[1], prior=SMOOTH, predictions=[asked]
+    )
+    found = estimate.predictions["taken"]
+    assert -1e-9 <= found.low <= found.value <= found.high < 0.4
+    assert estimate.summary["model_error"]["shares"]["sides"] == 0
 
 
 def everything():

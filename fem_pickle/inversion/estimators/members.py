@@ -64,7 +64,7 @@ class ObservationMatrix:
     """This sparse linear observation operator maps arrays (blocks, entries) to readings."""
 
     def __init__(self, rows: csr_array, blocks: Ints, count: int) -> None:
-        """Each of `rows` acts on its own one of `count` blocks."""
+        """Let each of `rows` act on its own one of `count` blocks."""
         self.entries, columns = np.unique(rows.indices, return_inverse=True)
         columns += len(self.entries) * np.repeat(blocks, np.diff(rows.indptr))
         self.matrix = csr_array(

@@ -140,7 +140,7 @@ def name_contradictions(
 
 
 def _screen(laplace: Laplace) -> list[WithSuspect]:
-    """Those that would explain most of the linearised misfit, if that is more than chance."""
+    """Return the inputs that would explain more of the linearised misfit than chance does."""
     problem, covariance, point = laplace.problem, laplace.covariance, laplace.point
     if covariance is None or not (suspects := suspects_of(problem, point.predicted)):
         return []

@@ -22,8 +22,9 @@ from scipy.linalg import solve_triangular
 from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.models.interface import ForwardModel, HasInflows
-from fem_pickle.models.smooth_fields import smooth_modes, spread_centres
+from fem_pickle.models.smooth_fields import smooth_modes
 from fem_pickle.models.spaces import Cells
+from fem_pickle.numerics.farthest_points import spread_centres
 from fem_pickle.numerics.partition import Partition
 
 # The sizes that each part of r may have, as shares of the throughput, and their prior odds.
@@ -86,6 +87,7 @@ def fit_model_error(model: ForwardModel, laplace: Laplace) -> ModelError | None:
 
     # The axes of `weights` are the sizes of the recharge, the leak and the well, and its patch.
     of_sizes = [np.einsum(f"rlwp->{axis}", weights) for axis in "rlw"]
+    of_sizes[1] *= total > count  # there may be no closed side
     names = "recharge", "sides", "well"
     shares = {n: float(np.sqrt(p @ _SHARES**2)) for n, p in zip(names, of_sizes, strict=True)}
     likely = {n: float(p[_SHARES >= 0.1].sum()) for n, p in zip(names, of_sizes, strict=True)}
@@ -162,14 +164,16 @@ def _posterior(
     count, sizes = len(places), len(_SHARES)
     logs = np.empty((sizes, sizes, sizes, count))
     smooth, wells = np.empty((sizes, sizes, 2, len(slope))), np.empty(logs.shape)
+    by_well = np.empty((*smooth.shape, count))  # what a unit well takes off the smooth means
     for index in product(range(sizes), repeat=2):
         parts = [share * each for share, each in zip(_SHARES[[*index]], roots, strict=True)]
         root = np.hstack(parts)
         lower = np.linalg.cholesky(np.eye(root.shape[1]) + root.T @ curvature @ root)
         whitened = np.linalg.solve(lower, root.T)
         data, cross = whitened @ slope, whitened @ curvature[:, :count]
-        z = np.split(np.linalg.solve(lower.T, data), [parts[0].shape[1]])
-        smooth[index] = [part @ each for part, each in zip(parts, z, strict=True)]
+        z = np.split(np.linalg.solve(lower.T, np.c_[data, cross]), [parts[0].shape[1]])
+        means = np.array([part @ each for part, each in zip(parts, z, strict=True)])
+        smooth[index], by_well[index] = means[..., 0], means[..., 1:]
         # With the smooth parts integrated out too, each place of the well is a scalar problem.
         left, score = (
             curvature.diagonal()[:count] - np.sum(cross**2, axis=0),
@@ -182,8 +186,11 @@ def _posterior(
         logs[index] -= np.log(lower.diagonal()).sum()
     weights = np.exp(logs - logs.max()) * np.einsum("r,l,w,p->rlwp", _ODDS, _ODDS, _ODDS, places)
     weights /= weights.sum()
-    of_well = np.pad(np.einsum("rlwp,rlwp->p", weights, wells), (0, len(slope) - count))
-    return weights, np.vstack([np.einsum("rlwp,rlkq->kq", weights, smooth), of_well])
+    rates = np.einsum("rlwp,rlwp->rlp", weights, wells)
+    of_smooth = np.einsum("rlwp,rlkq->kq", weights, smooth) - np.einsum(
+        "rlp,rlkqp->kq", rates, by_well
+    )
+    return weights, np.vstack([of_smooth, np.pad(rates.sum(axis=(0, 1)), (0, len(slope) - count))])
 
 
 def _findings(

@@ -68,7 +68,7 @@ class Estimated:
 def estimate_numbers(
     numbers: Sequence[ScalarParameter], scores: Floats, stds: Floats
 ) -> list[Estimated]:
-    """From the standard scores of the uncertain numbers, and their stds."""
+    """Return the scalar parameters' intervals, from their standardised values and stds."""
     found = []
     for number, score, std in zip(numbers, scores.tolist(), stds.tolist(), strict=True):
         if number.meaning == "mode":
@@ -102,7 +102,7 @@ def predict(
     realisations: Floats | None,
     channels: Floats | None,
 ) -> list[Estimated]:
-    """At the estimate `values`, with intervals from realisations if there are any. Collective.
+    """Predict at `values`, with intervals from realisations if there are any. Collective.
 
     Args:
         channels: See `channel_shift`. The readings pin the levels, so it widens the others alone.
@@ -118,7 +118,7 @@ def predict(
         noise.constant * questions.levels, noise.within_cell * model.change_across_cell(values)
     )
     # What is finer than the cells bends a new pattern of flow otherwise than the one that was read.
-    # For a share of a well's rate that error lies in the logit, and is as for others at one half.
+    # A flow that is the share s of the pumping has this error in proportion to 2 s (1 − s).
     share = np.minimum(np.abs(value) / questions.largest, 1)
     size = value * np.where(np.isfinite(questions.largest), 2 * (1 - share), 1)
     errors = np.hypot(errors, questions.changes * noise.within_cell / 2 * size)
@@ -146,7 +146,7 @@ def predict(
         low, high = np.minimum(low, far), np.maximum(high, far)
         std = np.maximum(std, np.abs(far - value) / _REACH)
     # The errors above are additive, and know nothing of what physics allows.
-    is_bounded = np.abs(value) < questions.largest
+    is_bounded = (1e-6 * (high - low) < np.abs(value)) & (np.abs(value) < questions.largest)
     limit = np.copysign(questions.largest, value)
     low = np.where(is_bounded, np.maximum(low, np.minimum(limit, 0)), low)
     high = np.where(is_bounded, np.minimum(high, np.maximum(limit, 0)), high)

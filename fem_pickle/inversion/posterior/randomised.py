@@ -84,7 +84,7 @@ class Member:
 
 
 class _Equations:
-    """These are the equations g(x₀ + P Jᵀ w) + R w = d, for the Jacobian J at `point`.
+    """This holds the equations g(x₀ + P Jᵀ w) + R w = d, for the Jacobian J at `point`.
 
     Making them is collective on the point's communicator, and every rank then holds them whole.
     Their unknown is z, with w = Wᵀz and WᵀW = S⁻¹, in which their linearisation has a unit matrix.

@@ -57,7 +57,7 @@ class WellFit:
         return self.flagged & (self.used is not None)
 
     def trusted(self) -> "WellFit":
-        """Without the data that were discounted, which would swamp any mean."""
+        """Return the fit without the data that were discounted, which would swamp any mean."""
         return self if self.used is None else self.where(~self.flagged)
 
     def with_interpolation(self, components: Ints | None) -> "WellFit":
@@ -104,7 +104,7 @@ def rms(values: Floats) -> float:
 
 
 def fit_at_wells(problem: InverseProblem, log_k: Floats, predicted: Floats) -> dict[str, WellFit]:
-    """By quantity, for a field and what the model predicts with it."""
+    """Return the fit of each quantity, for a field and what the model predicts with it."""
     samples, readings = problem.log_k, problem.readings
     return {
         "log_k": WellFit(samples, log_k[samples.places], np.zeros(len(samples), bool)),

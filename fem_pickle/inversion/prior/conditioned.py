@@ -24,7 +24,7 @@ from fem_pickle.models.interface import Simulation
 
 @dataclass(frozen=True)
 class ConditionedPrior:
-    """Under this prior the model's parameters are link(latent), for a Gaussian `latent`.
+    """The model's parameters are link(latent), where `latent` has this Gaussian prior.
 
     Attributes:
         initial_weights: The representer weights of a rough MAP estimate, left by the kernel's fit.

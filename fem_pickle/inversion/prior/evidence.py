@@ -67,7 +67,7 @@ class Range:
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """These are the hyperparameters θ of the kernel and the errors, with the result of their fit.
+    """This holds the hyperparameters θ of the kernel and the errors, with the result of their fit.
 
     The attributes' names are keys of checkpoints.
 

@@ -1,4 +1,4 @@
-"""These functions fit kernels and means to the samples of log_k alone."""
+"""Kernels and means are fitted here to the samples of log_k alone."""
 
 import numpy as np
 

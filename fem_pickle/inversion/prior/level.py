@@ -34,7 +34,7 @@ class LevelFit:
 
 
 def fit_level(problem: InverseProblem) -> LevelFit:
-    """With given errors this is the classic fit: each reading weighs by its std, or all alike."""
+    """Given errors make this the classic fit: each reading weighs by its std, or all alike."""
     readings, samples, cells = problem.readings, problem.log_k, len(problem.cells)
     free = [n for n, each in enumerate(problem.parameters.scalars) if each.meaning != "mode"]
     directions = np.zeros((1 + len(free), len(problem.parameters)))

@@ -17,7 +17,7 @@ def _none() -> Floats:
 
 @dataclass(frozen=True)
 class Noise:
-    """These are the fitted errors, by default none. Arrays have an entry per datum, or one for all.
+    """The noise is the fitted errors, by default none. An array has an entry per datum, or one.
 
     The attributes' names are keys of checkpoints.
 

@@ -47,7 +47,7 @@ class Start:
         link: Link | None = None,
         fits_sample_errors: bool = True,
     ) -> None:
-        """With a `link`, the samples of `problem` are the facies' Gaussian pseudo-observations."""
+        """Take a `link` if the samples are the facies' Gaussian pseudo-observations."""
         self.problem, self.kernel, self.mean, self.link = problem, kernel, mean, link
         self.fits_sample_errors = fits_sample_errors and len(problem.log_k) > 0
         cells = problem.cells

@@ -7,7 +7,6 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
-from fem_pickle.models.groundwater.conditions import Series, Well
 from fem_pickle.models.interface import ForwardModel
 from fem_pickle.models.observations.data import Prediction
 from fem_pickle.models.observations.operator import ObservationOperator, Places
@@ -52,25 +51,6 @@ def predictor(problem: Problem, like: ForwardModel, asked: Sequence[Prediction])
         )
         parts.append(variant.model(operator, like))
     return parts[0] if len(parts) == 1 else ModelSum(parts)
-
-
-def largest_size(problem: Problem, prediction: Prediction) -> float:
-    """Return a bound on the size of a change that cannot turn its sign, or NaN for any other.
-
-    By the maximum principle, wells that all pump lower every head, and take from any boundary
-    some share of their rate. The same holds if all inject.
-    """
-    is_drawdown = prediction.drawdown is not None and not problem.has_drawdowns
-    wells = [each for each in prediction.sources if isinstance(each, Well)]
-    if not (prediction.change or is_drawdown) or len(wells) < len(prediction.sources):
-        return np.nan
-    if any(isinstance(each.rate, Series) or callable(each.rate) for each in wells):
-        return np.nan
-    counts = (len(problem.as_points(each.at, prediction.name)) for each in wells)
-    rates = np.concatenate([np.broadcast_to(w.rate, n) for w, n in zip(wells, counts, strict=True)])  # type: ignore[arg-type]
-    if rates.min() < 0 < rates.max():
-        return np.nan
-    return np.inf if prediction.flow is None else float(np.abs(rates).sum())
 
 
 def _check(problem: Problem, prediction: Prediction, label: str, earlier: Container[str]) -> None:

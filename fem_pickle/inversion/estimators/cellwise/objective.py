@@ -54,7 +54,7 @@ class Roughness:
 
 
 class Misfits:
-    """These are the misfits of the readings, and the `direct` ones of the parameters themselves.
+    """This holds the misfits of the readings, and the `direct` ones of the parameters themselves.
 
     The direct ones are of the samples of log_k, and of the standardised scalar parameters from 0.
     """

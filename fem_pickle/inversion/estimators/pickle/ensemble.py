@@ -33,7 +33,7 @@ _ROUND_OFF = 1e-9
 
 @dataclass(frozen=True)
 class Moments:
-    """These are the mean and the covariance of the chosen states.
+    """This holds the mean and the covariance of the chosen states.
 
     Exactly one of `covariance` and `factor` is given.
     """

@@ -38,7 +38,7 @@ def estimate(
     if is_sketched(problem, settings, context.store):
         first, representer_weights = _sketched(problem, context, prior)
     elif only_starts_refinement(problem, settings, context.store):
-        # Its records are kept apart from those of a full ensemble, whose presence asks for one.
+        # The prefix is needed: a stored "sizes" record would make a resumed run full-size.
         own = replace(context, store=Prefixed(context.store, "small-"))
         small = Pickle.model_construct(
             settings.model_fields_set, **vars(settings) | BEFORE_REFINEMENT

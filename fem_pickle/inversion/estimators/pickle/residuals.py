@@ -83,7 +83,7 @@ def with_halo(partition: Partition, local: Floats, entries: Ints) -> Floats:
 
 
 class DirectMisfits:
-    """These are the misfits of readings that depend directly on the parameters.
+    """This holds the misfits of readings that depend directly on the parameters.
 
     Flows do, and so do heads beside an uncertain boundary head. They cannot condition the state's
     expansion, so their misfits count as further residuals.

@@ -1,4 +1,4 @@
-"""These are PICKLE's settings, and the default sizes that it takes from the case."""
+"""PICKLE has these settings, and takes its default sizes from the case."""
 
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
@@ -81,7 +81,7 @@ def only_starts_refinement(
 
 @dataclass(frozen=True)
 class Sizes:
-    """These sizes limit the two expansions, the ensemble, and the members that calibrate γ."""
+    """The sizes limit the two expansions, the ensemble, and the members that calibrate γ."""
 
     log_k: Truncation
     u: Truncation

@@ -12,7 +12,7 @@ type Sizes = tuple[int, ...]
 """Sizes count the units in each layer, from the coordinates to the one output."""
 
 type Layers = list[tuple[Array, Array]]
-"""Each layer has a matrix of shape (inputs, outputs) and a bias."""
+"""A layer has a matrix of shape (inputs, outputs) and a bias."""
 
 
 def xavier_weights(sizes: Sizes, random: np.random.Generator) -> Floats:

@@ -1,4 +1,4 @@
-"""These are the PINN's settings."""
+"""This holds the PINN's settings."""
 
 from pydantic import Field, PositiveFloat, PositiveInt
 

@@ -1,4 +1,4 @@
-"""Of many readings, a few hundred choose the prior, and the errors are then extended to all."""
+"""A few hundred of many readings choose the prior, and the errors are then extended to all."""
 
 from dataclasses import replace
 

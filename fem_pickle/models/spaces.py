@@ -54,10 +54,8 @@ class Cells:
         return float(np.linalg.norm(np.ptp(self.outline, axis=0)))
 
     def in_words(self, point: Floats) -> str:
-        """Return a point as a message should show it."""
-        return (
-            self.describe(point) if self.describe else f"({', '.join(f'{x:.7g}' for x in point)})"
-        )
+        """Return a point as a message shows it between brackets."""
+        return self.describe(point) if self.describe else ", ".join(f"{x:.7g}" for x in point)
 
     def are_centroids(self, points: Floats) -> bool:
         """Say whether most points are centroids, judged by about fifteen of them."""

@@ -40,7 +40,7 @@ from fem_pickle.numerics.tao import Curvature, Objective
 # Exact samples of u are fitted to this share of u's scale, beyond which round-off takes over.
 EXACT = 1e-5
 # The largest change of log_k in one step, over which exp is still roughly linear.
-_LONGEST_STEP = 2.0
+LONGEST_STEP = 2.0
 # Conjugate gradients are tried only if their iteration limit is at least this.
 _FEWEST_ITERATIONS = 12
 _MOST_ITERATIONS = 200
@@ -188,7 +188,7 @@ class GaussianMap(Objective):
         representer_weights, departure = search.gauss_newton_target(x, self._errors, self.value(x))
         steepest = point.link.derivative(np.zeros(len(x)))
         reach = np.abs(steepest * (self.prior.mean + departure - point.latent)).max()
-        step = (x - representer_weights) * min(1.0, _LONGEST_STEP / max(reach, 1e-300))
+        step = (x - representer_weights) * min(1.0, LONGEST_STEP / max(reach, 1e-300))
 
         def apply(change: Floats) -> Floats:
             seen = search.point(x).jvp(search.covary(change))

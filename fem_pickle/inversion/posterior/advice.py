@@ -98,8 +98,7 @@ def _best_measurement(
             places, gains, _ = choose_places(
                 laplace, context, quantity, 1, np.arange(len(points)), None, state, target
             )
-            at = ", ".join(f"{each:.7g}" for each in points[places[0]])
-            at = problem.cells.describe(points[places[0]]) if problem.cells.describe else at
+            at = problem.cells.in_words(points[places[0]])
             options[f"{quantity} at ({at})"] = gains[0]
     if questions.totals:
         model, names = questions.totals

@@ -210,7 +210,7 @@ def _findings(
     if likely["well"] > _LIKELY:
         place = cells.in_words(inside.points[weights[:, :, 1:].sum(axis=(0, 1, 2)).argmax()])
         found.append(
-            f"The heads point to {flow(inflows[2].sum())} near {place}, which the model lacks. "
+            f"The heads point to {flow(inflows[2].sum())} near ({place}), which the model lacks. "
             "Look there for a well, a spring or a drain."
         )
     if likely["sides"] > _LIKELY:
@@ -218,14 +218,14 @@ def _findings(
         most = np.abs(leaks / sides.sizes).argmax()
         found.append(
             f"The heads point to {flow(leaks[leaks * leaks[most] > 0].sum())} through the closed "
-            f"boundary, most of all near {cells.in_words(sides.points[most])}. Check that side."
+            f"boundary, most of all near ({cells.in_words(sides.points[most])}). Check that side."
         )
     if likely["recharge"] > _LIKELY:
         rates = inflows[0, :count] / inside.sizes
         most = np.abs(rates).argmax()
         found.append(
             f"The heads point to {'more' if rates[most] > 0 else 'less'} recharge than the model "
-            f"has, most of all near {cells.in_words(inside.points[most])}. Make it uncertain, "
+            f"has, most of all near ({cells.in_words(inside.points[most])}). Make it uncertain, "
             'with each = "cell".'
         )
     return found

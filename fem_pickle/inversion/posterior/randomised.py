@@ -29,7 +29,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import SolveError
 from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.inversion.descent.data_covariance import covariance_at
-from fem_pickle.inversion.descent.gaussian_map import Search, find_map
+from fem_pickle.inversion.descent.gaussian_map import LONGEST_STEP, Search, find_map
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import Errors
 from fem_pickle.inversion.descent.tempering import tempering
@@ -40,8 +40,6 @@ from fem_pickle.inversion.problem import InverseProblem, RunContext
 
 # The equations are solved to this RMS residual, in stds of the readings' errors.
 _TOLERANCE = 0.1
-# The largest change of log_k in one step, over which exp is still roughly linear.
-_LONGEST_STEP = 2.0
 # How often a member may take a Jacobian of its own, before the whole descent.
 _MOST_RENEWALS = 3
 # The chance that a member of a linear model fails either check.
@@ -118,7 +116,7 @@ class _Equations:
             return Iterate(z, self._whitening @ residual, is_solved, predicted)
 
         def shorten(step: Floats) -> Floats:
-            return step * _LONGEST_STEP / max(np.abs(self.departure(step)).max(), _LONGEST_STEP)
+            return step * LONGEST_STEP / max(np.abs(self.departure(step)).max(), LONGEST_STEP)
 
         return find_root(evaluate, self._linear_solution(drawn, readings), shorten)
 

@@ -55,6 +55,8 @@ class Pickle(Settings):
 BEFORE_REFINEMENT = {"n_xi": 100, "n_eta": 60, "ensemble": 64, "covariance": "shrinkage"}
 # Beyond so many values in all states, even that ensemble would outweigh the refinement.
 _MOST_STATE_VALUES = 50_000
+# Every scalar parameter is one more term, and they should not outnumber those of log_k.
+_MOST_SCALARS = 100
 
 
 def is_sketched(problem: InverseProblem, settings: Pickle, store: Store | None = None) -> bool:
@@ -64,7 +66,7 @@ def is_sketched(problem: InverseProblem, settings: Pickle, store: Store | None =
     model = problem.model
     is_cheap = isinstance(model, HasResidual) and not model.is_costly
     is_small = np.prod(model.states.shape) <= _MOST_STATE_VALUES and len(problem.readings) <= MANY
-    return not (is_cheap and is_small and len(model.parameters.scalars) <= 100)
+    return not (is_cheap and is_small and len(model.parameters.scalars) <= _MOST_SCALARS)
 
 
 def only_starts_refinement(

@@ -38,8 +38,7 @@ def _estimate(problem: InverseProblem, context: RunContext, plan: RunPlan) -> In
         if method.own_prior:
             prior = method.own_prior(problem, context)
         elif method.uses_prior or problem.fits_errors:
-            opening = method.opening(problem, context, plan.settings)
-            prior = resolve_prior(problem, context, method.uses_u, opening=opening)
+            prior = resolve_prior(problem, context, method.uses_u)
         with_errors = prior.noise.added_to(problem) if prior else problem
         fit = method.estimate(with_errors, context, prior, plan.settings)
         inversion = Inversion(problem, context, plan, prior, fit)

@@ -12,7 +12,6 @@ from fem_pickle.inversion.estimators.pickle.settings import Pickle, sizes_for
 from fem_pickle.inversion.estimators.pinn import estimator as pinn
 from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.inversion.posterior.fit import Fit
-from fem_pickle.inversion.prior.conditioned import Opening
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 
 
@@ -25,8 +24,6 @@ class Method:
             settings.
         check: Refuses, before any long work, a problem that these settings cannot do.
         own_prior: Gives the prior and the errors of a method that takes neither the usual way.
-        opening: For the problem, the context and the settings, gives the `Opening` that starts the
-            fit of the prior, or None.
     """
 
     name: str
@@ -36,7 +33,6 @@ class Method:
     uses_prior: bool = True
     uses_u: bool = True
     own_prior: Callable[[InverseProblem, RunContext], Any] | None = None
-    opening: Callable[[InverseProblem, RunContext, Any], Opening | None] = lambda *_: None
 
 
 METHODS = {
@@ -45,7 +41,7 @@ METHODS = {
         Method("kriging", kriging.Kriging, kriging.estimate, uses_u=False),
         Method("cokriging", cokriging.Cokriging, cokriging.estimate, cokriging.members_for),
         Method("pilot-points", pilot_points.PilotPoints, pilot_points.estimate),
-        Method("pickle", Pickle, pickle.estimate, sizes_for, opening=pickle.opening),
+        Method("pickle", Pickle, pickle.estimate, sizes_for),
         Method("ckle-map", ckle_map.CkleMap, ckle_map.estimate),
         Method("map", cellwise_map.Map, cellwise_map.estimate, uses_prior=False),
         Method("pinn", Pinn, pinn.estimate, pinn.check, uses_prior=False),

@@ -16,7 +16,7 @@ from fem_pickle.fields.links import Expit, Identity, Link
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.descent.gaussian_map import EXACT
 from fem_pickle.inversion.prior.noise import Noise
-from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.inversion.store import Record
 from fem_pickle.models.digest import digest
 from fem_pickle.models.interface import Simulation
@@ -32,7 +32,6 @@ class ConditionedPrior:
         first: What the fit started from: see `start_of`.
         noise: The fitted errors. Those of the samples of log_k are already in `gaussian`.
         doubts_mean: Whether error bars include the uncertainty of a fitted mean.
-        opening: The record of the `Opening` that gave the fit its first estimate, if any.
     """
 
     gaussian: JointGaussian
@@ -42,7 +41,6 @@ class ConditionedPrior:
     first: Record = dataclasses.field(default_factory=dict)
     noise: Noise = dataclasses.field(default_factory=Noise)
     doubts_mean: bool = False
-    opening: Record = dataclasses.field(default_factory=dict)
 
     @property
     def field(self) -> ConditionedField:
@@ -64,10 +62,6 @@ class ConditionedPrior:
     def scales(self, problem: InverseProblem) -> Floats:
         """Return the scale of each reading at the prior mean. Collective."""
         return problem.scales(self.typical(problem).states)
-
-
-type Opening = Callable[[InverseProblem, RunContext, ConditionedPrior], Record]
-"""An opening gives a cheap first estimate, with its representer weights under "multipliers"."""
 
 
 def is_dense(prior: Prior, n_cells: int) -> bool:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import asdict, replace
-from functools import partial
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from fem_pickle.fields.kernels import FAMILIES, Kernel
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.prior import facies, from_samples
 from fem_pickle.inversion.prior.analogue import check_analogue, fit_analogue
-from fem_pickle.inversion.prior.conditioned import ConditionedPrior, Opening, condition
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior, condition
 from fem_pickle.inversion.prior.errors.many import errors_of_all, thinned
 from fem_pickle.inversion.prior.joint_fit import JointFit
 from fem_pickle.inversion.prior.noise import Noise
@@ -33,7 +32,6 @@ OPEN_LEVEL = (
     "The data do not set the mean of log_k: ground that conducts far more or far less would fit "
     "them too. The error bars of log_k and of flows show that."
 )
-_OPENING = "opening "
 
 
 def check_prior(problem: InverseProblem, context: RunContext) -> InverseProblem:
@@ -60,17 +58,15 @@ def resolve_prior(
     context: RunContext,
     use_u: bool,
     scales: Floats | None = None,
-    opening: Opening | None = None,
 ) -> ConditionedPrior:
     """Return the prior, fitted where it is open and conditioned on log_k's samples. Collective.
 
     Args:
         use_u: Whether the method uses the samples of u, so that the fit may too.
         scales: Factors on a given std, from an earlier fit.
-        opening: Gives a search of the evidence its first estimate.
     """
     prior, use_u = problem.prior, use_u and len(problem.readings) > 0
-    choose = facies.choose if prior.facies else partial(_choose, opening=opening)
+    choose = facies.choose if prior.facies else _choose
     with context.journal.stage("prior"):
         record = context.store.cached(
             "prior", lambda: choose(thinned(problem), context, use_u) | {"readings": _key(problem)}
@@ -119,9 +115,6 @@ def resolve_prior(
         resolved=resolved,
         first=record | {"held": True} | record.get("first", {}),
         noise=noise,
-        opening={
-            key.removeprefix(_OPENING): record[key] for key in record if key.startswith(_OPENING)
-        },
         doubts_mean=problem.is_level_open
         or (
             prior.mean is None
@@ -153,9 +146,7 @@ def _for_new_readings(problem: InverseProblem, context: RunContext, record: Reco
     return Noise.of(context.store.cached("new-errors", fit))
 
 
-def _choose(
-    problem: InverseProblem, context: RunContext, use_u: bool, opening: Opening | None
-) -> Record:
+def _choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
     """Return a record of the kernel, the mean, the errors and the warnings, without facies.
 
     The kernel is first fitted to the samples of log_k, and then to all data where the prior's
@@ -168,7 +159,7 @@ def _choose(
             mean = best.mean
         with_kernel = replace(problem, prior=held(problem.prior, best.kernel, mean))
         log_evidences = {fit.kernel.family: fit.score for fit in fits}
-        return _choose(with_kernel, context, use_u, opening) | {
+        return _choose(with_kernel, context, use_u) | {
             "fit_to": "analogue",
             "scores": log_evidences,
         }
@@ -207,12 +198,6 @@ def _choose(
     fit = None
     if (joint or problem.fits_errors) and len(data.log_k) + len(data.readings):
         start = start_of(data, first)
-        if opening:
-            opened = context.store.cached(
-                "opening", lambda: opening(start.problem, context, start.conditioned)
-            )
-            start.open_at(opened["multipliers"])
-            record |= {_OPENING + key: value for key, value in opened.items()}
         fit = search_evidence(start, context, joint)
         if start.representer_weights is not None:
             record["head_start"] = start.representer_weights

@@ -6,7 +6,6 @@ from helpers import error, kriging_error, site
 from strips import strip
 
 import fem_pickle as fp
-from fem_pickle.inversion.estimators.pickle import settings as pickle_settings
 from fem_pickle.inversion.estimators.pickle import sketch
 from fem_pickle.inversion.pipeline import run_inversion
 from fem_pickle.inversion.plan import RunPlan, check_plan
@@ -22,18 +21,6 @@ def test_the_default_solves_an_ensemble_and_its_refinement_ends_where_ckle_map_d
     assert default.summary["unrefined"]["errors"]["log_k"]["rmse"] < 0.5 * kriging_error(default)
     assert error(default) == pytest.approx(error(direct), rel=0.01)
     assert default.warnings == []
-
-
-def test_the_sketch_saves_linearisations_and_leads_to_the_same_estimate(monkeypatch):
-    monkeypatch.setattr(pickle_settings, "_MOST_STATE_VALUES", 0)
-    made = site(samples=(20, 60))
-    default, direct = made.invert(), made.invert(fp.CkleMap())
-    first, solves = default.summary["unrefined"], default.summary["pde_solves"]
-    assert first["errors"]["log_k"]["rmse"] < 0.7 * kriging_error(default)
-    assert first["pde_solves"] < 10 * sketch.TERMS
-    others = direct.summary["pde_solves"]
-    assert solves["prior"] + solves["refinement"] < others["prior"] + others["ckle-map"] - 50
-    assert error(default) == pytest.approx(error(direct), rel=0.01)
 
 
 def in_time(settings):

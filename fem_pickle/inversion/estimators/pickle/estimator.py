@@ -20,15 +20,10 @@ from fem_pickle.inversion.estimators.pickle.settings import (
 )
 from fem_pickle.inversion.estimators.pickle.sketch import representer_weights_of, sketch
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent, fit_off_centre
-from fem_pickle.inversion.prior.conditioned import ConditionedPrior, Opening
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Prefixed
 from fem_pickle.models.interface import HasResidual
-
-
-def opening(problem: InverseProblem, context: RunContext, settings: Pickle) -> Opening | None:
-    """Return the function that gives the prior's fit its first estimate, if PICKLE does so."""
-    return sketch if is_sketched(problem, settings, context.store) else None
 
 
 def estimate(
@@ -96,7 +91,7 @@ def _sketched(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior
 ) -> tuple[Fit, Floats]:
     """Return the estimate of `sketch`, and the representer weights of the best one so far."""
-    found = prior.opening or context.store.cached("sketch", lambda: sketch(problem, context, prior))
+    found = context.store.cached("sketch", lambda: sketch(problem, context, prior))
     fit = fit_of_latent(problem, prior.link, found["latent"])
     fit.history = {"pickle": found["history"]} if found["history"] else {}
     fit.spectra, fit.details = found["spectra"], found["details"] | {"steps": len(found["history"])}

@@ -11,6 +11,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from scipy.sparse import csr_array
 from typer.testing import CliRunner
 
 import fem_pickle as fp
@@ -175,3 +176,12 @@ def launch(*words, ranks=None, status=0):
     )
     assert status is None or done.returncode == status, done.stdout + done.stderr
     return done
+
+
+def with_any_inflows(model, size):
+    """The model with inflows to five patches, which overlap and together hold every cell."""
+    random, cells = np.random.default_rng(0), len(model.parameters.cells)
+    spread = np.eye(5)[random.integers(4, size=cells)] + np.outer(
+        np.arange(cells) % 2, np.eye(5)[4]
+    )
+    return model.with_inflows(csr_array(spread / spread.sum(0)), size * random.normal(size=(5, 3)))

@@ -15,6 +15,7 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from fem_pickle.base.arrays import Floats, Floats32, Ints
+from fem_pickle.models.inflows import InflowPart
 from fem_pickle.models.parameter_map import ParameterMap
 from fem_pickle.models.solvers.interface import Factor
 from fem_pickle.models.spaces import Parameters, States
@@ -185,6 +186,15 @@ class HasInflows(Protocol):
 
     def closed_sides(self) -> Floats:
         """Return the size of the closed boundary that each cell has."""
+
+    def source_weights(self) -> Floats:
+        """Return each cell's weight as the place of a missing source, or 0 if it can have none."""
+
+    def recharge_areas(self) -> Floats:
+        """Return each cell's size for the smooth inflow. In layers, only the top cells have one."""
+
+    def describe_inflow(self, part: InflowPart, inflow: float, place: str) -> str:
+        """Return the sentences that tell the user of a likely part of the residual."""
 
     def with_inflows(self, spread: csr_array, root: Floats) -> ForwardModel:
         """Return the model with the inflows spread @ root @ z to its cells, for new scalars z."""

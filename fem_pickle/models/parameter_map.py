@@ -20,6 +20,9 @@ from fem_pickle.models.parameters import Quantity
 from fem_pickle.models.smooth_fields import smooth_modes
 from fem_pickle.models.spaces import Cells, ScalarParameter
 
+# The inflow that a model lacks has this name among the parameters and in a budget.
+UNEXPLAINED = "unexplained"
+
 
 @dataclass(frozen=True)
 class Coefficient:
@@ -159,12 +162,18 @@ class ParameterMap:
             ends = np.cumsum([len(each.given) for each in group])
             self._varying |= zip(group, np.split(indices, ends[:-1]), strict=True)
 
-    def with_offsets(self, quantity: Quantity, root: Floats, rows: Ints) -> "ParameterMap":
-        """Return a copy with further parameters z, which offset a quantity by (root @ z)[rows]."""
+    def add_inflows(self, root: Floats) -> Ints:
+        """Add the unexplained inflows root @ z, for new parameters z, and return their indices."""
+        return self.add_block(f"{UNEXPLAINED}.mode", KroneckerRoot(1, root), are_offsets=True)
+
+    def assign(self, quantity: Quantity, indices: Ints) -> None:
+        """Let a quantity follow these entries of m, one for each of its places."""
+        self._varying[quantity] = indices
+
+    def copy(self) -> "ParameterMap":
+        """Return a copy, to which parameters can be added without changing this map."""
         other = copy(self)
-        other.scalars, other.blocks = list(self.scalars), list(self.blocks)
-        indices = other.add_block(f"{quantity.name}.mode", KroneckerRoot(1, root), are_offsets=True)
-        other._varying = self._varying | {quantity: indices[rows]}
+        vars(other).update({name: copy(each) for name, each in vars(self).items()})
         return other
 
     def prior_of(self, quantity: Quantity) -> ScalarParameter | None:

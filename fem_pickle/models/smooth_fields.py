@@ -18,8 +18,9 @@ def smooth_modes(points: Floats, cells: Cells, length: float | None) -> Floats:
     """Return the leading modes of a Matérn 3/2 field of unit variance, as (points, modes).
 
     Nyström's method extends the eigenvectors from a few centres, which are spread over the points
-    within the cells' outline by farthest-point sampling.
+    within the cells' outline by farthest-point sampling. All layers share one field.
     """
+    points = cells.to_plan(points) if cells.to_plan else points
     usual = _LENGTH * cells.diameter
     count = min(math.ceil(_MODES * max(1, usual / (length or usual)) ** cells.dim), _MOST_MODES)
     inside = np.all((points >= cells.outline.min(0)) & (points <= cells.outline.max(0)), axis=1)

@@ -40,6 +40,8 @@ class Cells:
     describe: Callable[[Floats], str] | None = None
     follow_wells: bool = False  # the mesh was made around the wells, which lie at centroids
     are_layered: bool = False  # the layers are independent, and one can make up for another
+    # Where the layers lie side by side, this moves points of any layer to their place in plan.
+    to_plan: Callable[[Floats], Floats] | None = None
 
     def __len__(self) -> int:
         return len(self.centroids)

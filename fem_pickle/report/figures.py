@@ -202,9 +202,11 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
 
 def _further_field(outcome: Outcome, name: str) -> FieldPlot:
     """Return the plot of an estimated field besides log_k, as a logarithm if its range is wide."""
-    values, grid = outcome.more_fields[name], outcome.problem.grid
-    if name == "unexplained" and grid is not None:
-        rates, net = values / grid.volumes, f"per unit size; in all {values.sum():.3g}"
+    values, grid, layers = outcome.more_fields[name], outcome.problem.grid, outcome.problem.layers
+    if name == "unexplained" and (grid is not None or layers is not None):
+        rates = values / (grid.volumes if grid else layers.layout.areas)
+        net = "per unit size; in all" if grid else "per unit area; in all layers"
+        net += f" {values.sum():.3g}"
         return FieldPlot("Unexplained inflow", rates, ColourScale.signed(rates), subtitle=net)
     if np.nanmax(values) > 2 * np.nanmin(values) > 0:
         name, values = f"ln {name}", np.log(values)

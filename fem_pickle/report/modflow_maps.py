@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.models.parameter_map import UNEXPLAINED
 from fem_pickle.models.problem import Problem
 from fem_pickle.report.maps import ColourScale, FieldPlot, MeshViews, draw_segments, pixels_for
 from fem_pickle.report.marks import AREA, WELL, Marks
@@ -102,7 +103,9 @@ class ModflowViews(MeshViews):
         """Return markers for the cells of the river, fixed-head, GHB, drain and well packages."""
 
         def cells_of(*kinds: str) -> Ints:
-            packages = (p for p in self._problem.layers.inputs.packages if p.kind in kinds)
+            # An earlier calibration's unexplained inflow has a "well" in nearly every cell.
+            every = self._problem.layers.inputs.packages
+            packages = (p for p in every if p.kind in kinds and UNEXPLAINED not in p.own_name)
             lists = [each.cells for p in packages for each in filter(None, p.periods)]
             cells = np.unique(np.concatenate([np.empty(0, int), *lists]))
             return cells[cells >= 0]

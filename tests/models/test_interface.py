@@ -11,7 +11,17 @@ from aquifers import busy_model, steady_drawdowns
 from equations import bound, plate
 from finer import fine_site
 from flows import VARIANTS
-from helpers import KNOWN, draw_field, error, kriging_error, launch, order, read_cells, resolved
+from helpers import (
+    KNOWN,
+    draw_field,
+    error,
+    kriging_error,
+    launch,
+    order,
+    read_cells,
+    resolved,
+    with_any_inflows,
+)
 from rays import POINTS, Rays, Tomography
 from scipy.sparse import csr_array
 from simulations import bound_model
@@ -70,6 +80,14 @@ def suspect(index):
     return make
 
 
+def with_inflows(make, size):
+    def widened():
+        model, states = make()
+        return with_any_inflows(model, size), states
+
+    return widened
+
+
 MODELS = {
     **VARIANTS,
     "an offset": suspect(0),
@@ -92,6 +110,7 @@ MODELS = {
     "steady drawdowns": all_at_once(steady_drawdowns),
     "MODFLOW": bound_model,
     "MODFLOW with no NEWTON": lambda: bound_model("stream variablecv amt-lmk seepage ratios"),
+    "MODFLOW with inflows": with_inflows(lambda: bound_model("newton rock stream"), 20.0),
     "rays": lambda: (RaysWithResidual(READ), np.zeros(len(READ), int)),
 }
 

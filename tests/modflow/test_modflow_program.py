@@ -11,17 +11,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 from flopy.utils import HeadFile
-from helpers import cli
+from helpers import cli, with_any_inflows
 from simulations import PERIODS, VARIANTS, build, uncertain_in
 
 import fem_pickle as fp
+from fem_pickle.models.modflow.forward import Solution
+from fem_pickle.models.observations.operator import ObservationOperator
 
 MF6 = shutil.which("mf6", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 MIXTURES = int(os.environ.get("FEM_PICKLE_MIXTURES", 4))
 pytestmark = pytest.mark.skipif(MF6 is None, reason="the mf6 program is absent")
 
 
-def run_mf6(folder):
+def run_mf6(folder, residual="unexplained"):
     """Return the heads (periods, active cells), and each package's net inflow by period."""
     done = subprocess.run([MF6], cwd=folder, capture_output=True, text=True, timeout=60)
     assert done.returncode == 0, done.stdout
@@ -37,6 +39,7 @@ def run_mf6(folder):
         if "(" in title:  # such as WEL(PUMPS)_OUT
             kind = title.partition("(")[0].lower()
             name = kind.replace("-", "_") if kind.startswith("sto") else f"{kind[:3]}_0"
+            name = "unexplained" if f"({residual})" in title.lower() else name
             budget[name] += column if title.endswith("_IN") else -column
     return heads, dict(budget)
 
@@ -90,6 +93,24 @@ def test_the_program_gives_the_estimate_from_the_written_simulation(tmp_path, va
         (each[:, ~np.isnan(each).all(axis=0)], flows) for each, flows in ((states, budget), theirs)
     )
     assert_same(ours, theirs)
+
+
+@pytest.mark.parametrize("features", ["newton rock holes reduce", "vertices holes", "dry holes"])
+def test_the_program_applies_the_unexplained_inflow_also_when_calibrated_twice(tmp_path, features):
+    """Every cell gets an inflow, even if it is fixed, dry or drained."""
+    folder = build(tmp_path / "given", features).parent
+    for name in ("unexplained", "unexplained-2"):
+        before = {path: path.read_bytes() for path in folder.iterdir()}
+        problem = fp.Modflow(folder, {"pumps": {"factor": 1.2}})
+        model = with_any_inflows(problem.model(ObservationOperator.empty(3)), 40.0)
+        values = np.random.default_rng(1).normal(0, 0.5, len(model.parameters))
+        problem.write_model(tmp_path / name, model, values, None)
+        assert {path: path.read_bytes() for path in folder.iterdir()} == before
+        folder = tmp_path / name / "modflow"
+        meant, theirs = Solution.of(problem.calibrated_run(model, values)), run_mf6(folder, name)
+        budget = meant.budget | {"wel_0": meant.budget["wel_0"] + meant.budget.get("wel_1", 0)}
+        assert np.abs(theirs[1]["unexplained"]).min() > 1
+        assert_same((meant.heads, budget), theirs)
 
 
 def test_check_reads_the_head_file_that_the_program_wrote(tmp_path):

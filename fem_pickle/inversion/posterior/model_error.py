@@ -21,6 +21,7 @@ from scipy.linalg import solve_triangular
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.posterior.laplace import Laplace
+from fem_pickle.models.inflows import InflowPart
 from fem_pickle.models.interface import ForwardModel, HasInflows
 from fem_pickle.models.smooth_fields import smooth_modes
 from fem_pickle.models.spaces import Cells
@@ -72,12 +73,14 @@ def fit_model_error(model: ForwardModel, laplace: Laplace) -> ModelError | None:
     if not isinstance(model, HasInflows) or not (throughput := model.throughput(values)) > 0:
         return None
     cells = problem.cells
-    inside = _Patches.of(cells, cells.volumes, _PATCHES)
+    inside = _Patches.of(cells, model.source_weights(), _PATCHES)
+    tops = (inside.spread != 0).T @ model.recharge_areas()
+    recharged = replace(inside, sizes=tops / tops.sum())
     sides = _Patches.of(cells, model.closed_sides(), _SIDE_PATCHES)
     spread = sparse.hstack([inside.spread, sides.spread], format="csr")
     count, total = len(inside.points), spread.shape[1]
     roots = [
-        np.pad(inside.smooth_root(cells), ((0, total - count), (0, 0))),
+        np.pad(recharged.smooth_root(cells), ((0, total - count), (0, 0))),
         np.pad(sides.smooth_root(cells), ((count, 0), (0, 0))),
     ]
     curvature, slope = _likelihood(
@@ -95,7 +98,9 @@ def fit_model_error(model: ForwardModel, laplace: Laplace) -> ModelError | None:
     root = np.hstack([shares["recharge"] * roots[0], shares["sides"] * roots[1], wells])
     found = ModelError(spread, throughput * root, throughput, shares, likely, [])
     inflows = throughput * means
-    return replace(found, findings=_findings(likely, inflows, weights, cells, inside, sides))
+    parts = _findings(likely, inflows, weights, inside, sides)
+    findings = [model.describe_inflow(part, size, cells.in_words(at)) for part, size, at in parts]
+    return replace(found, findings=findings)
 
 
 @dataclass(frozen=True)
@@ -194,38 +199,19 @@ def _posterior(
 
 
 def _findings(
-    likely: dict[str, float],
-    inflows: Floats,
-    weights: Floats,
-    cells: Cells,
-    inside: _Patches,
-    sides: _Patches,
-) -> list[str]:
-    """Return a sentence for each part of r that the data call for."""
-    count, found = len(inside.points), []
-
-    def flow(size: float) -> str:
-        return f"{'an inflow' if size > 0 else 'an outflow'} of about {abs(size):.2g}"
-
+    likely: dict[str, float], inflows: Floats, weights: Floats, inside: _Patches, sides: _Patches
+) -> list[tuple[InflowPart, float, Floats]]:
+    """Return each part of r that the data call for, with its inflow and its place."""
+    count, found = len(inside.points), list[tuple[InflowPart, float, Floats]]()
     if likely["well"] > _LIKELY:
-        place = cells.in_words(inside.points[weights[:, :, 1:].sum(axis=(0, 1, 2)).argmax()])
-        found.append(
-            f"The heads point to {flow(inflows[2].sum())} near ({place}), which the model lacks. "
-            "Look there for a well, a spring or a drain."
-        )
+        most = weights[:, :, 1:].sum(axis=(0, 1, 2)).argmax()
+        found.append(("well", inflows[2].sum(), inside.points[most]))
     if likely["sides"] > _LIKELY:
         leaks = inflows[1, count:]
         most = np.abs(leaks / sides.sizes).argmax()
-        found.append(
-            f"The heads point to {flow(leaks[leaks * leaks[most] > 0].sum())} through the closed "
-            f"boundary, most of all near ({cells.in_words(sides.points[most])}). Check that side."
-        )
+        found.append(("sides", leaks[leaks * leaks[most] > 0].sum(), sides.points[most]))
     if likely["recharge"] > _LIKELY:
         rates = inflows[0, :count] / inside.sizes
         most = np.abs(rates).argmax()
-        found.append(
-            f"The heads point to {'more' if rates[most] > 0 else 'less'} recharge than the model "
-            f"has, most of all near ({cells.in_words(inside.points[most])}). Make it uncertain, "
-            'with each = "cell".'
-        )
+        found.append(("recharge", rates[most], inside.points[most]))
     return found

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -16,6 +16,7 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, describe_range
 from fem_pickle.grid.geometry import describe_point
 from fem_pickle.io.modflow.head_file import Agreement, compare_heads
+from fem_pickle.io.modflow.inflow_package import package_name
 from fem_pickle.io.modflow.reader import Simulation, read_simulation
 from fem_pickle.io.modflow.writer import check_writable, levels_below_bottoms, write_simulation
 from fem_pickle.models.modflow.forward import Solution
@@ -87,7 +88,13 @@ class Modflow(ModflowProblem):
         return Solution.of(self.forward_run(self.log_k if log_k is None else self.values(log_k)))
 
     def forward_run(self, log_k: Floats, predictions: Any = ()) -> ForwardRun:
-        return super().forward_run(log_k) if (log_k != self.base_log_k).any() else self._as_given
+        is_as_given = self._unexplained is None and (log_k == self.base_log_k).all()
+        return self._as_given if is_as_given else super().forward_run(log_k)
+
+    def with_unexplained(self, inflows: Floats) -> Self:
+        other = super().with_unexplained(inflows)
+        other.agreement = self.agreement  # the head file is that of the model without them
+        return other
 
     def calibrated_run(self, model: Any, values: Floats) -> ForwardRun:
         run = super().calibrated_run(model, values)
@@ -123,8 +130,8 @@ class Modflow(ModflowProblem):
         if is_forward:
             return names
         names += ["parameters.csv"] * bool(self.priors)
-        folders = self._folders(realisations)
-        return names + [f"{folder}/{name}" for folder in folders for name in self.simulation.files]
+        files = [*self.simulation.files, f"{package_name(self.simulation)}.wel"]
+        return names + [f"{each}/{name}" for each in self._folders(realisations) for name in files]
 
     def write_model(self, directory: Path, model: Any, values: Floats, drawn: Any) -> None:
         vectors = [values, *(() if drawn is None else drawn)]

@@ -10,6 +10,7 @@ from fem_pickle.base.errors import InputError
 from fem_pickle.io.modflow import rewriting
 from fem_pickle.io.modflow.blocks import array_text, arrays_in
 from fem_pickle.io.modflow.copies import input_files, write_files
+from fem_pickle.io.modflow.inflow_package import add_inflow_package
 from fem_pickle.io.modflow.name_files import ListedPackage, read_name_files
 from fem_pickle.io.modflow.reader import Simulation
 from fem_pickle.models.modflow.inputs import Inputs
@@ -90,6 +91,9 @@ def write_simulation(
     for package in (each for each in inputs.packages if each.name in multipliers.priors):
         listed = next(each for each in files.packages if each.name == package.name)
         rewriting.rewrite(listed.file, package, multipliers, adjustments)
+    inflows = np.sum([each.value(adjustments) for each in multipliers.inflows], axis=0)
+    if inflows.any():
+        add_inflow_package(simulation, files.model, inflows)
     # Drop the external files that nothing names any longer, since their old values would mislead.
     kept = input_files(directory)
     shutil.rmtree(directory)

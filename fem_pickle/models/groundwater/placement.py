@@ -12,6 +12,7 @@ from fem_pickle.grid.geometry import Grid
 from fem_pickle.models.engines.step_function import StepFunction
 from fem_pickle.models.groundwater import conditions
 from fem_pickle.models.groundwater.conditions import Boundary, Certain, Series, Source, Value
+from fem_pickle.models.parameter_map import UNEXPLAINED
 from fem_pickle.models.parameters import POSITIVE, Quantity, Role, Uncertain
 from fem_pickle.models.spaces import ScalarParameter
 
@@ -49,7 +50,7 @@ def unexplained_inflow(
     cells: Ints, inflows: Floats, sizes: Floats | None = None
 ) -> PlacedCondition:
     """Return the equation's residual as a source. With `sizes` it is uncertain, by such weights."""
-    name, ones = "unexplained", np.ones(len(cells))
+    name, ones = UNEXPLAINED, np.ones(len(cells))
     prior = None if sizes is None else ScalarParameter(name, 0.0, 1.0, meaning="offset")
     weights = ones if sizes is None else sizes
     quantity = Quantity(name, "rate", inflows / weights, weights, False, ones[:, None], prior)

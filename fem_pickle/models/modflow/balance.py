@@ -7,21 +7,24 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fem_pickle.base.arrays import Bools, Ints
+from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import SolveError
-from fem_pickle.models.engines.laws import Law, State
+from fem_pickle.models.engines.laws import Law, State, total
 from fem_pickle.models.engines.steps import Step
 from fem_pickle.models.modflow import conductance, storage, stresses
+from fem_pickle.models.modflow.inflows import inflow_law
 from fem_pickle.models.modflow.inputs import Inputs, Package
 from fem_pickle.models.modflow.multipliers import Multipliers
 from fem_pickle.models.modflow.streams import Stream
-from fem_pickle.models.parameter_map import Coefficient
+from fem_pickle.models.parameter_map import UNEXPLAINED, Coefficient
 
 # A drained cell may have no flow that depends on its head. This share of its conductance then
 # keeps the head where it was.
 _HOLDING = 1e-11
 TOLERANCE = 1e-10
 _MOST_PATTERNS = 30
+# The law that keeps the heads of cells that are cut off from every boundary has this name.
+_CUT_OFF = "cut off"
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,23 @@ class StepBalance:
     terms: Sequence[PackageFlows]
     connections: Sequence[Law]
     is_wet: Bools
+
+    @property
+    def is_free(self) -> Bools:
+        """Mark the cells whose heads follow from the flows: not fixed, dry or cut off."""
+        found = self.is_wet.copy()
+        for law in (self.step.held, *(each for each in self.step.laws if each.name == _CUT_OFF)):
+            found[[] if law is None else law.into] = False
+        return found
+
+    def inflows(self, states: Sequence[Floats], mapped: Floats) -> list[tuple[str, Floats]]:
+        """Return the name of each term of the budget, and its inflow at each of its places."""
+        # A fixed head supplies whatever leaves its cell for another.
+        supplied = -total(self.connections, len(states[0]), states, mapped)
+        return [
+            (t.law.name, supplied[t.law.into] if t.is_held else t.law.flows(states, mapped))
+            for t in self.terms
+        ]
 
 
 class Balance:
@@ -117,6 +137,9 @@ class Balance:
             ("holding", period),
             lambda: self._holding_laws(connections, terms, is_free, is_wet, period),
         )
+        if parts := self.multipliers.inflows:
+            law = self._once((UNEXPLAINED, free_cells), lambda: inflow_law(inputs, parts, is_free))
+            terms += [PackageFlows(law)] * bool(len(law.into))
         laws = [*connections, *(term.law for term in terms), *laws]
         label = f"in stress period {period + 1}, at time {timing.ends[n]:g}"
         step = Step(laws, self._held(heads, is_wet), label=label)
@@ -199,5 +222,5 @@ class Balance:
                     "boundary there, or set IDOMAIN to 0."
                 )
             given = State(loose), State(loose, 1), 1e-6 * typical[loose]
-            found.append(Law(lambda now, then, c: c * (then - now), given, loose))
+            found.append(Law(lambda now, then, c: c * (then - now), given, loose, name=_CUT_OFF))
         return found

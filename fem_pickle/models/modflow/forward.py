@@ -6,9 +6,9 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.models.budget import Budget, BudgetTerm
-from fem_pickle.models.engines.laws import total
 from fem_pickle.models.modflow.model import ModflowModel
 from fem_pickle.models.modflow.observed import budget_names
+from fem_pickle.models.parameter_map import UNEXPLAINED
 from fem_pickle.models.problem import ForwardRun
 
 
@@ -43,15 +43,13 @@ def whole_run(model: ModflowModel, values: Floats) -> ForwardRun:
     """Solve a model whose outputs are the last steps of all stress periods."""
     inputs, found = model.multipliers.inputs, model.linearise(values)
     steps, mapped = inputs.timing.last_steps, found.map.mapped
-    sums = {name: np.zeros((1, len(steps), 2)) for name in budget_names(inputs)}
+    names = budget_names(inputs) + [UNEXPLAINED] * bool(model.multipliers.inflows)
+    sums = {name: np.zeros((1, len(steps), 2)) for name in names}
     for n, states in found.trajectories[0].states():
         if n == steps[period := inputs.timing.periods[n]]:
             step = model.balances[0].of_step(n, model.wet[0][n])
-            # A fixed head supplies whatever leaves its cell for another.
-            supplied = -total(step.connections, len(states[0]), states, mapped)
-            for term in step.terms:
-                flows = supplied[term.law.into] if term.is_held else term.law.flows(states, mapped)
-                sums[term.law.name][0, period] += flows.clip(min=0).sum(), flows.clip(max=0).sum()
+            for name, flows in step.inflows(states, mapped):
+                sums[name][0, period] += flows.clip(min=0).sum(), flows.clip(max=0).sum()
     is_wet = np.array([model.wet[0][step] for step in steps])
     heads = np.where(is_wet, found.states.reshape(len(steps), -1), np.nan)
     budget = Budget(BudgetTerm(name, name, flows) for name, flows in sums.items())

@@ -72,10 +72,19 @@ class Layout:
     @cached_property
     def sideways(self) -> Edges:
         """Return the edges between the cells of each layer."""
-        edges, cells = self._edges(), self.cell_of_node.reshape(self.shape[0], -1)
+        edges, cells = self._edges, self.cell_of_node.reshape(self.shape[0], -1)
         layer, edge = np.nonzero((cells[:, edges.pairs] >= 0).all(axis=1))
         pairs = cells[layer, edges.pairs[:, edge]]
         return Edges(pairs, edges.widths[edge], edges.distances[:, edge], edges.normals[edge])
+
+    @cached_property
+    def outer_widths(self) -> Floats:
+        """Return the length of each cell's sides beyond which no layer is active."""
+        edges, count = self._edges, len(self.centres)
+        perimeters = np.linalg.norm(np.diff(self.vertices[self.rings], axis=1), axis=2).sum(axis=1)
+        inner = edges.widths * np.isin(edges.pairs, self.places).all(axis=0)
+        outer = perimeters - np.bincount(edges.pairs.ravel(), np.tile(inner, 2), count)
+        return np.where(outer > 1e-6 * perimeters, outer, 0.0)[self.places]
 
     @cached_property
     def below(self) -> Ints:
@@ -108,6 +117,7 @@ class Layout:
         cosine, sine = np.cos(np.radians(self.angle)), np.sin(np.radians(self.angle))
         return np.array([[cosine, sine], [-sine, cosine]])
 
+    @cached_property
     def _edges(self) -> Edges:
         """Return the plan's edges. Places with several common sides meet at the first."""
         start, end = self.rings[:, :-1].ravel(), self.rings[:, 1:].ravel()

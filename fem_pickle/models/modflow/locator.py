@@ -60,6 +60,7 @@ class Locator:
             neighbours,
             describe,
             are_layered=bool(np.ptp(layout.layers)),
+            to_plan=lambda points: self.from_prior(points)[:, :2],
         )
 
     def ways(self) -> str:

@@ -6,9 +6,11 @@ centred on that field. Its state is the head in each cell at the last step that 
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import SolveError, list_names
@@ -16,8 +18,10 @@ from fem_pickle.models.digest import contents, digest
 from fem_pickle.models.engines.stepped import SteppedModel, SteppedSolution
 from fem_pickle.models.engines.steps import Run
 from fem_pickle.models.engines.trajectory import Trajectory
+from fem_pickle.models.inflows import TakesInflows
 from fem_pickle.models.modflow import drying, stresses
 from fem_pickle.models.modflow.balance import TOLERANCE, Balance
+from fem_pickle.models.modflow.inflows import InflowPlaces
 from fem_pickle.models.modflow.inputs import Package
 from fem_pickle.models.modflow.locator import Locator
 from fem_pickle.models.modflow.multipliers import Multipliers
@@ -31,7 +35,7 @@ from fem_pickle.models.spaces import Cells, Parameters, States
 _REMEMBERED = 3
 
 
-class ModflowModel(SteppedModel):
+class ModflowModel(SteppedModel, TakesInflows):
     """The model has one state for each list of further packages in `scenarios`.
 
     Args:
@@ -53,6 +57,7 @@ class ModflowModel(SteppedModel):
         self.multipliers, self.locator, self.solvers = multipliers, locator, solvers
         self.operator, self._near, inputs = operator, near, multipliers.inputs
         self.observed = ObservedSteps(locator, operator)
+        self._scenarios, self._stated_outputs = scenarios, outputs
         last = int(self.observed.steps.max(initial=0))
         self._outputs = np.array([last]) if outputs is None else outputs
         self.steps = 1 + max(last, int(self._outputs.max()))
@@ -113,7 +118,8 @@ class ModflowModel(SteppedModel):
             name: each.model_dump_json(exclude=None if each.length else {"length"})
             for name, (_, each) in self.multipliers.priors.items()
         }
-        inputs = digest(contents(self.multipliers.inputs))
+        own, unexplained = self.multipliers.inputs, self.multipliers.unexplained
+        inputs = digest(contents(own if unexplained is None else [own, unexplained]))
         return {"the MODFLOW model": inputs, "modflow.uncertain": digest(contents(priors))}
 
     def further_fields(self, values: Floats) -> dict[str, Floats]:
@@ -183,10 +189,43 @@ class ModflowModel(SteppedModel):
             further[each.name] = key, PackagePrior(factor=factor, std=std)
         if not (further := {name: each for name, each in further.items() if name not in priors}):
             return None
-        multipliers = Multipliers(inputs, {**priors, **further}, self.multipliers.field_root)
-        return ModflowModel(
-            multipliers, self.locator, self.parameters.cells, self.solvers, self.operator, near=self
-        )
+        return self._with(self.multipliers.with_priors(further))
+
+    def throughput(self, values: Floats) -> float:
+        """Return the sum of all inflows, as a mean over the time steps up to the last one read."""
+        if not self.recharge_areas().any():
+            return 0.0
+        found, inflow = self.linearise(values), 0.0
+        for n, states in found.trajectories[0].states():
+            terms = self.balances[0].of_step(n, self.wet[0][n]).inflows(states, found.map.mapped)
+            inflow += sum(flows.clip(min=0).sum() for _, flows in terms)
+        return float(inflow / self.steps)
+
+    def source_weights(self) -> Floats:
+        return self._inflow_places.wells
+
+    def recharge_areas(self) -> Floats:
+        return self._inflow_places.recharge
+
+    def closed_sides(self) -> Floats:
+        return self._inflow_places.sides
+
+    def with_inflows(self, spread: sparse.csr_array, root: Floats) -> "ModflowModel":
+        return self._with(self.multipliers.with_inflows(spread, root))
+
+    @cached_property
+    def _inflow_places(self) -> InflowPlaces:
+        """Return where inflows may enter, judged by the run of the model as it is given."""
+        found, balance = self.linearise(np.zeros(len(self.parameters))), self.balances[0]
+        lowest, is_free = np.full(balance.cells, np.inf), np.ones(balance.cells, bool)
+        for n, states in found.trajectories[0].states():
+            lowest = np.minimum(lowest, states[0][: balance.cells])
+            is_free &= balance.of_step(n, self.wet[0][n]).is_free
+        return InflowPlaces.of(self.multipliers.inputs, lowest, is_free)
+
+    def _with(self, multipliers: Multipliers) -> "ModflowModel":
+        parts = multipliers, self.locator, self.parameters.cells, self.solvers, self.operator
+        return ModflowModel(*parts, self._scenarios, self._stated_outputs, near=self)
 
     def _without_memory(self) -> Self:
         self._solved, self.wet = {}, list(self.wet)

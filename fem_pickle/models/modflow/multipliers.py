@@ -1,10 +1,12 @@
 """Uncertain packages and arrays enter the parameter map, as multipliers and as offsets."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.models.engines.laws import Input
@@ -37,13 +39,52 @@ def shifted(values: Floats, indices: Ints | None) -> Input:
 
 
 class Multipliers:
-    """A MODFLOW model's parameter map has its parameters in the order of `priors`."""
+    """A MODFLOW model's parameter map has its parameters in the order of `priors`.
 
-    def __init__(self, inputs: Inputs, priors: Priors, field_root: FieldRoot) -> None:
+    Attributes:
+        unexplained: The inflow to each cell that an earlier estimate left unexplained, if any.
+        inflows: The parts whose sum is each cell's unexplained inflow, given or estimated.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        priors: Priors,
+        field_root: FieldRoot,
+        unexplained: Floats | None = None,
+    ) -> None:
         self.inputs, self.priors, self.field_root = inputs, priors, field_root
-        self.parameter_map, cells = ParameterMap(len(inputs.start)), len(inputs.start)
+        self.parameter_map, self.unexplained = ParameterMap(len(inputs.start)), unexplained
+        self.inflows = [] if unexplained is None else [Coefficient.constant(unexplained)]
         self._tables: dict[tuple[str, bool], tuple[Ints, Ints]] = {}
-        packages = {each.name: each for each in inputs.packages}
+        self._add_priors(priors)
+
+    def with_priors(self, further: Priors) -> Self:
+        """Return a copy with further uncertain inputs, whose parameters come last."""
+        other = self._copy()
+        other.priors = {**self.priors, **further}
+        other._add_priors(further)
+        return other
+
+    def with_inflows(self, spread: sparse.csr_array, root: Floats) -> Self:
+        """Return a copy with the inflows spread @ root @ z to the cells, for new parameters z."""
+        other, counts = self._copy(), np.diff(spread.indptr)
+        indices = other.parameter_map.add_inflows(root)
+        # A coefficient follows one entry of m, so part n has the nth entry of each row of `spread`.
+        for n in range(counts.max()):
+            entries = np.where(n < counts, spread.indptr[:-1] + n, 0)
+            index, weights = indices[spread.indices[entries]], spread.data[entries] * (n < counts)
+            other.inflows.append(Coefficient(np.zeros(len(counts)), index, weights))
+        return other
+
+    def _copy(self) -> Self:
+        other = copy(self)
+        other.parameter_map, other.inflows = self.parameter_map.copy(), list(self.inflows)
+        other._tables = dict(self._tables)
+        return other
+
+    def _add_priors(self, priors: Priors) -> None:
+        packages, cells = {each.name: each for each in self.inputs.packages}, len(self.inputs.start)
         for name, (key, prior) in priors.items():
             members = np.arange(cells) if name in ARRAYS else _members(packages[name], cells)
             for is_factor, width in ((True, prior.factor), (False, prior.std)):

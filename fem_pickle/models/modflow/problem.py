@@ -36,6 +36,7 @@ class ModflowProblem(Problem):
     is_in_time = True
     _scenarios: Sequence[Sequence[Package]] = ((),)
     _prior = Prior()
+    _unexplained: Floats | None = None
 
     def __init__(
         self,
@@ -71,6 +72,11 @@ class ModflowProblem(Problem):
         other = copy(self)
         other._prior = prior
         return other, prior.model_copy(update={"mean": 0.0})
+
+    def with_unexplained(self, inflows: Floats) -> Self:
+        other, earlier = copy(self), 0.0 if self._unexplained is None else self._unexplained
+        other._unexplained = earlier + self.values(inflows)
+        return other
 
     def model(
         self, operator: ObservationOperator, like: Any = None, outputs: Ints | None = None
@@ -172,4 +178,4 @@ class ModflowProblem(Problem):
                 )
             return roots[key]
 
-        return Multipliers(self.inputs, priors, root)
+        return Multipliers(self.inputs, priors, root, self._unexplained)

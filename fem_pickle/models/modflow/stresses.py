@@ -66,6 +66,12 @@ def _river(head: Any, conductance: Any, stage: Any, bed: Any) -> Any:
     return conductance * (stage - np.maximum(head, bed))
 
 
+def reduction(head: Any, bottom: Floats, span: Floats) -> Any:
+    """Return AUTO_FLOW_REDUCE's factor, which rises from 0 to 1 over a span above the bottom."""
+    share = np.clip((head - bottom) / span, 0, 1)
+    return share * share * (3 - 2 * share)
+
+
 def _reduced_well(
     inputs: Inputs, package: Package, cells: Ints, rates: Floats, amount: Input
 ) -> _Flow:
@@ -77,8 +83,7 @@ def _reduced_well(
     fades = inputs.aquifer.is_convertible[cells] & (rates < 0)
 
     def flow(head: Any, rate: Any, bottom: Floats, span: Floats) -> Any:
-        share = np.clip((head - bottom) / span, 0, 1)
-        return rate * share * share * (3 - 2 * share)
+        return rate * reduction(head, bottom, span)
 
     return flow, (State(cells), amount, np.where(fades, layout.bottom[cells], -1e30), spans)
 

@@ -17,6 +17,7 @@ from fem_pickle.models.groundwater.forward.observed import flow_weights, place_w
 from fem_pickle.models.groundwater.forward.system import FlowSystem
 from fem_pickle.models.groundwater.placement import ON_FACES, unexplained_inflow
 from fem_pickle.models.groundwater.schemes.connections import PlaceWeights
+from fem_pickle.models.inflows import TakesInflows
 from fem_pickle.models.observations.data import Readings
 from fem_pickle.models.observations.operator import ObservationOperator
 from fem_pickle.models.observations.representation import AcrossCells
@@ -31,7 +32,7 @@ _MOST_TESTED = 30
 TIMES_PART = "the times that are read"
 
 
-class FlowModel(AcrossCells):
+class FlowModel(AcrossCells, TakesInflows):
     """A flow model observes a `FlowSystem`. Each state holds u at the nodes at each output time.
 
     With `of_differences` it observes u's differences around the places, and not its values.
@@ -161,7 +162,8 @@ class FlowModel(AcrossCells):
     def with_inflows(self, spread: sparse.csr_array, root: Floats) -> Self:
         system, (cells, patches) = self.system, (entries := spread.tocoo()).coords
         source = unexplained_inflow(cells.astype(int), np.zeros(len(cells)), entries.data)
-        mapping = system.parameter_map.with_offsets(source.quantities[0], root, patches)
+        mapping = system.parameter_map.copy()
+        mapping.assign(source.quantities[0], mapping.add_inflows(root)[patches])
         site = system.site.with_source(source)
         other = self.like(FlowSystem(site, system.inferred, parameter_map=mapping), self.operator)
         other.data, other.level = self.data, self.level

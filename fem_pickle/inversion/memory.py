@@ -10,7 +10,7 @@ from fem_pickle.base.settings import Settings
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.descent.data_covariance import MANY, MODES
 from fem_pickle.inversion.estimators.ckle_map import CkleMap
-from fem_pickle.inversion.estimators.pickle.settings import Pickle, choose_sizes
+from fem_pickle.inversion.estimators.pickle.settings import MOST_VALUES, Pickle, choose_sizes
 from fem_pickle.inversion.posterior.laplace import draws_for
 from fem_pickle.inversion.prior.conditioned import is_dense
 from fem_pickle.numerics.machine import memory_per_rank
@@ -30,7 +30,7 @@ class Demand:
     prior: Prior
     model_bytes: Callable[[int, int], float]  # on each rank, for so many cells and ranks
     realisations: int = 0
-    entries: float = 1.0  # of a state that PICKLE expands, for each cell; none if it is sketched
+    entries: float = 1.0  # of a state that PICKLE expands, for each cell; none at its small sizes
 
     def bytes_per_rank(self, ranks: int) -> float:
         """Return the peak memory of one rank, to within about a factor of two."""
@@ -51,7 +51,11 @@ class Demand:
             tall = n_xi + int(self.states * self.entries) * (
                 members + n_eta + min(self.u_samples, members)
             )
+            # The modes of both expansions stay with the estimate.
+            fields += n_xi + int(self.states * self.entries) * n_eta
             fields = max(fields, self.log_k_samples + max(tall, 4 * n_xi))
+        elif isinstance(self.method, Pickle) and self.u_samples:
+            square += 4 * min(MOST_VALUES, 200 * self.cells * self.states) // ranks
         return fixed + 8 * (square + self.cells * (fields / ranks + 2 * self.realisations))
 
 

@@ -38,6 +38,7 @@ class Fit:
     starts: Floats | None = None  # (starts, cells), where log_k is the mean of several
     summaries: list[Estimated] = field(default_factory=list)  # scalars that describe the field
     unrefined: "Fit | None" = None
+    pickle: Any = None  # the `PickleSolution`, where this is PICKLE's own estimate
     cost: dict[str, float] = field(default_factory=dict)  # of the run so far, when unrefined
 
     @property

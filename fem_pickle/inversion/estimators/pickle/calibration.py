@@ -5,6 +5,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.estimators.members import ObservationMatrix
 from fem_pickle.inversion.estimators.pickle.ensemble import Ensemble
+from fem_pickle.inversion.estimators.pickle.first_order import coefficients_of
 from fem_pickle.inversion.estimators.pickle.residuals import Weighting, with_halo
 from fem_pickle.inversion.estimators.pickle.state_expansion import StateExpansion
 from fem_pickle.inversion.store import Record
@@ -15,18 +16,22 @@ from fem_pickle.numerics.simd import LANES
 _AT_ONCE = 32
 
 
-def spare_members(ensemble: Ensemble, count: int) -> Record:
-    """Return draws of the untruncated prior: their coefficients ξ, and their states as "local"."""
+def spare_members(ensemble: Ensemble, count: int, is_rough: bool = False) -> Record:
+    """Return draws of the untruncated prior: their coefficients ξ, and their states as "local".
+
+    If `is_rough`, the states are first-order responses about the mean field.
+    """
     problem, context, expansion = ensemble.problem, ensemble.context, ensemble.expansion
     partition = problem.partition
-    weights, mean = partition.own(problem.parameters.weights), partition.own(ensemble.mean)
+    mean = partition.own(ensemble.mean)
     coefficients = np.empty((count, len(expansion)))
     states = np.empty((count, len(ensemble.states), len(problem.states.partition.cells)))
     for members in partition.chunks(count, LANES):
         departures = ensemble.prior.gaussian.draw(context.seed, "spare", range(count)[members])
-        overlaps = partition.sum((departures * weights) @ expansion.modes.T)
-        coefficients[members] = overlaps / expansion.eigenvalues
-        states[members] = ensemble.solve(mean + departures)
+        coefficients[members] = coefficients_of(problem, expansion, departures)
+        states[members] = (
+            ensemble.respond(departures) if is_rough else ensemble.solve(mean + departures)
+        )
         context.journal.advance(members.stop, count)
     ensemble.model.release_memory()
     return {"coefficients": coefficients, "local": states}
@@ -40,18 +45,20 @@ def residual_variances(
     errors: Floats,
     weights: Floats,
     weighting: Weighting,
+    is_rough: bool = False,
 ) -> Floats:
     """Return the mean squared residual, (states, own entries), of the truncated spare members.
 
     Each member is taken as the truth: it is read with random errors and projected on both
-    expansions.
+    expansions. If `is_rough`, it is the median member's squared residual: first-order states miss
+    an extreme draw by orders of magnitude, which would decide a mean.
     """
     problem, partition = ensemble.problem, ensemble.problem.states.partition
     residual = ensemble.model.residual(ensemble.states)
     mean, own_weights = partition.own(states.mean), partition.own(weights)
     modes, count = states.expansion.modes, len(spare["local"])
     squares = np.zeros(mean.shape)
-    for members in blocks(count, _AT_ONCE):
+    for members in blocks(count, count if is_rough else _AT_ONCE):
         departures = spare["local"][members] - mean
         readings = operator.of_local(partition, departures)
         readings += errors * member_normals(
@@ -66,5 +73,9 @@ def residual_variances(
         values = ensemble.link(with_halo(problem.partition, latent, residual.parameter_entries))
         pairs = zip(with_halo(partition, u, residual.state_entries), values, strict=True)
         residuals = np.array([residual.value(*pair) for pair in pairs])
-        squares += np.square(weighting.solved(residuals)).sum(axis=0)
+        each = np.square(weighting.solved(residuals))
+        if is_rough:
+            order = np.argsort(partition.sum(each.sum(axis=2)), axis=0)
+            return each[order[count // 2], np.arange(len(mean))]
+        squares += each.sum(axis=0)
     return squares / count

@@ -158,6 +158,12 @@ class Ensemble:
         """Return the states, (members, states, own entries), for a local stack of fields."""
         return member_states(self.problem, self.model, self.link, latent, self.states)
 
+    def respond(self, departures: Floats) -> Floats:
+        """Return `solve` to first order, for a local stack of departures from the mean."""
+        point = Linearisation(self.problem, self.link, self.mean)
+        typical = self.problem.states.partition.own(point.states[self.states])
+        return typical + point.responses(departures, self.states)
+
     def first_order(self) -> Moments:
         """Return the moments of u linearised about the mean field, at one solve for each mode."""
         point = Linearisation(self.problem, self.prior.link.continuation()[0], self.mean)

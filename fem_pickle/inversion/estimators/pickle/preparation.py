@@ -14,7 +14,7 @@ from fem_pickle.inversion.descent.data_covariance import MANY
 from fem_pickle.inversion.descent.gaussian_map import EXACT, error_variances, unresolved_variances
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.estimators.members import all_at_once
-from fem_pickle.inversion.estimators.pickle import calibration
+from fem_pickle.inversion.estimators.pickle import calibration, first_order
 from fem_pickle.inversion.estimators.pickle.ensemble import Ensemble, Moments, of_snapshots, shrink
 from fem_pickle.inversion.estimators.pickle.multilevel import multilevel_moments
 from fem_pickle.inversion.estimators.pickle.residuals import Weighting, subsample
@@ -37,7 +37,7 @@ class Preparation:
 
     problem: InverseProblem  # as `all_at_once` gives it
     wells: Wells
-    latent: Expansion  # of the field, then a term for each scalar parameter
+    latent: Expansion  # of the field, then of the scalar parameters
     u: StateExpansion
     weighting: Weighting
     looser: list[Weighting]  # through which to approach it
@@ -58,11 +58,37 @@ def expand_field(
     return Expansion(record["local"], record["eigenvalues"], record["total"])
 
 
+def _with_scalars(
+    problem: InverseProblem,
+    context: RunContext,
+    prior: ConditionedPrior,
+    field: Expansion,
+    most: int | None,
+) -> Expansion:
+    """Return the field's expansion, with terms for the scalars: one each, or else the `most`."""
+    if most is None or len(problem.parameters.scalars) <= most:
+        modes = prior.gaussian.with_scalars(field.modes)
+    else:
+        with context.journal.stage("log_k modes"):
+            point = Linearisation(problem, prior.link, prior.gaussian.mean)
+            scalars = first_order.leading_scalars(point, most, context.seed)
+        modes = np.vstack([prior.gaussian.with_zero_scalars(field.modes), scalars])
+    eigenvalues = np.r_[field.eigenvalues, np.ones(len(modes) - len(field))]
+    return Expansion(modes, eigenvalues, field.total)
+
+
 def prepare(
-    problem: InverseProblem, context: RunContext, prior: ConditionedPrior, settings: Pickle
+    problem: InverseProblem,
+    context: RunContext,
+    prior: ConditionedPrior,
+    settings: Pickle,
+    sizes: Sizes | None = None,
 ) -> Preparation:
-    """Compute each part, or take it from the run's store. Collective."""
-    sizes, journal = sizes_for(problem, settings, context.store), context.journal
+    """Compute each part, or take it from the run's store. Collective.
+
+    Without `sizes`, they are the full ones that the settings give.
+    """
+    sizes, journal = sizes or sizes_for(problem, settings, context.store), context.journal
     problem = all_at_once(problem)
     readings, partition = problem.readings, problem.states.partition
     kept = subsample(problem.states.points, settings.subsample) & ~problem.states.held
@@ -70,10 +96,7 @@ def prepare(
         raise InputError(f"pickle.subsample = {settings.subsample} leaves no residual. Lower it.")
     context.store.save("sizes", {"members": sizes.members})
     field = expand_field(problem, context, prior, sizes)
-    ones = np.ones(len(problem.parameters.scalars))
-    latent = Expansion(
-        prior.gaussian.with_scalars(field.modes), np.r_[field.eigenvalues, ones], field.total
-    )
+    latent = _with_scalars(problem, context, prior, field, sizes.scalars)
     typical, mean = prior.typical(problem).states, prior.link(prior.gaussian.mean)
     wells = Wells.of(problem, typical, mean)
     states, operator, weights, errors = wells.states, wells.operator, wells.weights, readings.std
@@ -91,10 +114,13 @@ def prepare(
             # The members lack the terms that were cut. Forcing them through heads that those
             # terms shaped would bend u far from the wells.
             point = Linearisation(problem, prior.link, prior.gaussian.mean)
-            noise += unresolved_variances(point, prior.gaussian, latent.modes)
+            if sizes.is_rough:
+                noise += first_order.cut_variances(point, prior.gaussian, latent, context.seed)
+            else:
+                noise += unresolved_variances(point, prior.gaussian, latent.modes)
             del point  # before the snapshots make the run's peak of memory
         with journal.stage("ensemble"):
-            moments, how = _moments(ensemble, settings, sizes, wells)
+            moments, how = _moments(ensemble, sizes, wells)
         if context.uncertainty:
             prior.field.covariance.prepare_draws()  # the eigenproblem takes one core
         found = expand_states(
@@ -118,10 +144,19 @@ def prepare(
 
     def calibrate() -> Record:
         spare = context.store.cached(
-            "spare", lambda: calibration.spare_members(ensemble, sizes.spare_members), partition
+            "spare",
+            lambda: calibration.spare_members(ensemble, sizes.spare_members, sizes.is_rough),
+            partition,
         )
         local = calibration.residual_variances(
-            ensemble, spare, u, operator, errors[wells.conditions], weights, weighting
+            ensemble,
+            spare,
+            u,
+            operator,
+            errors[wells.conditions],
+            weights,
+            weighting,
+            sizes.is_rough,
         )
         return {"variances": partition.gather(local)}
 
@@ -142,9 +177,11 @@ def prepare(
         by_state = np.array(gamma)
     details = {
         "n_xi": len(field),
+        "scalar_terms": len(latent) - len(field),
         "n_eta": len(u.expansion),
         "left_out": {"log_k": field.left_out, "u": u.expansion.left_out},
-        "ensemble": 0 if settings.covariance == "moments" else sizes.members,
+        "ensemble": 0 if sizes.covariance == "moments" else sizes.members,
+        "covariance": sizes.covariance,
         "shrinkage": record["shrinkage"],
         "gamma": gamma,
         "residual": residual,
@@ -158,23 +195,21 @@ def prepare(
     return Preparation(problem, wells, latent, u, weighting.over(by_state), looser, details)
 
 
-def _moments(
-    ensemble: Ensemble, settings: Pickle, sizes: Sizes, wells: Wells
-) -> tuple[Moments, Record]:
+def _moments(ensemble: Ensemble, sizes: Sizes, wells: Wells) -> tuple[Moments, Record]:
     """Return u's moments, and a record of the shrinkage or of the levels, if there are any."""
     weights = wells.weights
-    if settings.covariance == "multilevel":
+    if sizes.covariance == "multilevel":
         terms = (sizes.u.count or _MOST_TERMS) + min(len(wells.offsets), MANY) + _SPARE_TERMS
         moments, levels = multilevel_moments(ensemble, sizes.members, terms, wells.scales)
         return moments, {"levels": levels}
     problem, prior, partition = ensemble.problem, ensemble.prior, ensemble.problem.states.partition
     is_small = weights.size <= min(DENSE_CELLS, 2 * sizes.members) and ensemble.model.thread_safe
     is_small &= len(wells.offsets) <= 4 * MANY
-    if settings.covariance == "moments":
+    if sizes.covariance == "moments":
         return ensemble.first_order(), {}
     if problem.ensemble is not None:
         snapshots = partition.own(problem.ensemble[:, ensemble.states])
-    elif settings.covariance == "ensemble" and is_small and prior.field.covariance.name == "dense":
+    elif sizes.covariance == "ensemble" and is_small and prior.field.covariance.name == "dense":
         # Single precision spoils the weakest modes, so they must not be wanted.
         wanted = (sizes.u.count or weights.size) + len(wells.offsets)
         allow_float32 = sizes.members >= 2000 and wanted <= min(300, weights.size / 4)
@@ -182,7 +217,7 @@ def _moments(
     else:
         snapshots = ensemble.snapshots(sizes.members)
     moments = of_snapshots(partition.gather, snapshots)
-    if settings.covariance == "shrinkage":
+    if sizes.covariance == "shrinkage":
         moments, share = shrink(partition, moments, ensemble.first_order(), weights)
         return moments, {"shrinkage": share}
     return moments, {}

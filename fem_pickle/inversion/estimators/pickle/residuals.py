@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -100,6 +101,12 @@ class DirectMisfits:
 
     def __len__(self) -> int:
         return len(self._readings)
+
+    def on(self, problem: InverseProblem) -> "DirectMisfits":
+        """Return the same misfits for the problem on other ranks."""
+        other = copy(self)
+        other._problem, other._model = problem, require(problem.model, HasResidual, "pickle")
+        return other
 
     def misfits(self, link: Link, x: Floats, latent: Affine, u: Affine) -> tuple[Floats, Floats]:
         """Return the misfits over their errors, and their Jacobian by x = (ξ, η). Collective."""

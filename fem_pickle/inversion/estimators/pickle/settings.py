@@ -17,6 +17,12 @@ from fem_pickle.models.interface import HasResidual
 from fem_pickle.numerics.eigen.truncation import Truncation
 
 _DEFAULT_RTOL = 1e-5
+# Before a refinement, an expansion holds about so many values of u, within these counts of terms.
+_VALUES, _TERMS = 2e6, (24, 100)
+# A value of a costly model counts so many times over.
+_COSTLY = 10
+# If the terms would hold more values than this, u is not expanded.
+MOST_VALUES = 5_000_000
 
 
 class Pickle(Settings):
@@ -51,24 +57,6 @@ class Pickle(Settings):
     max_steps: PositiveInt = 200
 
 
-# Before a refinement, PICKLE runs at these sizes.
-BEFORE_REFINEMENT = {"n_xi": 100, "n_eta": 60, "ensemble": 64, "covariance": "shrinkage"}
-# Beyond so many values in all states, even that ensemble would outweigh the refinement.
-_MOST_STATE_VALUES = 50_000
-# Every scalar parameter is one more term, and they should not outnumber those of log_k.
-_MOST_SCALARS = 100
-
-
-def is_sketched(problem: InverseProblem, settings: Pickle, store: Store | None = None) -> bool:
-    """Return whether an ensemble would cost too much, so that first-order moments stand for it."""
-    if not only_starts_refinement(problem, settings, store):
-        return False
-    model = problem.model
-    is_cheap = isinstance(model, HasResidual) and not model.is_costly
-    is_small = np.prod(model.states.shape) <= _MOST_STATE_VALUES and len(problem.readings) <= MANY
-    return not (is_cheap and is_small and len(model.parameters.scalars) <= _MOST_SCALARS)
-
-
 def only_starts_refinement(
     problem: InverseProblem, settings: Pickle, store: Store | None = None
 ) -> bool:
@@ -83,12 +71,48 @@ def only_starts_refinement(
 
 @dataclass(frozen=True)
 class Sizes:
-    """The sizes limit the two expansions, the ensemble, and the members that calibrate γ."""
+    """The sizes limit the two expansions, the ensemble, and the members that calibrate γ.
+
+    Attributes:
+        covariance: As in `Pickle`.
+        scalars: The most terms for the scalar parameters, or None for a term each.
+        is_rough: Whether first-order responses stand for the spare members too, and the minimum is
+            found only roughly.
+    """
 
     log_k: Truncation
     u: Truncation
     members: int
     spare_members: int
+    covariance: str
+    scalars: int | None = None
+    is_rough: bool = False
+
+
+def sizes_before_refinement(problem: InverseProblem) -> Sizes:
+    """Return sizes at which PICKLE costs a fraction of the run that it is part of.
+
+    The terms fall as u has more values, over all states that are read and all their time steps.
+    Members are solved only where they come in cheap batches. One of a costly model takes as long as
+    a Gauss-Newton step, so a dozen would outweigh the refinement.
+    """
+    whole = problem.model.all_at_once()
+    is_costly = require(whole, HasResidual, "pickle").is_costly
+    values = len(np.unique(problem.readings.states)) * whole.states.shape[1]
+    terms = int(np.clip(_VALUES / values / (_COSTLY if is_costly else 1), *_TERMS))
+    members = 0 if is_costly else 8 * round(0.08 * terms)
+    # The residual's derivative by the scalar parameters may be dense.
+    fits = values * (terms + len(problem.parameters.scalars)) <= MOST_VALUES
+    is_rough = is_costly or terms < _TERMS[1] or len(problem.readings) > MANY
+    return Sizes(
+        Truncation(terms, _DEFAULT_RTOL, accuracy=2e-2) if is_rough else Truncation(terms),
+        Truncation(min(terms, 60) if fits else 0),
+        members,
+        8 if is_rough else members,
+        "shrinkage" if members else "moments",
+        terms // 2,
+        is_rough,
+    )
 
 
 def choose_sizes(cells: int, wells: int, settings: Pickle, is_costly: bool = False) -> Sizes:
@@ -115,6 +139,7 @@ def choose_sizes(cells: int, wells: int, settings: Pickle, is_costly: bool = Fal
         truncation(settings.n_eta, most_eta),
         members,
         spare_members,
+        settings.covariance,
     )
 
 

@@ -30,7 +30,7 @@ def tagged_sides(mesh):
     return ufl.ds(domain=mesh, subdomain_data=dolfinx.mesh.meshtags(mesh, 1, np.sort(facets), 1))
 
 
-def nonlinear(side=6, uncertain=False):
+def nonlinear(side=6, uncertain=False, growth=1):
     """Nonlinear diffusion with a drift, on P2, with a tagged measure and a coefficient."""
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, side, side)
     space, ds = fem.functionspace(mesh, ("Lagrange", 2)), tagged_sides(mesh)
@@ -39,7 +39,7 @@ def nonlinear(side=6, uncertain=False):
     drift.interpolate(lambda x: np.array([1 + x[1], 0.5 + 0 * x[0]]))
 
     def residual(u, log_k, v):
-        diffusion = ufl.exp(log_k) * (1 + u**2) * ufl.inner(ufl.grad(u), ufl.grad(v))
+        diffusion = ufl.exp(log_k) * (1 + growth * u**2) * ufl.inner(ufl.grad(u), ufl.grad(v))
         return (diffusion + (ufl.dot(drift, ufl.grad(u)) - source) * v) * ufl.dx + 8 * u * v * ds(1)
 
     numbers = {"source": fp.Uncertain(source, factor=1.5), "level": fp.Uncertain(level, std=0.1)}

@@ -216,7 +216,7 @@ def set_up(
             journal.count_solves,
             case.data.errors == "auto" and not as_format_1,
             level,
-            case.data.model_error == "auto",
+            (case.data.model_error or physics.model_error) == "auto",
             is_open,
         )
         context = RunContext(case.seed, case.uncertainty, journal)

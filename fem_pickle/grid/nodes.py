@@ -47,6 +47,13 @@ class Nodes:
         return np.repeat(volumes, self.components)
 
     @cached_property
+    def cell_means(self) -> sparse.csr_array:
+        """Return the matrix from a scalar state to its mean over each reference cell."""
+        points, weights = basix.make_quadrature(self.element.cell_type, self.element.degree)
+        means = weights @ self.element.tabulate(0, points)[0, :, :, 0] / weights.sum()
+        return self.rows(self.of_cells, np.tile(means, (len(self.of_cells), 1)))
+
+    @cached_property
     def cells_of_entries(self) -> Ints:
         """Return one cell that has each entry's node."""
         cells = np.empty(len(self.points), dtype=np.int64)

@@ -64,6 +64,7 @@ class Problem(ABC):
     starts_steady = False  # it is in time, and begins with a steady state
     has_drawdowns = False  # a drawdown counts from its start, and needs no scenario
     guessed: str | None = None  # the scalar parameter for which the user gave no value
+    model_error = "auto"  # what `Observations.model_error` is if the user does not state it
     conditions: Sequence[Any] = ()  # the boundaries and sources, for the maps
     experiment_conditions: Sequence[Sequence[Any]] = ()
 

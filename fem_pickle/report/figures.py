@@ -182,7 +182,8 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
     if outcome.problem.nodes is not None:
         caption += " Each cell shows u at its centroid."
     if "unexplained" in outcome.more_fields:
-        caption += " The unexplained inflow is what the heads ask for beyond the given sources."
+        name = "source" if is_user_equation(outcome.summary) else "inflow"
+        caption += f" The unexplained {name} is what the data ask for beyond the given sources."
     if outcome.log_k_std is not None:
         caption += " If the prior is right, 95% of true values lie within two standard deviations."
     if outcome.problem.layers is not None:
@@ -207,7 +208,8 @@ def _further_field(outcome: Outcome, name: str) -> FieldPlot:
         rates = values / (grid.volumes if grid else layers.layout.areas)
         net = "per unit size; in all" if grid else "per unit area; in all layers"
         net += f" {values.sum():.3g}"
-        return FieldPlot("Unexplained inflow", rates, ColourScale.signed(rates), subtitle=net)
+        title = "Unexplained source" if is_user_equation(outcome.summary) else "Unexplained inflow"
+        return FieldPlot(title, rates, ColourScale.signed(rates), subtitle=net)
     if np.nanmax(values) > 2 * np.nanmin(values) > 0:
         name, values = f"ln {name}", np.log(values)
     return FieldPlot(safe_label(name, 32), values, ColourScale.around(values))

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from aquifers import busy_model, steady_drawdowns
-from equations import bound, plate
+from equations import bound, nonlinear, plate
 from finer import fine_site
 from flows import VARIANTS
 from helpers import (
@@ -94,6 +94,7 @@ MODELS = {
     "a factor": suspect(1),
     "a certain level": suspect(2),
     "elasticity": lambda: bound(plate()),
+    "a form with sources": with_inflows(lambda: bound(nonlinear(uncertain=True, growth=0)), 0.3),
     "laws in time": strip,
     "laws in time, all at once": all_at_once(strip),
     "confined in time": busy_model,

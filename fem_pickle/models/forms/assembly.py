@@ -63,6 +63,7 @@ class Assembly:
     """
 
     def __init__(self, form: ufl.Form, unknowns: Unknowns) -> None:
+        self._form = form
         self._unknowns, replica, rank = unknowns, unknowns.replica, len(form.arguments())
         tested = [replica.copy_of(unknowns.u).function_space] * rank
         self._rows = len(unknowns.array_of(unknowns.u)) if rank else 1
@@ -85,6 +86,21 @@ class Assembly:
 
     def value(self) -> Any:
         return _vector(self._value)
+
+    def in_cells(self) -> Floats:
+        """Return a residual tested with 1 in each cell, in any order. The first call is collective.
+
+        The flux terms then vanish, which leaves the cell's sources and boundary terms.
+        """
+        return _vector(self._tested_by_cells)
+
+    @cached_property
+    def _tested_by_cells(self) -> fem.Form:
+        replica, log_k, (v,) = self._unknowns.replica, self._unknowns.log_k, self._form.arguments()
+        form = ufl.replace(self._form, {v: ufl.TestFunction(log_k.function_space)})
+        if v.ufl_element().discontinuous:  # its fluxes are the integrals over the inner faces
+            form = ufl.Form([i for i in form.integrals() if i.integral_type() != "interior_facet"])
+        return replica.form(form, [replica.copy_of(log_k).function_space])
 
     def by_state(self) -> sparse.csr_array:
         """Return the derivative by u. That of a residual always has the same pattern."""

@@ -1,7 +1,8 @@
 """An equation is a stationary problem that the user states as a weak form."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -39,6 +40,9 @@ class Equation(MeshProblem):
         initial: Where Newton's method starts; by default at zero.
         solver: Overrides the choice of linear solver.
     """
+
+    model_error = "none"
+    _unexplained: Floats | None = None
 
     def __init__(
         self,
@@ -95,6 +99,13 @@ class Equation(MeshProblem):
         values = np.pad(self.values(log_k), (0, len(system.parameter_map.scalars)))
         return self.state_function(system.solve(FormAt(system, values))[0], "u")
 
+    def with_unexplained(self, inflows: Field) -> Self:
+        if self.nodes.components > 1:
+            raise InputError("An equation of a vector u takes no unexplained source. Remove it.")
+        other, earlier = copy(self), 0.0 if self._unexplained is None else self._unexplained
+        other._unexplained = earlier + self.values(inflows)
+        return other
+
     def system(self) -> FormSystem:
         """Return the system for the present values of the constants, functions and conditions."""
         parts, levels = self._contents()
@@ -111,12 +122,14 @@ class Equation(MeshProblem):
             system = FormSystem(
                 *forms, levels, self._levels_by_inputs(levels), start, self.cells, self.solvers
             )
+            if self._unexplained is not None:
+                system.given_loads = system.sign * self._unexplained @ self.nodes.cell_means
             self._system = key, system
         return self._system[1]
 
     def model(self, operator: ObservationOperator, like: Any = None) -> FormModel:
         system = self.system()
-        system.last, system.failures = None, 0  # a run must not depend on earlier solves
+        system.last, system.counts["failed"] = None, 0  # a run must not depend on earlier solves
         return FormModel(system, self.nodes, self.cells, operator, self.fingerprint)
 
     def find_flow(
@@ -141,7 +154,7 @@ class Equation(MeshProblem):
         return self._replica.scattered(entries, self._u, name)
 
     def describe_solver(self) -> dict[str, Any]:
-        failed = self.comm.allreduce(self.system().failures)
+        failed = self.comm.allreduce(self.system().counts["failed"])
         return {
             "kind": self.solvers.last_kind,
             "linear": self._assembly.is_linear,
@@ -192,6 +205,7 @@ class Equation(MeshProblem):
             [self._unknowns.array_of(each) for each in functions],
             [(each.prior, each.each, each.length) for each in self._quantities()],
             self._replica.tagged,
+            *([] if self._unexplained is None else [self._unexplained]),
         ], levels
 
     def _levels(self) -> Floats:

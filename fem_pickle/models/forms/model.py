@@ -11,6 +11,7 @@ from fem_pickle.grid.nodes import Nodes
 from fem_pickle.models.engines.linear import scatter
 from fem_pickle.models.engines.steady import SteadyEquations, SteadyModel
 from fem_pickle.models.forms.system import FormAt, FormSystem
+from fem_pickle.models.inflows import InflowPart, TakesInflows
 from fem_pickle.models.observations.lagrange import differences_at, values_at
 from fem_pickle.models.observations.operator import ObservationOperator
 from fem_pickle.models.observations.representation import AcrossCells
@@ -19,7 +20,7 @@ from fem_pickle.models.spaces import Cells, Parameters, States
 from fem_pickle.numerics.partition import Partition
 
 
-class FormModel(AcrossCells, SteadyModel):
+class FormModel(AcrossCells, SteadyModel, TakesInflows):
     """The model has one state, whose entries are the degrees of freedom of u."""
 
     def __init__(
@@ -58,6 +59,40 @@ class FormModel(AcrossCells, SteadyModel):
                 found[quantity.name] = at_nodes[replica.entries(given)].mean(axis=1)
         return found
 
+    def throughput(self, values: Floats) -> float:
+        """Return half the sum of the sizes of all sources, sinks and Dirichlet reactions.
+
+        A vector state has none: its residual is a force with a direction, and no single balance.
+        """
+        if self._nodes.components > 1:
+            return 0.0
+        at, form = self.equations(values), self.system.form
+        with at.assembling(at.solve()[0]):
+            terms = np.r_[form.in_cells(), form.value()[self.system.held]]
+        return float(np.abs(terms).sum() / 2)
+
+    def closed_sides(self) -> Floats:
+        """Return the size of each cell's boundary faces that have no Dirichlet condition."""
+        outer = self._nodes.grid.outer
+        # The marker of held entries is 1 all over a face if it is 1 at all the face's nodes.
+        is_held = np.isclose(self._nodes.at(outer.cells, outer.midpoints) @ self.system.held, 1)
+        sizes = np.bincount(outer.cells, outer.areas * ~is_held, len(self.parameters.cells))
+        return np.asarray(sizes, float)
+
+    def describe_inflow(self, part: InflowPart, inflow: float, place: str) -> str:
+        kind = "source" if inflow > 0 else "sink"
+        found = {
+            "well": f"a {kind} of about {abs(inflow):.2g} near",
+            "sides": f"a {kind} of about {abs(inflow):.2g} on the boundary, most of all near",
+            "recharge": f"a widespread {kind}, most of all near",
+        }
+        return f"The readings of u point to {found[part]} ({place}), which the equation lacks."
+
+    def with_inflows(self, spread: sparse.csr_array, root: Floats) -> "FormModel":
+        system = self.system.with_loads(self._nodes.cell_means.T @ spread, root)
+        cells = self.parameters.cells
+        return FormModel(system, self._nodes, cells, self.operator, self._fingerprint)
+
     def differences(self, values: Floats) -> Floats:
         u, places = self.equations(values).solve()[0], self.operator.places
         around = (differences_at(self._nodes, places) @ u).reshape(
@@ -83,7 +118,7 @@ class FormModel(AcrossCells, SteadyModel):
         return 60 * entries * self._nodes.of_cells.shape[1] * np.log2(entries + 1)
 
     def solver_warnings(self) -> list[str]:
-        count = self.parameters.cells.comm.allreduce(self.system.failures)
+        count = self.parameters.cells.comm.allreduce(self.system.counts["failed"])
         return [
             f"Newton's method failed for {count} member(s) of the ensemble, even with damping. "
             "Their linearised solutions stand in for them. If they are many, narrow the prior or "

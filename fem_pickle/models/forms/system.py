@@ -1,11 +1,15 @@
 """The user's residual and Dirichlet conditions form a system that one rank can solve.
 
-A held entry has the equation u − its level = 0, and the other equations take that level for it.
+A held entry has the equation u − its level = 0, and the other equations take that level for it. Any
+unexplained source r, which is uniform in each cell, adds the term −∫ r v dx to the residual.
 """
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
+from copy import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -60,8 +64,20 @@ class FormSystem:
         parts = map(self.parameter_map.coefficient, quantities)
         self.inputs = Coefficient.joined([Coefficient.constant(np.empty(0)), *parts])
         self.last: tuple[Floats, Floats] | None = None  # the parameters solved last, and their u
-        self.failures = 0  # of members
+        self.counts = Counter[str]()  # of the members that failed, here and in any copy
+        self.given_loads: Floats | float = 0.0  # ∫ r v dx for a given r
+        self.loads_by_mapped: sparse.csr_array | None = None  # and for one that is estimated
         self._check(FormAt(self, np.zeros(len(cells) + len(self.parameter_map.scalars))))
+
+    def with_loads(self, loads: sparse.csr_array, root: Floats) -> Self:
+        """Return a copy with the further loads `loads` @ root @ z, for new parameters z."""
+        other, entries = copy(self), loads.tocoo()
+        other.parameter_map = self.parameter_map.copy()
+        indices = other.parameter_map.add_inflows(root)[entries.col]
+        shape = len(self.held), other.parameter_map.size
+        other.loads_by_mapped = scatter(entries.row, indices, shape, self.sign * entries.data)
+        other.last = self.last and (np.pad(self.last[0], (0, root.shape[1])), self.last[1])
+        return other
 
     def solve(self, at: "FormAt") -> tuple[Floats, Factor]:
         """Return u, and the factored derivative by u there."""
@@ -86,7 +102,7 @@ class FormSystem:
         found = typical - inverse.apply((centre.by_values(typical) @ (members - centre.values).T).T)
         for row, member in enumerate(members):
             if (u := self._iterate(FormAt(self, member), found[row], _FOR_MEMBERS)) is None:
-                self.failures += 1
+                self.counts["failed"] += 1
             else:
                 found[row] = u
         return np.ascontiguousarray(found)
@@ -119,6 +135,8 @@ class FormSystem:
                 "The form leaves u undetermined in some cells, which no integral covers. Integrate "
                 "over all."
             )
+        # In the form a − L a source raises u, and the diagonal is positive. L − a turns both.
+        self.sign = 1.0 if pattern.diagonal()[~self.held].sum() >= 0 else -1.0
         trial = np.cos(np.arange(len(self.held)))
         try:
             side = at.by_state(self.initial) @ trial
@@ -144,6 +162,9 @@ class FormAt:
         self._map = system.parameter_map.at(values)
         self.inputs = system.inputs.value(self._map.mapped)
         self.levels = system.levels + system.levels_by_inputs @ (self.inputs - system.inputs.base)
+        self.loads = system.given_loads
+        if system.loads_by_mapped is not None:
+            self.loads = self.loads + system.loads_by_mapped @ self._map.mapped
 
     def lifted(self, u: Floats) -> Floats:
         """Return u with its held entries at their levels."""
@@ -154,7 +175,8 @@ class FormAt:
 
     def residual(self, u: Floats, state: int = 0) -> Floats:
         with self.assembling(u):
-            return np.where(self.system.held, u - self.levels, self.system.form.value())
+            imbalance = self.system.form.value() - self.loads
+        return np.where(self.system.held, u - self.levels, imbalance)
 
     def by_state(self, u: Floats) -> sparse.csr_array:
         with self.assembling(u):
@@ -166,7 +188,10 @@ class FormAt:
         return self.system.solvers.factor(self.by_state(u), may_be_symmetric=True)
 
     def by_values(self, u: Floats, state: int = 0) -> sparse.csr_array:
-        found = scaled_rows(1.0 * ~self.system.held, self.derivative(self.system.form, u))
+        found = self.derivative(self.system.form, u)
+        if self.system.loads_by_mapped is not None:
+            found = found - self._map.chain(self.system.loads_by_mapped)
+        found = scaled_rows(1.0 * ~self.system.held, found)
         return found - self.levels_by_values if self.levels_by_values.nnz else found
 
     def derivative(self, form: Assembly, u: Floats) -> sparse.csr_array:

@@ -68,6 +68,7 @@ class Observations:
         errors: "auto" fits what the model cannot match, on top of any std, and discounts outliers.
             "given" holds the errors as stated.
         model_error: "auto" allows for inflows that the model lacks, wherever errors are fitted.
+            "none" takes the equation as exact. The default is "auto", but "none" for an `Equation`.
     """
 
     log_k: Samples | None = None
@@ -76,7 +77,7 @@ class Observations:
     drawdown: Mapping[str, Samples] = field(default_factory=dict, kw_only=True)
     flows: Sequence[Flow] = field(default=(), kw_only=True)
     errors: Literal["auto", "given"] = field(default="auto", kw_only=True)
-    model_error: Literal["auto", "none"] = field(default="auto", kw_only=True)
+    model_error: Literal["auto", "none"] | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from fem_pickle.api.estimate import Estimate
 from fem_pickle.api.posing import first_look, members_of, questions_of
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
-from fem_pickle.base.settings import Settings
+from fem_pickle.base.settings import Auto, Settings
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators.pickle import preparation
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
@@ -28,7 +28,7 @@ from fem_pickle.inversion.journal import Journal, Progress
 from fem_pickle.inversion.pipeline import run_inversion
 from fem_pickle.inversion.plan import RunPlan, check_plan
 from fem_pickle.inversion.prior.selection import resolve_prior
-from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.inversion.problem import LEVEL, InverseProblem, RunContext
 from fem_pickle.inversion.store import Store
 from fem_pickle.io.case.reader import CaseInputs, read_case
 from fem_pickle.io.checkpoints import fingerprint
@@ -64,6 +64,8 @@ class Case:
     realisations: int = 0
     folds: int = 0
     predictions: Sequence[Prediction] = field(default=(), kw_only=True)
+    members: int | Auto = field(default="auto", kw_only=True)
+    level: float = field(default=LEVEL, kw_only=True)
     reference_u: Floats | None = field(default=None, kw_only=True, repr=False)
     checkpoint_after: float = field(default=5.0, kw_only=True, repr=False)
 
@@ -169,6 +171,8 @@ def case_of(inputs: CaseInputs) -> Case:
         keys.uncertainty.realisations,
         keys.validation.folds,
         predictions=inputs.predictions,
+        members=keys.uncertainty.members,
+        level=keys.uncertainty.level,
         reference_u=reference.u if reference else None,
         checkpoint_after=keys.checkpoint.after,
     )
@@ -219,8 +223,8 @@ def set_up(
             (case.data.model_error or physics.model_error) == "auto",
             is_open,
         )
-        context = RunContext(case.seed, case.uncertainty, journal)
-        plan = RunPlan(case.method, case.folds, case.realisations, questions)
+        context = RunContext(case.seed, case.uncertainty, journal, level=case.level)
+        plan = RunPlan(case.method, case.folds, case.realisations, questions, case.members)
         yield check_plan(problem, context, plan), context, plan
 
 

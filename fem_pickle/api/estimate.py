@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.inversion.posterior.design import Suggestions, choose_places
-from fem_pickle.inversion.posterior.predictions import Estimated
+from fem_pickle.inversion.posterior.predictions import Estimated, Predicted
 from fem_pickle.inversion.result import Inversion
 from fem_pickle.io.checkpoints.stores import remove_checkpoints
 from fem_pickle.io.results import files as results
@@ -63,8 +63,8 @@ class Estimate:
         return {row["name"]: Estimated(*(row[key] for key in keys)) for row in rows}
 
     @property
-    def predictions(self) -> dict[str, Estimated]:
-        """Return the predictions by name, with `value`, `std`, `low`, `high` and `prior_std`."""
+    def predictions(self) -> dict[str, Predicted]:
+        """Return the predictions by name, with the columns of predictions.csv as attributes."""
         return {each.name: each for each in self._inversion.predictions}
 
     @cached_property
@@ -122,18 +122,10 @@ class Estimate:
         """Return the uncertain numbers that go with `realisations(count)`, row for row.
 
         A number has its key in `parameters`, and the shape (count,). An uncertain field besides
-        log_k, such as storage, has the shape (count, cells).
+        log_k, such as storage, has the shape (count, cells). So has "unexplained", each one's own
+        inflow that the model lacks, without which it does not fit the readings.
         """
-        model, drawn = self._inversion.problem.model, self._draw(count)
-        scalars, scores = model.parameters.scalars, model.parameters.split(drawn)[1]
-        found = {
-            scalar.name: np.array([scalar.at(z) for z in column])
-            for scalar, column in zip(scalars, scores.T, strict=True)
-            if scalar.meaning != "mode"
-        }
-        fields = [model.further_fields(values) for values in drawn]
-        names = fields[0] if fields else ()
-        return found | {name: np.array([each[name] for each in fields]) for name in names}
+        return self._inversion.besides_log_k(self._draw(count))
 
     def _draw(self, count: int) -> Floats:
         """Return realisations of all parameters, and pass on their warnings."""

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from fem_pickle.api.case import Case, PathName
 from fem_pickle.api.estimate import Estimate
 from fem_pickle.base.arrays import Floats
-from fem_pickle.base.settings import Settings
+from fem_pickle.base.settings import Auto, Settings
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.journal import Progress
+from fem_pickle.inversion.problem import LEVEL
 from fem_pickle.models.mesh_problem import Field
 from fem_pickle.models.observations.data import Observations, Prediction
 from fem_pickle.models.problem import Problem
@@ -23,6 +24,8 @@ def invert(
     seed: int = 0,
     uncertainty: bool = True,
     realisations: int = 0,
+    members: int | Auto = "auto",
+    level: float = LEVEL,
     folds: int = 0,
     predictions: Sequence[Prediction] = (),
     reference: Field | None = None,
@@ -39,6 +42,9 @@ def invert(
         prior: What is known of log_k; by default everything is fitted.
         uncertainty: Whether to compute `log_k_std` and `u_std`.
         realisations: How many posterior draws to make, which `Estimate.save` writes.
+        members: The size of the posterior ensemble whose quantiles give the intervals. 0 linearises
+            them, as "auto" does where the model is large. Realisations are its first members.
+        level: The probability that an interval holds the true value.
         folds: Cross-validate by this many new estimates, in place of the linearised check.
         predictions: Heads and flows to predict, with their intervals.
         reference: The true log_k, for the errors in the summary. No estimator sees it.
@@ -65,6 +71,8 @@ def invert(
         realisations,
         folds,
         predictions=predictions,
+        members=members,
+        level=level,
     )
     return case.run(
         ensemble=ensemble,

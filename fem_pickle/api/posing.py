@@ -48,6 +48,7 @@ def questions_of(problem: Problem, bound: Bound, asked: Sequence[Prediction]) ->
         len(tests) if readings.each_series() else 0,
         float(np.median(stds)) if len(stds) else 0.0,
         np.array([_largest_size(problem, each) for each in asked]),
+        [(each.below, each.above) for each in asked],
     )
 
 

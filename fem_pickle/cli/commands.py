@@ -243,15 +243,19 @@ def _field_for(
     if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", str(field)) and not field.exists():
         return {"log_k": inputs.problem.values(float(str(field)))}
     keys = TableKeys(file=str(field), columns={"log_k": column} if column else {})
-    columns = inputs.read_cells(Path(), keys, [] if column else ["unexplained"])
+    # A realisation's inflow has its number: log_k_3 goes with unexplained_3.
+    own = re.fullmatch(r"log_k(_\d+|)", column or "log_k")
+    columns = inputs.read_cells(Path(), keys, [f"unexplained{own[1]}"] if own else [])
+    columns = {name if name == "log_k" else "unexplained": each for name, each in columns.items()}
     if field.resolve().parent == out.resolve() and field.name in results.CELL_TABLES:
         raise InputError(f"The results would replace {field} itself. Choose another --out.")
     return columns
 
 
 def _estimate_only(inputs: CaseInputs, method: str) -> Case:
-    """Return the case with this method, and without cross-validation or realisations."""
-    return replace(case_of(inputs), method=inputs.keys.settings_of(method), folds=0, realisations=0)
+    """Return the case with this method, and without cross-validation or a posterior ensemble."""
+    settings = inputs.keys.settings_of(method)
+    return replace(case_of(inputs), method=settings, folds=0, realisations=0, members=0)
 
 
 def _check_results_folder(inputs: CaseInputs, out: Path, report: bool, forward: bool) -> None:

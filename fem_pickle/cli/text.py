@@ -11,7 +11,13 @@ from fem_pickle.grid.geometry import describe_point
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.inversion.problem import InverseProblem
-from fem_pickle.io.results.verdict import describe_held_out
+from fem_pickle.io.results.verdict import (
+    describe_chance,
+    describe_held_out,
+    describe_intervals,
+    level_of,
+    percent,
+)
 from fem_pickle.models.observations.data import Prediction, Readings, flow_name
 from fem_pickle.models.problem import Problem
 from fem_pickle.numerics.machine import memory_per_rank
@@ -98,12 +104,15 @@ def describe_estimate(summary: dict[str, Any], out: Path, has_report: bool) -> s
         lines.append(
             f"Fitted errors: {fitted['log_k']:.2g} for log_k, typically {fitted['u']:.2g} for u"
         )
+    header = ["value", f"{percent(level_of(summary))} from", "to", "with channels", "probability"]
     for key, title in (("parameters", "Uncertain number"), ("predictions", "Prediction")):
-        if rows := [[each[n] for n in ("name", "value", "low", "high")] for each in summary[key]]:
-            lines.append(table([title, "value", "95% from", "to"], rows[:_MOST_ROWS]))
+        columns = "name", "value", "low", "high", "with_channels"
+        if rows := [[*map(each.get, columns), describe_chance(each)] for each in summary[key]]:
+            lines.append(table([title, *header], rows[:_MOST_ROWS]))
             lines += [f"and {len(rows) - _MOST_ROWS:,} more in {key}.csv"] * (
                 len(rows) > _MOST_ROWS
             )
+    lines += describe_intervals(summary)
     verdict = summary["verdict"]
     lines.append(" ".join(["Verdict:", verdict["sentence"], *verdict["reasons"]]))
     lines += _head_file(summary)

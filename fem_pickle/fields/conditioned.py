@@ -8,6 +8,7 @@ import scipy.linalg
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.covariances.operators import JITTER, Covariance, DenseCovariance
+from fem_pickle.fields.fitting import MEAN_STD
 from fem_pickle.numerics.blas import add_outer_products, solve_triangular_rows
 from fem_pickle.numerics.cores import product, subtract_product
 from fem_pickle.numerics.partition import Partition
@@ -65,6 +66,12 @@ class ConditionedField:
         """The kriging variance is the diagonal of C − GᵀG, in every cell."""
         explained = self.partition.gather(np.einsum("sc,sc->c", self.explained, self.explained))
         return np.maximum(self.covariance.variances - explained, 0)
+
+    @property
+    def mean_std(self) -> float:
+        """This is the std that the samples leave to a constant mean with a wide prior."""
+        ones = self.whiten(np.ones(len(self.cells)))
+        return float(ones @ ones + MEAN_STD**-2) ** -0.5
 
     def apply(self, local: Floats) -> Floats:
         """Return the conditional covariance times each row of a local stack, or one local field."""

@@ -72,7 +72,7 @@ def require_memory(demand: Demand, comm: MPI.Intracomm) -> None:
     if fits(prior=demand.prior.model_copy(update={"storage": "auto"})):
         remedies.append('prior.storage = "auto"')
     if fits(realisations=0):
-        remedies.append("fewer uncertainty.realisations")
+        remedies.append("fewer uncertainty.realisations and members")
     if isinstance(demand.method, Pickle):
         for terms in (400, 200, 100, 50):
             members = max(5 * terms, demand.u_samples + 2 * terms)

@@ -17,6 +17,8 @@ from fem_pickle.models.observations.data import Readings
 from fem_pickle.models.spaces import Cells, Parameters, States
 from fem_pickle.numerics.partition import Partition
 
+LEVEL = 0.95  # of intervals, by default
+
 
 @dataclass(frozen=True)
 class RunContext:
@@ -26,6 +28,7 @@ class RunContext:
     uncertainty: bool = True
     journal: Journal = field(default_factory=Journal)
     store: Store = field(default_factory=Store)
+    level: float = field(default=LEVEL, kw_only=True)  # of every interval
 
     def aside(self) -> "RunContext":
         """Return a context for an estimate within a run, which reports and stores nothing."""

@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.base.errors import InputError
+from fem_pickle.base.errors import InputError, SolveError
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators import ckle_map, kriging
 from fem_pickle.inversion.plan import RunPlan
@@ -14,22 +15,30 @@ from fem_pickle.inversion.posterior import validation
 from fem_pickle.inversion.posterior.advice import advise
 from fem_pickle.inversion.posterior.connectivity import channel_shift
 from fem_pickle.inversion.posterior.contradictions import Contradiction, name_contradictions
+from fem_pickle.inversion.posterior.ensemble import (
+    Ensemble,
+    affordable_members,
+    prior_ensemble,
+)
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.posterior.model_error import ModelError
 from fem_pickle.inversion.posterior.predictions import (
     Estimated,
+    Predicted,
     estimate_numbers,
     gradients,
     predict,
     require_prediction,
 )
+from fem_pickle.inversion.posterior.quantiles import FEWEST_MEMBERS
 from fem_pickle.inversion.posterior.realisations import draw_realisations
 from fem_pickle.inversion.posterior.validation import WellFit
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.selection import resolve_prior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.inversion.store import Record
 
 # summary.json holds the advice on all predictions.
 _MOST_WARNED = 6
@@ -56,9 +65,10 @@ class Inversion:
         self.contradictions: list[Contradiction] = []
         self.model_error: ModelError | None = None
         self.realisations: Floats | None = None
-        self._drawn = np.empty((0, len(stated.parameters)))
+        self._drawn, self._records = np.empty((0, len(stated.parameters))), dict[int, Record]()
+        self.intervals: dict[str, Any] | None = None  # their `members`, and their `method` in words
         self.numbers: list[Estimated] = []
-        self.predictions: list[Estimated] = []
+        self.predictions: list[Predicted] = []
         self.advice: dict[str, str] = {}
 
     @cached_property
@@ -123,24 +133,25 @@ class Inversion:
             context.journal.warn(*self.doubts)
 
     def predict(self) -> None:
-        """The uncertain numbers, and the answers to the plan's questions."""
+        """Give the intervals of the uncertain numbers, and answer the plan's questions."""
         fit, numbers, questions = self.fit, self.problem.parameters.scalars, self.plan.questions
         self.numbers = list(fit.summaries)
         self.context.journal.warn(*self.problem.model.warnings(self.states, fit.values))
-        if not numbers and not questions:
+        mapping = self.problem.model.parameter_map
+        is_listed = bool(mapping and mapping.listed) or any(n.meaning != "mode" for n in numbers)
+        if not questions and not is_listed:
             return
-        laplace = fit.laplace or self.posterior
+        laplace, level = fit.laplace or self.posterior, self.context.level
         with self.context.journal.stage("predictions"):
-            stds = (
-                self.problem.parameters.split(laplace.latent_std)[1]
-                if fit.scores_std is None
-                else fit.scores_std
-            )
-            self.numbers += estimate_numbers(numbers, fit.scores, stds)
+            ensemble, drawn = self._for_intervals()
+            split, stds = self.problem.parameters.split, fit.scores_std
+            stds = split(laplace.latent_std)[1] if stds is None else stds
+            scores = None if ensemble is None else split(ensemble.values)[1]
+            self.numbers += estimate_numbers(numbers, fit.scores, stds, level, scores)
             if questions:
                 channels = channel_shift(laplace, self.noise)
                 self.predictions = predict(
-                    questions, laplace, self.noise, fit.values, self.realisations, channels
+                    questions, laplace, self.noise, fit.values, level, drawn, channels
                 )
                 self.advice = advise(
                     questions,
@@ -161,19 +172,110 @@ class Inversion:
         require_prediction(name, questions.names if questions else [])
         return gradients(questions.model, self.posterior)[list(questions.names).index(name)]  # type: ignore[union-attr]
 
-    def draw(self, count: int) -> Floats:
+    def ensemble(self, count: int | None = None) -> Ensemble:
+        """Return the first members of the posterior ensemble, which `Ensemble.simulate` runs.
+
+        By default they are those of the intervals, which are none where those are linearised.
+        """
+        if count is None:
+            count = self.intervals["members"] if self.intervals else self._planned_members()[0]
+        return Ensemble(self.problem, self.draw(count))
+
+    def draw(self, count: int, strict: bool = False) -> Floats:
         """Return realisations of the parameters, given the data that the method uses.
 
         The shape is (count, parameters). They are kept, so asking for no more again costs nothing.
+        With `strict`, one that fails its checks raises `SolveError`.
         """
         if count < 0:
             raise InputError("The number of realisations cannot be negative.")
         if count > len(self._drawn):
             posterior = self.posterior if self.method.uses_u else None
             self._drawn = draw_realisations(
-                self.problem, self.context, self.prior, posterior, count
+                self.problem, self.context, self.prior, posterior, count, self._records, strict
             )
         return self._drawn[:count]
+
+    def further_fields(self, values: Floats) -> dict[str, Floats]:
+        """Return the fields besides log_k that some parameters hold, with any residual's inflow."""
+        found, error = self.problem.model.further_fields(values), self.model_error
+        return found | ({"unexplained": error.inflows(values)} if error else {})
+
+    def besides_log_k(self, drawn: Floats) -> dict[str, Floats]:
+        """Return all else that realisations hold: numbers, (count,), and fields, (count, cells)."""
+        parameters = self.problem.parameters
+        found = {
+            scalar.name: np.array([scalar.at(z) for z in column])
+            for scalar, column in zip(parameters.scalars, parameters.split(drawn)[1].T, strict=True)
+            if scalar.meaning != "mode"
+        }
+        fields = [self.further_fields(values) for values in drawn]
+        names = fields[0] if fields else ()
+        return found | {name: np.array([each[name] for each in fields]) for name in names}
+
+    def _planned_members(self) -> tuple[int, str]:
+        """Return the size of the ensemble, and the reason that holds if it is zero."""
+        asked, written = self.plan.members, self.plan.realisations
+        if asked != "auto":
+            return asked and max(asked, written), "uncertainty.members is 0"
+        count, why = 0, "an ensemble of this model would take long"
+        if not self.context.uncertainty:
+            why = "uncertainty.std is false"
+        elif not self.fit.converged:
+            why = "the estimate did not converge"
+        elif self.method.own_prior:
+            why = "a uniform fit has few parameters"
+        else:
+            count = affordable_members(self.problem)
+        count = max(count, written)
+        return count * (count >= FEWEST_MEMBERS), why
+
+    def _for_intervals(self) -> tuple[Ensemble | None, tuple[Floats, Floats] | None]:
+        """Return the intervals' ensemble, with its predictions and a prior ensemble's, or None."""
+        (count, why), ensemble, drawn = self._planned_members(), None, None
+        if count:
+            try:
+                count = self._settled(count) if self.plan.members == "auto" else count
+                ensemble = self.ensemble(count)
+                drawn = self._predicted_by(ensemble)
+            except SolveError as error:
+                ensemble, count, why = None, 0, "the members could not all be solved"
+                self.context.journal.warn(f"The intervals are linearised, and may be off. {error}")
+        method = f"The intervals are linearised, as {why}."
+        if count:
+            method = f"The intervals are quantiles of {count:,} members of the posterior."
+        elif self.plan.members == "auto":
+            method += " uncertainty.members = 100 would take them from an ensemble."
+        self.intervals = {"members": count, "method": method}
+        return ensemble, drawn
+
+    def _settled(self, planned: int) -> int:
+        """Return the size for "auto", which is less where the first members prove hard to fit.
+
+        Raises:
+            SolveError: If a member that nobody asked for fails its checks.
+        """
+        self.draw(FEWEST_MEMBERS, strict=True)
+        share = np.mean([self._records[n].get("descended", False) for n in range(FEWEST_MEMBERS)])
+        count = min(planned, affordable_members(self.problem, float(share)))
+        return len(self.draw(max(count, FEWEST_MEMBERS, self.plan.realisations), strict=True))
+
+    def _predicted_by(self, ensemble: Ensemble) -> tuple[Floats, Floats] | None:
+        """Return the predictions of those members, and of the prior's, that can be solved."""
+        if (questions := self.plan.questions) is None:
+            return None
+        count = len(ensemble)
+        both = ensemble, prior_ensemble(self.problem, self.prior, self.context.seed, count)
+        found = [each.simulate(questions.model) for each in both]
+        after, before = (each[np.isfinite(each).all(axis=1) & bool(each.size)] for each in found)
+        if min(len(after), len(before)) < max(3, count / 2):
+            raise SolveError("The predictions cannot be solved for most members.")
+        if len(after) < count:
+            self.context.journal.warn(
+                f"The predictions cannot be solved for {count - len(after)} of {count} members, "
+                "which their intervals leave out. Check whether a scenario runs the aquifer dry."
+            )
+        return after, before
 
     def _refit(self, problem: InverseProblem) -> tuple[Fit, Fit]:
         """The estimate and kriging's, with the hyperparameters held as they were resolved."""

@@ -68,6 +68,7 @@ class ForwardModel(Protocol):
     states: States
     parameter_map: ParameterMap | None = None  # from the parameters to the coefficients
     rows_per_product: int = 5  # so many rows of the Jacobian cost about one `jvp` or `vjp`
+    cost_per_unknown: float = 1.0  # of a solve, against steady linear flow
     least_gain: float = 0.0  # a smaller gain of the log posterior is not worth another solve
 
     def linearise(self, values: Floats) -> Linearised:

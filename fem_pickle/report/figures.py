@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fem_pickle.inversion.posterior.quantiles import normal_reach
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.io.results.verdict import is_user_equation
+from fem_pickle.io.results.verdict import describe_intervals, is_user_equation, level_of, percent
 from fem_pickle.report import charts, findings, intervals, series, units
 from fem_pickle.report.labels import safe_label
 from fem_pickle.report.maps import ColourScale, FieldPlot, MeshViews
@@ -66,8 +67,12 @@ def _intervals(outcome: Outcome) -> Iterator[Section]:
         "A flow is a net inflow to the model, and a change is with the scenario less without it. "
     )
     caption = ("" if is_equation else signs) + (
-        "Grey is the spread that there would be without the data, centred on the same value; "
-        "the table says how much of it is left."
+        "Grey is the interval that there would be without the data; the table says how much of "
+        "its spread is left."
+    )
+    caption, level = (
+        " ".join([caption, *describe_intervals(outcome.summary)]),
+        level_of(outcome.summary),
     )
     yield section(
         "predictions", "Predictions", caption, intervals.draw_predictions(found), len(found)
@@ -78,14 +83,16 @@ def _intervals(outcome: Outcome) -> Iterator[Section]:
         f"Each was estimated with the field{naming}. Where the "
         "interval has hardly narrowed, the data say little about the number."
     )
+    if not outcome.summary.get("predictions"):
+        caption = " ".join([caption, *describe_intervals(outcome.summary)])
     drawn = intervals.draw_parameters(found)
     yield section("parameters", "Uncertain numbers", caption, drawn, len(found))
     if flows := (outcome.wells or {}).get("flow"):
         caption = ("" if is_equation else "Net inflows, so water that leaves is negative. ") + (
-            "The bar is the measurement's 95% interval. A held-out value is predicted without "
-            "that measurement."
+            f"The bar is the measurement's {percent(level)} interval. A held-out value is "
+            "predicted without that measurement."
         )
-        drawn = intervals.draw_flows(flows)
+        drawn = intervals.draw_flows(flows, level)
         yield section(
             "flows",
             f"Measured {'functionals' if is_equation else 'flows'}"
@@ -101,8 +108,9 @@ def _series(outcome: Outcome) -> Section:
     groups = series.group_series(outcome)
     drawn = [series.draw_series(outcome, each) for each in groups[: series.MOST_PANELS]]
     caption = (
-        "Dots are the readings, thinned. The line is the estimate's, and 95% of readings should "
-        "lie in its band. A long series is fitted by a few means, which well-fit.csv lists."
+        "Dots are the readings, thinned. The line is the estimate's, and "
+        f"{percent(level_of(outcome.summary))} of readings should lie in its band. A long series "
+        "is fitted by a few means, which well-fit.csv lists."
     )
     if len(groups) > len(drawn):
         caption += f" The first {len(drawn)} of {len(groups)} panels are drawn."
@@ -130,7 +138,13 @@ def _state(outcome: Outcome, state: int, title: str) -> FieldPlot:
     u, std = outcome.u[state], None if outcome.u_std is None else outcome.u_std[state]
     title += units.in_brackets(outcome.summary, "u")
     return FieldPlot(
-        title, u, ColourScale.around(u, colours=_U_COLOURS), marks, boundaries=True, std=std
+        title,
+        u,
+        ColourScale.around(u, colours=_U_COLOURS),
+        marks,
+        boundaries=True,
+        std=std,
+        level=level_of(outcome.summary),
     )
 
 
@@ -140,7 +154,14 @@ def _vector(outcome: Outcome) -> Iterator[FieldPlot]:
     for n in range(nodes.components if nodes else 0):
         u, std = fields[f"u_{n}"], fields.get(f"u_std_{n}")
         marks = reading_marks(outcome, "u", component=n)
-        yield FieldPlot(f"u_{n}", u, ColourScale.around(u, colours=_U_COLOURS), marks, std=std)
+        yield FieldPlot(
+            f"u_{n}",
+            u,
+            ColourScale.around(u, colours=_U_COLOURS),
+            marks,
+            std=std,
+            level=level_of(outcome.summary),
+        )
         if std is not None:
             places = [replace(each, values=None) for each in marks[:1]]
             yield FieldPlot(f"Standard deviation of u_{n}", std, ColourScale.from_zero(std), places)
@@ -151,7 +172,14 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
     marks, std = reading_marks(outcome, "log_k"), outcome.log_k_std
     of_k, of_u = (units.in_brackets(outcome.summary, name) for name in ("log_k", "u"))
     plots = [
-        FieldPlot(f"log_k{of_k}", outcome.log_k, ColourScale.around(outcome.log_k), marks, std=std)
+        FieldPlot(
+            f"log_k{of_k}",
+            outcome.log_k,
+            ColourScale.around(outcome.log_k),
+            marks,
+            std=std,
+            level=level_of(outcome.summary),
+        )
     ]
     if outcome.problem.layers is not None:
         plots = [replace(plots[0], by_layer=[outcome.log_k])]
@@ -185,7 +213,11 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
         name = "source" if is_user_equation(outcome.summary) else "inflow"
         caption += f" The unexplained {name} is what the data ask for beyond the given sources."
     if outcome.log_k_std is not None:
-        caption += " If the prior is right, 95% of true values lie within two standard deviations."
+        level = level_of(outcome.summary)
+        caption += (
+            f" If the prior is right, {percent(level)} of true values lie within "
+            f"{normal_reach(level):.2g} standard deviations."
+        )
     if outcome.problem.layers is not None:
         time = outcome.summary["mesh"].get("time_of_u")
         when = "the end of the run" if time is None else f"time {time:g}, the last that is read"

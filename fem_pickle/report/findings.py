@@ -3,9 +3,9 @@
 import numpy as np
 
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.io.results.verdict import is_user_equation
+from fem_pickle.io.results.verdict import describe_chance, is_user_equation, level_of, percent
 from fem_pickle.report import units
-from fem_pickle.report.intervals import Z_95, meaning_of
+from fem_pickle.report.intervals import meaning_of
 from fem_pickle.report.tables import Summary, Table, text
 
 _MOST_NUMBERS = 30
@@ -13,11 +13,17 @@ _MOST_NUMBERS = 30
 
 def predictions(summary: Summary) -> list[Table]:
     """Return the table of predictions, with the share of the prior std that remains."""
-    rows = [
-        [each["name"], *_interval(each), _remaining(each["std"], each["prior_std"])]
-        for each in summary.get("predictions", ())
-    ]
-    return [Table("", ["Prediction", "Value", "95% interval", "Spread left"], rows)]
+    every = summary.get("predictions", ())
+    header = ["Prediction", "Value", f"{percent(level_of(summary))} interval", "Spread left"]
+    rows = [[p["name"], *_interval(p), _remaining(p["std"], p["prior_std"])] for p in every]
+    optional = {
+        "Probability": [describe_chance(each) for each in every],
+        "With channels": [_with_channels(each) for each in every],
+    }
+    for title, column in optional.items():
+        if any(column):
+            header, rows = [*header, title], [[*r, c] for r, c in zip(rows, column, strict=True)]
+    return [Table("", header, rows)]
 
 
 def parameters(summary: Summary) -> list[Table]:
@@ -28,7 +34,9 @@ def parameters(summary: Summary) -> list[Table]:
         given = [text(None)] * 2 if each["prior_value"] is None else _interval(each, "prior_")
         rows.append([name, *given, *_interval(each)])
     title = f"The first {len(rows)}: parameters.csv has all" if len(every) > len(rows) else ""
-    return [Table(title, ["Number", "Given", "95% before", "Estimated", "95% after"], rows)]
+    level = percent(level_of(summary))
+    header = ["Number", "Given", f"{level} before", "Estimated", f"{level} after"]
+    return [Table(title, header, rows)]
 
 
 def flows(outcome: Outcome) -> list[Table]:
@@ -41,7 +49,7 @@ def flows(outcome: Outcome) -> list[Table]:
         error, state = well.errors[i], states[samples.states[i]]
         values = [samples.values[i], well.simulated[i]]
         values.append(None if well.held_out is None else well.held_out[i])
-        measured, *modelled = (format_to_spread(value, 2 * Z_95 * error) for value in values)
+        measured, *modelled = (format_to_spread(value, 4 * error) for value in values)
         name += ("" if state in name else state) + (" (flagged)" if well.flagged[i] else "")
         rows.append([name, measured, text(error, 2) if error else "exact", *modelled])
     kind = "Functional" if is_user_equation(outcome.summary) else "Flow"
@@ -83,6 +91,11 @@ def _interval(each: Summary, prefix: str = "") -> list[str]:
     numbers = [each[prefix + key] for key in ("value", "low", "high")]
     value, low, high = (format_to_spread(number, numbers[2] - numbers[1]) for number in numbers)
     return [value, f"{low} to {high}"]
+
+
+def _with_channels(prediction: Summary) -> str:
+    value = prediction.get("with_channels")
+    return "" if value is None else format_to_spread(value, prediction["high"] - prediction["low"])
 
 
 def _remaining(std: float, prior_std: float) -> str:

@@ -1,4 +1,4 @@
-"""Draw pairs of 95% intervals, such as prior and posterior, with a panel for each quantity."""
+"""Draw pairs of intervals, such as prior and posterior, with a panel for each quantity."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
+from fem_pickle.inversion.posterior.quantiles import normal_reach
 from fem_pickle.inversion.posterior.validation import WellFit
 from fem_pickle.report import panels
 from fem_pickle.report.labels import axis_limits, round_ticks, safe_label
 from fem_pickle.report.panels import BLUE, DPI, WIDTH, Panel
 from fem_pickle.report.tables import Summary
 
-Z_95 = 1.96  # the half-width of a normal 95% interval, in standard deviations
 # The tables list all; more panels than this would only lengthen the page.
 MOST_DRAWN = 12
 # An interval whose ends differ by this factor is drawn on a logarithmic axis.
@@ -35,9 +35,8 @@ def draw_predictions(predictions: Sequence[Summary]) -> list[Panel]:
     """Return a panel for each prediction, with its prior and posterior interval."""
     drawn = []
     for each in predictions[:MOST_DRAWN]:
-        # The prior's spread is known, but not its centre.
-        value, margin = each["value"], Z_95 * each["prior_std"]
-        before = Interval("without data", np.nan, value - margin, value + margin)
+        ends = (each.get(f"prior_{end}", each[end]) for end in ("low", "high"))
+        before = Interval("without data", np.nan, *ends)
         drawn.append(_pair(each["name"], before, _posterior(each)))
     return drawn
 
@@ -52,11 +51,11 @@ def draw_parameters(parameters: Sequence[Summary]) -> list[Panel]:
     return drawn
 
 
-def draw_flows(flows: WellFit) -> list[Panel]:
+def draw_flows(flows: WellFit, level: float) -> list[Panel]:
     """Return a panel for each measured flow, with its interval and the simulated value."""
-    drawn = []
+    drawn, reach = [], normal_reach(level)
     for i, name in enumerate(flows.samples.called[:MOST_DRAWN]):
-        value, margin, simulated = flows.samples.values[i], Z_95 * flows.errors[i], flows.simulated
+        value, margin, simulated = flows.samples.values[i], reach * flows.errors[i], flows.simulated
         measured = Interval("measured", value, value - margin, value + margin)
         drawn.append(_pair(str(name), measured, Interval("simulated", *[simulated[i]] * 3)))
     return drawn
@@ -74,7 +73,7 @@ def _posterior(each: Summary) -> Interval:
 
 def _pair(name: str, upper: Interval, lower: Interval, subtitle: str = "") -> Panel:
     """Draw two intervals on one axis, which is logarithmic if the upper one spans decades."""
-    if is_log := lower.low > 0 and upper.high > _WIDE * upper.low > 0 and upper.value > 0:
+    if is_log := lower.low > 0 and upper.high > _WIDE * upper.low > 0:
         upper, lower = (
             Interval(i.label, *np.log10([i.value, i.low, i.high])) for i in (upper, lower)
         )

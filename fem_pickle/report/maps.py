@@ -9,6 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.inversion.posterior.quantiles import normal_reach
+from fem_pickle.inversion.problem import LEVEL
+from fem_pickle.io.results.verdict import percent
 from fem_pickle.models.problem import Problem
 from fem_pickle.report import panels
 from fem_pickle.report.labels import axis_limits, round_ticks, width_of
@@ -56,7 +59,8 @@ class FieldPlot:
 
     Attributes:
         boundaries: Whether to highlight the boundary faces that have a given head.
-        std: The standard deviation, from which a 1D plot draws a 95% band.
+        std: The standard deviation, from which a 1D plot draws a band.
+        level: Of that band.
         blank: Whether to draw the mesh in grey, so that `scale` colours only the markers.
         by_layer: Fields whose range within each layer of a MODFLOW model sets that layer's scale.
     """
@@ -68,6 +72,7 @@ class FieldPlot:
     subtitle: str = ""
     boundaries: bool = False
     std: Floats | None = None
+    level: float = LEVEL
     blank: bool = False
     by_layer: Sequence[Floats] = ()
 
@@ -220,10 +225,10 @@ def _draw_colour_bar(axes: Axes, scale: ColourScale, left: float) -> None:
 
 
 def _line(raster: Raster, plot: FieldPlot, unit: str) -> Panel:
-    """Draw a field on a 1D mesh as a line, with its markers and any 95% band."""
+    """Draw a field on a 1D mesh as a line, with its markers and any band."""
     values, ends = raster.image(plot.values)[0], [raster.lower[0], raster.upper[0]]
     x = np.linspace(ends[0], ends[1], 2 * len(values) + 1)[1::2]
-    half_width = 0.0 if plot.std is None else 1.96 * raster.image(plot.std)[0]
+    half_width = 0.0 if plot.std is None else normal_reach(plot.level) * raster.image(plot.std)[0]
     heights = [
         np.interp(marks.points[:, 0], x, values) if marks.values is None else marks.values
         for marks in plot.marks
@@ -241,7 +246,7 @@ def _line(raster: Raster, plot: FieldPlot, unit: str) -> Panel:
             color=GREY,
             alpha=0.25,
             lw=0,
-            label="95% band",
+            label=f"{percent(plot.level)} band",
         )
     for marks, height in zip(plot.marks, heights, strict=True):
         places = np.column_stack([marks.points, height])

@@ -1,12 +1,13 @@
-"""Plot observed time series against the simulated ones and their 95% bands."""
+"""Plot observed time series against the simulated ones and their bands."""
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.inversion.posterior.quantiles import normal_reach
 from fem_pickle.inversion.posterior.validation import WellFit, rms
 from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.io.results.verdict import level_of
 from fem_pickle.report import panels, units
-from fem_pickle.report.intervals import Z_95
 from fem_pickle.report.labels import axis_limits, safe_label
 from fem_pickle.report.marks import FLAGGED
 from fem_pickle.report.panels import BLUE, ORANGE, Panel
@@ -41,7 +42,8 @@ def draw_series(outcome: Outcome, group: list[WellFit]) -> Panel:
     times = np.concatenate([each[:, 0] for each in rows])
     is_log = bool(state and times.min() > 0 and times.max() > 10 * times.min())
     along = np.log10 if is_log else np.asarray
-    bands = [each.simulated + Z_95 * each.errors * np.array([[-1], [1]]) for each in group]
+    reaches = normal_reach(level_of(summary)) * np.array([[-1], [1]])
+    bands = [each.simulated + reaches * each.errors for each in group]
     across = axis_limits(along(times), margin=0.03)
     up = axis_limits(*bands, *(r[:, 1] for r in rows), margin=0.04)
     axes = panels.new_chart(across, up)

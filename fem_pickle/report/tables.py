@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_pickle.grid.geometry import describe_point
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.io.results.verdict import describe_held_out, is_user_equation
+from fem_pickle.io.results.verdict import describe_held_out, is_user_equation, level_of, percent
 from fem_pickle.report import units
 
 type Summary = Mapping[str, Any]
@@ -63,9 +63,10 @@ def headline(summary: Summary) -> list[str]:
             beside = "" if kriging is None else f" (kriging: {text(kriging)})"
             rmse = text(errors[name]["rmse"]) + units.after(summary, name)
             lines.append(f"Against the reference, the RMS error of {name} is {rmse}{beside}.")
-    if (coverage := _at(errors, "log_k", "coverage_95")) is not None:
+    if (coverage := _at(errors, "log_k", "coverage")) is not None:
+        level = percent(level_of(summary))
         lines.append(
-            f"The 95% bands hold the reference log_k in {coverage:.0%} of unsampled cells."
+            f"The {level} bands hold the reference log_k in {coverage:.0%} of unsampled cells."
         )
     if (compared := summary["mesh"].get("head_file")) and compared["agrees"]:
         lines.append(f"For the model as given: {compared['sentence']}")

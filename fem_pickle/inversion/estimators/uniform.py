@@ -109,5 +109,5 @@ def estimate(
         ScalarParameter("log_k", level, 1.0),
         ScalarParameter("k", math.exp(level), factor=math.e),
     )
-    fit.summaries = estimate_numbers(reported, np.zeros(2), std)
+    fit.summaries = estimate_numbers(reported, np.zeros(2), std, context.level)
     return fit

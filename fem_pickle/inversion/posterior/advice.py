@@ -8,7 +8,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.inversion.posterior.design import choose_places
 from fem_pickle.inversion.posterior.laplace import Laplace
-from fem_pickle.inversion.posterior.predictions import Estimated, Questions, gradients
+from fem_pickle.inversion.posterior.predictions import Predicted, Questions, gradients
 from fem_pickle.inversion.problem import RunContext
 
 # A prediction is weak if the data leave this share of its prior std,
@@ -25,7 +25,7 @@ _MOST_SEARCHED = 6
 
 def advise(
     questions: Questions,
-    found: list[Estimated],
+    found: list[Predicted],
     laplace: Laplace,
     context: RunContext,
     channels: Floats | None,

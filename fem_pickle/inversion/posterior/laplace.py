@@ -38,7 +38,7 @@ def mean_shift(prior: JointGaussian, doubts_mean: bool) -> Floats:
     if not doubts_mean:
         return np.empty((0, len(prior.partition.cells)))
     ones = field.whiten(np.ones(len(field.cells)))
-    shift = (1 - ones @ field.explained) / np.sqrt(ones @ ones + MEAN_STD**-2)
+    shift = (1 - ones @ field.explained) * field.mean_std
     return prior.with_zero_scalars(shift[None])
 
 

@@ -13,7 +13,8 @@ With the Jacobian held at the estimate's, J, the gradient vanishes at x = x₀ +
 unknown for each reading, and need forward solves alone. Their linearisation, with the matrix
 S = J P Jᵀ + R, gives a draw of the Laplace posterior. That is the start, and S the preconditioner.
 Where the iteration stalls, it goes on with the Jacobian at the best point so far. A member that
-this leaves unsolved, or that fails its checks, has its objective minimised by Gauss-Newton.
+this leaves unsolved, or that fails its checks, has its objective minimised by Gauss-Newton. So has
+one whose root lies far above the objective's minimum, as happens where J no longer holds.
 
 Of very many readings, the equations take the leading combinations: see `DataModes`.
 """
@@ -42,6 +43,9 @@ from fem_pickle.inversion.problem import InverseProblem, RunContext
 _TOLERANCE = 0.1
 # How often a member may take a Jacobian of its own, before the whole descent.
 _MOST_RENEWALS = 3
+# A root counts as far if its objective exceeds the linearised model's minimum by so many of the
+# objective's own stds.
+_FAR = 2.0
 # The chance that a member of a linear model fails either check.
 _FALSE_ALARM = 1e-4
 
@@ -71,10 +75,12 @@ class Member:
 
     Attributes:
         excess: The larger of its misfit and its objective, each as a multiple of its limit.
+        descended: Whether it took a whole descent.
     """
 
     latent: Floats
     excess: float
+    descended: bool = False
 
     @property
     def is_good(self) -> bool:
@@ -159,6 +165,15 @@ class _Equations:
             _upper_quantile(len(measured), least_objective),
         )
 
+    def is_far(self, drawn: Floats, readings: Floats, penalty: float, predicted: Floats) -> bool:
+        """Say whether a point's objective lies well above the linearised model's minimum, zᵀz.
+
+        `penalty` is the prior's part of it. The difference is about what a descent would gain.
+        """
+        least = self._linear_solution(drawn, readings)
+        objective = penalty + self._chi_squared(self._combined(readings - predicted))
+        return bool(objective - least @ least > _FAR * np.sqrt(2 * len(least)))
+
     def _linear_solution(self, drawn: Floats, readings: Floats) -> Floats:
         """Return z for the linearised model: W times the innovation."""
         misfits = self._combined(readings - self._predicted)
@@ -203,7 +218,7 @@ class MemberSolver:
         if self._prior.link.is_linear:
             with suppress(SolveError):
                 member, start = self._by_chord(prior, readings)
-        return member or self._by_descent(prior, readings, start)
+        return member or replace(self._by_descent(prior, readings, start), descended=True)
 
     def misfits(self, values: Floats) -> bool:
         """Say whether the model's parameters `values` fail the check of the misfit."""
@@ -230,7 +245,8 @@ class MemberSolver:
             if found.is_solved:
                 penalty = float(weights @ (latent - prior.mean))
                 member = self._checked(latent, penalty, found.predicted, readings)
-                return member if member.is_good else None, weights
+                is_far = self._shared.is_far(prior.mean, readings, penalty, found.predicted)
+                return member if member.is_good and not is_far else None, weights
             target = target - equations.explained_errors(found.x)
         return None, weights
 

@@ -35,22 +35,31 @@ def draw_realisations(
     prior: ConditionedPrior,
     posterior: Laplace | None,
     count: int,
+    known: dict[int, Record] | None = None,
+    strict: bool = False,
 ) -> Floats:
     """Return realisations of the model's parameters, of shape (count, parameters). Collective.
 
     A realisation depends on the seed and its index alone. Without a `posterior` it is given the
     samples of log_k, and no readings.
+
+    Args:
+        known: The records of those drawn before, by index, to which the new ones are added.
+        strict: Raise `SolveError` at the first that fails its checks, in place of a warning.
     """
-    comm, store = problem.comm, context.store
+    comm, store, records = problem.comm, context.store, {} if known is None else known
+    of_fewer = _warnings([records[index] for index in sorted(records)])
     with context.journal.stage("realisations"):
         sampler = _Sampler(problem, context.seed, prior, posterior)
-        stored = [store.load(f"realisation-{index}") for index in range(count)]
+        stored = {n: store.load(f"realisation-{n}") for n in range(count) if n not in records}
         with together(comm):
-            kept = [n for n, each in enumerate(stored) if each and sampler.accepts(each)]
-        records = {index: stored[index] or {} for index in comm.bcast(kept)}
+            kept = [n for n, each in stored.items() if each and sampler.accepts(each)]
+        records |= {index: stored[index] or {} for index in comm.bcast(kept)}
         missing = [index for index in range(count) if index not in records]
         per_rank = int(np.clip(count // (8 * comm.size), 1, _LARGEST_BATCH))
         for some in blocks(len(missing), per_rank * comm.size):
+            if strict and not all(each["converged"] for each in records.values()):
+                break
             with together(comm):
                 mine = sampler.records(missing[some][comm.rank :: comm.size])
             for found in comm.allgather(mine):
@@ -59,7 +68,10 @@ def draw_realisations(
                 store.save(f"realisation-{index}", records[index])
             context.journal.advance(len(records), count)
         problem.count_solves(comm.allreduce(sum(sampler.solves)))
+    if strict and not all(each["converged"] for each in records.values()):
+        raise SolveError(f"A member could not be fitted to the readings in {_MOST_DRAWS} draws.")
     in_order = [records[index] for index in range(count)]
+    context.journal.withdraw(*of_fewer)
     context.journal.warn(*_warnings(in_order))
     return np.array([each["log_k"] for each in in_order]).reshape(count, problem.partition.size)
 
@@ -106,6 +118,7 @@ class _Sampler:
                 "log_k": fit_of_latent(self._problem, self._link, member.latent).values,
                 "converged": bool(member.is_good),
                 "draws": draws[index],
+                "descended": member.descended,
             }
             for index, member in best.items()
         }

@@ -18,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from fem_pickle.base.settings import Settings
+from fem_pickle.base.settings import Auto, Settings
 from fem_pickle.base.units import Units
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators.cellwise.estimator import Map
@@ -29,6 +29,7 @@ from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.estimators.pilot_points import PilotPoints
 from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.inversion.estimators.uniform import Uniform
+from fem_pickle.inversion.problem import LEVEL
 from fem_pickle.models.parameters import prior_fault
 from fem_pickle.models.solvers.choice import SolverSettings
 
@@ -328,6 +329,8 @@ class PredictionKeys(Settings):
     source: list[SourceKeys] = Field(default_factory=list)
     change: bool = False
     experiment: str | None = None
+    below: float | None = None
+    above: float | None = None
 
 
 class ModflowKeys(Settings):
@@ -339,10 +342,12 @@ class ModflowKeys(Settings):
 
 
 class UncertaintyKeys(Settings):
-    """The [uncertainty] table asks for standard deviations and posterior realisations."""
+    """The [uncertainty] table asks for standard deviations, realisations and intervals."""
 
     std: bool = True
     realisations: NonNegativeInt = 0
+    members: NonNegativeInt | Auto = "auto"
+    level: float = Field(default=LEVEL, gt=0, lt=1)
 
 
 class ValidationKeys(Settings):

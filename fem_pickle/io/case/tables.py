@@ -211,6 +211,8 @@ class CaseTables:
             drawdown=self.point(keys.drawdown, label) if keys.drawdown else None,
             time=self.time_of(keys.time, label),
             sources=self.sources(keys.source, f"prediction.{number}."),
+            below=keys.below,
+            above=keys.above,
             label=label,
         )
 

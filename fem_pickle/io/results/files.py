@@ -22,6 +22,7 @@ _INTERVALS = {
     "parameters": ("name", "value", "low", "high"),
     "predictions": ("name", "value", "std", "low", "high", "prior_std"),
 }
+_OPTIONAL = ("below", "above", "probability", "with_channels")  # where a prediction has them
 CELL_TABLES = ("cells.csv", "unrefined.csv", "realisations.csv")  # the tables that hold log_k
 
 
@@ -47,8 +48,11 @@ def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
     if outcome.unrefined is not None:
         tables["unrefined.csv"] = {"log_k": outcome.unrefined.log_k, "u": outcome.unrefined.u[0]}
     if outcome.realisations is not None:
+        fields = {"log_k": outcome.realisations} | outcome.besides_log_k
         tables["realisations.csv"] = {
-            f"log_k_{i}": y for i, y in enumerate(outcome.realisations, 1)
+            f"{name}_{number}": field
+            for name, drawn in fields.items()
+            for number, field in enumerate(drawn if drawn.ndim == 2 else (), 1)
         }
     return tables
 
@@ -57,6 +61,9 @@ def write_tables(outcome: Outcome, directory: Path) -> None:
     """Write all CSV tables and summary.json, on one rank."""
     for name, columns in tables_of(outcome).items():
         write_columns(directory / name, outcome.problem.cell_table(columns, name == "states.csv"))
+    if numbers := {name: each for name, each in outcome.besides_log_k.items() if each.ndim == 1}:
+        rows = [[n, *row] for n, row in enumerate(zip(*numbers.values(), strict=True), 1)]
+        write_rows(directory / "realisation-parameters.csv", ["realisation", *numbers], rows)
     if outcome.wells is not None:
         _write_wells(outcome, directory / "well-fit.csv")
     if outcome.budget:
@@ -65,9 +72,9 @@ def write_tables(outcome: Outcome, directory: Path) -> None:
         write_rows(directory / "budget.csv", names, [row[:width] for row in outcome.budget])
     for name, header in _INTERVALS.items():
         if found := outcome.summary.get(name):
-            write_rows(
-                directory / f"{name}.csv", header, [[each[key] for key in header] for each in found]
-            )
+            given = [key for key in _OPTIONAL if any(row.get(key) is not None for row in found)]
+            rows = [[each[key] for key in (*header, *given)] for each in found]
+            write_rows(directory / f"{name}.csv", [*header, *given], rows)
     write_json(directory / "summary.json", outcome.summary)
 
 

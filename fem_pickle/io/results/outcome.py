@@ -31,6 +31,7 @@ class Outcome:
         wells: The fit to the observations of "log_k", "u" and, if there are any, "flow".
         unrefined: PICKLE's own outcome, if a refinement followed it.
         realisations: Posterior draws of log_k, of shape (count, cells).
+        besides_log_k: The numbers, (count,), and further fields, (count, cells), of those draws.
         components: The components of a vector u and their std, by column name.
         read_components: The component of a vector u that each observation of u measures.
         transient: The solution at each output time of a transient problem.
@@ -57,6 +58,7 @@ class Outcome:
     more_fields: dict[str, Floats] = field(default_factory=dict)
     budget: Sequence[tuple[float | None, str, float, str]] = ()
     write_model: Callable[[Path], None] | None = None
+    besides_log_k: dict[str, Floats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from slepc4py import SLEPc
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.version import __version__
 from fem_pickle.inversion.posterior.diagnostics import diagnose
+from fem_pickle.inversion.posterior.quantiles import normal_reach
 from fem_pickle.inversion.posterior.validation import WellFit, rms
 from fem_pickle.inversion.result import Inversion
 from fem_pickle.io.results.outcome import Outcome, Reference, TransientStates, with_run
@@ -83,7 +84,12 @@ def outcome_of(
         "prior": dict(inversion.prior.resolved) if inversion.method.uses_prior else None,
         inversion.method.name: _resolved(inversion),
         "solver": problem.describe_solver(),
-        "uncertainty": {"std": context.uncertainty, "realisations": plan.realisations},
+        "uncertainty": {
+            "std": context.uncertainty,
+            "realisations": plan.realisations,
+            "members": plan.members,
+            "level": context.level,
+        },
         "observations": {
             "errors": "auto" if inversion.stated.fits_errors else "given",
             "read": "cells" if inversion.noise.at_centres else "points",
@@ -109,6 +115,7 @@ def outcome_of(
         "unrefined": unrefined and unrefined.summary,
         "fitted_errors": _fitted_errors(inversion),
         "model_error": error and error.summary(),
+        "intervals": inversion.intervals,
         "parameters": estimated_parameters(inversion),
         "predictions": [
             asdict(each) | {"advice": inversion.advice.get(each.name)}
@@ -127,13 +134,12 @@ def outcome_of(
             reference,
         )
         if fit.log_k_std is not None and len(unsampled):
-            inside = np.abs(log_k - reference.log_k) <= 1.96 * fit.log_k_std
-            summary["errors"]["log_k"]["coverage_95"] = float(inside[unsampled].mean())
+            misses, stds = (log_k - reference.log_k)[unsampled], fit.log_k_std[unsampled]
+            summary["errors"]["log_k"] |= _coverage(misses, stds, context.level)
         if u_std is not None and reference.u is not None:
-            inside = np.abs(u[0] - reference.u) <= 1.96 * u_std[0]
-            summary["errors"]["u"]["coverage_95"] = float(
-                inside[u_std[0] > 1e-9 * u_std[0].max()].mean()
-            )
+            is_free = u_std[0] > 1e-9 * u_std[0].max()
+            misses, stds = (u[0] - reference.u)[is_free], u_std[0][is_free]
+            summary["errors"]["u"] |= _coverage(misses, stds, context.level)
         if fit.starts is not None and reference.log_k.any():
             each = [errors(y, u[0], reference)["log_k"]["relative_l2"] for y in fit.starts]
             summary["errors"]["starts"] = {"mean": float(np.mean(each)), "std": float(np.std(each))}
@@ -156,8 +162,8 @@ def outcome_of(
         _components(problem, {"u": inversion.states, "u_std": fit.u_std}),
         components,
         None if times is None else TransientStates(times, problem.through_time(inversion.states)),
-        data.model.further_fields(fit.values)
-        | ({"unexplained": error.inflows(fit.values)} if error else {}),
+        inversion.further_fields(fit.values),
+        besides_log_k={} if drawn is None else inversion.besides_log_k(inversion.draw(len(drawn))),
         write_model=partial(
             problem.write_model,
             model=inversion.stated.model,
@@ -198,6 +204,12 @@ def errors(log_k: Floats, u: Floats, reference: Reference) -> dict[str, Any]:
 
     found = {"log_k": norms(log_k, reference.log_k)}
     return found if reference.u is None else found | {"u": norms(u, reference.u)}
+
+
+def _coverage(misses: Floats, stds: Floats, level: float) -> dict[str, float]:
+    """Return the share of the errors that lie within the bands, at the run's level and at 95%."""
+    reaches = {"coverage": normal_reach(level), "coverage_95": 1.96}
+    return {key: float(np.mean(np.abs(misses) <= each * stds)) for key, each in reaches.items()}
 
 
 def header(problem: Problem, method: str) -> dict[str, Any]:

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fem_pickle.base.errors import list_names
+from fem_pickle.inversion.posterior.quantiles import normal_reach
 from fem_pickle.inversion.prior.selection import OPEN_LEVEL, TOO_WILD
+from fem_pickle.inversion.problem import LEVEL
 
 type Summary = Mapping[str, Any]
 
@@ -38,6 +40,37 @@ class Finding(NamedTuple):
     reason: str
     step: str = ""
     is_serious: bool = False
+
+
+def level_of(summary: Summary) -> float:
+    """Return the level of a run's intervals. A forward solve states none."""
+    return summary["settings"].get("uncertainty", {}).get("level", LEVEL)
+
+
+def percent(level: float) -> str:
+    """Return a level in words, such as "95%" or "99.5%"."""
+    return f"{100 * level:.10g}%"
+
+
+def describe_chance(prediction: Summary) -> str:
+    """Return the probability of a prediction's limits, such as "12% below 41", or ""."""
+    if (chance := prediction.get("probability")) is None:
+        return ""
+    limits = [f"{k} {prediction[k]:g}" for k in ("above", "below") if prediction[k] is not None]
+    # No ensemble or linearisation can vouch for the far tails.
+    size = "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
+    return f"{size} {' and '.join(limits)}"
+
+
+def describe_intervals(summary: Summary) -> list[str]:
+    """Return sentences on where the intervals come from, and on what they leave out."""
+    found = [summary["intervals"]["method"]] if summary.get("intervals") else []
+    if any(each.get("with_channels") is not None for each in summary.get("predictions", ())):
+        found.append(
+            "They leave out connected channels, which heads cannot show. 'With channels' is the "
+            "value if the ground held them."
+        )
+    return found
 
 
 def is_user_equation(summary: Summary) -> bool:
@@ -113,18 +146,19 @@ def _implausible(summary: Summary) -> Iterator[Finding]:
             yield Finding(f"{said}, which is more water than the ground has room for.", step, True)
         elif not least <= each["value"] <= most:
             yield Finding(f"{said}, where aquifers have {least:g} to {most:g}.", step)
-        elif (score := _prior_score(each)) > limit:
+        elif (score := _prior_score(each, level_of(summary))) > limit:
             yield Finding(f"{said}, {score:.1f} standard deviations from its prior.", step)
     if TOO_WILD in summary["warnings"]:
         yield Finding(TOO_WILD, "Add samples of log_k, or compare with the method uniform.")
 
 
-def _prior_score(number: Summary) -> float:
+def _prior_score(number: Summary, level: float) -> float:
     """Return an estimate's distance from the centre of its normal or log-normal prior, in stds."""
     points = [number[key] for key in ("value", "prior_value", "prior_low", "prior_high")]
     if not math.isclose(points[1] - points[2], points[3] - points[1], rel_tol=1e-4):
         points = [math.log(abs(each) or 1e-300) for each in points]
-    return float(2 * 1.96 * abs(points[0] - points[1]) / (abs(points[3] - points[2]) or math.inf))
+    std = abs(points[3] - points[2]) / (2 * normal_reach(level))
+    return float(abs(points[0] - points[1]) / (std or math.inf))
 
 
 def _misfits(summary: Summary) -> Iterator[Finding]:

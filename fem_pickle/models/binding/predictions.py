@@ -1,6 +1,7 @@
 """A prediction is an observation without a value, which may be made under a scenario."""
 
 from collections.abc import Container, Sequence
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -70,6 +71,14 @@ def _check(problem: Problem, prediction: Prediction, label: str, earlier: Contai
         raise InputError(f"{label}: a drawdown needs a scenario. Give the wells that cause it.")
     if prediction.flow is None and (prediction.gauge or prediction.reaches):
         raise InputError(f"{label}: give gauge or reaches with flow alone.")
+    limits = [each for each in (prediction.above, prediction.below) if each is not None]
+    if not all(isinstance(each, Real) and np.isfinite(each) for each in limits):
+        raise InputError(f"{label}: below and above must be finite numbers.")
+    if len(limits) == 2 and limits[0] >= limits[1]:
+        raise InputError(
+            f"{label}: nothing is both above {limits[0]:g} and below {limits[1]:g}. Swap the two, "
+            "or give each a prediction of its own."
+        )
     if prediction.component not in range(count := problem.components or 1):
         raise InputError(f"{label}: u has {count} component(s). Count them from 0.")
 

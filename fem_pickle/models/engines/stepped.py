@@ -29,6 +29,7 @@ class SteppedModel(ForwardModel):
 
     parameter_map: ParameterMap
     rows_per_product = 30
+    cost_per_unknown = 30.0  # several steps of Newton's method
 
     def __init__(self, parameter_map: ParameterMap, runs: Sequence[Run], observations: int) -> None:
         """Take runs with equally many steps, and the number of observations that they add to."""

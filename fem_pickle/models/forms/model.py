@@ -23,6 +23,8 @@ from fem_pickle.numerics.partition import Partition
 class FormModel(AcrossCells, SteadyModel, TakesInflows):
     """The model has one state, whose entries are the degrees of freedom of u."""
 
+    cost_per_unknown = 30.0  # assembly, and often Newton's method
+
     def __init__(
         self,
         system: FormSystem,

@@ -91,6 +91,7 @@ class Prediction:
         change: Whether to report the difference that the scenario makes.
         component: Which component of a vector u is meant.
         gauge: A reach, as in `Flow.gauge`. `reaches` is as in `Flow` too.
+        below, above: Limits. The result has the `probability` that the quantity keeps them.
     """
 
     name: str
@@ -105,6 +106,8 @@ class Prediction:
     component: int = 0
     gauge: int | None = None
     reaches: tuple[int, int] | None = None
+    below: float | None = None
+    above: float | None = None
     label: str | None = field(default=None, repr=False)
 
 

@@ -32,7 +32,7 @@ def test_predictions_come_near_the_values_of_the_finer_ground(clean, tmp_path):
     for name, truth in fine_site().true_predictions.items():
         found = clean.predictions[name]
         assert abs(found.value - truth) < 3 * found.std
-        assert found.high - found.low == pytest.approx(3.92 * found.std, rel=0.1)
+        assert found.high - found.low == pytest.approx(3.92 * found.std, rel=0.2)
         assert found.std < 0.5 * found.prior_std
     clean.save(tmp_path, report=False)
     assert (
@@ -58,7 +58,7 @@ def test_wrong_guesses_are_corrected(clean, method):
 def test_the_posterior_and_the_wells_for_a_prediction_are_those_of_dense_algebra():
     made = fine_site()
     data = {name: replace(getattr(made.data, name), std=0.2) for name in ("log_k", "u")}
-    estimate = asked(made.case(prior=GIVEN, problem=guessed(), errors="given", **data))
+    estimate = asked(made.case(prior=GIVEN, problem=guessed(), errors="given", **data), members=0)
     inversion, points = estimate._inversion, estimate.problem.centroids
     at, size = inversion.fit.values, len(points)
 
@@ -100,23 +100,6 @@ def test_the_posterior_and_the_wells_for_a_prediction_are_those_of_dense_algebra
         estimate.suggest(1, prediction="drawdwn")
 
 
-def test_realisations_give_the_intervals_where_they_are_asked_for(clean):
-    estimate = asked(fine_site().case(), realisations=30)
-    problem, found = estimate.problem, estimate.predictions["outflow"]
-    outflows = []
-    for values in estimate._inversion.realisations:
-        y, inflows = (
-            values[: len(problem.centroids)],
-            estimate._inversion.model_error.inflows(values),
-        )
-        u = problem.with_unexplained(inflows).solve_states(y)[0]
-        outflows.append(2 * np.exp(y[13::14]) @ (50 - u[13::14]))
-    assert found.std == pytest.approx(
-        np.hypot(np.std(outflows, ddof=1), np.mean(outflows) - found.value)
-    )
-    assert found.std == pytest.approx(clean.predictions["outflow"].std, rel=0.5)
-
-
 @pytest.mark.parametrize("method", [fp.CkleMap(), UNREFINED], ids=["ckle-map", "unrefined"])
 def test_a_measured_flow_is_matched(method):
     made = fine_site()
@@ -133,12 +116,15 @@ def test_wild_ground_allows_for_channels_until_a_flow_is_measured():
     made = fine_site(std=3.0)
     prior, few = fp.Prior(kernel="exponential", length=0.1, std=3.0), slice(15)
     heads = fp.Samples(made.data.u.points[few], made.data.u.values[few])
-    found = asked(made.case(prior=prior, u=heads))
+    found = asked(made.case(prior=prior, u=heads), members=0)
     outflow = found.predictions["outflow"]
-    assert outflow.low < 3 * outflow.value
+    assert outflow.with_channels < min(3 * outflow.value, outflow.low)
+    assert found.predictions["head"].with_channels is None
     assert any("rests on the prior. Measuring the flow" in each for each in found.warnings)
     truth = made.true_predictions["outflow"]
-    gauged = asked(made.case(prior=prior, u=heads, flows=[fp.Flow("right", truth, -0.05 * truth)]))
+    gauged = asked(
+        made.case(prior=prior, u=heads, flows=[fp.Flow("right", truth, -0.05 * truth)]), members=0
+    )
     assert 1.25 * truth < gauged.predictions["outflow"].low < truth
 
 

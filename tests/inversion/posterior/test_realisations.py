@@ -136,6 +136,27 @@ def test_members_of_rough_ground_fit_the_heads_in_a_few_solves(noise):
     assert estimate.summary["pde_solves"]["realisations"] < 40 * 30
 
 
+def test_a_root_far_above_its_minimum_is_fitted_by_the_descent(monkeypatch):
+    made = site(noise=0.003, samples=(2, 12), kernel=replace(KERNEL, std=3.0))
+    prior, objectives = KNOWN.model_copy(update={"std": 3.0}), []
+    inversion, checked = made.invert(fp.CkleMap(), prior)._inversion, MemberSolver._checked
+
+    def noting(solver, latent, penalty, predicted, readings):
+        found = checked(solver, latent, penalty, predicted, readings)
+        objectives.append(penalty + solver._chi_squared(predicted - readings))
+        return found
+
+    monkeypatch.setattr(MemberSolver, "_checked", noting)
+    monkeypatch.setattr(Member, "is_good", True)
+    inversion.draw(30)
+    of_members, gains = iter(objectives), []
+    for record in inversion._records.values():
+        root = next(of_members)
+        gains += [root - next(of_members)] if record["descended"] else []
+    assert 0 < len(gains) < 15
+    assert min(gains) > np.sqrt(2 * 12)
+
+
 def stalling_members():
     """Members with a fitted mean and an uncertain level, and their χ² for each reading."""
     made = site(noise=0.003, samples=(5, 30))
@@ -144,6 +165,7 @@ def stalling_members():
     inversion = fp.invert(fp.Diffusion(box(16, 16), sides), data, fp.CkleMap(), prior)._inversion
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(anderson, "_MOST_EVALUATIONS", 2)
+        patch.setattr(randomised, "_FAR", np.inf)
         patch.setattr(MemberSolver, "_by_descent", None)
         drawn = inversion.draw(20)
     heads = np.array([inversion.problem.simulate(each).predicted for each in drawn])

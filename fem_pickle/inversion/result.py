@@ -18,7 +18,7 @@ from fem_pickle.inversion.posterior.contradictions import Contradiction, name_co
 from fem_pickle.inversion.posterior.ensemble import (
     Ensemble,
     affordable_members,
-    prior_ensemble,
+    after_and_before,
 )
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent
 from fem_pickle.inversion.posterior.laplace import Laplace
@@ -147,7 +147,8 @@ class Inversion:
             split, stds = self.problem.parameters.split, fit.scores_std
             stds = split(laplace.latent_std)[1] if stds is None else stds
             scores = None if ensemble is None else split(ensemble.values)[1]
-            self.numbers += estimate_numbers(numbers, fit.scores, stds, level, scores)
+            mode = split(laplace.point.latent)[1]
+            self.numbers += estimate_numbers(numbers, fit.scores, stds, level, scores, mode)
             if questions:
                 channels = channel_shift(laplace, self.noise)
                 self.predictions = predict(
@@ -237,7 +238,8 @@ class Inversion:
             try:
                 count = self._settled(count) if self.plan.members == "auto" else count
                 ensemble = self.ensemble(count)
-                drawn = self._predicted_by(ensemble)
+                if questions := self.plan.questions:
+                    drawn = after_and_before(ensemble, self.prior, questions.model, self.context)
             except SolveError as error:
                 ensemble, count, why = None, 0, "the members could not all be solved"
                 self.context.journal.warn(f"The intervals are linearised, and may be off. {error}")
@@ -259,23 +261,6 @@ class Inversion:
         share = np.mean([self._records[n].get("descended", False) for n in range(FEWEST_MEMBERS)])
         count = min(planned, affordable_members(self.problem, float(share)))
         return len(self.draw(max(count, FEWEST_MEMBERS, self.plan.realisations), strict=True))
-
-    def _predicted_by(self, ensemble: Ensemble) -> tuple[Floats, Floats] | None:
-        """Return the predictions of those members, and of the prior's, that can be solved."""
-        if (questions := self.plan.questions) is None:
-            return None
-        count = len(ensemble)
-        both = ensemble, prior_ensemble(self.problem, self.prior, self.context.seed, count)
-        found = [each.simulate(questions.model) for each in both]
-        after, before = (each[np.isfinite(each).all(axis=1) & bool(each.size)] for each in found)
-        if min(len(after), len(before)) < max(3, count / 2):
-            raise SolveError("The predictions cannot be solved for most members.")
-        if len(after) < count:
-            self.context.journal.warn(
-                f"The predictions cannot be solved for {count - len(after)} of {count} members, "
-                "which their intervals leave out. Check whether a scenario runs the aquifer dry."
-            )
-        return after, before
 
     def _refit(self, problem: InverseProblem) -> tuple[Fit, Fit]:
         """The estimate and kriging's, with the hyperparameters held as they were resolved."""

@@ -13,7 +13,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import SolveError
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.prior.level_likelihood import VAGUE_MEAN
-from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.interface import ForwardModel
 from fem_pickle.numerics.random_streams import generator
 from fem_pickle.numerics.ranks import together
@@ -93,3 +93,24 @@ def prior_ensemble(
     scalars = len(problem.parameters.scalars)
     scores = np.array([each.standard_normal(scalars) for each in streams("realisation numbers")])
     return Ensemble(problem, prior.link(np.hstack([fields, scores])))
+
+
+def after_and_before(
+    ensemble: Ensemble, prior: ConditionedPrior, model: ForwardModel, context: RunContext
+) -> tuple[Floats, Floats]:
+    """Return a model's predictions for a posterior ensemble, and for as many draws of the prior.
+
+    Each has the shape (members, predictions), without the members that cannot be solved.
+    """
+    count = len(ensemble)
+    both = ensemble, prior_ensemble(ensemble.problem, prior, context.seed, count)
+    found = [each.simulate(model) for each in both]
+    after, before = (each[np.isfinite(each).all(axis=1) & bool(each.size)] for each in found)
+    if min(len(after), len(before)) < max(3, count / 2):
+        raise SolveError("The predictions cannot be solved for most members.")
+    if len(after) < count:
+        context.journal.warn(
+            f"The predictions cannot be solved for {count - len(after)} of {count} members, "
+            "which their intervals leave out. Check whether a scenario runs the aquifer dry."
+        )
+    return after, before

@@ -97,15 +97,19 @@ def estimate_numbers(
     stds: Floats,
     level: float,
     drawn: Floats | None = None,
+    mode: Floats | None = None,
 ) -> list[Estimated]:
     """Return the scalar parameters' intervals, from their standardised values and stds.
 
-    The members' standardised values `drawn`, (members, numbers), take the place of the stds.
+    The members' standardised values `drawn`, (members, numbers), take the place of the stds. An
+    estimate off the posterior's `mode` then keeps the same room around its own value.
     """
     reaches, found = normal_reach(level) * np.array([-1.0, 1.0]), []
     ends = scores + np.outer(reaches, stds)
     if drawn is not None:
         ends, stds = quantiles_of(drawn, reaches), _rms_about(scores, drawn)
+        if mode is not None:
+            ends += np.sort([scores - mode, 0 * mode], axis=0)
     for number, score, std, own in zip(numbers, scores.tolist(), stds, ends.T, strict=True):
         if number.meaning != "mode":
             low, _, high = sorted(number.at(z) for z in (score, *own.tolist()))
@@ -229,7 +233,7 @@ def _of_members(
 ) -> _Spread:
     """Return the spread of a posterior ensemble's predictions, and of a prior ensemble's."""
     coordinates = Coordinates.of(value, drawn, questions.largest)
-    centre = np.median(mapped := coordinates.to(drawn), axis=0)
+    centre = quantiles_of(mapped := coordinates.to(drawn), np.zeros(1))[0]
     distances = np.abs(quantiles_of(mapped, scores) - centre)
     # The prior's tails are so heavy that one member would set its RMS.
     prior = coordinates.back(quantiles_of(coordinates.to(before), np.array([-reach, -1, 1, reach])))

@@ -12,8 +12,10 @@ from scipy import stats
 import fem_pickle as fp
 from fem_pickle.base.errors import SolveError
 from fem_pickle.inversion.posterior import ensemble
+from fem_pickle.inversion.posterior.predictions import estimate_numbers
 from fem_pickle.inversion.posterior.quantiles import Coordinates, quantiles_of
 from fem_pickle.inversion.posterior.randomised import Member, MemberSolver
+from fem_pickle.models.spaces import ScalarParameter
 
 ENDS = np.array([-1.96, 1.96])
 
@@ -37,6 +39,12 @@ def test_coordinates_keep_only_the_bounds_that_the_model_keeps():
     low, high = found.back(found.to(values) + np.outer([-30, 30], found.std(values, values / 2)))
     assert low[0] < -2 < high[0] < 0 < low[1] < 1.5 < high[1] <= 2
     assert low[3] < 0 > low[4]
+
+
+def test_a_number_off_the_mode_is_not_at_the_edge_of_its_interval():
+    drawn, number = stats.norm.ppf(np.arange(1, 200) / 200)[:, None], ScalarParameter("n", 0, 1)
+    [found] = estimate_numbers([number], np.array([5.0]), np.ones(1), 0.95, drawn, np.zeros(1))
+    assert (found.low, found.high) == pytest.approx((-1.96, 6.96), abs=0.01)
 
 
 def one_level(**options):

@@ -106,7 +106,7 @@ def sizes_before_refinement(problem: InverseProblem) -> Sizes:
     is_rough = is_costly or terms < _TERMS[1] or len(problem.readings) > MANY
     return Sizes(
         Truncation(terms, _DEFAULT_RTOL, accuracy=2e-2) if is_rough else Truncation(terms),
-        Truncation(min(terms, 60) if fits else 0),
+        Truncation(round(0.6 * terms) if fits else 0),
         members,
         8 if is_rough else members,
         "shrinkage" if members else "moments",

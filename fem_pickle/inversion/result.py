@@ -38,7 +38,7 @@ from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.selection import resolve_prior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
-from fem_pickle.inversion.store import Record
+from fem_pickle.inversion.store import Prefixed, Record
 
 # summary.json holds the advice on all predictions.
 _MOST_WARNED = 6
@@ -66,6 +66,7 @@ class Inversion:
         self.model_error: ModelError | None = None
         self.realisations: Floats | None = None
         self._drawn, self._records = np.empty((0, len(stated.parameters))), dict[int, Record]()
+        self._sampled, self._own_records = self._drawn, dict[int, Record]()
         self.intervals: dict[str, Any] | None = None  # their `members`, and their `method` in words
         self.numbers: list[Estimated] = []
         self.predictions: list[Predicted] = []
@@ -180,16 +181,33 @@ class Inversion:
         """
         if count is None:
             count = self.intervals["members"] if self.intervals else self._planned_members()[0]
-        return Ensemble(self.problem, self.draw(count))
+        return Ensemble(self.problem, self._members(count))
 
-    def draw(self, count: int, strict: bool = False) -> Floats:
+    def draw(self, count: int) -> Floats:
         """Return realisations of the parameters, given the data that the method uses.
 
         The shape is (count, parameters). They are kept, so asking for no more again costs nothing.
-        With `strict`, one that fails its checks raises `SolveError`.
+        They are the posterior's members, unless the method has a sampler of its own.
         """
         if count < 0:
             raise InputError("The number of realisations cannot be negative.")
+        if self.fit.sampler is None:
+            return self._members(count)
+        if count > len(self._sampled):
+            context = replace(self.context, store=Prefixed(self.context.store, "own-"))
+            self._sampled = draw_realisations(
+                self.problem,
+                context,
+                self.prior,
+                None,
+                count,
+                self._own_records,
+                own=self.fit.sampler,
+            )
+        return self._sampled[:count]
+
+    def _members(self, count: int, strict: bool = False) -> Floats:
+        """Return the posterior's first members. With `strict`, a bad one raises `SolveError`."""
         if count > len(self._drawn):
             posterior = self.posterior if self.method.uses_u else None
             self._drawn = draw_realisations(
@@ -257,10 +275,10 @@ class Inversion:
         Raises:
             SolveError: If a member that nobody asked for fails its checks.
         """
-        self.draw(FEWEST_MEMBERS, strict=True)
+        self._members(FEWEST_MEMBERS, strict=True)
         share = np.mean([self._records[n].get("descended", False) for n in range(FEWEST_MEMBERS)])
         count = min(planned, affordable_members(self.problem, float(share)))
-        return len(self.draw(max(count, FEWEST_MEMBERS, self.plan.realisations), strict=True))
+        return len(self._members(max(count, FEWEST_MEMBERS, self.plan.realisations), strict=True))
 
     def _refit(self, problem: InverseProblem) -> tuple[Fit, Fit]:
         """The estimate and kriging's, with the hyperparameters held as they were resolved."""

@@ -102,7 +102,9 @@ def results(tmp_path_factory):
     return [np.load(folder / f"{ranks}.npz") for ranks in (1, 2, 3)]
 
 
-@pytest.mark.parametrize("name", [*VARIANTS, "realisations", "suggestions", "intervals"])
+@pytest.mark.parametrize(
+    "name", [*VARIANTS, "realisations", "randomised pickle", "suggestions", "intervals"]
+)
 def test_one_two_and_three_ranks_agree(results, name):
     assert np.std(results[0][name]) > 0.1
     for other in results[1:]:
@@ -155,6 +157,8 @@ if __name__ == "__main__":
             found["intervals"] = np.r_[
                 np.ravel(ends), estimate.summary["contradictions"][0]["preferred"]
             ]
+        if name == "the same, unrefined":
+            found["randomised pickle"] = estimate.realisations(3)
         found[name] = [estimate.problem.values(field) for field in fields if field is not None]
     estimate = shared("direct").invert(fp.CkleMap(), realisations=4)
     found["realisations"], found["suggestions"] = (

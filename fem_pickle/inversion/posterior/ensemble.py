@@ -1,6 +1,6 @@
 """An ensemble holds draws of all parameters, and simulates any model for each of them.
 
-The posterior's members are its first realisations. Everything here is collective.
+The posterior's members are drawn as realisations are. Everything here is collective.
 """
 
 from collections.abc import Callable

@@ -12,6 +12,7 @@ from fem_pickle.inversion.descent.gaussian_map import error_variances
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.posterior.predictions import Estimated
+from fem_pickle.inversion.posterior.randomised import Sampler
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 
@@ -39,6 +40,7 @@ class Fit:
     summaries: list[Estimated] = field(default_factory=list)  # scalars that describe the field
     unrefined: "Fit | None" = None
     pickle: Any = None  # the `PickleSolution`, where this is PICKLE's own estimate
+    sampler: Sampler | None = None  # of realisations, if the method has its own
     cost: dict[str, float] = field(default_factory=dict)  # of the run so far, when unrefined
 
     @property

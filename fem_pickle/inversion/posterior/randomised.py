@@ -87,6 +87,13 @@ class Member:
         return self.excess <= 1
 
 
+type Sampler = Callable[[int, Callable[[int], None]], Callable[[str, int, Floats], Member]]
+"""An estimator's own sampler is made collectively, from the seed and a counter of solves.
+
+On one rank, it then takes a random stream's purpose and index, and the prior's draw less its mean.
+"""
+
+
 class _Equations:
     """This holds the equations g(x₀ + P Jᵀ w) + R w = d, for the Jacobian J at `point`.
 
@@ -161,8 +168,8 @@ class _Equations:
         trace = max(len(root) - np.sum(root**2), 1.0)
         influenced = seen - np.sum((self._whitening @ combined) ** 2)  # rᵀH r
         return (
-            whole - influenced + _upper_quantile(trace, influenced),
-            _upper_quantile(len(measured), least_objective),
+            whole - influenced + upper_quantile(trace, influenced),
+            upper_quantile(len(measured), least_objective),
         )
 
     def is_far(self, drawn: Floats, readings: Floats, penalty: float, predicted: Floats) -> bool:
@@ -288,7 +295,7 @@ class MemberSolver:
         return predicted
 
 
-def _upper_quantile(degrees: float, noncentrality: float) -> float:
+def upper_quantile(degrees: float, noncentrality: float) -> float:
     """Return what a noncentral χ² seldom exceeds, by Patnaik's scaled central χ²."""
     from scipy.special import chdtri
 

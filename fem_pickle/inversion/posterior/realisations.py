@@ -13,7 +13,7 @@ from fem_pickle.base.errors import SolveError
 from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.inversion.posterior.fit import fit_of_latent
 from fem_pickle.inversion.posterior.laplace import Laplace, mean_shift
-from fem_pickle.inversion.posterior.randomised import DrawnPrior, Member, MemberSolver
+from fem_pickle.inversion.posterior.randomised import DrawnPrior, Member, MemberSolver, Sampler
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record
@@ -37,6 +37,7 @@ def draw_realisations(
     count: int,
     known: dict[int, Record] | None = None,
     strict: bool = False,
+    own: Sampler | None = None,
 ) -> Floats:
     """Return realisations of the model's parameters, of shape (count, parameters). Collective.
 
@@ -46,11 +47,12 @@ def draw_realisations(
     Args:
         known: The records of those drawn before, by index, to which the new ones are added.
         strict: Raise `SolveError` at the first that fails its checks, in place of a warning.
+        own: The estimator's sampler, which takes the place of `posterior`.
     """
     comm, store, records = problem.comm, context.store, {} if known is None else known
     of_fewer = _warnings([records[index] for index in sorted(records)])
     with context.journal.stage("realisations"):
-        sampler = _Sampler(problem, context.seed, prior, posterior)
+        sampler = _Sampler(problem, context.seed, prior, posterior, own)
         stored = {n: store.load(f"realisation-{n}") for n in range(count) if n not in records}
         with together(comm):
             kept = [n for n, each in stored.items() if each and sampler.accepts(each)]
@@ -80,7 +82,12 @@ class _Sampler:
     """A sampler makes realisations on this rank alone. Making the sampler is collective."""
 
     def __init__(
-        self, problem: InverseProblem, seed: int, prior: ConditionedPrior, posterior: Laplace | None
+        self,
+        problem: InverseProblem,
+        seed: int,
+        prior: ConditionedPrior,
+        posterior: Laplace | None,
+        own: Sampler | None = None,
     ) -> None:
         self.solves: list[int] = []
         self._seed, self._link, self._gaussian = seed, prior.link, prior.gaussian
@@ -90,6 +97,7 @@ class _Sampler:
             self._gaussian = JointGaussian(prior.field.on(alone.cells.partition), alone.partition)
         self._shift = problem.partition.gather(mean_shift(prior.gaussian, prior.doubts_mean))
         self._solver = None if posterior is None else MemberSolver(alone, prior, posterior)
+        self._own = own and own(seed, self.solves.append)
 
     def records(self, indices: Sequence[int]) -> dict[int, Record]:
         """Return the record of each realisation. "log_k" holds all of the model's parameters."""
@@ -135,6 +143,8 @@ class _Sampler:
         def normals(of: str, count: int) -> Floats:
             return generator(self._seed, f"{purpose} {of}", index).standard_normal(count)
 
+        if self._own:
+            return self._own(purpose, index, departure)
         drawn = self._gaussian.mean + departure + normals("mean", len(self._shift)) @ self._shift
         if self._solver is None:
             return Member(drawn, 0.0)

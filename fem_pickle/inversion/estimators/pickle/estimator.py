@@ -7,6 +7,7 @@ readings, the objective is minimised, and the refinement starts from the result.
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from fem_pickle.inversion.estimators.pickle.preparation import (
     expand_field,
     prepare,
 )
+from fem_pickle.inversion.estimators.pickle.randomised import RandomisedPickle
 from fem_pickle.inversion.estimators.pickle.residuals import Weighting
 from fem_pickle.inversion.estimators.pickle.settings import (
     Pickle,
@@ -59,6 +61,9 @@ def estimate(
                 f"The {first.details['n_xi']} terms of log_k leave out {left_out:.0%} of its "
                 "variance, so this may be worse than kriging. Raise pickle.n_xi, or refine."
             )
+        # Members start near the estimate, and would keep its edges of facies.
+        if prior.link.is_linear:
+            first.sampler = partial(RandomisedPickle, first.pickle)
         return first
     first.cost = {
         "seconds": context.journal.elapsed(),

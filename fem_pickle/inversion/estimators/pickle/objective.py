@@ -1,5 +1,6 @@
 """PICKLE minimises ½ ‖weighted residual‖² + ½ ‖ξ‖² + ½ ‖η‖², the paper's objective over 2γ."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -79,16 +80,26 @@ def _extended(
     return with_halo(partition, mean, entries), by_entry
 
 
+@dataclass(frozen=True)
+class Noise:
+    """Randomised PICKLE takes this standard normal noise off each part of the objective."""
+
+    residual: Floats | float = 0.0  # (states, own entries), and zero where one is left out
+    direct: Floats | float = 0.0
+    coefficients: Floats | float = 0.0
+
+
 class _Point:
-    """A point holds the unscaled residual at one x, and this rank's rows of its Jacobians."""
+    """A point holds the weighted residual at one x, and this rank's rows of its Jacobians."""
 
     def __init__(self, objective: "PickleObjective", x: Floats) -> None:
         self.x, self._link, self._residual = x.copy(), objective.link, objective.expansions.residual
-        self.direct, self.direct_by_x = objective.expansions.direct_misfits(self._link, x)
+        direct, self.direct_by_x = objective.expansions.direct_misfits(self._link, x)
         self._latent, self._u = objective.expansions.at(x)
-        self.residual = objective.weighting.solved(
-            self._residual.value(self._u, self._link(self._latent))
-        )
+        weighting, noise = objective.weighting, objective.noise
+        solved = weighting.solved(self._residual.value(self._u, self._link(self._latent)))
+        self.residual = solved * weighting.scales - noise.residual
+        self.direct, self.departure = direct - noise.direct, x - noise.coefficients
 
     @cached_property
     def jacobians(self) -> list[tuple[csr_array, csr_array]]:
@@ -103,7 +114,10 @@ class _Point:
 class PickleObjective(Objective):
     """The objective is a function of x = (ξ, η). Each rank holds its own entries' residuals."""
 
-    def __init__(self, expansions: Expansions, link: Link, weighting: Weighting) -> None:
+    def __init__(
+        self, expansions: Expansions, link: Link, weighting: Weighting, noise: Noise | None = None
+    ) -> None:
+        self.noise = noise or Noise()
         self.expansions, self.link, self.weighting = expansions, link, weighting
         self.partition, self.n_xi = expansions.partition, expansions.n_xi
         self._latent_modes, self._u_modes = expansions.latent_modes, expansions.u_modes
@@ -116,11 +130,11 @@ class PickleObjective(Objective):
 
     def value(self, x: Floats) -> float:
         point = self._point(x)
-        squares = self.partition.sum(np.square(point.residual * self.weighting.scales).sum())
-        return float(squares + x @ x + point.direct @ point.direct) / 2
+        squares = self.partition.sum(np.square(point.residual).sum())
+        return float(squares + point.departure @ point.departure + point.direct @ point.direct) / 2
 
     def gradient(self, x: Floats) -> Floats:
-        weighted = self.weighting.transposed(self._point(x).residual * self.weighting.scales)
+        weighted = self.weighting.transposed(self._point(x).residual)
         by_latent, by_u = zip(*self._point(x).jacobians, strict=True)
         to_latent = sum(row @ part for row, part in zip(weighted, by_latent, strict=True))
         to_u = sum(
@@ -128,24 +142,28 @@ class PickleObjective(Objective):
             for row, part, modes in zip(weighted, by_u, self._u_modes, strict=True)
         )
         return (
-            x
+            self._point(x).departure
             + self._point(x).direct @ self._point(x).direct_by_x
             + self.partition.sum(np.concatenate([to_latent @ self._latent_modes, to_u]))
         )
 
-    def curvature(self, x: Floats) -> Curvature:
-        """Return the Gauss-Newton Hessian I + JᵀJ, and a solve that bounds the step's length."""
+    def hessian_root(self, x: Floats) -> Floats:
+        """Return the lower Cholesky factor of the Gauss-Newton Hessian I + JᵀJ."""
         hessian = self._normal_matrix(x)
         if len(rows := self._point(x).direct_by_x):
             hessian += rows.T @ rows
         hessian.flat[:: len(x) + 1] += 1 + 1e-15 * hessian.diagonal()
         try:
-            root = scipy.linalg.cholesky(hessian, lower=True, overwrite_a=True, check_finite=False)
+            return scipy.linalg.cholesky(hessian, lower=True, overwrite_a=True, check_finite=False)
         except np.linalg.LinAlgError:
             raise InputError(
                 "γ is lost in the round-off of PICKLE's residual. Raise pickle.gamma, lower "
                 "pickle.n_xi and pickle.n_eta, or use the method 'ckle-map'."
             ) from None
+
+    def curvature(self, x: Floats) -> Curvature:
+        """Return the Gauss-Newton Hessian, and a solve that bounds the step's length."""
+        root = self.hessian_root(x)
 
         def invert(gradient: Floats) -> Floats:
             step = scipy.linalg.cho_solve((root, True), gradient, check_finite=False)

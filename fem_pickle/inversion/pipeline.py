@@ -10,7 +10,6 @@ from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior import validation
 from fem_pickle.inversion.prior.selection import resolve_prior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
-from fem_pickle.inversion.refit import with_model_error
 from fem_pickle.inversion.result import Inversion
 from fem_pickle.inversion.store import Store
 
@@ -22,7 +21,6 @@ def run_inversion(problem: InverseProblem, context: RunContext, plan: RunPlan) -
     """Estimate, validate, draw and predict, for a problem that `check_plan` gave."""
     inversion = _estimate(problem, context, plan) or _last_resort(problem, context, plan)
     inversion.test_inputs()
-    inversion = with_model_error(inversion)
     inversion.validate()
     if plan.realisations:
         inversion.realisations = inversion.draw(plan.realisations)

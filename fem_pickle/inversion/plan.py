@@ -1,6 +1,6 @@
 """A plan says what is wanted of a run, and is checked before any long work."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 from fem_pickle.base.errors import InputError
@@ -62,6 +62,8 @@ def check_plan(problem: InverseProblem, context: RunContext, plan: RunPlan) -> I
         )
     if (ranks := problem.comm.size) > (cells := len(problem.cells)):
         raise InputError(f"There are {ranks} ranks for {cells} cells. Use fewer ranks.")
+    if not method.takes_residual(plan.settings):
+        problem = replace(problem, fits_model_error=False)
     problem = problem if method.own_prior else check_prior(problem, context)
     if problem.prior.facies and not method.uses_prior:
         context.journal.warn(f"{method.name} takes no prior, so it ignores prior.facies.")

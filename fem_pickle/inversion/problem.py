@@ -102,25 +102,6 @@ class InverseProblem:
             return float(self.log_k.values.mean())
         return self.prior.mean or float(np.mean(self.prior.facies or self.level_of_readings or 0))
 
-    @property
-    def reads_off_centre(self) -> bool:
-        """Return whether most readings at points lie elsewhere than at centroids."""
-        points = self.readings.points[self.readings.places >= 0]
-        return len(points) > 0 and not self.cells.are_centroids(points)
-
-    @property
-    def reads_within_cells(self) -> bool:
-        """Return whether the readings surely have unstated errors, as wells in real ground do.
-
-        Readings at centroids could come from the model itself. So could others, if they state an
-        error and the samples of log_k lie at centroids. A series counts as read between centres.
-        """
-        readings = self.readings.where(self.readings.places >= 0)
-        could_be_exact = (
-            len(self.log_k) and self.cells.are_centroids(self.log_k.points) and readings.std.all()
-        )
-        return (self.reads_off_centre or bool(readings.each_series())) and not could_be_exact
-
     def at_centres(self) -> "InverseProblem":
         """Return the problem with each reading at a point taken as the value of its whole cell."""
         places, points = self.readings.places, self.readings.points

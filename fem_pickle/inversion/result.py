@@ -22,7 +22,6 @@ from fem_pickle.inversion.posterior.ensemble import (
 )
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent
 from fem_pickle.inversion.posterior.laplace import Laplace
-from fem_pickle.inversion.posterior.model_error import ModelError
 from fem_pickle.inversion.posterior.predictions import (
     Estimated,
     Predicted,
@@ -55,6 +54,13 @@ class Inversion:
         prior: ConditionedPrior | None,
         fit: Fit,
     ) -> None:
+        self._without_residual, self.model_error = (stated, prior), prior and prior.residual
+        if prior and (error := prior.residual):
+            stated, prior = prior.with_residual(stated)
+            questions = plan.questions and plan.questions.with_inflows(error.spread, error.root)
+            plan = replace(plan, questions=questions)
+            if first := fit.unrefined:
+                fit.unrefined = replace(first, scores=np.pad(first.scores, (0, len(error.sizes))))
         self.stated, self.context, self.plan, self.fit = stated, context, plan, fit
         self.method, self._prior = plan.method(stated), prior
         self.noise = prior.noise if prior else Noise()
@@ -63,7 +69,6 @@ class Inversion:
         self.validated_by: str | None = None
         self.doubts: list[str] = []
         self.contradictions: list[Contradiction] = []
-        self.model_error: ModelError | None = None
         self.realisations: Floats | None = None
         self._drawn, self._records = np.empty((0, len(stated.parameters))), dict[int, Record]()
         self._sampled, self._own_records = self._drawn, dict[int, Record]()
@@ -101,10 +106,14 @@ class Inversion:
     def test_inputs(self) -> None:
         """Name any input that the data contradict. A method with no field has no such test."""
         if (laplace := self.fit.laplace or self.fit.nearby) and not self.method.own_prior:
+            stated, prior = self._without_residual
             with self.context.journal.stage("validation"):
                 self.contradictions = name_contradictions(
-                    self.stated, self.context, self.prior, laplace
+                    stated, self.context, prior or self.prior, laplace
                 )
+        # A wrong number is the simpler explanation of the same misfit.
+        if self.model_error and not self.contradictions:
+            self.context.journal.warn(*self.model_error.summary["findings"])
 
     def validate(self) -> None:
         """Predict the data without themselves, flag them, and warn of a fit that is in doubt."""

@@ -33,6 +33,21 @@ class Linearisation:
         other.problem = problem
         return other
 
+    def without_last_scalars(self, problem: InverseProblem) -> tuple["Linearisation", Floats]:
+        """Return the linear model for a problem that lacks the last scalars, and J by those.
+
+        They are set to zero, to first order. The result has its `sensitivities`, but no solves.
+        """
+        count, partition, other = len(problem.parameters), self.problem.partition, copy(self)
+        is_kept = partition.cells < count
+        by_last = np.zeros((len(self._rows), len(self.latent) - count))
+        by_last[:, partition.cells[~is_kept] - count] = self.sensitivities[:, ~is_kept]
+        by_last = partition.sum(by_last)
+        other.problem, other.latent = problem, self.latent[:count]
+        other.predicted = self.predicted - by_last @ self.latent[count:]
+        other.sensitivities = self.sensitivities[:, : np.count_nonzero(is_kept)]
+        return other, by_last
+
     @cached_property
     def sensitivities(self) -> Floats:
         """Return J as a local stack, of shape (readings, own parameters)."""

@@ -1,5 +1,6 @@
 """cKLE-MAP is the MAP estimate under the untruncated conditioned prior and the exact PDE."""
 
+import numpy as np
 from pydantic import PositiveInt
 
 from fem_pickle.base.arrays import Floats
@@ -40,7 +41,13 @@ def refine(
     """Return the MAP estimate with its Laplace posterior, by tempered Gauss-Newton steps.
 
     It starts from the representer weights `start`, and is timed and saved under the name `stage`.
+    The equation's residual, if the prior has one, is estimated too.
     """
+    if prior.residual is not None and start is not None:
+        count, fitted = len(problem.parameters), prior.initial_weights
+        of_residual = 0 * prior.residual.sizes if fitted is None else fitted[count:]
+        start = np.r_[start[:count], of_residual]
+    problem, prior = prior.with_residual(problem)
     search = Search(problem, prior.gaussian, prior.link)
     with context.journal.stage(stage):
         if context.uncertainty:

@@ -23,6 +23,7 @@ class Method:
         estimate: Takes the problem, the context, the prior (None unless it `uses_prior`) and the
             settings.
         check: Refuses, before any long work, a problem that these settings cannot do.
+        takes_residual: Says whether these settings estimate the equation's residual too.
         own_prior: Gives the prior and the errors of a method that takes neither the usual way.
     """
 
@@ -33,6 +34,7 @@ class Method:
     uses_prior: bool = True
     uses_u: bool = True
     own_prior: Callable[[InverseProblem, RunContext], Any] | None = None
+    takes_residual: Callable[[Any], bool] = lambda _settings: False
 
 
 METHODS = {
@@ -41,8 +43,8 @@ METHODS = {
         Method("kriging", kriging.Kriging, kriging.estimate, uses_u=False),
         Method("cokriging", cokriging.Cokriging, cokriging.estimate, cokriging.members_for),
         Method("pilot-points", pilot_points.PilotPoints, pilot_points.estimate),
-        Method("pickle", Pickle, pickle.estimate, sizes_for),
-        Method("ckle-map", ckle_map.CkleMap, ckle_map.estimate),
+        Method("pickle", Pickle, pickle.estimate, sizes_for, takes_residual=lambda own: own.refine),
+        Method("ckle-map", ckle_map.CkleMap, ckle_map.estimate, takes_residual=lambda _own: True),
         Method("map", cellwise_map.Map, cellwise_map.estimate, uses_prior=False),
         Method("pinn", Pinn, pinn.estimate, pinn.check, uses_prior=False),
         Method(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from fem_pickle.inversion.posterior.fit import Fit, fit_of_laplace
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.posterior.predictions import estimate_numbers
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
-from fem_pickle.inversion.prior.level import fit_level
+from fem_pickle.inversion.prior.level import LevelFit, fit_level
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.spaces import ScalarParameter
@@ -56,11 +57,15 @@ def check(problem: InverseProblem, _settings: Uniform) -> None:
         raise InputError("uniform gives all cells one log_k, so it has no facies. Remove them.")
 
 
-def fitted_prior(problem: InverseProblem, context: RunContext) -> ConditionedPrior:
-    """Return a wide prior for the one log_k, with the errors that the homogeneous fit leaves.
+@dataclass(frozen=True, kw_only=True)
+class UniformPrior(ConditionedPrior):
+    """This prior keeps the homogeneous fit that gave it its errors."""
 
-    The fit itself is kept in the prior's `first`.
-    """
+    fit: LevelFit
+
+
+def fitted_prior(problem: InverseProblem, context: RunContext) -> UniformPrior:
+    """Return a wide prior for the one log_k, with the errors that the homogeneous fit leaves."""
     with context.journal.stage("uniform"):
         found = fit_level(problem)
     if found.level_std > _VAGUE:
@@ -88,22 +93,19 @@ def fitted_prior(problem: InverseProblem, context: RunContext) -> ConditionedPri
         reading_misses=found.misses,
         repeats=found.repeats,
     )
-    first = {"values": found.values, "history": found.history, "converged": found.converged}
-    return ConditionedPrior(
-        JointGaussian(field, problem.partition), Identity(), None, {}, first, noise
-    )
+    return UniformPrior(JointGaussian(field, problem.partition), Identity(), noise=noise, fit=found)
 
 
 def estimate(
-    problem: InverseProblem, context: RunContext, prior: ConditionedPrior, _settings: Uniform
+    problem: InverseProblem, context: RunContext, prior: UniformPrior, _settings: Uniform
 ) -> Fit:
     """Return the homogeneous fit, with error bars from the model linearised there."""
     with context.journal.stage("uniform"):
-        point = Linearisation(problem, prior.link, prior.first["values"])
+        point = Linearisation(problem, prior.link, prior.fit.values)
         covariance = DataCovariance(point, prior.gaussian)
         laplace = Laplace(prior.gaussian, point, covariance, problem.readings.std**2)
     fit = fit_of_laplace(context, laplace)
-    fit.converged, fit.history = prior.first["converged"], {"uniform": prior.first["history"]}
+    fit.converged, fit.history = prior.fit.converged, {"uniform": prior.fit.history}
     level, std = float(fit.log_k[0]), laplace.latent_std[[0, 0]]
     reported = (
         ScalarParameter("log_k", level, 1.0),

@@ -25,9 +25,9 @@ from fem_pickle.inversion.posterior.suspects import (
     suspects_of,
 )
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.prior.empirical_bayes import fit_hyperparameters
 from fem_pickle.inversion.prior.errors.many import representatives, thinned
-from fem_pickle.inversion.prior.errors.rounds import fit_with_errors
-from fem_pickle.inversion.prior.search import start_of
+from fem_pickle.inversion.prior.start import Start
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.interface import Linearised
 from fem_pickle.models.spaces import ScalarParameter
@@ -111,11 +111,17 @@ def _rounded(value: float, std: float) -> str:
 def name_contradictions(
     stated: InverseProblem, context: RunContext, prior: ConditionedPrior, laplace: Laplace
 ) -> list[Contradiction]:
-    """The suspect that explains the data best, if clearly, and close rivals. Collective."""
+    """Return the suspect that explains the data best, if clearly, and close rivals. Collective.
+
+    The test takes the equation as exact, since its residual would hide a wrong source.
+    """
     problem = stated.at_centres() if prior.noise.at_centres else stated
     found, few = [], thinned(laplace.problem)
-    if few is not laplace.problem and laplace.covariance is not None:
-        point = Linearisation(few, prior.link, laplace.point.latent)
+    if laplace.covariance is not None and (few is not laplace.problem or prior.residual):
+        point = laplace.covariance.point
+        if few is not laplace.problem:
+            point = Linearisation(few, prior.link, laplace.point.latent)
+        point = point.without_last_scalars(replace(few, model=problem.model))[0]
         variances = laplace.variances[representatives(problem.readings)]
         covariance, problem = DataCovariance(point, prior.gaussian), thinned(problem)
         laplace = Laplace(
@@ -131,7 +137,7 @@ def name_contradictions(
         )
     found.sort(key=lambda each: -each.gain)
     # In wild ground the Gaussian prior is itself further off, and a freed number makes up for that.
-    clear = _CLEAR + prior.first["kernel"]["std"] ** 2 / 2
+    clear = _CLEAR + (prior.first or prior).kernel.std ** 2 / 2
     named = [each for each in found if found[0].gain > clear and each.gain > found[0].gain - _CLOSE]
     if named:
         others = "".join(f" Or else: {each.finding}" for each in named[1:])
@@ -203,16 +209,17 @@ def _refit(
     problem: InverseProblem, context: RunContext, prior: ConditionedPrior
 ) -> tuple[float, float, float]:
     """The log evidence with errors fitted, and the mean and std of the last parameter."""
-    start = start_of(problem, prior.first)
+    assert prior.first is not None
+    start = Start(replace(problem, fits_errors=True, fits_model_error=False), prior.first)
     try:
-        fit = fit_with_errors(start, context.aside())
-        noisy = replace(fit.noise, at_centres=False).added_to(start.problem)
-        found = start.condition(
-            noisy, fit.best.kernel(problem.cells.dim), fit.best.mean, fit.scales
+        fit = fit_hyperparameters(start, context.aside())
+        noisy, found = (
+            fit.noise.added_to(start.problem),
+            start.condition(fit.noise, fit.best, fit.scales),
         )
         search = Search(noisy, found.gaussian, found.link)
         result = find_map(
-            search, context.aside(), [stage_at(noisy, start.units, EXACT, 0.1, 10)], fit.multipliers
+            search, context.aside(), [stage_at(noisy, start.units, EXACT, 0.1, 10)], fit.weights
         )
     except SolveError:
         return -np.inf, 0.0, 1.0

@@ -15,9 +15,10 @@ from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.links import Expit, Identity, Link
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.descent.gaussian_map import EXACT
+from fem_pickle.inversion.prior.errors.residual import ModelError
 from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.prior.record import FirstGuess
 from fem_pickle.inversion.problem import InverseProblem
-from fem_pickle.inversion.store import Record
 from fem_pickle.models.digest import digest
 from fem_pickle.models.interface import Simulation
 
@@ -29,8 +30,9 @@ class ConditionedPrior:
     Attributes:
         initial_weights: The representer weights of a rough MAP estimate, left by the kernel's fit.
         resolved: The prior's settings, with the fitted values filled in.
-        first: What the fit started from: see `start_of`.
+        first: What the fit of the hyperparameters started from, if there was one.
         noise: The fitted errors. Those of the samples of log_k are already in `gaussian`.
+        residual: The prior of the equation's residual, whose weights end `initial_weights`.
         doubts_mean: Whether error bars include the uncertainty of a fitted mean.
     """
 
@@ -38,8 +40,9 @@ class ConditionedPrior:
     link: Link
     initial_weights: Floats | None = None
     resolved: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    first: Record = dataclasses.field(default_factory=dict)
+    first: FirstGuess | None = None
     noise: Noise = dataclasses.field(default_factory=Noise)
+    residual: ModelError | None = None
     doubts_mean: bool = False
 
     @property
@@ -54,6 +57,14 @@ class ConditionedPrior:
     def least_error(self) -> float:
         """Return the share of their scales to which exact readings are fitted."""
         return max(EXACT, self.noise.least)
+
+    def with_residual(self, problem: InverseProblem) -> tuple[InverseProblem, "ConditionedPrior"]:
+        """Return the problem and this prior with the residual among their scalar parameters."""
+        if self.residual is None:
+            return problem, self
+        problem = self.residual.added_to(problem)
+        gaussian = JointGaussian(self.field, problem.partition)
+        return problem, dataclasses.replace(self, gaussian=gaussian, residual=None)
 
     def typical(self, problem: InverseProblem) -> Simulation:
         """Return the model's solution at the prior mean. Collective."""

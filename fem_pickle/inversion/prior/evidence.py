@@ -2,23 +2,22 @@
 
 The samples of log_k and the readings form one Gaussian vector d, with the covariance
 
-    S = std² J K Jᵀ + nugget J Jᵀ + G Gᵀ + stated errors + fitted errors + v (J 1)(J 1)ᵀ.
+    S = std² J K Jᵀ + nugget J Jᵀ + G Gᵀ + B Bᵀ + stated errors + fitted errors + v (J 1)(J 1)ᵀ.
 
 K is the kernel's correlation matrix. J is the Jacobian by the field, whose rows for samples of
-log_k pick cells, and G that by the scalar parameters. The last term integrates out an unknown mean
-of prior variance v. Up to a constant, the log marginal likelihood is
+log_k pick cells, G that by the scalar parameters, and B that by the equation's residual. The last
+term integrates out an unknown mean of prior variance v. Up to a constant, the log marginal
+likelihood is
 
     log p(d | θ) = −½ dᵀ S⁻¹ d − ½ log det S.
 
-Fisher scoring maximises it, with the log hyperprior added, over the hyperparameters θ. The fitted
-errors also take up the error of the linearisation, which would otherwise count against smooth
-kernels.
+Fisher scoring maximises it, with the log hyperprior added, over the hyperparameters θ.
 """
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -37,11 +36,14 @@ from fem_pickle.numerics.random_streams import generator
 # "stretch" and "shear" are the log of the ratio of horizontal lengths, as a traceless matrix, and
 # "height" the log of the vertical length over the horizontal. The others are logs too.
 SHAPE = ("length", "stretch", "shear", "height")
-# The logs of the errors: a share of each reading's scale (spelt as in checkpoints), a multiple of
-# its variation across its cell, and the std of a sample of log_k about its cell's mean.
-ERRORS = MODEL_ERROR, WITHIN_CELL, SAMPLE_ERROR = "slack", "within cell", "sample error"
-# Within a series the representation error is correlated, as is this further share of the scales.
-DRIFT = "drift"
+# The logs of the fitted errors: a share of the scale of a reading at a point, and of a flow; a
+# multiple of a reading's change across its cell; the std of a sample of log_k about its cell's
+# mean; and a further share of the scales that is correlated within a series.
+ERRORS = "reading error", "flow error", "within cell", "sample error", "drift"
+READING_ERROR, FLOW_ERROR, WITHIN_CELL, SAMPLE_ERROR, DRIFT = ERRORS
+# Without fitted errors, this share of the scales takes up the error of the linearisation, which
+# would otherwise count against smooth kernels. The estimate does not get it.
+LINEARISATION = "linearisation"
 _DIFFERENCE = 1e-3
 # Below this standard error of ln std, the mean of std² is within 2% of its mode.
 _SHARP = 0.1
@@ -69,12 +71,11 @@ class Range:
 class Hyperparameters:
     """This holds the hyperparameters θ of the kernel and the errors, with the result of their fit.
 
-    The attributes' names are keys of checkpoints.
-
     Attributes:
         values: The value of each by its name, on a logarithmic scale.
-        free: The names of those that are fitted.
+        open: The names of those of the kernel that are fitted.
         angle: The angle of the axes in which stretch and shear are measured.
+        errors: The names of the errors that the data are taken to have.
         score: The log marginal likelihood, plus the log hyperprior after `Evidence.maximise`.
         mean: The posterior mean of the field's constant mean.
         information: The standard error of each, from the Fisher information of the data alone.
@@ -82,8 +83,9 @@ class Hyperparameters:
 
     family: Family
     values: Mapping[str, float]
-    free: tuple[str, ...]
+    open: tuple[str, ...]
     angle: float = 0.0
+    errors: tuple[str, ...] = (LINEARISATION,)
     score: float = -math.inf
     mean: float = 0.0
     information: Mapping[str, float] | None = None
@@ -91,7 +93,21 @@ class Hyperparameters:
     @classmethod
     def of(cls, fields: Mapping[str, Any]) -> "Hyperparameters":
         """Return the hyperparameters with these attributes, as they come back from JSON."""
-        return replace(cls(**fields), free=tuple(fields["free"]))
+        return replace(cls(**fields), open=tuple(fields["open"]), errors=tuple(fields["errors"]))
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """Return the names of all that are fitted, the errors included."""
+        return *self.open, *(name for name in self.errors if name in self.values)
+
+    @property
+    def has_errors(self) -> bool:
+        """Say whether the readings have fitted errors, and so the equation may have a residual."""
+        return LINEARISATION not in self.errors
+
+    def error(self, name: str) -> float:
+        """Return the size of an error, or 0 if the data have none of that kind."""
+        return math.exp(self.values[name]) if name in self.free else 0.0
 
     def kernel(self, dim: int) -> Kernel:
         """Return the kernel that these values describe in `dim` dimensions."""
@@ -156,24 +172,29 @@ class Evidence:
         rows: J, as a local stack of shape (data, own cells).
         data: d, the innovation: the samples and then the readings in their `units`, less what the
             linearised model predicts at the prior mean.
+        residual_responses: The readings' changes for a unit of each mode of the residual.
         outlier_variances: Further variances of the data, by which outliers are discounted.
     """
 
     def __init__(
         self,
         point: Linearisation,
+        slopes: Floats,
         units: Floats,
         mean: float,
-        mean_is_known: bool,
         build: Callable[[Kernel], Covariance],
-        variation: Floats | float = 0.0,
+        changes: Floats,
+        residual_responses: Floats,
     ) -> None:
-        problem = point.problem
+        """Take the readings' Jacobian as `slopes`, and their `changes` across their cells."""
+        self.point, self.residual_responses, problem = point, residual_responses, point.problem
         self._partition, self.build, self._dim = problem.cells.partition, build, problem.cells.dim
-        self._mean, self._mean_variance = mean, 0.0 if mean_is_known else MEAN_STD**2
+        self._mean, self._mean_variance = mean, (problem.prior.mean is None) * MEAN_STD**2
         self._places = problem.log_k.places
         picks = problem.log_k.places[:, None] == problem.partition.cells
-        rows = np.vstack([picks, point.sensitivities])
+        self._by_residual = np.pad(residual_responses / units[:, None], ((len(picks), 0), (0, 0)))
+        self._of_residual: Floats | float = 0.0
+        rows = np.vstack([picks, slopes])
         rows[len(picks) :] /= units[:, None]
         self.rows, by_scalars = np.split(rows, [len(self._partition.cells)], axis=1)
         self.rows = np.ascontiguousarray(self.rows)
@@ -181,18 +202,21 @@ class Evidence:
             self._partition.sum(by_scalars @ by_scalars.T) if problem.parameters.scalars else 0.0
         )
         departure = point.latent - problem.parameters.join(np.full(len(problem.cells), mean))
-        moved = problem.partition.sum(point.sensitivities @ problem.partition.own(departure))
+        moved = problem.partition.sum(slopes @ problem.partition.own(departure))
         heads = (problem.readings.values - point.predicted + moved) / units
         self.data = np.concatenate([problem.log_k.values - mean, heads])
         self._errors = np.concatenate(
             [problem.log_k.std**2 + 1e-8, (problem.readings.std / units) ** 2]
         )
         is_reading = np.arange(len(self.data)) >= len(picks)
-        slow, representation = slow_errors(problem.readings), variation / units
+        is_flow = np.r_[np.zeros(len(picks), bool), problem.readings.places < 0]
+        slow, representation = slow_errors(problem.readings), changes / units
         self._patterns = {
-            MODEL_ERROR: 1.0 * is_reading,
+            READING_ERROR: 1.0 * (is_reading & ~is_flow),
+            FLOW_ERROR: 1.0 * is_flow,
             WITHIN_CELL: np.r_[np.zeros(len(picks)), representation * ~slow.any(axis=1)] ** 2,
             SAMPLE_ERROR: 1.0 * ~is_reading,
+            LINEARISATION: 1.0 * is_reading,
         }
         self._shared = (
             {WITHIN_CELL: slow * representation[:, None], DRIFT: slow} if slow.size else {}
@@ -216,13 +240,22 @@ class Evidence:
         The std, the nugget and the errors cost little, so they are fitted anew for each shape of
         the kernel. The search gives up once the score `to_beat` is far out of reach.
         """
-        sizes = tuple(name for name in start.free if name not in SHAPE)
-        within = {
-            n: min(max(start.values[n], ranges[n].lower), ranges[n].upper) for n in start.free
-        }
+        if not set(start.open) & set(SHAPE):
+            return self.maximise_sizes(start, ranges)
+        with_best_sizes = partial(self._best_sizes, ranges=ranges, enough=self._enough[0])
+        return self._fisher_scoring(
+            with_best_sizes, start, start.free, ranges, self._enough[1], to_beat
+        )[0]
 
-        enough = _ENOUGH_GAIN if sizes == start.free else self._enough[0]
+    def maximise_sizes(
+        self, start: Hyperparameters, ranges: Mapping[str, Range]
+    ) -> Hyperparameters:
+        """Return the best std, nugget and errors, with the kernel's shape held."""
+        return self._best_sizes(start, ranges, _ENOUGH_GAIN)[0]
 
+    def _best_sizes(
+        self, start: Hyperparameters, ranges: Mapping[str, Range], enough: float
+    ) -> _Assessed:
         def assess(trial: Hyperparameters) -> _Assessed:
             score, mean, whitening = self._score(trial)
             for name in start.free:
@@ -231,15 +264,12 @@ class Evidence:
             score, mean = self._partition.comm.bcast((float(score), mean))
             return replace(trial, score=score, mean=mean), whitening
 
-        def with_best_sizes(trial: Hyperparameters) -> _Assessed:
-            return self._fisher_scoring(assess, trial, sizes, ranges, enough, -math.inf)
-
+        within = {
+            n: min(max(start.values[n], ranges[n].lower), ranges[n].upper) for n in start.free
+        }
+        sizes = tuple(name for name in start.free if name not in SHAPE)
         first = start.with_values(**within)
-        if sizes == start.free:
-            return with_best_sizes(first)[0]
-        return self._fisher_scoring(
-            with_best_sizes, first, start.free, ranges, self._enough[1], to_beat
-        )[0]
+        return self._fisher_scoring(assess, first, sizes, ranges, enough, -math.inf)
 
     def _fisher_scoring(
         self,
@@ -325,14 +355,20 @@ class Evidence:
         return best.with_values(std=max(math.log(variance) / 2, best.values["std"]))
 
     def rest(self, hyperparameters: Hyperparameters) -> Floats:
-        """Return the part of S from the errors, the scalar parameters and the unknown mean."""
-        unknown_mean = self._mean_variance * np.outer(self._constant, self._constant)
-        return (
-            unknown_mean
-            + self._of_scalars
-            + np.diag(self._noise(hyperparameters))
-            + self._serial_covariance(hyperparameters)
-        )
+        """Return all of S but the part that the kernel makes."""
+        matrix = self._mean_variance * np.outer(self._constant, self._constant)
+        self._add_errors(matrix, hyperparameters)
+        return matrix
+
+    def set_residual(self, sizes: Floats | None) -> None:
+        """Give the modes of the residual these stds."""
+        root = self._by_residual * (0 if sizes is None else sizes)
+        self._of_residual = root @ root.T
+
+    def whitened_residual_responses(self, at: Hyperparameters) -> tuple[Floats, Floats] | None:
+        """Return the responses to the residual's modes and the data, both whitened by S."""
+        whitening = self._score(at)[2]
+        return whitening and (whitening.apply(self._by_residual), whitening.apply(self.data))
 
     def mean_under(self, hyperparameters: Hyperparameters, scales: Floats) -> float:
         """Return the likeliest constant mean, where the std is multiplied by `scales`."""
@@ -344,17 +380,13 @@ class Evidence:
 
     def fitted_variances(self, hyperparameters: Hyperparameters) -> Floats:
         """Return the independent variance that each datum has on top of the stated one."""
-        return self.outlier_variances + sum(
-            math.exp(2 * hyperparameters.values[name]) * self._patterns[name]
-            for name in ERRORS
-            if name in hyperparameters.values
-        )
+        errors = (hyperparameters.error(n) ** 2 * self._patterns.get(n, 0) for n in ERRORS)
+        return self.outlier_variances + sum(errors)
 
     def fitted_shares(self, hyperparameters: Hyperparameters) -> Floats:
         """Return the fitted serially correlated errors, as `Readings.shared` divided by `units`."""
-        values = hyperparameters.values
-        parts = [math.exp(values[n]) * each for n, each in self._shared.items() if n in values]
-        return np.hstack(parts) if parts else np.zeros((1, 0))
+        parts = [hyperparameters.error(name) * each for name, each in self._shared.items()]
+        return np.hstack(parts) if parts and hyperparameters.has_errors else np.zeros((1, 0))
 
     def score(self, hyperparameters: Hyperparameters) -> float:
         """Return the log marginal likelihood, without the hyperprior."""
@@ -370,15 +402,15 @@ class Evidence:
         """Return J Jᵀ, the data's covariance under a white field of variance 1."""
         return self._partition.sum(self.rows @ self.rows.T)
 
-    def _noise(self, hyperparameters: Hyperparameters) -> Floats:
-        return self._errors + self.fitted_variances(hyperparameters)
-
-    def _serial_covariance(self, hyperparameters: Hyperparameters) -> Floats | float:
-        """Return the covariance of the serially correlated errors."""
-        sizes = {
-            name: math.exp(2 * hyperparameters.values.get(name, -math.inf)) for name in self._blocks
-        }
-        return sum(sizes[name] * each for name, each in self._blocks.items())
+    def _add_errors(self, matrix: Floats, at: Hyperparameters) -> None:
+        """Add the covariance of the scalar parameters, the residual and the errors to a matrix."""
+        for each in (self._of_scalars, self._of_residual if at.has_errors else 0.0):
+            if np.ndim(each):
+                matrix += each
+        for name, block in self._blocks.items():
+            matrix += at.error(name) ** 2 * block
+        linearisation = at.error(LINEARISATION) ** 2 * self._patterns[LINEARISATION]
+        matrix.flat[:: len(matrix) + 1] += self._errors + self.fitted_variances(at) + linearisation
 
     def _correlation(self, hyperparameters: Hyperparameters) -> Floats:
         """Return J K Jᵀ, which is cached for the last few kernels."""
@@ -400,11 +432,7 @@ class Evidence:
         matrix = math.exp(2 * values["std"]) * self._correlation(hyperparameters)
         if values["nugget"] > -math.inf:
             matrix += math.exp(values["nugget"]) * self._white
-        if np.ndim(self._of_scalars):
-            matrix += self._of_scalars
-        if self._blocks:
-            matrix += self._serial_covariance(hyperparameters)
-        matrix.flat[:: len(matrix) + 1] += self._noise(hyperparameters)
+        self._add_errors(matrix, hyperparameters)
         root, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
         if self._partition.comm.allreduce(failed):
             return -math.inf, self._mean, None
@@ -431,7 +459,7 @@ class Evidence:
         fields = product(weights, self.rows) if set(names) & set(SHAPE) else weights
         changes = []
         for name in names:
-            if name in (*ERRORS, DRIFT):
+            if name in (*ERRORS, LINEARISATION):
                 change = weights * self._patterns.get(name, 0)
                 change += weights @ self._blocks[name] if name in self._blocks else 0
                 change *= 2 * math.exp(2 * values[name])

@@ -4,7 +4,7 @@ A few dozen samples of facies often suggest too long a length. So smooth a field
 heads only by giving wide regions a log_k between the two facies, against its own samples.
 """
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,9 +16,11 @@ from fem_pickle.inversion.descent.gaussian_map import Search, find_map
 from fem_pickle.inversion.descent.tempering import tempering
 from fem_pickle.inversion.prior import from_samples
 from fem_pickle.inversion.prior.conditioned import condition
-from fem_pickle.inversion.prior.search import errors_of_readings
+from fem_pickle.inversion.prior.gaussian_field import with_errors_of_readings
+from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.prior.record import FirstGuess, FittedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
-from fem_pickle.inversion.store import Record
+from fem_pickle.inversion.store import Prefixed, Record
 from fem_pickle.numerics.ranks import on_root
 
 # Five such steps reach a sixth of the length, and each costs a MAP estimate.
@@ -50,10 +52,10 @@ def known_samples(problem: InverseProblem, context: RunContext) -> InverseProble
     return replace(problem, log_k=samples.where(~vague))
 
 
-def choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
-    """Return a record of the latent kernel, and of Gaussian pseudo-observations. Collective.
+def fit(problem: InverseProblem, context: RunContext, use_u: bool) -> FittedPrior:
+    """Return the latent kernel, the errors, and Gaussian pseudo-observations. Collective.
 
-    These come from expectation propagation, and take the place of the samples' facies.
+    Those come from expectation propagation, and take the place of the samples' facies.
     """
     prior = problem.prior
     family: Family = "matern52" if prior.kernel == "auto" else prior.kernel
@@ -73,22 +75,21 @@ def choose(problem: InverseProblem, context: RunContext, use_u: bool) -> Record:
             "The samples do not show both facies, so the latent length cannot be fitted and is "
             f"taken as {kernel.lengths[0]:.3g}. Set prior.length to the size of the bodies."
         )
-    record = {
-        "kernel": asdict(kernel),
-        "mean": 0.0,
-        "stand_ins": pseudo_observations,
-        "warnings": notes,
-    }
-    record |= {"fit_to": "log_k" if prior.length is None else "nothing", "scores": {}}
-    if not use_u:
-        return record
-    # Errors would excuse too long a length. So where the readings could be exact, it comes first.
-    noise = errors_of_readings(problem, context, record) if problem.reads_within_cells else None
-    if prior.length is None and prior.fit_to != "log_k" and len(set(is_first)) == 2:
-        with_errors = noise.added_to(problem) if noise else problem
-        kernel, representer_weights = _shortened(with_errors, context, kernel, pseudo_observations)
-        record |= {"kernel": asdict(kernel), "head_start": representer_weights, "fit_to": "all"}
-    return record | (noise or errors_of_readings(problem, context, record)).record()
+
+    def fitted(kernel: Kernel, fit_to: str) -> FittedPrior:
+        first = FirstGuess(kernel, 0.0, True, pseudo_observations)
+        found = FittedPrior(kernel, 0.0, first, fit_to, {}, notes, Noise(), pseudo_observations)
+        own = replace(context, store=Prefixed(context.store, f"{fit_to}-"))
+        return with_errors_of_readings(problem, own, found) if use_u else found
+
+    found = fitted(kernel, "log_k" if prior.length is None else "nothing")
+    if not use_u or prior.length is not None or prior.fit_to == "log_k" or len(set(is_first)) < 2:
+        return found
+    shorter, weights = _shortened(
+        found.noise.added_to(problem), context, kernel, pseudo_observations
+    )
+    found = replace(found, fit_to="all") if shorter == kernel else fitted(shorter, "all")
+    return replace(found, weights=weights)
 
 
 def _shortened(

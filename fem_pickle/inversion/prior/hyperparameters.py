@@ -1,171 +1,104 @@
-"""This module sets the kernel's hyperpriors, and selects among kernels by Bayes factors."""
+"""This module gives the hyperparameters their hyperpriors, and their first values."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from fem_pickle.base.arrays import Floats
 from fem_pickle.fields.fitting import STD_BOUNDS
-from fem_pickle.fields.kernels import FAMILIES, Family, Kernel
-from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.descent.gaussian_map import EXACT
 from fem_pickle.inversion.prior.evidence import (
+    DRIFT,
     ERRORS,
-    MODEL_ERROR,
-    Evidence,
+    FLOW_ERROR,
+    LINEARISATION,
+    READING_ERROR,
+    SAMPLE_ERROR,
+    WITHIN_CELL,
     Hyperparameters,
     Range,
 )
-from fem_pickle.inversion.prior.varying_std import fit_varying_std
-from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.inversion.prior.start import Start
 
-FIRST_MODEL_ERROR = 2e-3
-# Where the estimate will fit the readings as stated, no kernel may win by calling them noise.
-MOST_MODEL_ERROR = 3e-3
-# Anisotropy, a nugget or a varying std needs this log Bayes factor for each parameter that it adds.
+# A choice between two forms of the model needs this log Bayes factor for each parameter it adds.
 MIN_LOG_BAYES_FACTOR = 3.0
+# Where the errors are given, the linearisation may always err by this share of the scales.
+LINEARISATION_IF_GIVEN = 3e-3
+# Beside sharp edges, the soft link of facies misfits exact readings by so many times its usual.
+_BLUR = 10
 # With no sample of log_k, a larger std would only stand in for physics that the model lacks,
 # and would predict erratically between wells that no test has linked.
 _LARGEST_UNSAMPLED_STD = 2.5
 
 
-def initial_hyperparameters(prior: Prior, kernel: Kernel, dim: int) -> Hyperparameters:
-    """Return the hyperparameters of `kernel`, with those free that the prior leaves open."""
+def hyperpriors(start: Start, floor: float = 0.0) -> dict[str, Range]:
+    """Return the bounds and the hyperprior of each hyperparameter, on its logarithmic scale.
+
+    `floor` is the share of their scales to which the readings have been fitted so far.
+    """
+
+    def log_normal(lower: float, median: float, upper: float, width: float = math.inf) -> Range:
+        return Range(math.log(lower), math.log(upper), math.log(median), width)
+
+    problem, std, blur = start.problem, start.kernel.std, start.conditioned.link.model_error
+    size, least = problem.cells.diameter, max(EXACT, blur)
+    cell = float(np.median(problem.cells.volumes ** (1 / problem.cells.dim)))
+    largest_std = STD_BOUNDS[1] if len(problem.log_k) else _LARGEST_UNSAMPLED_STD
+    # An estimate that is drawn out one way calls for more of the same, the more so at a large std.
+    is_stated = problem.prior.anisotropic is True or problem.prior.angle is not None
+    anisotropy = Range(-1.7, 1.7, width=1.0 if is_stated else 0.4 / math.hypot(1, std))
+    # A loose estimate leaves errors of linearisation, which prove nothing about the data.
+    loosest = max(floor / 2, _BLUR * blur, EXACT if problem.fits_errors else LINEARISATION_IF_GIVEN)
+    return {
+        "std": log_normal(STD_BOUNDS[0], 1.0, largest_std, 1.5),
+        "length": log_normal(min(cell, size / 10), size / 6, 2 * size, 1.5),
+        "stretch": anisotropy,
+        "shear": anisotropy,
+        "height": Range(-5.0, 2.0, width=2.0),
+        "nugget": log_normal(1e-8, 1.0, STD_BOUNDS[1] ** 2),
+        READING_ERROR: log_normal(least, 3e-3, 1e4, 2.0),
+        FLOW_ERROR: log_normal(least, 3e-3, 1e4, 2.0),
+        DRIFT: log_normal(least, 3e-3, 1e4, 2.0),
+        WITHIN_CELL: log_normal(1e-4, 0.1 * std, 3.0, 0.7),
+        SAMPLE_ERROR: log_normal(1e-4, 0.15 * std, 2 * std, 0.4),
+        LINEARISATION: log_normal(least, 2e-3, loosest),
+    }
+
+
+def first_guess(start: Start) -> Hyperparameters:
+    """Return the hyperparameters of the first kernel, with those free that the user leaves open."""
+    prior, readings, dim = start.problem.prior, start.problem.readings, start.problem.cells.dim
+    kernel, ranges = start.kernel, hyperpriors(start)
     logs = np.log(np.broadcast_to(kernel.lengths, dim))
-    length = float(logs[:2].mean())
+    length, nugget = float(logs[:2].mean()), max(kernel.nugget, 1e-3 * (prior.nugget == "auto"))
     values = {
         "std": math.log(kernel.std),
         "length": length,
         "stretch": float(logs[0] - length),
         "shear": 0.0,
         "height": float(logs[2] - length) if dim == 3 else 0.0,
-        "nugget": math.log(kernel.nugget) if kernel.nugget else -math.inf,
-        MODEL_ERROR: math.log(FIRST_MODEL_ERROR),
+        "nugget": math.log(nugget) if nugget else -math.inf,
     }
-    free = [MODEL_ERROR]
-    if prior.std is None:
-        free.append("std")
-    if prior.nugget == "auto":
-        free.append("nugget")
-        values["nugget"] = max(values["nugget"], math.log(1e-3))
-    if prior.length is None:
-        free.append("length")
-        if prior.anisotropic is True or (prior.angle is not None and prior.anisotropic == "auto"):
-            free += _shape_names(prior, dim)
-    return Hyperparameters(kernel.family, values, tuple(free), kernel.angle)
-
-
-def ranges_for(problem: InverseProblem) -> dict[str, Range]:
-    """Return the bounds and the hyperprior of each hyperparameter, on its logarithmic scale."""
-    size = problem.cells.diameter
-    cell = float(np.median(problem.cells.volumes ** (1 / problem.cells.dim)))
-    shortest = math.log(min(cell, size / 10))
-    largest_std = STD_BOUNDS[1] if len(problem.log_k) else _LARGEST_UNSAMPLED_STD
-    return {
-        "std": Range(math.log(STD_BOUNDS[0]), math.log(largest_std), centre=0.0, width=1.5),
-        "length": Range(shortest, math.log(2 * size), centre=math.log(size / 6), width=1.5),
-        "stretch": Range(-1.7, 1.7, width=1.0),
-        "shear": Range(-1.7, 1.7, width=1.0),
-        "height": Range(-5.0, 2.0, width=2.0),
-        "nugget": Range(math.log(1e-8), math.log(STD_BOUNDS[1] ** 2)),
-        MODEL_ERROR: Range(math.log(EXACT), math.log(MOST_MODEL_ERROR)),
+    is_anisotropic = prior.length is None and prior.anisotropic is not False
+    is_open = {
+        "std": prior.std is None,
+        "length": prior.length is None,
+        "stretch": is_anisotropic and dim > 1,
+        "shear": is_anisotropic and dim > 1 and prior.angle is None,
+        "height": is_anisotropic and dim > 2,
+        "nugget": prior.nugget == "auto",
     }
-
-
-def extensions_of(prior: Prior, dim: int) -> list[dict[str, float]]:
-    """Return the optional groups of hyperparameters, anisotropy and a nugget, with first values."""
-    groups = []
-    if prior.length is None and prior.anisotropic == "auto" and prior.angle is None and dim > 1:
-        groups.append(dict.fromkeys(_shape_names(prior, dim), 0.0))
-    if prior.nugget is None and prior.kernel == "auto":
-        groups.append({"nugget": math.log(1e-3)})
-    return groups
-
-
-def _shape_names(prior: Prior, dim: int) -> list[str]:
-    """Return the names of the hyperparameters that describe anisotropy."""
-    names = ["stretch", "shear", "height"][: (0, 2, 3)[dim - 1]]
-    return [name for name in names if name != "shear" or prior.angle is None]
-
-
-def select_family(
-    evidence: Evidence,
-    best: Hyperparameters,
-    known: dict[Family, Hyperparameters],
-    ranges: dict[str, Range],
-    log_evidences: dict[Family, float],
-    penalty: float = 0.0,
-) -> Hyperparameters:
-    """Return the best kernel family, by a greedy search through smoother and then rougher ones.
-
-    A step towards smoothness must raise the log marginal likelihood by `penalty`, and one towards
-    roughness may lower it by as much. Each family that is tried is entered in `known`, as a start
-    for later searches, and in `log_evidences`.
-    """
-    known[best.family] = best
-    for direction in (1, -1):
-        while 0 <= (index := FAMILIES.index(best.family) + direction) < len(FAMILIES):
-            family = FAMILIES[index]
-            if family in log_evidences:
-                break
-            if family in known and known[family].free == best.free:
-                start = known[family]
-            else:
-                # A smoother kernel needs a shorter length for like data, and is hurt more by the
-                # error of the linearisation.
-                model_error = max(best.values[MODEL_ERROR], math.log(FIRST_MODEL_ERROR / 10))
-                start = replace(best.with_values(**{MODEL_ERROR: model_error}), family=family)
-                start = evidence.scan(start, 1.8**-direction, ranges)
-            known[family] = trial = evidence.maximise(
-                start, ranges, to_beat := best.score + direction * penalty
-            )
-            log_evidences[family] = trial.score
-            if trial.score <= to_beat:
-                break
-            best = trial
-    return best
-
-
-def extend(
-    evidence: Evidence,
-    best: Hyperparameters,
-    extensions: list[dict[str, float]],
-    ranges: dict[str, Range],
-) -> Hyperparameters:
-    """Return `best` with each optional group whose log Bayes factor is large enough.
-
-    The groups that are accepted are removed from `extensions`.
-    """
-    for extension in list(extensions):
-        trial = replace(best.with_values(**extension), free=(*best.free, *extension))
-        to_beat = best.score + MIN_LOG_BAYES_FACTOR * len(extension)
-        if (trial := evidence.maximise(trial, ranges, to_beat)).score > to_beat:
-            best = trial
-            extensions.remove(extension)
-    return best
-
-
-def scales_of_std(
-    problem: InverseProblem, evidence: Evidence, best: Hyperparameters, ranges: dict[str, Range]
-) -> Floats | None:
-    """Return the factor on the std in each cell, or None if the std is the same everywhere.
-
-    A varying std counts as two hyperparameters: the size and the length of its changes.
-    """
-    prior = problem.prior
-    if prior.varying_std is True:
-        return fit_varying_std(problem, evidence, best, ranges["std"], -math.inf)
-    # The factor scales the nugget too, which one that was given should be spared.
-    is_open = prior.kernel == "auto" and prior.std is None and prior.nugget in (None, 0, "auto")
-    if prior.varying_std == "auto" and is_open:
-        return fit_varying_std(problem, evidence, best, ranges["std"], 2 * MIN_LOG_BAYES_FACTOR)
-    return None
-
-
-def are_close(first: Hyperparameters, second: Hyperparameters) -> bool:
-    """Return whether two kernels are so alike that linearising again would change little."""
-    if (first.family, first.free) != (second.family, second.free):
-        return False
-    names = [name for name in first.free if name not in (*ERRORS, "nugget")]
-    return all(abs(first.values[name] - second.values[name]) < 0.2 for name in names)
+    applies = {
+        READING_ERROR: (readings.places >= 0).any(),
+        WITHIN_CELL: (readings.places >= 0).any(),
+        FLOW_ERROR: (readings.places < 0).any(),
+        DRIFT: bool(readings.each_series()),
+        SAMPLE_ERROR: start.fits_sample_errors,
+        LINEARISATION: len(readings) > 0,
+    }
+    return Hyperparameters(
+        kernel.family,
+        values | {name: ranges[name].centre for name in applies if applies[name]},
+        tuple(name for name in is_open if is_open[name]),
+        kernel.angle,
+        ERRORS if start.problem.fits_errors else (LINEARISATION,),
+    )

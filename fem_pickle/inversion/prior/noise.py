@@ -27,7 +27,7 @@ class Noise:
         within_cell: The representation error, as a multiple of a reading's change across its cell.
         of_samples, of_readings: The whole added variance of each datum, that of outliers included.
         sample_misses, reading_misses: The leave-one-out residual of each outlier, and otherwise 0.
-        at_centres: Whether the readings proved to be values of whole cells.
+        at_centres: Whether the readings are values of whole cells, as work of format 2 may say.
         share, drift: The independent and the serially correlated part of `constant`, as shares of
             the readings' scales.
         least: The share of their scales to which very many readings can be fitted.
@@ -59,11 +59,6 @@ class Noise:
         log_k = widened(problem.log_k, self.of_samples)
         readings = sharing(widened(problem.readings, self.of_readings), self.shared)
         return replace(problem, log_k=log_k, readings=readings, fits_errors=False)
-
-    def outliers_alone(self) -> "Noise":
-        """Return only the outliers' errors, without those that all data have."""
-        samples, readings = self.sample_misses, self.reading_misses
-        return Noise(0.0, 0.0, 0.0, samples**2, readings**2, samples, readings, self.at_centres)
 
     def record(self) -> Record:
         """Return the attributes as entries of a checkpoint's record."""

@@ -42,6 +42,7 @@ def of_run(
         "the places of the samples of u": digest([u.points, u.names[u.places < 0].astype(str)]),
         "the given ensemble": digest([] if ensemble is None else [ensemble]),
         "the prepared ensemble": prepared,
+        "observations.model_error": "auto" if problem.fits_model_error else "none",
         "the folds": str(plan.folds),
     }
 

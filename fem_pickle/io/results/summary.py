@@ -114,7 +114,7 @@ def outcome_of(
         ],
         "unrefined": unrefined and unrefined.summary,
         "fitted_errors": _fitted_errors(inversion),
-        "model_error": error and error.summary(),
+        "model_error": error and error.summary,
         "intervals": inversion.intervals,
         "parameters": estimated_parameters(inversion),
         "predictions": [

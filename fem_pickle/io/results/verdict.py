@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from fem_pickle.base.errors import list_names
 from fem_pickle.inversion.posterior.quantiles import normal_reach
-from fem_pickle.inversion.prior.selection import OPEN_LEVEL, TOO_WILD
+from fem_pickle.inversion.prior.warnings import OPEN_LEVEL, TOO_WILD
 from fem_pickle.inversion.problem import LEVEL
 
 type Summary = Mapping[str, Any]

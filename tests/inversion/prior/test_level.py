@@ -10,7 +10,7 @@ from finer import PREDICTIONS, fine_site
 from helpers import LEFT_TO_RIGHT, box, draw_field, site
 
 import fem_pickle as fp
-from fem_pickle.inversion.prior.selection import OPEN_LEVEL
+from fem_pickle.inversion.prior.warnings import OPEN_LEVEL
 
 FAULTS = Path(os.environ.get("FEM_PICKLE_CASES", "absent/cases")).parent / "faults/statistics"
 

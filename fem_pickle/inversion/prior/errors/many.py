@@ -10,8 +10,7 @@ from fem_pickle.inversion.descent.gaussian_map import EXACT, Search, error_varia
 from fem_pickle.inversion.descent.shared_errors import slow_errors
 from fem_pickle.inversion.descent.tempering import tempering
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
-from fem_pickle.inversion.prior.errors.fitting import smallest_outlier
-from fem_pickle.inversion.prior.errors.outliers import outlier_threshold
+from fem_pickle.inversion.prior.errors.outliers import outlier_threshold, smallest_outlier
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.observations.data import Readings
@@ -53,22 +52,20 @@ def thinned(problem: InverseProblem) -> InverseProblem:
 
 
 def errors_of_all(
-    problem: InverseProblem,
-    context: RunContext,
-    prior: ConditionedPrior,
-    few: Noise,
-    representer_weights: Floats | None,
+    problem: InverseProblem, context: RunContext, prior: ConditionedPrior
 ) -> tuple[Noise, Floats]:
     """Return the errors of all readings, and the representer weights of an estimate. Collective.
 
-    It starts from the errors `few` and the estimate that the representatives gave. All readings may
-    show errors that those could not, and further outliers.
+    It starts from the errors and the estimate that the representatives gave. All readings may show
+    errors that those could not, and further outliers.
     """
+    few, representer_weights = prior.noise, prior.initial_weights
     stated = replace(few, of_readings=np.zeros(1), shared=Noise().shared).added_to(problem)
     readings, scales, link = stated.readings, prior.scales(stated), prior.link
+    stated, prior = prior.with_residual(stated)
     search = Search(stated, prior.gaussian, link)
     representer_weights = (
-        np.zeros(problem.partition.size) if representer_weights is None else representer_weights
+        np.zeros(stated.partition.size) if representer_weights is None else representer_weights
     )
     point = search.point(representer_weights)
     slow = slow_errors(readings)

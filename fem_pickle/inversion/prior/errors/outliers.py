@@ -8,11 +8,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.fields.links import Link
 
 # The z-score beyond which a datum is an outlier.
 OUTLIER_Z = 4.0
 # Beyond this share of the data, it is the model that is wrong.
 _MOST = 0.15
+# An outlier's residual is at least this share of its scale, and so many times the link's error.
+_SMALLEST, _TIMES_LINK = 0.01, 100
+
+
+def smallest_outlier(link: Link) -> float:
+    """Return the least residual that makes a reading an outlier, as a share of its scale."""
+    return max(_SMALLEST, _TIMES_LINK * link.model_error)
 
 
 def outlier_threshold(z_scores: Floats, least: float = OUTLIER_Z) -> float:

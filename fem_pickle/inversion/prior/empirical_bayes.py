@@ -1,0 +1,177 @@
+"""One loop fits the kernel, the errors and the residual to all data, by empirical Bayes.
+
+A floor under the readings' errors is lowered in rounds, so that no estimate is made to fit the data
+more closely than they can bear. Each round
+
+1. finds a rough MAP estimate, and linearises the model there;
+2. fits the errors, the outliers and the residual to the marginal likelihood, and asks whether the
+   stated errors would do as well;
+3. fits the kernel to the same marginal likelihood.
+
+Everything here is collective.
+"""
+
+from dataclasses import asdict, dataclass, field, replace
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.fields.kernels import Family
+from fem_pickle.inversion.descent.data_covariance import DataCovariance
+from fem_pickle.inversion.descent.gaussian_map import Search, error_variances, find_map
+from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.descent.tempering import rough_tolerance, tempering
+from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.prior.errors import sizes
+from fem_pickle.inversion.prior.errors.residual import ModelError
+from fem_pickle.inversion.prior.evidence import Evidence
+from fem_pickle.inversion.prior.hyperparameters import Hyperparameters, first_guess, hyperpriors
+from fem_pickle.inversion.prior.kernel_choice import are_close, fit_kernel, scales_of_std
+from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.prior.start import Start
+from fem_pickle.inversion.problem import RunContext
+from fem_pickle.inversion.store import Record
+
+# The error that each round adds to the readings, as a share of their scales.
+_FLOORS = (0.2, 0.05, 0.015, 0.004, 1e-3, 2e-4, 2e-4, 2e-4)
+_STEPS = 8
+# A linear model's estimate starts the next round only if it changes log_k by no more than this.
+_FARTHEST = 4.0
+
+
+@dataclass(frozen=True)
+class Round:
+    """A round holds what the fit has found so far.
+
+    Attributes:
+        number: How many rounds are done.
+        families: The last fit of each kernel family that was tried.
+        weights: The representer weights from which the next MAP estimate starts, if any.
+        scales: The factor on the std in each cell, where it varies.
+        scatter: The share of their scales by which readings exceed errors that were given.
+    """
+
+    number: int
+    best: Hyperparameters
+    residual: ModelError | None
+    noise: Noise = field(default_factory=Noise)
+    families: dict[Family, Hyperparameters] = field(default_factory=dict)
+    weights: Floats | None = None
+    scales: Floats | None = None
+    scatter: float = 0.0
+
+    def record(self) -> Record:
+        """Return a checkpoint's record of a round that is not the last."""
+        return self.noise.record() | {
+            "number": self.number,
+            "best": asdict(self.best),
+            "families": {family: asdict(each) for family, each in self.families.items()},
+            **({} if self.weights is None else {"weights": self.weights}),
+            **({} if self.residual is None else {"sizes": self.residual.sizes}),
+        }
+
+    def resumed(self, record: Record) -> "Round":
+        """Return the round that a checkpoint holds, where this one is the first."""
+        residual = self.residual if "sizes" in record else None
+        return Round(
+            record["number"],
+            Hyperparameters.of(record["best"]),
+            residual and replace(residual, sizes=record["sizes"]),
+            Noise.of(record),
+            {family: Hyperparameters.of(each) for family, each in record["families"].items()},
+            record.get("weights"),
+        )
+
+
+def fit_hyperparameters(start: Start, context: RunContext) -> Round:
+    """Return the last round of the fit of all that the user's prior and errors leave open."""
+    last = Round(0, first_guess(start), start.residual)
+    if saved := context.store.load("hyperparameters"):
+        last = last.resumed(saved)
+    prior = start.condition(last.noise, last.best) if saved else start.conditioned
+    while True:
+        floor = max(_FLOORS[last.number], prior.link.model_error)
+        point = _rough_estimate(start, context, last, prior, floor)
+        del prior  # frees its covariance for the evidence's
+        evidence, ranges = start.evidence(point, last.residual), hyperpriors(start, floor)
+
+        best, outliers, residual = sizes.fit_errors(start, evidence, last.best, ranges)
+        best, families = fit_kernel(start, evidence, best, ranges, last.families, last.number > 0)
+        noise = sizes.noise_of(start, evidence, best, outliers)
+        now = Round(last.number + 1, best, residual, noise, families)
+
+        if is_last := _is_last(start, evidence, last, now, floor):
+            scales = scales_of_std(start.problem, evidence, best, ranges["std"])
+            if scales is not None:
+                best = replace(best, mean=evidence.mean_under(best, scales))
+            elif best.has_errors:
+                best = evidence.with_mean_variance(best, ranges["std"])
+            scatter = sizes.unstated_scatter(start, evidence, now.best, ranges)
+            now = replace(now, best=best, scales=scales, scatter=scatter)
+        point, responses = evidence.point, evidence.residual_responses
+        del evidence
+
+        prior = start.condition(noise, best, now.scales, is_last)
+        last = replace(now, weights=_linear_estimate(start, now, prior, point, responses, floor))
+        if is_last:
+            return last
+        context.store.save("hyperparameters", last.record())
+
+
+def _rough_estimate(
+    start: Start, context: RunContext, last: Round, prior: ConditionedPrior, floor: float
+) -> Linearisation:
+    """Return the model linearised at the MAP estimate under the last round's hyperparameters."""
+    problem, prior = replace(prior, residual=last.residual).with_residual(
+        last.noise.added_to(start.problem)
+    )
+    tolerance = rough_tolerance(problem) / 4
+    stages = tempering(
+        problem, prior.link, start.units, model_error=floor, tolerance=tolerance, most_steps=_STEPS
+    )
+    search, name = Search(problem, prior.gaussian, prior.link), f"rough-map-{last.number}"
+    stages = stages if last.weights is None else stages[-1:]
+    return find_map(search, context, stages, last.weights, name).point
+
+
+def _is_last(start: Start, evidence: Evidence, last: Round, now: Round, floor: float) -> bool:
+    """Say whether the floor no longer matters, and linearising again would change little."""
+    problem = now.noise.added_to(start.problem)
+    errors = np.median(np.r_[problem.readings.own_std / start.units, 1])
+    is_tight = floor <= max(_FLOORS[-1], start.conditioned.link.model_error, errors)
+    if not is_tight and not now.best.has_errors:
+        is_tight = sizes.is_fitted_as_stated(start, evidence, now.best, floor)
+    is_settled = last.number > 1 - (not now.best.has_errors) and (
+        are_close(last.best, now.best) or now.best.score < last.best.score
+    )
+    is_settled &= last.best.errors == now.best.errors
+    return problem.comm.bcast(now.number == len(_FLOORS) or bool(is_tight and is_settled))
+
+
+def _linear_estimate(
+    start: Start,
+    now: Round,
+    prior: ConditionedPrior,
+    point: Linearisation,
+    residual_responses: Floats,
+    floor: float,
+) -> Floats | None:
+    """Return the representer weights of the linearised model's estimate under a new prior.
+
+    The result is None if that lies far from the last estimate: heads that no field explains can
+    throw a linear estimate any distance.
+    """
+    problem = now.noise.added_to(start.problem)
+    partition, gaussian = problem.partition, prior.gaussian
+    covariance = DataCovariance(point.posed_as(problem), gaussian)
+    stds = now.residual.sizes if now.residual else np.empty(0)
+    by_residual = np.zeros((len(start.units), len(stds)))
+    if by_residual.size and residual_responses.size:
+        by_residual = residual_responses * stds
+    covariance.among = covariance.among + by_residual @ by_residual.T
+    solve = covariance.solver(error_variances(problem, start.units, floor))
+    of_readings = solve(covariance.innovation(problem.readings.values))
+    weights = of_readings @ covariance.rows
+    moved = gaussian.mean + partition.gather(gaussian.apply(weights)) - point.latent
+    is_near = problem.comm.bcast(bool(np.abs(moved).max() < _FARTHEST))
+    return np.r_[partition.gather(weights), of_readings @ by_residual] if is_near else None

@@ -1,0 +1,135 @@
+"""The errors, the outliers and the residual are fitted to the marginal likelihood.
+
+Their rival is the hypothesis that the stated errors suffice, as they do for a model's own output.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fem_pickle.base.arrays import Floats
+from fem_pickle.inversion.descent.gaussian_map import EXACT
+from fem_pickle.inversion.prior.errors.outliers import OUTLIER_Z, find_outliers, smallest_outlier
+from fem_pickle.inversion.prior.errors.residual import ModelError
+from fem_pickle.inversion.prior.evidence import (
+    DRIFT,
+    ERRORS,
+    LINEARISATION,
+    READING_ERROR,
+    SAMPLE_ERROR,
+    WITHIN_CELL,
+    Evidence,
+    Hyperparameters,
+    Range,
+)
+from fem_pickle.inversion.prior.hyperparameters import LINEARISATION_IF_GIVEN, MIN_LOG_BAYES_FACTOR
+from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.prior.start import Start
+
+# Readings of real ground have errors, so the stated ones must be likelier by this log Bayes factor.
+_FOR_EXACT_READINGS = 2.0
+# Beside exact readings, or none, samples need this one for an error. Real ground has heavier tails
+# than the prior, and is rougher in places, which passes for errors of its samples.
+_FOR_SAMPLE_ERRORS = 5 * MIN_LOG_BAYES_FACTOR
+# Outliers mask each other by inflating the errors, so a first pass has a lower threshold.
+_THRESHOLDS = (3.0, OUTLIER_Z)
+
+
+def fit_errors(
+    start: Start, evidence: Evidence, at: Hyperparameters, ranges: dict[str, Range]
+) -> tuple[Hyperparameters, Floats, ModelError | None]:
+    """Return the hyperparameters, the outliers and the residual, with the kernel's shape held.
+
+    The second result has each outlier's leave-one-out residual, and zero for the other data. The
+    outliers and the residual are left in `evidence`.
+    """
+    outliers, residual = np.zeros(len(evidence.data)), None
+    if not start.problem.fits_errors:
+        return at, outliers, residual
+    noisy = evidence.maximise_sizes(replace(at, errors=ERRORS), ranges)
+    for least in _THRESHOLDS:
+        before, outliers = outliers, _outliers(start, evidence, noisy, least)
+        evidence.outlier_variances = outliers**2
+        if np.allclose(outliers, before, rtol=0.1, atol=0):
+            break
+        noisy = evidence.maximise_sizes(noisy, ranges)
+
+    exact = evidence.maximise_sizes(replace(noisy, errors=(LINEARISATION, SAMPLE_ERROR)), ranges)
+    if len(start.problem.readings) == 0 or exact.score > noisy.score + _FOR_EXACT_READINGS:
+        stated = evidence.maximise_sizes(replace(exact, errors=(LINEARISATION,)), ranges)
+        return exact if exact.score > stated.score + _FOR_SAMPLE_ERRORS else stated, outliers, None
+
+    # A round that follows exact readings has no responses to the residual yet.
+    if start.residual_modes and evidence.residual_responses.size:
+        whitened = evidence.whitened_residual_responses(noisy)
+        residual = whitened and start.residual_modes.fit(evidence.point.latent, *whitened)
+        evidence.set_residual(residual.sizes if residual else None)
+    return noisy, outliers, residual or start.residual
+
+
+def _outliers(start: Start, evidence: Evidence, at: Hyperparameters, least: float) -> Floats:
+    """Return `find_outliers` of the samples and the readings at points."""
+    problem, count = start.problem, len(start.problem.log_k)
+    evidence.outlier_variances = np.zeros(len(evidence.data))
+    if (precision := evidence.precision(at)) is None:
+        return np.zeros(len(evidence.data))
+    is_sample, at_points = np.arange(len(evidence.data)) < count, problem.readings.places >= 0
+    # A flow has no neighbours to be judged by, and is the only witness of what it measures.
+    groups = [is_sample & start.fits_sample_errors, np.r_[np.zeros(count, bool), at_points]]
+    # A drawdown has no datum to be wrong.
+    has_datum = at_points & ~problem.readings.are_drawdowns
+    wells = [count + own for own in problem.readings.each_series() if has_datum[own[0]]]
+    smallest = np.where(is_sample, 0.3 * start.kernel.std, smallest_outlier(start.conditioned.link))
+    return problem.comm.bcast(
+        find_outliers(precision, evidence.data, groups, smallest, least, wells)
+    )
+
+
+def is_fitted_as_stated(
+    start: Start, evidence: Evidence, exact: Hyperparameters, floor: float
+) -> bool:
+    """Say whether the evidence for the stated errors no longer hangs on a loose estimate."""
+    if not start.problem.fits_errors and floor / 2 <= LINEARISATION_IF_GIVEN:
+        return True
+    tight = exact.with_values(
+        **{LINEARISATION: math.log(max(EXACT, start.conditioned.link.model_error))}
+    )
+    return evidence.score(exact) < evidence.score(tight) + MIN_LOG_BAYES_FACTOR
+
+
+def unstated_scatter(
+    start: Start, evidence: Evidence, exact: Hyperparameters, ranges: dict[str, Range]
+) -> float:
+    """Return the share of their scales by which readings clearly exceed given errors, or 0."""
+    if start.problem.fits_errors or LINEARISATION not in exact.values:
+        return 0.0
+    if exact.values[LINEARISATION] < ranges[LINEARISATION].upper - 1 and "nugget" not in exact.open:
+        return 0.0
+    loose = exact.with_values(**{LINEARISATION: ranges[LINEARISATION].upper + 1})
+    loose = evidence.maximise(loose, ranges | {LINEARISATION: Range(math.log(EXACT), 0.0)})
+    is_clear = loose.score > exact.score + 2 * MIN_LOG_BAYES_FACTOR
+    return loose.error(LINEARISATION) if is_clear else 0.0
+
+
+def noise_of(start: Start, evidence: Evidence, best: Hyperparameters, outliers: Floats) -> Noise:
+    """Return the fitted errors in the data's own units."""
+    count, units = len(start.problem.log_k), start.units
+    variances, shared = evidence.fitted_variances(best), evidence.fitted_shares(best)
+    noise = Noise(
+        best.error(SAMPLE_ERROR), of_samples=variances[:count], sample_misses=outliers[:count]
+    )
+    if len(units) == 0:
+        return noise
+    at_points = units[start.problem.readings.places >= 0]
+    share, drift = best.error(READING_ERROR), best.error(DRIFT)
+    return replace(
+        noise,
+        share=share,
+        drift=drift,
+        constant=math.hypot(share, drift) * float(np.median(at_points)) if len(at_points) else 0.0,
+        within_cell=best.error(WITHIN_CELL),
+        of_readings=variances[count:] * units**2,
+        reading_misses=outliers[count:] * units,
+        shared=shared * units[:, None] if shared.size else shared,
+    )

@@ -1,0 +1,83 @@
+"""These warnings say where the data do not determine the prior that was fitted to them."""
+
+import math
+
+import numpy as np
+
+from fem_pickle.fields import fitting
+from fem_pickle.fields.kernels import Kernel
+from fem_pickle.inversion.prior.empirical_bayes import Round
+from fem_pickle.inversion.prior.hyperparameters import hyperpriors
+from fem_pickle.inversion.prior.start import Start
+from fem_pickle.inversion.problem import InverseProblem
+
+# Fewer samples of log_k than this cannot determine a kernel alone.
+FEW_SAMPLES = 10
+TOO_WILD = (
+    "The readings ask for more uneven ground than is plausible. That stands in for something "
+    "that the model lacks, such as layers, fractures or a delayed yield. Predictions at these "
+    "wells may hold, but do not take the field or the uncertain numbers at face value."
+)
+STATIONARY = (
+    "prior.varying_std is fitted only by a method that uses both the prior and samples of u. For "
+    "others, and for kriging, the std is the same everywhere."
+)
+OPEN_LEVEL = (
+    "The data do not set the mean of log_k: ground that conducts far more or far less would fit "
+    "them too. The error bars of log_k and of flows show that."
+)
+
+
+def _at_bound(name: str, value: float, lower: float, upper: float) -> list[str]:
+    """Return a warning if a fitted value lies within 2% of a bound."""
+    if 1.02 * lower < value < upper / 1.02:
+        return []
+    side = "lower" if value <= 1.02 * lower else "upper"
+    return [
+        f"The fitted {name} ended at its {side} bound, {value:.3g}: the data do not determine it. "
+        f"Set prior.{name} if it is known."
+    ]
+
+
+def of_fit_to_samples(problem: InverseProblem, kernel: Kernel) -> list[str]:
+    """Return warnings about a kernel that was fitted to the samples of log_k alone."""
+    prior = problem.prior
+    notes = [] if prior.std else _at_bound("std", kernel.std, *fitting.STD_BOUNDS)
+    bounds = fitting.length_bounds(
+        problem.cells.centroids[problem.log_k.places], problem.cells.diameter
+    )
+    for length in kernel.lengths if prior.length is None else ():
+        notes += _at_bound("length", length, *bounds)
+    if len(problem.log_k) < FEW_SAMPLES:
+        notes.append(
+            f"Only {len(problem.log_k)} samples of log_k are behind the fitted prior, too few to "
+            "determine it. Set prior.std and prior.length if they are known."
+        )
+    return notes
+
+
+def of_fit_to_all(start: Start, fit: Round) -> list[str]:
+    """Return warnings about a kernel that was fitted to all data."""
+    problem, best, notes = start.problem, fit.best, []
+    for name in ("std", "length"):
+        if name in best.free:
+            limits = hyperpriors(start)[name]
+            value, lower, upper = map(math.exp, (best.values[name], limits.lower, limits.upper))
+            error = min((best.information or {}).get(name, 0), math.log(100))
+            vague = (
+                f"The data determine the fitted {name} ({value:.3g}) to no better than a factor "
+                f"of {math.exp(error):.0f}. Set prior.{name} if it is known."
+            )
+            if name == "std" and len(problem.log_k) == 0 and value > upper / 1.02:
+                notes.append(TOO_WILD)
+            else:
+                notes += _at_bound(name, value, lower, upper) or [vague] * (error > 1)
+    if fit.scatter:
+        scatter = np.median(np.hypot(fit.scatter * start.units, problem.readings.std))
+        notes.append(
+            f"The samples of u scatter by about {scatter:.2g} "
+            "around what the model explains, more than their stated errors. They are fitted as "
+            "stated, which distorts log_k: give them a std of about that size, or set "
+            'observations.errors = "auto".'
+        )
+    return notes

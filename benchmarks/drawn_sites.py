@@ -24,6 +24,7 @@ class Site:
     data: fp.Observations
     log_k: np.ndarray
     u: np.ndarray
+    missing_wells: tuple = ()  # that the ground has, and the model lacks
 
 
 def problem_of(
@@ -67,15 +68,24 @@ def draw_ground(kind: str, random: np.random.Generator) -> np.ndarray:
     return 3.5 + fields[kind]().ravel()
 
 
-def draw_site(kind: str, seed: int, wells: int = 80, samples: int = 25) -> Site:
-    """The wells lie at the centres of fine cells, and some also give that cell's log_k."""
+def draw_site(kind: str, seed: int, wells: int = 80, samples: int = 25, fault: str = "") -> Site:
+    """The wells lie at the centres of fine cells, and some also give that cell's log_k.
+
+    The `fault` is none, a "missing well" that takes a third of the recharge, or "typos" in a tenth
+    of the heads.
+    """
     random = np.random.default_rng([seed, KINDS.index(kind)])
     log_k = draw_ground(kind, random)
     recharge = 40 * np.exp(log_k.mean()) / SIZE[0] ** 2
-    fine = problem_of(recharge, finer=FINER)
+    missing = ()
+    if fault == "missing well":
+        missing = (fp.Well(random.uniform(0.2, 0.8, 2) * SIZE, -recharge * np.prod(SIZE) / 3),)
+    fine = problem_of(recharge, finer=FINER, wells=missing)
     u, cells = fine.values(fine.solve(log_k)), random.choice(len(log_k), wells, replace=False)
     points, heads = fine.centroids[cells], u[cells] + HEAD_NOISE * random.standard_normal(wells)
+    if fault == "typos":
+        heads[::10] += random.normal(0, LEFT - RIGHT, len(heads[::10]))
     data = fp.Observations(
         fp.Samples(points[:samples], log_k[cells[:samples]]), fp.Samples(points, heads)
     )
-    return Site(log_k, recharge, data, block_means(log_k), block_means(u))
+    return Site(log_k, recharge, data, block_means(log_k), block_means(u), missing)

@@ -16,12 +16,12 @@ METHODS = {"pickle": fp.Pickle(), "ckle-map": fp.CkleMap()}
 
 def questions(site: Site, seed: int) -> tuple[list[fp.Prediction], list[float]]:
     """Two flows, two heads and two drawdowns, with their values in the fine ground."""
-    fine = problem_of(site.recharge, finer=FINER)
+    fine = problem_of(site.recharge, finer=FINER, wells=site.missing_wells)
     inside = np.flatnonzero((np.abs(fine.centroids / SIZE - 0.5) < 0.4).all(axis=1))
     pump, *cells = np.random.default_rng(seed).choice(inside, 5, replace=False)
     well = fp.Well(fine.centroids[pump], -0.2 * site.recharge * np.prod(SIZE))
     u = fine.values(fine.solve(site.fine_log_k))
-    with_well = problem_of(site.recharge, finer=FINER, wells=(well,))
+    with_well = problem_of(site.recharge, finer=FINER, wells=(*site.missing_wells, well))
     pumped = with_well.values(with_well.solve(site.fine_log_k))
     k, rows = np.exp(site.fine_log_k).reshape(-1, FINER * CELLS[0]), u.reshape(-1, FINER * CELLS[0])
     asked = [fp.Prediction(f"flow {side}", flow=side) for side in ("left", "right")]

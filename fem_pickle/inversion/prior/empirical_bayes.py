@@ -104,8 +104,8 @@ def fit_hyperparameters(start: Start, context: RunContext) -> Round:
             scales = scales_of_std(start.problem, evidence, best, ranges["std"])
             if scales is not None:
                 best = replace(best, mean=evidence.mean_under(best, scales))
-            elif best.has_errors:
-                best = evidence.with_mean_variance(best, ranges["std"])
+            elif start.problem.fits_errors:
+                best = evidence.with_mean_variance(best, ranges)
             scatter = sizes.unstated_scatter(start, evidence, now.best, ranges)
             now = replace(now, best=best, scales=scales, scatter=scatter)
         point, responses = evidence.point, evidence.residual_responses

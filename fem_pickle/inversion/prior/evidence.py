@@ -338,21 +338,19 @@ class Evidence:
             best = trial
         return best
 
-    def with_mean_variance(self, best: Hyperparameters, limits: Range) -> Hyperparameters:
-        """Return the hyperparameters with std² at its posterior mean, in place of its mode.
+    def with_mean_variance(
+        self, best: Hyperparameters, ranges: Mapping[str, Range]
+    ) -> Hyperparameters:
+        """Return the hyperparameters with std² near its posterior mean, in place of its mode.
 
         Few data leave the std in doubt, most of all upwards, and the error bars must count that.
-        The mean is a quadrature over ln std, with the other hyperparameters held.
+        This maximises std² times the posterior, which gives that mean for independent samples.
         """
-        error = min((best.information or {}).get("std", 0.0), limits.width)
-        if "std" not in best.free or error < _SHARP:
+        if (best.information or {}).get("std", 0.0) < _SHARP:
             return best
-        logs = best.values["std"] + error * np.linspace(-3, 5, 17)
-        logs = logs[(limits.lower <= logs) & (logs <= limits.upper)]
-        scores = np.array([self.score(best.with_values(std=float(each))) for each in logs])
-        scores -= ((logs - limits.centre) / limits.width) ** 2 / 2
-        variance = np.average(np.exp(2 * logs), weights=np.exp(scores - scores.max()))
-        return best.with_values(std=max(math.log(variance) / 2, best.values["std"]))
+        std = ranges["std"]
+        tilted = replace(std, centre=std.centre + 2 * std.width**2)
+        return replace(self.maximise(best, {**ranges, "std": tilted}), score=best.score)
 
     def rest(self, hyperparameters: Hyperparameters) -> Floats:
         """Return all of S but the part that the kernel makes."""

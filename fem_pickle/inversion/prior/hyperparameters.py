@@ -49,8 +49,8 @@ def hyperpriors(start: Start, floor: float = 0.0) -> dict[str, Range]:
     # A loose estimate leaves errors of linearisation, which prove nothing about the data.
     loosest = max(floor / 2, _BLUR * blur, EXACT if problem.fits_errors else LINEARISATION_IF_GIVEN)
     return {
-        "std": log_normal(STD_BOUNDS[0], 1.0, largest_std, 1.5),
-        "length": log_normal(min(cell, size / 10), size / 6, 2 * size, 1.5),
+        "std": log_normal(STD_BOUNDS[0], 1.0, largest_std, 1.0),
+        "length": log_normal(min(cell, size / 10), size / 6, 2 * size, 1.0),
         "stretch": anisotropy,
         "shear": anisotropy,
         "height": Range(-5.0, 2.0, width=2.0),

@@ -31,15 +31,28 @@ def fit_kernel(
     prior, best = start.problem.prior, evidence.maximise(at, ranges)
     families = {best.family: best}
     if chooses_form and prior.kernel == "auto":
-        # The evidence is linearised at an estimate that the last kernel shaped. The larger the
-        # std, the more that flatters a smooth kernel, whose error bars would be too narrow.
-        penalty = 2 + 2 * start.kernel.std**2
-        best = _best_family(evidence, best, ranges, earlier, families, penalty)
+        best = _best_family(evidence, best, ranges, earlier, families, smoothness_penalty(start))
         if prior.nugget is None and "nugget" not in best.open:
-            trial = replace(best.with_values(nugget=math.log(1e-3)), open=(*best.open, "nugget"))
-            trial = evidence.maximise(trial, ranges, to_beat := best.score + MIN_LOG_BAYES_FACTOR)
-            best = trial if trial.score > to_beat else best
+            best = _with_nugget(evidence, best, ranges)
     return best, families
+
+
+def _with_nugget(
+    evidence: Evidence, best: Hyperparameters, ranges: dict[str, Range]
+) -> Hyperparameters:
+    """Return the fit with a nugget if that is clearly likelier, and otherwise `best`."""
+    trial = replace(best.with_values(nugget=math.log(1e-3)), open=(*best.open, "nugget"))
+    trial = evidence.maximise(trial, ranges, to_beat := best.score + MIN_LOG_BAYES_FACTOR)
+    return trial if trial.score > to_beat else best
+
+
+def smoothness_penalty(start: Start) -> float:
+    """Return the log Bayes factor that a smoother family needs.
+
+    The evidence is linearised at an estimate that the last kernel shaped. The larger the std, the
+    more that flatters a smooth kernel, whose error bars would be too narrow.
+    """
+    return 2 + 2 * start.kernel.std**2
 
 
 def _best_family(

@@ -62,7 +62,7 @@ def _series_offsets(
 def find_outliers(
     precision: Floats,
     data: Floats,
-    groups: list[Bools],
+    groups: Sequence[tuple[Bools, float]],
     smallest: Floats,
     least: float = OUTLIER_Z,
     series: Sequence[Ints] = (),
@@ -74,7 +74,8 @@ def find_outliers(
 
     Args:
         precision: The inverse of the data's covariance. It is overwritten.
-        groups: Masks of data of one kind, which are judged together. Data in none are spared.
+        groups: Masks of data of one kind, which are judged together, each with a factor on its
+            threshold. Data in none are spared.
         smallest: For each datum, the residual below which it is no outlier, whatever its z-score.
         least: The lowest threshold of the z-score.
         series: The data of each well that is read several times.
@@ -83,8 +84,9 @@ def find_outliers(
     for _ in range(max(1, int(_MOST * len(data)))):
         weighted, diagonal = precision @ data, np.maximum(precision.diagonal(), 1e-300)
         z_scores, excess = np.abs(weighted) / np.sqrt(diagonal), np.zeros(len(data))
-        for group in filter(np.any, groups):
-            excess[group] = z_scores[group] / outlier_threshold(z_scores[group], least)
+        for group, factor in groups:
+            if group.any():
+                excess[group] = z_scores[group] / outlier_threshold(z_scores[group], least) / factor
         excess[(residuals != 0) | (np.abs(weighted) < smallest * diagonal)] = 0
         worst = int(np.argmax(excess))
         if excess[worst] <= 1:

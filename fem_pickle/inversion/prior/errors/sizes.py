@@ -32,6 +32,8 @@ _FOR_EXACT_READINGS = 2.0
 # Beside exact readings, or none, samples need this one for an error. Real ground has heavier tails
 # than the prior, and is rougher in places, which passes for errors of its samples.
 _FOR_SAMPLE_ERRORS = 5 * MIN_LOG_BAYES_FACTOR
+# The ground may be so many times rougher at a sample than elsewhere, and that is no outlier.
+_UNEVEN = 2.0
 # Outliers mask each other by inflating the errors, so a first pass has a lower threshold.
 _THRESHOLDS = (3.0, OUTLIER_Z)
 
@@ -76,7 +78,8 @@ def _outliers(start: Start, evidence: Evidence, at: Hyperparameters, least: floa
         return np.zeros(len(evidence.data))
     is_sample, at_points = np.arange(len(evidence.data)) < count, problem.readings.places >= 0
     # A flow has no neighbours to be judged by, and is the only witness of what it measures.
-    groups = [is_sample & start.fits_sample_errors, np.r_[np.zeros(count, bool), at_points]]
+    is_head = np.r_[np.zeros(count, bool), at_points]
+    groups = [(is_sample & start.fits_sample_errors, _UNEVEN), (is_head, 1.0)]
     # A drawdown has no datum to be wrong.
     has_datum = at_points & ~problem.readings.are_drawdowns
     wells = [count + own for own in problem.readings.each_series() if has_datum[own[0]]]

@@ -43,11 +43,8 @@ def refine(
     It starts from the representer weights `start`, and is timed and saved under the name `stage`.
     The equation's residual, if the prior has one, is estimated too.
     """
-    if prior.residual is not None and start is not None:
-        count, fitted = len(problem.parameters), prior.initial_weights
-        of_residual = 0 * prior.residual.sizes if fitted is None else fitted[count:]
-        start = np.r_[start[:count], of_residual]
     problem, prior = prior.with_residual(problem)
+    start = None if start is None else np.pad(start, (0, len(problem.parameters) - len(start)))
     search = Search(problem, prior.gaussian, prior.link)
     with context.journal.stage(stage):
         if context.uncertainty:

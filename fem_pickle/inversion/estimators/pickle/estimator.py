@@ -187,11 +187,14 @@ def _objectives(
 
     def compute() -> Record:
         variances = error_variances(problem, prior.scales(problem), prior.least_error)
-        objective = GaussianMap(Search(problem, prior.gaussian, prior.link), variances)
+        whole, of_whole = prior.with_residual(problem)
+        objective = GaussianMap(Search(whole, of_whole.gaussian, prior.link), variances)
         values = np.full(len(starts), math.inf)
         for index, weights in enumerate(starts):
             with suppress(SolveError), np.errstate(all="ignore"):
-                values[index] = objective.value(weights)
+                values[index] = objective.value(
+                    np.pad(weights, (0, len(whole.parameters) - len(weights)))
+                )
         # A search that was saved without this record may have had other stages.
         if saved := context.store.load("refinement"):
             context.store.save("refinement", saved | {"stage": 0, "taken": 0})

@@ -18,6 +18,7 @@ from scipy.linalg import block_diag
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.models.inflows import InflowPart
 from fem_pickle.models.interface import ForwardModel, HasInflows
 from fem_pickle.models.smooth_fields import smooth_modes
 from fem_pickle.models.spaces import Cells
@@ -82,10 +83,12 @@ class ResidualModes:
 
     def __init__(self, model: ForwardModel) -> None:
         self._model, self._cells = cast(HasInflows, model), model.parameters.cells
-        self._inside = inside = _Patches.of(self._cells, self._cells.volumes, _PATCHES)
+        self._inside = inside = _Patches.of(self._cells, self._model.source_weights(), _PATCHES)
         self._sides = sides = _Patches.of(self._cells, self._model.closed_sides(), _SIDE_PATCHES)
         self.spread = sparse.hstack([inside.spread, sides.spread], format="csr")
-        smooth = [each.smooth_root(self._cells) for each in (inside, sides)]
+        tops = (inside.spread != 0).T @ self._model.recharge_areas()
+        recharged = replace(inside, sizes=tops / tops.sum())
+        smooth = [each.smooth_root(self._cells) for each in (recharged, sides)]
         wells = np.eye(self.spread.shape[1], len(inside.points))
         self.modes = np.hstack([block_diag(*smooth), wells])
         self._part = np.repeat([0, 1, 2], [each.shape[1] for each in (*smooth, wells)])
@@ -148,35 +151,21 @@ class ResidualModes:
 
     def _findings(self, is_likely: Floats, inflows: Floats, weights: Floats) -> list[str]:
         """Return a sentence for each part of r that the data call for."""
-        cells, inside, sides = self._cells, self._inside, self._sides
-        count, found = len(inside.points), []
-
-        def flow(size: float) -> str:
-            return f"{'an inflow' if size > 0 else 'an outflow'} of about {abs(size):.2g}"
-
+        inside, sides, count = self._inside, self._sides, len(self._inside.points)
+        found: list[tuple[InflowPart, float, Floats]] = []
         if is_likely[2]:
-            place = cells.in_words(inside.points[weights[:, :, 1:].sum(axis=(0, 1, 2)).argmax()])
-            found.append(
-                f"The heads point to {flow(inflows[2].sum())} near ({place}), which the model "
-                "lacks. Look there for a well, a spring or a drain."
-            )
+            most = weights[:, :, 1:].sum(axis=(0, 1, 2)).argmax()
+            found.append(("well", inflows[2].sum(), inside.points[most]))
         if is_likely[1]:
             leaks = inflows[1, count:]
             most = np.abs(leaks / sides.sizes).argmax()
-            found.append(
-                f"The heads point to {flow(leaks[leaks * leaks[most] > 0].sum())} through the "
-                f"closed boundary, most of all near ({cells.in_words(sides.points[most])}). Check "
-                "that side."
-            )
+            found.append(("sides", leaks[leaks * leaks[most] > 0].sum(), sides.points[most]))
         if is_likely[0]:
             rates = inflows[0, :count] / inside.sizes
             most = np.abs(rates).argmax()
-            found.append(
-                f"The heads point to {'more' if rates[most] > 0 else 'less'} recharge than the "
-                f"model has, most of all near ({cells.in_words(inside.points[most])}). Make it "
-                'uncertain, with each = "cell".'
-            )
-        return found
+            found.append(("recharge", rates[most], inside.points[most]))
+        describe, in_words = self._model.describe_inflow, self._cells.in_words
+        return [describe(part, inflow, in_words(place)) for part, inflow, place in found]
 
 
 @dataclass(frozen=True)

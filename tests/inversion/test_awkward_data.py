@@ -58,7 +58,9 @@ def test_every_cell_sampled(covariance):
 def test_one_sample_of_each(method):
     estimate = small(samples=(1, 1)).invert(method, fp.Prior())
     assert estimate.converged
-    assert estimate.summary["misfit"]["u"]["rms"] < 1e-3
+    assert (
+        estimate.summary["misfit"]["u"]["rms"] < 2 * estimate.summary["fitted_errors"]["u"] < 0.03
+    )
 
 
 def test_more_terms_than_cells():

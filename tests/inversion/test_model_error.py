@@ -4,6 +4,7 @@ import re
 import sys
 from dataclasses import replace
 from itertools import product
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -13,7 +14,7 @@ from helpers import BOX_CASE, LEFT_TO_RIGHT, box, cli, draw_field, launch, read_
 from scipy.stats import multivariate_normal
 
 import fem_pickle as fp
-from fem_pickle.inversion.posterior import model_error
+from fem_pickle.inversion.prior.errors import residual
 from fem_pickle.models.binding.predictions import predictor
 
 WELL, SMOOTH = np.array([0.66, 0.41]), fp.Prior(kernel="matern52", length=0.25, std=0.3, mean=0.0)
@@ -41,21 +42,22 @@ def site(lacking, **options):
 
 def test_the_odds_of_each_size_and_place_are_those_of_dense_gaussian_densities():
     random = np.random.default_rng(0)
-    slopes, data = 8 * random.standard_normal((7, 5)), 2 * random.standard_normal(7)
-    roots, places = [random.standard_normal((5, 2)) for _ in range(2)], np.array([0.2, 0.3, 0.5])
-    found, means = model_error._posterior(slopes.T @ slopes, data @ slopes, roots, places)
-    wanted, inflows = np.empty(found.shape), np.zeros(5)
+    slopes, data = 8 * random.standard_normal((9, 7)), 2 * random.standard_normal(9)
+    modes, places = (
+        residual.ResidualModes.__new__(residual.ResidualModes),
+        np.array([0.2, 0.3, 0.5]),
+    )
+    modes._part, modes._inside = np.repeat([0, 1, 2], [2, 2, 3]), SimpleNamespace(sizes=places)
+    found, means = modes._posterior(slopes, data)
+    wanted, coefficients = np.empty(found.shape), np.zeros(7)
     for *sizes, place in product(*map(range, found.shape)):
-        parts = [*roots, np.eye(5)[:, [place]]]
-        root = slopes @ np.hstack(
-            [s * p for s, p in zip(model_error._SHARES[sizes], parts, strict=True)]
-        )
-        prior = model_error._ODDS[sizes].prod() * places[place]
-        wanted[*sizes, place] = prior * multivariate_normal(cov=np.eye(7) + root @ root.T).pdf(data)
-        mean = root @ root.T @ np.linalg.solve(np.eye(7) + root @ root.T, data)
-        inflows += wanted[*sizes, place] * np.linalg.lstsq(slopes, mean)[0]
+        variances = residual._SHARES[sizes][modes._part] ** 2 * np.r_[1, 1, 1, 1, np.eye(3)[place]]
+        covariance = np.eye(9) + slopes * variances @ slopes.T
+        prior = residual._ODDS[sizes].prod() * places[place]
+        wanted[*sizes, place] = weight = prior * multivariate_normal(cov=covariance).pdf(data)
+        coefficients += weight * variances * (np.linalg.solve(covariance, data) @ slopes)
     np.testing.assert_allclose(found, wanted / wanted.sum(), rtol=1e-8)
-    np.testing.assert_allclose(means.sum(axis=0), inflows / wanted.sum(), rtol=1e-7)
+    np.testing.assert_allclose(means, coefficients / wanted.sum(), rtol=1e-7)
 
 
 @pytest.mark.parametrize("scheme", ["two-point", "elements"])

@@ -86,8 +86,8 @@ def test_a_run_killed_on_two_ranks_resumes_on_one(whole, tmp_path, stage, done):
 @pytest.mark.parametrize(
     ("ground", "resumed"),
     [
-        ("exact", ["errors-probe", "prior-search", "prior-map-1"]),
-        ("finer", ["noise-search", "noise-map-2"]),
+        ("exact", ["hyperparameters", "rough-map-1"]),
+        ("finer", ["hyperparameters", "rough-map-2"]),
     ],
 )
 def test_the_search_for_a_prior_resumes_after_its_last_round(

@@ -11,8 +11,6 @@ from fem_pickle.inversion.posterior.validation import WellFit, rms
 _NEIGHBOURS = 4
 # The lag-one correlation of a shorter series says nothing.
 _SHORTEST_SERIES = 4
-# A flow is missed beyond so many stated errors, or if it states none, beyond this share of it.
-_MISSED_STDS, _MISSED_SHARE = 3.0, 0.1
 
 
 def diagnose(wells: dict[str, WellFit], components: Ints | None) -> dict[str, Any]:
@@ -84,9 +82,7 @@ def _serial_correlation(heads: WellFit) -> dict[str, float] | None:
 
 def _missed_flows(flows: WellFit) -> list[dict[str, Any]]:
     """Return the measured flows that the estimate misses, the worst first."""
-    samples = flows.samples
-    allowed = np.where(samples.std > 0, _MISSED_STDS * samples.std, _MISSED_SHARE * samples.values)
-    excess = np.abs((flows.simulated - samples.values) / allowed)
+    samples, excess = flows.samples, flows.excess_of_flows
     names = samples.called
     return [
         {"name": str(names[i]), "observed": samples.values[i], "simulated": flows.simulated[i]}

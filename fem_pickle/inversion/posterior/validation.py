@@ -13,13 +13,14 @@ from fem_pickle.inversion.posterior.fit import Fit
 from fem_pickle.inversion.posterior.interpolation import krige_held_out
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
+from fem_pickle.inversion.prior.errors.outliers import outlier_threshold
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.observations.data import Readings
 from fem_pickle.numerics.random_streams import generator
 
-# A sample is flagged beyond this many standard deviations, or a few more among very many samples.
-_SURPRISING = 4.0
+# A flow is missed beyond so many stated errors, or if it states none, beyond this share of it.
+_FLOW_ERRORS, _FLOW_SHARE = 3.0, 0.1
 # From gravel to unfractured rock, log_k spans about this.
 _WIDEST = 30.0
 
@@ -55,6 +56,17 @@ class WellFit:
     def discounted(self) -> Bools:
         """Mark the outliers whose errors were widened. With given errors, a flag widens none."""
         return self.flagged & (self.used is not None)
+
+    @property
+    def excess_of_flows(self) -> Floats:
+        """Return each flow's misfit over what its stated error allows, and 0 for other data."""
+        samples = self.samples
+        allowed = np.where(
+            samples.std > 0, _FLOW_ERRORS * samples.std, _FLOW_SHARE * samples.values
+        )
+        is_flow, excess = samples.places < 0, np.zeros(len(samples))
+        excess[is_flow] = np.abs((self.simulated - samples.values)[is_flow] / allowed[is_flow])
+        return excess
 
     def trusted(self) -> "WellFit":
         """Return the fit without the data that were discounted, which would swamp any mean."""
@@ -190,8 +202,8 @@ def as_stated(
                 f"{names}. Check their values and places."
             )
         flagged = misses != 0
-        if quantity == "u":  # a flow is never discounted, so it keeps its own flag
-            flagged = flagged | (well.flagged & (problem.readings.places < 0))
+        # A flow is never discounted as an outlier, but its fitted error may have excused it.
+        flagged = flagged | (replace(well, samples=stated).excess_of_flows > 1)
         used = well.samples.own_std / np.sqrt(noise.repeats if quantity == "u" else 1)
         found[quantity] = replace(well, samples=stated, flagged=flagged, used=used)
     return found
@@ -287,9 +299,7 @@ def _judge(
     if len(samples) == 0:
         return well
     scores = np.abs(errors / stds)
-    # Real fields have heavier tails than the prior: only what stands out from the rest counts.
-    limit = max(_SURPRISING, np.sqrt(2 * np.log(200 * len(samples))))
-    flagged = scores > limit * max(1.0, 1.48 * float(np.median(scores)))
+    flagged = scores > outlier_threshold(scores)
     # Between close wells, the model can be surer of a value than is of any use.
     at_points = samples.places >= 0
     flagged &= np.abs(errors) > 0.01 * np.std(samples.values[at_points] if at_points.any() else 0)

@@ -18,6 +18,11 @@ def clean():
     return fine_site().case().run()
 
 
+@pytest.fixture(scope="module")
+def without_residual():
+    return fine_site().case(model_error="none").run()
+
+
 def test_finer_ground_gives_errors_and_honest_bands(clean):
     summary = clean.summary
     assert error(clean) < 0.85 * kriging_error(clean)
@@ -39,10 +44,11 @@ def test_finer_ground_gives_errors_and_honest_bands(clean):
     ],
     ids=["pickle", "unrefined", "pilot points", "cokriging", "map"],
 )
-def test_every_method_gets_the_same_readings_and_errors(clean, method):
+def test_every_method_gets_the_same_readings_and_errors(clean, without_residual, method):
     estimate = fine_site().case(method).run()
     assert estimate.converged
-    assert estimate.summary["fitted_errors"] == pytest.approx(clean.summary["fitted_errors"])
+    alike = clean if method is SMALL else without_residual
+    assert estimate.summary["fitted_errors"] == pytest.approx(alike.summary["fitted_errors"])
     assert error(estimate) < 1.25 * error(clean)
 
 
@@ -58,17 +64,13 @@ def test_facies_in_finer_ground():
 
 
 @pytest.mark.parametrize("prior", [KNOWN, fp.Prior()], ids=["known", "fitted"])
-def test_exact_data_get_no_errors_and_the_same_estimate(prior):
-    made = site()
+def test_many_exact_data_get_no_errors_and_the_same_estimate(prior):
+    made = site(samples=(30, 60))
     auto = made.invert(fp.CkleMap(), prior)
     made.data = replace(made.data, errors="given")
-    # The search for a prior goes on from the test for errors, and so ends a little elsewhere.
-    np.testing.assert_allclose(
-        auto.log_k.x.array,
-        made.invert(fp.CkleMap(), prior).log_k.x.array,
-        rtol=0,
-        atol=0 if prior is KNOWN else 0.005,
-    )
+    given = made.invert(fp.CkleMap(), prior).log_k.x.array
+    # Fitted errors come with the posterior mean of the variance, and given ones with its mode.
+    np.testing.assert_allclose(auto.log_k.x.array, given, atol=1e-3 if prior is KNOWN else 0.03)
     assert not any(auto.summary["fitted_errors"].values())
 
 
@@ -78,14 +80,15 @@ def test_noise_that_was_not_stated_is_found():
     assert made.invert(fp.CkleMap()).summary["fitted_errors"]["u"] == pytest.approx(0.01, rel=0.25)
 
 
-def test_values_of_whole_cells_are_recognised_wherever_their_wells_lie():
-    made = site(samples=(15, 60), noise=1e-3)
+@pytest.mark.parametrize("samples", [(8, 12), (30, 60)], ids=["few", "many"])
+def test_nothing_switches_on_whether_wells_lie_at_centroids(samples):
+    made = site(samples=samples, noise=1e-3)
     centred = made.invert(fp.CkleMap())
-    moved = made.data.u.points + np.random.default_rng(0).uniform(-0.02, 0.02, (60, 2))
-    made.data = replace(made.data, u=replace(made.data.u, points=moved))
-    estimate = made.invert(fp.CkleMap())
-    assert estimate.summary["settings"]["observations"]["read"] == "cells"
-    assert error(estimate) == pytest.approx(error(centred), rel=0.02)
+    moved = [replace(each, points=each.points + 1e-5) for each in (made.data.log_k, made.data.u)]
+    made.data = replace(made.data, log_k=moved[0], u=moved[1])
+    beside = made.invert(fp.CkleMap())
+    np.testing.assert_allclose(beside.log_k.x.array, centred.log_k.x.array, atol=0.01)
+    np.testing.assert_allclose(beside.log_k_std.x.array, centred.log_k_std.x.array, atol=0.003)
 
 
 @pytest.mark.parametrize("wrong", [[7], [3, 20, 41]], ids=["one", "three"])
@@ -126,7 +129,7 @@ def test_an_outlier_is_its_miss_from_all_others_by_dense_algebra():
     expected = data[9] - covariance[9, rest] @ np.linalg.solve(
         covariance[rest][:, rest], data[rest]
     )
-    misses = find_outliers(np.linalg.inv(covariance), data, [np.ones(40, bool)], np.zeros(40))
+    misses = find_outliers(np.linalg.inv(covariance), data, [(np.ones(40, bool), 1)], np.zeros(40))
     np.testing.assert_allclose(misses, expected * ~rest)
 
 
@@ -150,7 +153,7 @@ def test_a_well_whose_whole_series_is_off_is_an_outlier():
     clean = np.linalg.cholesky(covariance) @ random.standard_normal(90)
 
     def misses(data):
-        groups, series = [np.ones(90, bool)], list(np.arange(90).reshape(30, 3))
+        groups, series = [(np.ones(90, bool), 1)], list(np.arange(90).reshape(30, 3))
         return find_outliers(np.linalg.inv(covariance), data, groups, np.zeros(90), series=series)
 
     assert not misses(clean).any()

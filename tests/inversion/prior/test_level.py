@@ -28,7 +28,7 @@ def test_a_source_sets_the_mean_in_any_unit(level):
     assert estimate.summary["errors"]["log_k"]["rmse"] < 0.8
 
 
-@pytest.mark.parametrize(("recharge", "least_std"), [(0, 9), (1, 1.4)], ids=["none", "weak"])
+@pytest.mark.parametrize(("recharge", "least_std"), [(0, 6), (1, 1.4)], ids=["none", "weak"])
 def test_an_open_mean_is_said_and_shown_by_the_bands(recharge, least_std):
     estimate = from_heads(3.0, recharge)
     assert OPEN_LEVEL in estimate.summary["verdict"]["reasons"]

@@ -1,6 +1,7 @@
 """Fitting and choosing the prior."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from fem_pickle.fields.covariances.operators import DenseCovariance
 from fem_pickle.fields.fitting import MEAN_STD, fit_samples
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.inversion.descent.linearisation import Linearisation
-from fem_pickle.inversion.prior.evidence import Evidence, Hyperparameters, Range
+from fem_pickle.inversion.prior.evidence import ERRORS, Evidence, Hyperparameters, Range
 
 
 def square(cells=20):
@@ -43,12 +44,19 @@ def test_gpy_finds_the_optimum_of_the_criterion(criterion):
 
 def test_the_evidence_is_the_gaussian_density_of_all_samples():
     posed, _context, prior = site(samples=(6, 7), noise=0.01).posed()
+    posed = replace(posed, prior=fp.Prior())
     points, point = (
         posed.cells.centroids,
         Linearisation(posed, prior.link, prior.field.mean),
     )
     evidence = Evidence(
-        point, np.ones(7), 0.3, False, lambda kernel: DenseCovariance(kernel, points)
+        point,
+        point.sensitivities,
+        np.ones(7),
+        0.3,
+        lambda kernel: DenseCovariance(kernel, points),
+        np.full(7, 0.2),
+        responses := np.eye(7, 2) + 0.1,
     )
     logs = {
         "std": 0.2,
@@ -57,20 +65,24 @@ def test_the_evidence_is_the_gaussian_density_of_all_samples():
         "shear": -0.2,
         "height": 0,
         "nugget": -3,
-        "slack": -5,
+        "reading error": -5,
+        "within cell": -2,
+        "sample error": -3,
     }
-    candidate = Hyperparameters("matern32", logs, ())
+    candidate = Hyperparameters("matern32", logs, (), errors=ERRORS)
+    evidence.set_residual(sizes := np.array([0.03, 0.01]))
     rows = np.vstack([np.eye(256)[posed.log_k.places], point.sensitivities])
     data = np.r_[
         posed.log_k.values,
         posed.readings.values - point.predicted + point.sensitivities @ point.latent,
     ]
     matrix = rows @ (DenseCovariance(candidate.kernel(2), points).matrix + MEAN_STD**2) @ rows.T
-    matrix += np.diag(np.r_[np.full(6, 1e-8), np.full(7, 1e-4 + np.exp(-10))])
-    expected = multivariate_normal(0.3 * rows.sum(axis=1), matrix).logpdf(data)
-    assert evidence.maximise(candidate, {}).score == pytest.approx(
-        expected + 6.5 * np.log(2 * np.pi)
+    matrix += np.diag(
+        np.r_[np.full(6, 1e-8 + np.exp(-6)), np.full(7, 1e-4 + np.exp(-10) + 0.04 * np.exp(-4))]
     )
+    matrix[6:, 6:] += responses * sizes**2 @ responses.T
+    expected = multivariate_normal(0.3 * rows.sum(axis=1), matrix).logpdf(data)
+    assert evidence.score(candidate) == pytest.approx(expected + 6.5 * np.log(2 * np.pi))
 
 
 @pytest.mark.parametrize(
@@ -80,9 +92,9 @@ def test_the_heads_reveal_the_family_that_few_samples_cannot(truth, allowed):
     made = site(square(), kernel=Kernel(truth, 0.8, (0.2,)), samples=(8, 70))
     prior = resolved(made.invert(fp.CkleMap(), fp.Prior()))
     assert prior["kernel"] in allowed
-    assert 0.1 < prior["length"] < 0.4
+    assert 0.1 < min(prior["length"]) <= max(prior["length"]) < 0.4
     assert 0.5 < prior["std"] < 1.3
-    assert not prior["anisotropic"]
+    assert max(prior["length"]) < 1.5 * min(prior["length"])
 
 
 @pytest.mark.parametrize(
@@ -107,11 +119,16 @@ def test_a_nugget_is_found(method, nugget):
 
 def test_few_data_get_the_mean_of_the_variance_and_not_its_mode():
     """For n independent samples and a flat prior of ln std, it is n / (n − 2) times the mode."""
-    count, evidence = 8, Evidence.__new__(Evidence)
-    evidence.score = lambda at: -count * (at.values["std"] + np.exp(-2 * at.values["std"]) / 2)
-    mode = Hyperparameters("gaussian", {"std": 0.0}, ("std",), information={"std": 0.3})
-    found = evidence.with_mean_variance(mode, Range(-9, 9))
-    assert np.exp(2 * found.values["std"]) == pytest.approx(count / (count - 2), rel=0.01)
+    posed, _context, prior = site(samples=(8, 0)).posed()
+    point, none = Linearisation(posed, prior.link, prior.field.mean), np.empty(0)
+    build = partial(DenseCovariance, points=posed.cells.centroids)
+    evidence = Evidence(point, point.sensitivities, none, 0.0, build, none, np.empty((0, 0)))
+    logs = dict.fromkeys(["std", "stretch", "shear", "height"], 0.0)
+    white = Hyperparameters("gaussian", logs | {"length": -9, "nugget": -np.inf}, ("std",))
+    ranges = {"std": Range(-9, 9, width=30)}
+    found = evidence.with_mean_variance(evidence.maximise(white, ranges), ranges)
+    mode = np.mean(posed.log_k.values**2)
+    assert np.exp(2 * found.values["std"]) == pytest.approx(mode * 8 / 6, rel=0.1)
 
 
 def test_heads_alone_suffice_given_a_mean():

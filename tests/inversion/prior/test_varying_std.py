@@ -58,9 +58,19 @@ def test_score_gradient_and_information_are_those_of_the_dense_density():
         posed.cells.centroids,
         Linearisation(posed, prior.link, prior.field.mean),
     )
-    evidence = Evidence(point, np.ones(7), 0, True, lambda kernel: DenseCovariance(kernel, points))
+    evidence = Evidence(
+        point,
+        point.sensitivities,
+        np.ones(7),
+        0,
+        lambda kernel: DenseCovariance(kernel, points),
+        np.zeros(7),
+        np.empty((7, 0)),
+    )
     logs = dict.fromkeys(["std", "stretch", "shear", "height"], 0.0)
-    at = Hyperparameters("matern32", logs | {"length": -1.3, "nugget": -np.inf, "slack": -5}, ())
+    at = Hyperparameters(
+        "matern32", logs | {"length": -1.3, "nugget": -np.inf, "linearisation": -5}, ()
+    )
     model = _Model(posed, evidence, at)
     weights, direction = 0.05 * np.random.default_rng(0).standard_normal((2, len(model.waves)))
 

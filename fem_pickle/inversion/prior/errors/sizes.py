@@ -28,7 +28,7 @@ from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.start import Start
 
 # Readings of real ground have errors, so the stated ones must be likelier by this log Bayes factor.
-_FOR_EXACT_READINGS = 2.0
+_FOR_EXACT_READINGS = MIN_LOG_BAYES_FACTOR
 # Beside exact readings, or none, samples need this one for an error. Real ground has heavier tails
 # than the prior, and is rougher in places, which passes for errors of its samples.
 _FOR_SAMPLE_ERRORS = 5 * MIN_LOG_BAYES_FACTOR
@@ -57,10 +57,14 @@ def fit_errors(
             break
         noisy = evidence.maximise_sizes(noisy, ranges)
 
-    exact = evidence.maximise_sizes(replace(noisy, errors=(LINEARISATION, SAMPLE_ERROR)), ranges)
-    if len(start.problem.readings) == 0 or exact.score > noisy.score + _FOR_EXACT_READINGS:
-        stated = evidence.maximise_sizes(replace(exact, errors=(LINEARISATION,)), ranges)
-        return exact if exact.score > stated.score + _FOR_SAMPLE_ERRORS else stated, outliers, None
+    of_samples = evidence.maximise_sizes(
+        replace(noisy, errors=(LINEARISATION, SAMPLE_ERROR)), ranges
+    )
+    stated = evidence.maximise_sizes(replace(of_samples, errors=(LINEARISATION,)), ranges)
+    gain = max(of_samples.score, stated.score) - noisy.score
+    if len(start.problem.readings) == 0 or gain > _FOR_EXACT_READINGS:
+        has_errors = of_samples.score > stated.score + _FOR_SAMPLE_ERRORS
+        return of_samples if has_errors else stated, outliers, None
 
     # A round that follows exact readings has no responses to the residual yet.
     if start.residual_modes and evidence.residual_responses.size:

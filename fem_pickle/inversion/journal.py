@@ -45,6 +45,10 @@ class Journal:
         stage = self._stages[-1] if self._stages else "other"
         self.solves[stage] = self.solves.get(stage, 0) + count
 
+    def withdraw(self, *warnings: str) -> None:
+        """Remove warnings that later work has made obsolete."""
+        self.warnings[:] = [each for each in self.warnings if each not in warnings]
+
     def warn(self, *messages: str) -> None:
         """Add the warnings that are not yet there."""
         self.warnings += [text for text in dict.fromkeys(messages) if text not in self.warnings]

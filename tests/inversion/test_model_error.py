@@ -14,7 +14,7 @@ from helpers import BOX_CASE, LEFT_TO_RIGHT, box, cli, draw_field, launch, read_
 from scipy.stats import multivariate_normal
 
 import fem_pickle as fp
-from fem_pickle.inversion.prior.errors import residual
+from fem_pickle.inversion.prior import residual
 from fem_pickle.models.binding.predictions import predictor
 
 WELL, SMOOTH = np.array([0.66, 0.41]), fp.Prior(kernel="matern52", length=0.25, std=0.3, mean=0.0)
@@ -48,7 +48,7 @@ def test_the_odds_of_each_size_and_place_are_those_of_dense_gaussian_densities()
         np.array([0.2, 0.3, 0.5]),
     )
     modes._part, modes._inside = np.repeat([0, 1, 2], [2, 2, 3]), SimpleNamespace(sizes=places)
-    found, means = modes._posterior(slopes, data)
+    found, means, gain = modes._posterior(slopes, data)
     wanted, coefficients = np.empty(found.shape), np.zeros(7)
     for *sizes, place in product(*map(range, found.shape)):
         variances = residual._SHARES[sizes][modes._part] ** 2 * np.r_[1, 1, 1, 1, np.eye(3)[place]]
@@ -57,6 +57,9 @@ def test_the_odds_of_each_size_and_place_are_those_of_dense_gaussian_densities()
         wanted[*sizes, place] = weight = prior * multivariate_normal(cov=covariance).pdf(data)
         coefficients += weight * variances * (np.linalg.solve(covariance, data) @ slopes)
     np.testing.assert_allclose(found, wanted / wanted.sum(), rtol=1e-8)
+    assert np.exp(gain) == pytest.approx(
+        wanted.sum() / multivariate_normal(cov=np.eye(9)).pdf(data)
+    )
     np.testing.assert_allclose(means, coefficients / wanted.sum(), rtol=1e-7)
 
 
@@ -75,6 +78,21 @@ def test_a_missing_well_is_named_with_its_place_and_the_prediction_holds(scheme)
     exact = fp.invert(problem, replace(data, model_error="none"), prior=SMOOTH, predictions=ASKED)
     assert exact.unexplained is None
     assert not exact.predictions["outflow"].low < outflow < exact.predictions["outflow"].high
+
+
+def test_a_missing_well_is_found_in_a_models_own_output_with_its_stated_noise():
+    true, random = (
+        fp.Groundwater(box(16, 16), LEFT_TO_RIGHT, LACKING["well"][1]),
+        np.random.default_rng(0),
+    )
+    log_k, cells = 0.3 * draw_field(true.centroids), random.choice(256, 90, replace=False)
+    heads = true.values(true.solve(log_k))[cells] + random.normal(0, 0.002, 90)
+    data = fp.Observations(
+        fp.Samples(true.centroids[cells[:30]], log_k[cells[:30]]),
+        fp.Samples(true.centroids[cells], heads, 0.002),
+    )
+    estimate = fp.invert(fp.Groundwater(box(16, 16), LEFT_TO_RIGHT), data, fp.CkleMap())
+    assert "Look there for a well" in " ".join(estimate.warnings)
 
 
 def test_a_fitted_prior_is_not_left_distorted_by_a_missing_well():

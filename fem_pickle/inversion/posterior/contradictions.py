@@ -27,6 +27,7 @@ from fem_pickle.inversion.posterior.suspects import (
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.prior.empirical_bayes import fit_hyperparameters
 from fem_pickle.inversion.prior.errors.many import representatives, thinned
+from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.start import Start
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.interface import Linearised
@@ -113,7 +114,8 @@ def name_contradictions(
 ) -> list[Contradiction]:
     """Return the suspect that explains the data best, if clearly, and close rivals. Collective.
 
-    The test takes the equation as exact, since its residual would hide a wrong source.
+    Each suspect is tried in the exact equation, since its residual would hide a wrong source. It
+    must then explain the data better than that residual does.
     """
     problem = stated.at_centres() if prior.noise.at_centres else stated
     found, few = [], thinned(laplace.problem)
@@ -129,6 +131,9 @@ def name_contradictions(
         )
     if suspects := _screen(laplace):
         to_beat = _refit(problem, context, prior)[0]
+        if prior.residual:
+            with_residual = prior.residual.summary["log_evidence"] - _cost(problem, prior.noise)
+            to_beat = max(to_beat, with_residual)
     for model in suspects:
         score, mean, std = _refit(replace(problem, model=model), context, prior)
         number = model.suspect
@@ -230,11 +235,13 @@ def _refit(
         result.objective.variances,
         doubts_mean=prior.doubts_mean,
     )
-    # Calling a datum an outlier is a choice among all of them.
-    outliers = np.count_nonzero(fit.noise.sample_misses) + np.count_nonzero(
-        fit.noise.reading_misses
-    )
-    score = fit.best.score - outliers * np.log(len(problem.log_k) + len(problem.readings))
+    score = fit.best.score - _cost(problem, fit.noise)
     return problem.comm.bcast(
         (float(score), float(result.point.latent[-1]), float(laplace.latent_std[-1]))
     )
+
+
+def _cost(problem: InverseProblem, noise: Noise) -> float:
+    """Return minus the log prior of the outliers, each of which is a choice among all data."""
+    outliers = np.count_nonzero(noise.sample_misses) + np.count_nonzero(noise.reading_misses)
+    return float(outliers * np.log(len(problem.log_k) + len(problem.readings)))

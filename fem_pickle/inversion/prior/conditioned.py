@@ -15,9 +15,9 @@ from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.links import Expit, Identity, Link
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.descent.gaussian_map import EXACT
-from fem_pickle.inversion.prior.errors.residual import ModelError
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.record import FirstGuess
+from fem_pickle.inversion.prior.residual import ModelError
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.digest import digest
 from fem_pickle.models.interface import Simulation

@@ -23,11 +23,11 @@ from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.tempering import rough_tolerance, tempering
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.prior.errors import sizes
-from fem_pickle.inversion.prior.errors.residual import ModelError
 from fem_pickle.inversion.prior.evidence import Evidence
 from fem_pickle.inversion.prior.hyperparameters import Hyperparameters, first_guess, hyperpriors
 from fem_pickle.inversion.prior.kernel_choice import are_close, fit_kernel, scales_of_std
 from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.prior.residual import ModelError
 from fem_pickle.inversion.prior.start import Start
 from fem_pickle.inversion.problem import RunContext
 from fem_pickle.inversion.store import Record
@@ -72,11 +72,10 @@ class Round:
 
     def resumed(self, record: Record) -> "Round":
         """Return the round that a checkpoint holds, where this one is the first."""
-        residual = self.residual if "sizes" in record else None
         return Round(
             record["number"],
             Hyperparameters.of(record["best"]),
-            residual and replace(residual, sizes=record["sizes"]),
+            self.residual and replace(self.residual, sizes=record["sizes"]),
             Noise.of(record),
             {family: Hyperparameters.of(each) for family, each in record["families"].items()},
             record.get("weights"),
@@ -107,7 +106,8 @@ def fit_hyperparameters(start: Start, context: RunContext) -> Round:
             elif start.problem.fits_errors:
                 best = evidence.with_mean_variance(best, ranges)
             scatter = sizes.unstated_scatter(start, evidence, now.best, ranges)
-            now = replace(now, best=best, scales=scales, scatter=scatter)
+            residual = residual if best.has_errors else None
+            now = replace(now, best=best, residual=residual, scales=scales, scatter=scatter)
         point, responses = evidence.point, evidence.residual_responses
         del evidence
 
@@ -153,21 +153,18 @@ def _linear_estimate(
     now: Round,
     prior: ConditionedPrior,
     point: Linearisation,
-    residual_responses: Floats,
+    responses: Floats,
     floor: float,
 ) -> Floats | None:
     """Return the representer weights of the linearised model's estimate under a new prior.
 
-    The result is None if that lies far from the last estimate: heads that no field explains can
-    throw a linear estimate any distance.
+    `responses` are the readings' to the residual's modes. The result is None if it lies far from
+    the last estimate: heads that no field explains can throw a linear estimate any distance.
     """
     problem = now.noise.added_to(start.problem)
     partition, gaussian = problem.partition, prior.gaussian
     covariance = DataCovariance(point.posed_as(problem), gaussian)
-    stds = now.residual.sizes if now.residual else np.empty(0)
-    by_residual = np.zeros((len(start.units), len(stds)))
-    if by_residual.size and residual_responses.size:
-        by_residual = residual_responses * stds
+    by_residual = responses * now.residual.sizes if now.residual else responses[:, :0]
     covariance.among = covariance.among + by_residual @ by_residual.T
     solve = covariance.solver(error_variances(problem, start.units, floor))
     of_readings = solve(covariance.innovation(problem.readings.values))

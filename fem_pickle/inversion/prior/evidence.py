@@ -358,15 +358,16 @@ class Evidence:
         self._add_errors(matrix, hyperparameters)
         return matrix
 
-    def set_residual(self, sizes: Floats | None) -> None:
+    def set_residual(self, sizes: Floats) -> None:
         """Give the modes of the residual these stds."""
-        root = self._by_residual * (0 if sizes is None else sizes)
+        root = self._by_residual * sizes
         self._of_residual = root @ root.T
 
     def whitened_residual_responses(self, at: Hyperparameters) -> tuple[Floats, Floats] | None:
         """Return the responses to the residual's modes and the data, both whitened by S."""
-        whitening = self._score(at)[2]
-        return whitening and (whitening.apply(self._by_residual), whitening.apply(self.data))
+        if (whitening := self._score(at)[2]) is None:
+            return None
+        return whitening.apply(self._by_residual), whitening.apply(self.data)
 
     def mean_under(self, hyperparameters: Hyperparameters, scales: Floats) -> float:
         """Return the likeliest constant mean, where the std is multiplied by `scales`."""

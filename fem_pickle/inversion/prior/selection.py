@@ -9,9 +9,9 @@ from fem_pickle.inversion.prior import facies, gaussian_field, warnings
 from fem_pickle.inversion.prior.analogue import check_analogue
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior, condition
 from fem_pickle.inversion.prior.errors.many import errors_of_all, thinned
-from fem_pickle.inversion.prior.errors.residual import ModelError, ResidualModes, takes_residual
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.record import FittedPrior
+from fem_pickle.inversion.prior.residual import ModelError, ResidualModes, takes_residual
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Record, Store
 from fem_pickle.models.digest import digest

@@ -16,10 +16,10 @@ from fem_pickle.inversion.prior.conditioned import (
     is_dense,
     link_of,
 )
-from fem_pickle.inversion.prior.errors.residual import ModelError, ResidualModes, takes_residual
 from fem_pickle.inversion.prior.evidence import Evidence, Hyperparameters
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.record import FirstGuess
+from fem_pickle.inversion.prior.residual import ModelError, ResidualModes, takes_residual
 from fem_pickle.inversion.problem import InverseProblem
 
 
@@ -59,7 +59,9 @@ class Start:
         self.conditioned = replace(first_prior, link=self._link)
         self.units = self.conditioned.scales(problem)
         self.residual_modes = ResidualModes(problem.model) if has_residual else None
-        self.residual = self.residual_modes and self.residual_modes.prior(first_prior.gaussian.mean)
+        self.residual = None
+        if self.residual_modes:
+            self.residual = self.residual_modes.prior(first_prior.gaussian.mean)
 
     def condition(
         self, noise: Noise, at: Hyperparameters, scales: Floats | None = None, final: bool = False

@@ -11,7 +11,6 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.descent.gaussian_map import EXACT
 from fem_pickle.inversion.prior.errors.outliers import OUTLIER_Z, find_outliers, smallest_outlier
-from fem_pickle.inversion.prior.errors.residual import ModelError
 from fem_pickle.inversion.prior.evidence import (
     DRIFT,
     ERRORS,
@@ -25,6 +24,7 @@ from fem_pickle.inversion.prior.evidence import (
 )
 from fem_pickle.inversion.prior.hyperparameters import LINEARISATION_IF_GIVEN, MIN_LOG_BAYES_FACTOR
 from fem_pickle.inversion.prior.noise import Noise
+from fem_pickle.inversion.prior.residual import ModelError
 from fem_pickle.inversion.prior.start import Start
 
 # Readings of real ground have errors, so the stated ones must be likelier by this log Bayes factor.
@@ -57,21 +57,23 @@ def fit_errors(
             break
         noisy = evidence.maximise_sizes(noisy, ranges)
 
-    of_samples = evidence.maximise_sizes(
-        replace(noisy, errors=(LINEARISATION, SAMPLE_ERROR)), ranges
-    )
-    stated = evidence.maximise_sizes(replace(of_samples, errors=(LINEARISATION,)), ranges)
-    gain = max(of_samples.score, stated.score) - noisy.score
-    if len(start.problem.readings) == 0 or gain > _FOR_EXACT_READINGS:
-        has_errors = of_samples.score > stated.score + _FOR_SAMPLE_ERRORS
-        return of_samples if has_errors else stated, outliers, None
-
-    # A round that follows exact readings has no responses to the residual yet.
-    if start.residual_modes and evidence.residual_responses.size:
+    if start.residual_modes and start.residual:
         whitened = evidence.whitened_residual_responses(noisy)
-        residual = whitened and start.residual_modes.fit(evidence.point.latent, *whitened)
-        evidence.set_residual(residual.sizes if residual else None)
-    return noisy, outliers, residual or start.residual
+        residual = whitened and start.residual_modes.fit(
+            evidence.point.latent, *whitened, noisy.score
+        )
+
+    exact = replace(noisy, errors=(LINEARISATION, SAMPLE_ERROR))
+    of_samples = evidence.maximise_sizes(exact, ranges)
+    stated = evidence.maximise_sizes(replace(of_samples, errors=(LINEARISATION,)), ranges)
+    to_beat = max(noisy.score, residual.summary["log_evidence"] if residual else -math.inf)
+    gain = max(of_samples.score, stated.score) - to_beat
+    if len(start.problem.readings) == 0 or gain > _FOR_EXACT_READINGS:
+        best = of_samples if of_samples.score > stated.score + _FOR_SAMPLE_ERRORS else stated
+        return best, outliers, start.residual and start.residual.negligible()
+    if residual := residual or start.residual:
+        evidence.set_residual(residual.sizes)
+    return noisy, outliers, residual
 
 
 def _outliers(start: Start, evidence: Evidence, at: Hyperparameters, least: float) -> Floats:

@@ -31,6 +31,8 @@ _ODDS = np.array([0.75, 0.18, 0.06, 0.01])
 _PATCHES, _SIDE_PATCHES = 200, 32
 # A part is named if it is so likely to be a tenth of the throughput or more.
 _LIKELY = 0.9
+# The fit divides the responses to the modes by their sizes, so none is below this share.
+_LEAST = 1e-6
 # The residual's derivatives take some 500 bytes for each cell.
 _MOST_CELLS = 250_000
 
@@ -44,7 +46,8 @@ class ModelError:
         modes: The patches' inflows for each z, but for its size.
         sizes: The std of each mode's coefficient, as a flow.
         summary: The "throughput"; each part's RMS "shares" of that, and its "probabilities" of
-            being a tenth or more; and "findings", a sentence for each likely part.
+            being a tenth or more; "findings", a sentence for each likely part; and the
+            "log_evidence" of the data, with r integrated out.
     """
 
     spread: sparse.csr_array
@@ -59,6 +62,10 @@ class ModelError:
     def inflows(self, values: Floats) -> Floats:
         """Return the inflow to each cell, for parameters that end with z."""
         return self.spread @ (self.root @ values[-len(self.sizes) :])
+
+    def negligible(self) -> "ModelError":
+        """Return a residual too small to matter, whose derivatives the model still gives."""
+        return replace(self, sizes=0 * self.sizes + _LEAST * self.summary["throughput"])
 
     def added_to(self, problem: InverseProblem) -> InverseProblem:
         """Return the problem with z as further scalar parameters."""
@@ -95,13 +102,18 @@ class ResidualModes:
 
     def prior(self, values: Floats) -> ModelError | None:
         """Return r's prior before any data, or None if nothing flows at these parameters."""
-        return self.fit(values, np.empty((0, len(self._part))), np.empty(0))
+        return self.fit(values, np.empty((0, len(self._part))), np.empty(0), 0.0)
 
-    def fit(self, values: Floats, responses: Floats, data: Floats) -> ModelError | None:
-        """Return r's prior for whitened data = responses @ the modes' coefficients + N(0, I)."""
+    def fit(
+        self, values: Floats, responses: Floats, data: Floats, log_evidence: float
+    ) -> ModelError | None:
+        """Return r's prior for whitened data = responses @ the modes' coefficients + N(0, I).
+
+        `log_evidence` is that of the data without r.
+        """
         if not (throughput := self._model.throughput(values)) > 0:
             return None
-        weights, means = self._cells.comm.bcast(self._posterior(throughput * responses, data))
+        weights, means, gain = self._cells.comm.bcast(self._posterior(throughput * responses, data))
         # The axes of `weights` are the sizes of the recharge, the leak and the well, and its patch.
         of_sizes = np.array([np.einsum(f"rlwp->{axis}", weights) for axis in "rlw"])
         of_sizes[1] *= len(self._sides.points) > 0
@@ -116,15 +128,16 @@ class ResidualModes:
             "throughput": throughput,
             "shares": dict(zip(names, shares.tolist(), strict=True)),
             "probabilities": dict(zip(names, likely.tolist(), strict=True)),
+            "log_evidence": log_evidence + gain,
             "findings": self._findings(likely > _LIKELY, inflows, weights),
         }
-        # The next fit divides the responses by these sizes, so none may vanish.
-        return ModelError(self.spread, self.modes, throughput * sizes.clip(1e-6), summary)
+        return ModelError(self.spread, self.modes, throughput * sizes.clip(_LEAST), summary)
 
-    def _posterior(self, responses: Floats, data: Floats) -> tuple[Floats, Floats]:
+    def _posterior(self, responses: Floats, data: Floats) -> tuple[Floats, Floats, float]:
         """Return the probability of each combination, and the modes' mean coefficients.
 
-        The shapes are (sizes, sizes, sizes, patches of cells) and (modes,).
+        The shapes are (sizes, sizes, sizes, patches of cells) and (modes,). The third result is the
+        log Bayes factor for a residual.
         """
         is_smooth, places, count = self._part < 2, self._inside.sizes, len(_SHARES)
         smooth, wells = responses[:, is_smooth], responses[:, ~is_smooth]
@@ -143,11 +156,12 @@ class ResidualModes:
             of_smooth = onto[:, 0] @ mean[:, 0] - np.linalg.slogdet(precision)[1]
             logs[index] = (of_smooth + score * rates[index] - np.log(growth)) / 2
         weights = np.exp(logs - logs.max()) * np.einsum("r,l,w,p->rlwp", *[_ODDS] * 3, places)
+        gain = float(logs.max() + np.log(weights.sum()))
         weights /= weights.sum()
         rates = np.sum(weights * rates, axis=2)
         of_data = np.einsum("rlwp,rlm->m", weights, means[..., 0])
         of_wells = np.einsum("rlp,rlmp->m", rates, means[..., 1:])
-        return weights, np.r_[of_data - of_wells, rates.sum(axis=(0, 1))]
+        return weights, np.r_[of_data - of_wells, rates.sum(axis=(0, 1))], gain
 
     def _findings(self, is_likely: Floats, inflows: Floats, weights: Floats) -> list[str]:
         """Return a sentence for each part of r that the data call for."""

@@ -29,9 +29,9 @@ from fem_pickle.inversion.prior.start import Start
 
 # Readings of real ground have errors, so the stated ones must be likelier by this log Bayes factor.
 _FOR_EXACT_READINGS = MIN_LOG_BAYES_FACTOR
-# Beside exact readings, or none, samples need this one for an error. Real ground has heavier tails
-# than the prior, and is rougher in places, which passes for errors of its samples.
-_FOR_SAMPLE_ERRORS = 5 * MIN_LOG_BAYES_FACTOR
+# Beside readings that look exact, or none, an error of the samples or a residual needs this one.
+# Real ground has heavier tails than the prior, and is rougher in places, which passes for either.
+_BEYOND_ROUGH_GROUND = 5 * MIN_LOG_BAYES_FACTOR
 # The ground may be so many times rougher at a sample than elsewhere, and that is no outlier.
 _UNEVEN = 2.0
 # Outliers mask each other by inflating the errors, so a first pass has a lower threshold.
@@ -66,10 +66,11 @@ def fit_errors(
     exact = replace(noisy, errors=(LINEARISATION, SAMPLE_ERROR))
     of_samples = evidence.maximise_sizes(exact, ranges)
     stated = evidence.maximise_sizes(replace(of_samples, errors=(LINEARISATION,)), ranges)
-    to_beat = max(noisy.score, residual.summary["log_evidence"] if residual else -math.inf)
+    with_residual = residual.summary["log_evidence"] if residual else -math.inf
+    to_beat = max(noisy.score, with_residual - _BEYOND_ROUGH_GROUND)
     gain = max(of_samples.score, stated.score) - to_beat
     if len(start.problem.readings) == 0 or gain > _FOR_EXACT_READINGS:
-        best = of_samples if of_samples.score > stated.score + _FOR_SAMPLE_ERRORS else stated
+        best = of_samples if of_samples.score > stated.score + _BEYOND_ROUGH_GROUND else stated
         return best, outliers, start.residual and start.residual.negligible()
     if residual := residual or start.residual:
         evidence.set_residual(residual.sizes)

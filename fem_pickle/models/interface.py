@@ -90,7 +90,10 @@ class ForwardModel(Protocol):
         return 0.0
 
     def at_centres(self) -> "ForwardModel | None":
-        """Return the model with each point observed at its cell's centre, or None if it cannot."""
+        """Return the model with each point observed at its cell's centre, or None if it cannot.
+
+        Only stored work of format 2 asks for this.
+        """
         return None
 
     def all_at_once(self) -> "ForwardModel":

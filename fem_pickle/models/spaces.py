@@ -38,7 +38,6 @@ class Cells:
     neighbours: Neighbours | None = None
     # Words for a point, where its coordinates would mean nothing to the user.
     describe: Callable[[Floats], str] | None = None
-    follow_wells: bool = False  # the mesh was made around the wells, which lie at centroids
     are_layered: bool = False  # the layers are independent, and one can make up for another
     # Where the layers lie side by side, this moves points of any layer to their place in plan.
     to_plan: Callable[[Floats], Floats] | None = None
@@ -58,16 +57,6 @@ class Cells:
     def in_words(self, point: Floats) -> str:
         """Return a point as a message shows it between brackets."""
         return self.describe(point) if self.describe else ", ".join(f"{x:.7g}" for x in point)
-
-    def are_centroids(self, points: Floats) -> bool:
-        """Say whether most points are centroids, judged by about fifteen of them."""
-        if self.follow_wells:
-            return False
-        shares = []
-        for point in points[:: max(1, len(points) // 15)]:
-            distances = np.linalg.norm(self.centroids - point, axis=1)
-            shares.append(distances.min() / self.volumes[distances.argmin()] ** (1 / self.dim))
-        return bool(np.median(shares) < 0.01)
 
     @cached_property
     def partition(self) -> Partition:

@@ -64,7 +64,9 @@ def test_one_sample_of_each(method):
 
 
 def test_more_terms_than_cells():
-    estimate = small().invert(fp.Pickle(n_xi=10**6, n_eta=10**6))
+    made = small()
+    made.data = replace(made.data, errors="given")
+    estimate = made.invert(fp.Pickle(n_xi=10**6, n_eta=10**6))
     assert estimate.summary["settings"]["pickle"]["ensemble"] == 5000
     assert "only 85 terms" in estimate.warnings[0]
 

@@ -195,7 +195,7 @@ class Groundwater(MeshProblem):
         )
         if self.well_field is not None:  # far cells are vast, and would outweigh all that wells see
             volumes = np.minimum(cells.volumes, np.prod(np.ptp(self.well_field, axis=0)) / 100)
-            cells = replace(cells, volumes=volumes, outline=self.well_field, follow_wells=True)
+            cells = replace(cells, volumes=volumes, outline=self.well_field)
         time = self.is_in_time, self.start, self.outputs
         parts = self.table, self.aquifer, scheme, self.solvers, cells, self.experiments
         return Site(*parts, *time, self.well_field is not None)

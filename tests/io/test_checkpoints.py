@@ -186,6 +186,7 @@ def test_a_later_format_is_refused(whole, interrupted, tmp_path):
 @pytest.mark.parametrize("wells", [slice(None), slice(3, None)], ids=["same wells", "fewer wells"])
 def test_a_prepared_ensemble_inverts_new_heads_without_solving_members(tmp_path, storage, wells):
     made, method = site(), fp.Pickle(ensemble=400, n_xi=40, n_eta=40, refine=False)
+    made.data = replace(made.data, errors="given")  # fitted ones would follow the first heads
     prior = KNOWN.model_copy(update={"storage": storage})
     fp.prepare(made.problem, made.data, tmp_path / "kept", method, prior)
     heads = fp.Samples(made.data.u.points[wells], made.data.u.values[wells] ** 1.1)

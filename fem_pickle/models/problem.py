@@ -238,6 +238,21 @@ class Problem(ABC):
         """Return a field of cells as its user gets it."""
         return values.copy()
 
+    def fields_in_cells(self, values: Floats) -> dict[str, Floats]:
+        """Return each unknown field in the cells of `centroids`, with NaN where it has no value.
+
+        `values` has an entry for each of the model's `Cells`, as in all three of these methods.
+        """
+        return {"log_k": values}
+
+    def field_functions(self, values: Floats, suffix: str = "") -> dict[str, Any]:
+        """Return each unknown field as its user gets it. `suffix` ends the functions' names."""
+        return {"log_k": self.function(values, f"log_k{suffix}")}
+
+    def field_values(self, given: Any) -> Floats:
+        """Return the values of all unknown fields, for one field or a dictionary of them."""
+        return self.values(given["log_k"] if isinstance(given, dict) else given)
+
     def state_function(self, entries: Floats, name: str) -> Any:
         """Return one state as its user gets it."""
         return self.function(self.in_cells(entries[None])[0], name)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 from mpi4py import MPI
 
@@ -28,8 +28,30 @@ class Neighbours:
 
 
 @dataclass(frozen=True)
+class UnknownField:
+    """An unknown field owns some of the `Cells`, and has a prior of its own.
+
+    Attributes:
+        entries: Its indices among the cells, in increasing order.
+        is_zoned: Whether each entry is a whole zone. Such values are independent by default.
+        space: Its DOLFINx space on this rank's own copy of the mesh, if it has one. Entry i is then
+            the degree of freedom `dofs[i]`.
+    """
+
+    name: str
+    entries: Ints
+    is_zoned: bool = False
+    space: Any = None
+    dofs: Ints | None = None
+
+
+@dataclass(frozen=True)
 class Cells:
-    """The cells in which log_k has its values. A prior needs no more geometry than this."""
+    """The cells in which log_k has its values. A prior needs no more geometry than this.
+
+    Where a model has other unknown `fields`, a cell is one value of one of them, such as a node or
+    a zone. Its centroid is the place of that value, and its volume the size that it stands for.
+    """
 
     centroids: Floats  # (cells, dim)
     volumes: Floats
@@ -41,6 +63,7 @@ class Cells:
     are_layered: bool = False  # the layers are independent, and one can make up for another
     # Where the layers lie side by side, this moves points of any layer to their place in plan.
     to_plan: Callable[[Floats], Floats] | None = None
+    fields: tuple[UnknownField, ...] = ()  # none means log_k alone, in all cells
 
     def __len__(self) -> int:
         return len(self.centroids)

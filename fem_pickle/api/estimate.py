@@ -1,7 +1,7 @@
 """An `Estimate` is the result of an inversion, as the Python API gives it."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields as attributes_of
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_pickle.base.arrays import Floats, Ints
-from fem_pickle.base.errors import InputError
+from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.inversion.posterior.design import Suggestions, choose_places
 from fem_pickle.inversion.posterior.predictions import Estimated, Predicted
 from fem_pickle.inversion.result import Inversion
@@ -58,7 +58,7 @@ class Estimate:
     @property
     def parameters(self) -> dict[str, Estimated]:
         """Return the scalar parameters by dotted key, with `value`, `std`, `low` and `high`."""
-        keys = [each.name for each in fields(Estimated)]
+        keys = [each.name for each in attributes_of(Estimated)]
         rows = self.summary["parameters"]
         return {row["name"]: Estimated(*(row[key] for key in keys)) for row in rows}
 
@@ -68,19 +68,45 @@ class Estimate:
         return {each.name: each for each in self._inversion.predictions}
 
     @cached_property
+    def fields(self) -> dict[str, Any]:
+        """Return each estimated field by name: a function of its space, or an array for zones.
+
+        They are an `Equation`'s own `fields`, or else "log_k" and any uncertain fields of cells,
+        such as storage.
+        """
+        further = self._outcome.more_fields.items()
+        return self.problem.field_functions(self._outcome.log_k) | {
+            name: self._function(values, name) for name, values in further if name != "unexplained"
+        }
+
+    @cached_property
+    def fields_std(self) -> dict[str, Any]:
+        """Return the std of each of `fields`, in the same form, or None if it was not computed."""
+        if not self._stds or len(self._stds) == len(self.fields):
+            return dict.fromkeys(self.fields) | self._stds
+        with ending_all_ranks(self.problem.comm), using_cores(self.problem.comm):
+            further = self._inversion.further_stds().items()
+        return self._stds | {name: self._function(std, f"{name}_std") for name, std in further}
+
+    @cached_property
+    def _stds(self) -> dict[str, Any]:
+        std = self._outcome.log_k_std
+        return {} if std is None else self.problem.field_functions(std, "_std")
+
+    @property
     def log_k(self) -> dolfinx.fem.Function:
-        """Return the estimate of log_k."""
-        return self._function(self._outcome.log_k, "log_k")
+        """Return the estimate of log_k, or of the first of several `fields`."""
+        return next(iter(self.fields.values()))
 
     @cached_property
     def u(self) -> dolfinx.fem.Function:
         """Return the estimate of u in the first state. `state` gives those of experiments."""
         return self.state(None)
 
-    @cached_property
+    @property
     def log_k_std(self) -> dolfinx.fem.Function | None:
-        """Return the std of log_k, or None if it was not computed."""
-        return self._function(self._outcome.log_k_std, "log_k_std")
+        """Return the std of `log_k`, or None if it was not computed."""
+        return next(iter(self._stds.values()), None)
 
     @cached_property
     def u_std(self) -> dolfinx.fem.Function | None:
@@ -102,7 +128,7 @@ class Estimate:
     def unrefined_log_k(self) -> dolfinx.fem.Function | None:
         """Return PICKLE's own estimate if it was then refined, and otherwise None."""
         first = self._outcome.unrefined
-        return self._function(None if first is None else first.log_k, "log_k")
+        return first and next(iter(self.problem.field_functions(first.log_k).values()))
 
     def state(self, experiment: str | None) -> dolfinx.fem.Function:
         """Return u in the named experiment, or for None in the first state."""
@@ -110,22 +136,33 @@ class Estimate:
             self._inversion.states[self.problem.state_of(experiment)], "u"
         )
 
-    def realisations(self, count: int) -> Floats:
-        """Return posterior draws of log_k, of shape (count, cells), by randomise-then-optimise.
+    def realisations(self, count: int, field: str | None = None) -> Floats:
+        """Return posterior draws of a field, of shape (count, values), by randomise-then-optimise.
 
         Each is checked against the readings, and `warnings` names any that fails.
+
+        Args:
+            count: The number of draws. The same count gives the same draws of every field.
+            field: One of `fields`; by default the first, which is `log_k`.
         """
-        log_k = self._inversion.problem.parameters.split(self._draw(count))[0]
-        return log_k + self.problem.base_log_k
+        entries = self._inversion.problem.cells.entries_by_name
+        field = next(iter(entries)) if field is None else field
+        if field not in self.fields:
+            raise InputError(f"There is no field '{field}'. {suggest_name(field, self.fields)}")
+        if field not in entries:
+            return self.parameter_realisations(count)[field]
+        return self._draw(count)[:, entries[field]] + self.problem.base_log_k
 
     def parameter_realisations(self, count: int) -> dict[str, Floats]:
         """Return the uncertain numbers that go with `realisations(count)`, row for row.
 
-        A number has its key in `parameters`, and the shape (count,). An uncertain field besides
-        log_k, such as storage, has the shape (count, cells). So has "unexplained", each one's own
-        inflow that the model lacks, without which it does not fit the readings.
+        A number has its key in `parameters`, and the shape (count,). Each of `fields` but the
+        first has the shape (count, values). So has "unexplained", each one's own inflow to the
+        cells that the model lacks, without which it does not fit the readings.
         """
-        return self._inversion.besides_log_k(self._draw(count))
+        drawn = self._draw(count)
+        _, *others = self._inversion.problem.cells.entries_by_name.items()
+        return {name: drawn[:, own] for name, own in others} | self._inversion.besides_log_k(drawn)
 
     def _draw(self, count: int) -> Floats:
         """Return realisations of all parameters, and pass on their warnings."""

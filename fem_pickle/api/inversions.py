@@ -1,6 +1,6 @@
 """An inversion is stated in Python here. Every call is collective on the problem's ranks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from fem_pickle.api.case import Case, PathName
 from fem_pickle.api.estimate import Estimate
@@ -28,7 +28,7 @@ def invert(
     level: float = LEVEL,
     folds: int = 0,
     predictions: Sequence[Prediction] = (),
-    reference: Field | None = None,
+    reference: Field | Mapping[str, Field] | None = None,
     ensemble: Floats | Sequence[Field] | None = None,
     prepared: PathName | None = None,
     checkpoint: PathName | None = None,
@@ -47,7 +47,8 @@ def invert(
         level: The probability that an interval holds the true value.
         folds: Cross-validate by this many new estimates, in place of the linearised check.
         predictions: Heads and flows to predict, with their intervals.
-        reference: The true log_k, for the errors in the summary. No estimator sees it.
+        reference: The true log_k, or each true field by name, for the errors in the summary. No
+            estimator sees it.
         ensemble: Members of u for PICKLE to use in place of its own: fields, or an array of shape
             (members, cells), or (members, 1 + experiments, cells).
         prepared: A folder that `prepare` wrote.
@@ -58,7 +59,7 @@ def invert(
     Raises:
         InputError: On every rank: before any long work, or where a solver fails on the case.
     """
-    truth = None if reference is None else problem.values(reference)
+    truth = None if reference is None else problem.field_values(reference)
     case = Case(
         problem,
         data,

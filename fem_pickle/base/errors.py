@@ -1,6 +1,6 @@
 """Bad input raises the errors defined here. Its functions help to word their messages."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from difflib import get_close_matches
 from itertools import islice
 from typing import Any
@@ -28,6 +28,11 @@ def list_names(names: Collection[str], most: int = 8) -> str:
     """Return the first `most` names, joined for a message, with a count of the rest."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return "; ".join(islice(names, most)) + more
+
+
+def join_names(names: Sequence[str]) -> str:
+    """Return names as a sentence lists them: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def describe_range(values: Any, digits: int = 6) -> str:

@@ -21,7 +21,7 @@ from fem_pickle.inversion.posterior.ensemble import (
     after_and_before,
 )
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_latent
-from fem_pickle.inversion.posterior.laplace import Laplace
+from fem_pickle.inversion.posterior.laplace import Laplace, draws_for
 from fem_pickle.inversion.posterior.predictions import (
     Estimated,
     Predicted,
@@ -228,6 +228,17 @@ class Inversion:
         """Return the fields besides log_k that some parameters hold, with any residual's inflow."""
         found, error = self.problem.model.further_fields(values), self.model_error
         return found | ({"unexplained": error.inflows(values)} if error else {})
+
+    def further_stds(self) -> dict[str, Floats]:
+        """Return the std of each of the model's further fields, in the linearised posterior."""
+        fields, values, step = self.problem.model.further_fields, self.fit.values, 1e-4
+        centre, posterior = fields(values), self.posterior
+        variances = {name: 0 * each for name, each in centre.items()}
+        count = 4 * draws_for(len(self.problem.cells))
+        for row in posterior.spanning(self.context.seed, count, exact=False):
+            for name, moved in fields(values + step * posterior.partition.gather(row)).items():
+                variances[name] += ((moved - centre[name]) / step) ** 2
+        return {name: np.sqrt(each) for name, each in variances.items()}
 
     def besides_log_k(self, drawn: Floats) -> dict[str, Floats]:
         """Return all else that realisations hold: numbers, (count,), and fields, (count, cells)."""

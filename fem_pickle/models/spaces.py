@@ -77,6 +77,11 @@ class Cells:
         """Return the diagonal of the box around the domain."""
         return float(np.linalg.norm(np.ptp(self.outline, axis=0)))
 
+    @property
+    def entries_by_name(self) -> dict[str, Ints]:
+        """Return the indices of each unknown field's values."""
+        return {each.name: each.entries for each in self.fields} or {"log_k": np.arange(len(self))}
+
     def in_words(self, point: Floats) -> str:
         """Return a point as a message shows it between brackets."""
         return self.describe(point) if self.describe else ", ".join(f"{x:.7g}" for x in point)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import join_names
 from fem_pickle.inversion.posterior.quantiles import normal_reach
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.results.verdict import describe_intervals, is_user_equation, level_of, percent
@@ -167,31 +169,30 @@ def _vector(outcome: Outcome) -> Iterator[FieldPlot]:
             yield FieldPlot(f"Standard deviation of u_{n}", std, ColourScale.from_zero(std), places)
 
 
-def _estimate(outcome: Outcome, views: MeshViews) -> Section:
-    """Return the main section: maps of log_k and u, and of their standard deviations."""
-    marks, std = reading_marks(outcome, "log_k"), outcome.log_k_std
-    of_k, of_u = (units.in_brackets(outcome.summary, name) for name in ("log_k", "u"))
-    plots = [
-        FieldPlot(
-            f"log_k{of_k}",
-            outcome.log_k,
-            ColourScale.around(outcome.log_k),
-            marks,
-            std=std,
-            level=level_of(outcome.summary),
-        )
-    ]
-    if outcome.problem.layers is not None:
-        plots = [replace(plots[0], by_layer=[outcome.log_k])]
-        if outcome.wells is not None:
-            change = outcome.log_k - outcome.problem.base_log_k
-            title = "Change of log_k from the model's own"
-            plots.append(FieldPlot(title, change, ColourScale.signed(change), well_marks(outcome)))
+def _unknown_field(outcome: Outcome, name: str) -> Iterator[FieldPlot]:
+    """Yield plots of an unknown field and of its standard deviation."""
+    values, std, label = outcome.fields[name], outcome.fields_std.get(name), safe_label(name)
+    in_layers, marks = outcome.problem.layers is not None, well_marks(outcome, name)
+    yield FieldPlot(
+        label + units.in_brackets(outcome.summary, name),
+        values,
+        ColourScale.around(values),
+        reading_marks(outcome, name),
+        std=std,
+        level=level_of(outcome.summary),
+        by_layer=[values] * in_layers,
+    )
+    if in_layers and outcome.wells is not None:
+        change, title = values - outcome.problem.base_log_k, "Change of log_k from the model's own"
+        yield FieldPlot(title, change, ColourScale.signed(change), marks)
     if std is not None:
-        marks = well_marks(outcome)
-        plots.append(
-            FieldPlot("Standard deviation of log_k", std, ColourScale.from_zero(std), marks)
-        )
+        yield FieldPlot(f"Standard deviation of {label}", std, ColourScale.from_zero(std), marks)
+
+
+def _estimate(outcome: Outcome, views: MeshViews) -> Section:
+    """Return the main section: maps of the fields and u, and of their standard deviations."""
+    of_u = units.in_brackets(outcome.summary, "u")
+    plots = [plot for name in outcome.fields for plot in _unknown_field(outcome, name)]
     plots += [_further_field(outcome, name) for name in outcome.more_fields]
     # Before the experiments there may be no flow to show.
     is_still = len(outcome.u) > 1 and np.ptp(outcome.u[0]) <= 1e-6 * np.ptp(outcome.u)
@@ -204,7 +205,9 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
         )
     caption = "log_k is the natural logarithm of the conductivity, and u the head or state."
     if is_user_equation(outcome.summary):
-        caption = "log_k is the unknown field of the equation, and u its solution."
+        names = list(outcome.fields)
+        unknown = "is the unknown field" if len(names) == 1 else "are the unknown fields"
+        caption = f"{join_names(names)} {unknown} of the equation, and u its solution."
     if outcome.components:
         caption += " u is a vector, whose components are counted from 0."
     if outcome.problem.nodes is not None:
@@ -265,27 +268,13 @@ def _facies(outcome: Outcome, views: MeshViews) -> Section | None:
 
 def _reference(outcome: Outcome, views: MeshViews) -> Section | None:
     """Return maps of the estimate beside the reference field, if there is one."""
-    reference, first = outcome.reference, outcome.unrefined
-    if reference is None:
+    if (reference := outcome.reference) is None:
         return None
-    of_k, of_u = (units.in_brackets(outcome.summary, name) for name in ("log_k", "u"))
-    name = "Given" if outcome.wells is None else "Estimated"
-    fields = [(f"{name} log_k{of_k}", "Error of log_k", outcome)]
-    if first is not None:
-        fields.append(("log_k by PICKLE alone", "Error of PICKLE alone", first))
-    shown = [reference.log_k, *(each.log_k for *_, each in fields)]
-    scale = ColourScale.around(*shown)
-    signed = ColourScale.signed(*(each.log_k - reference.log_k for *_, each in fields))
-    plots = []
-    for title, error_title, each in fields:
-        rmse = f"RMSE {each.summary['errors']['log_k']['rmse']:.3g}"
-        plots.append(FieldPlot(title, each.log_k, scale, by_layer=shown))
-        plots.append(FieldPlot(error_title, each.log_k - reference.log_k, signed, subtitle=rmse))
-    plots.insert(0, FieldPlot(f"Reference log_k{of_k}", reference.log_k, scale, by_layer=shown))
-    if first is not None:
-        # The refined estimate's pair stays beside the reference, and this pair below it.
-        change = outcome.log_k - first.log_k
-        plots.insert(3, FieldPlot("Change by the refinement", change, signed))
+    of_u, truths = (
+        units.in_brackets(outcome.summary, "u"),
+        outcome.problem.fields_in_cells(reference.log_k),
+    )
+    plots = [plot for each in truths.items() for plot in _beside_truth(outcome, *each)]
     if reference.u is not None:
         error, rmse = outcome.u[0] - reference.u, outcome.summary["errors"]["u"]["rmse"]
         scale = ColourScale.around(reference.u, outcome.u[0], colours=_U_COLOURS)
@@ -301,6 +290,28 @@ def _reference(outcome: Outcome, views: MeshViews) -> Section | None:
         "which serves for scoring alone."
     )
     return Section("reference", "Against the reference", caption, views.draw(*plots), 3)
+
+
+def _beside_truth(outcome: Outcome, name: str, truth: Floats) -> list[FieldPlot]:
+    """Return plots of a true field, of its estimate and of their difference."""
+    label, first = safe_label(name), outcome.unrefined
+    with_unit = label + units.in_brackets(outcome.summary, name)
+    kind = "Given" if outcome.wells is None else "Estimated"
+    estimates = [(f"{kind} {with_unit}", f"Error of {label}", outcome)]
+    if first is not None:
+        estimates.append((f"{label} by PICKLE alone", "Error of PICKLE alone", first))
+    shown = [truth, *(each.fields[name] for *_, each in estimates)]
+    scale = ColourScale.around(*shown)
+    signed = ColourScale.signed(*(values - truth for values in shown))
+    plots = [FieldPlot(f"Reference {with_unit}", truth, scale, by_layer=shown)]
+    for title, error_title, each in estimates:
+        rmse = f"RMSE {each.summary['errors'][name]['rmse']:.3g}"
+        plots.append(FieldPlot(title, each.fields[name], scale, by_layer=shown))
+        plots.append(FieldPlot(error_title, each.fields[name] - truth, signed, subtitle=rmse))
+    if first is not None:
+        # The refined estimate's pair stays beside the reference, and this pair below it.
+        plots.insert(3, FieldPlot("Change by the refinement", shown[1] - shown[2], signed))
+    return plots
 
 
 def _experiments(outcome: Outcome, views: MeshViews) -> Section:
@@ -332,10 +343,12 @@ def _wells(outcome: Outcome) -> Section | None:
     if outcome.wells is None:
         return None
     drawn, first = [], (outcome.unrefined and outcome.unrefined.wells) or {}
-    for quantity in ("u", "log_k"):
+    for quantity in ("u", *outcome.fields):
         well = outcome.wells[quantity]
         if len(well.samples):
-            name = well.quantity(quantity) + units.in_brackets(outcome.summary, quantity)
+            name = safe_label(well.quantity(quantity)) + units.in_brackets(
+                outcome.summary, quantity
+            )
             drawn.append(charts.draw_fit(name, well, first.get(quantity)))
             if well.held_out is not None:
                 drawn.append(charts.draw_held_out(name, well))

@@ -3,7 +3,13 @@
 import numpy as np
 
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.io.results.verdict import describe_chance, is_user_equation, level_of, percent
+from fem_pickle.io.results.verdict import (
+    describe_chance,
+    field_names,
+    is_user_equation,
+    level_of,
+    percent,
+)
 from fem_pickle.report import units
 from fem_pickle.report.intervals import meaning_of
 from fem_pickle.report.tables import Summary, Table, text
@@ -64,7 +70,7 @@ def fitted_errors(summary: Summary) -> str:
         return "The errors were held as stated, and none was fitted."
     parts = [
         f"{lead}{text(float(size), 2)}{units.after(summary, name)} to a sample of {name}"
-        for name, lead in (("u", "typically "), ("log_k", ""))
+        for name, lead in ({"u": "typically "} | dict.fromkeys(field_names(summary), "")).items()
         if summary["observations"][name] and (size := summary["fitted_errors"][name]) > 0
     ]
     if not parts:

@@ -17,7 +17,7 @@ from fem_pickle.report.panels import DPI, RED
 type Style = dict[str, Any]
 
 _SAMPLES: dict[str, Style] = {
-    "log_k": {"marker": "s", "s": 14, "facecolor": "white", "edgecolor": "black", "lw": 0.6},
+    "field": {"marker": "s", "s": 14, "facecolor": "white", "edgecolor": "black", "lw": 0.6},
     "u": {"marker": "o", "s": 11, "facecolor": "black", "edgecolor": "white", "lw": 0.4},
 }
 FLAGGED: Style = {"marker": "o", "s": 90, "facecolor": "none", "edgecolor": RED, "lw": 1.5}
@@ -55,10 +55,11 @@ class Marks:
     coloured: bool = False
 
 
-def well_marks(outcome: Outcome) -> list[Marks]:
-    """Return markers for all observations of u, then for those of log_k."""
+def well_marks(outcome: Outcome, field: str | None = None) -> list[Marks]:
+    """Return markers for all observations of u, then for those of one field, or of each."""
     wells = outcome.wells or {}
-    return [_sampled(quantity, wells[quantity].samples) for quantity in ("u", "log_k") if wells]
+    quantities = ["u", *(outcome.fields if field is None else [field])] if wells else []
+    return [_sampled(quantity, wells[quantity].samples) for quantity in quantities]
 
 
 def reading_marks(
@@ -138,9 +139,10 @@ def draw_marks(
 
 def _sampled(quantity: str, samples: Readings) -> Marks:
     """Return markers for observations, with smaller symbols if there are many."""
-    style = _SAMPLES[quantity]
+    style = _SAMPLES["u" if quantity == "u" else "field"]
+    label = f"{safe_label(quantity, 14)} sample"
     size = style["s"] * np.clip(_UNCROWDED / max(len(np.unique(samples.places)), 1), 0.4, 1)
-    return Marks(f"{quantity} sample", samples.points, style | {"s": size}, samples.places)
+    return Marks(label, samples.points, style | {"s": size}, samples.places)
 
 
 def _write_names(axes: Axes, names: Sequence[str], places: Floats) -> None:

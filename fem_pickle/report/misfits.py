@@ -29,10 +29,10 @@ class Misfits:
 
 
 def draw_misfits(outcome: Outcome, views: MeshViews) -> list[Panel]:
-    """Return residual maps of u, in each state or component that is observed, and of log_k."""
+    """Return residual maps of u, in each state or component that is observed, and of fields."""
     plots, states = [], ["", *(f" in {safe_label(n, 14)}" for n in outcome.problem.experiments)]
-    blank = np.zeros(len(outcome.log_k))
-    for quantity in ("u", "log_k") if outcome.wells else ():
+    blank = np.zeros(len(outcome.problem.centroids))
+    for quantity in ("u", *outcome.fields) if outcome.wells else ():
         whole = (outcome.wells or {})[quantity]
         groups, names = whole.samples.states, states
         if quantity == "u" and outcome.read_components is not None:
@@ -41,7 +41,7 @@ def draw_misfits(outcome: Outcome, views: MeshViews) -> list[Panel]:
             names = [f"_{n}" for n in range(groups.max(initial=0) + 1)]
         for group in np.unique(groups)[:_MOST_STATES]:
             well = _one_for_each_series(whole.where(groups == group))
-            for each in misfits_of(well, well.quantity(quantity) + names[group]):
+            for each in misfits_of(well, safe_label(well.quantity(quantity)) + names[group]):
                 marks = _marks(well, each.values)
                 plots.append(FieldPlot(each.title, blank, each.scale, marks, each.unit, blank=True))
     return views.draw(*plots)

@@ -6,9 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from fem_pickle.base.errors import join_names
 from fem_pickle.grid.geometry import describe_point
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.io.results.verdict import describe_held_out, is_user_equation, level_of, percent
+from fem_pickle.io.results.verdict import (
+    describe_held_out,
+    field_names,
+    is_user_equation,
+    level_of,
+    percent,
+)
 from fem_pickle.report import units
 
 type Summary = Mapping[str, Any]
@@ -41,7 +48,7 @@ def method_name(summary: Summary) -> str:
 def headline(summary: Summary) -> list[str]:
     """Return a few sentences on what was run and how well it fits."""
     cells, seconds = f"{summary['mesh']['cells']:,} cells", _seconds(summary["seconds"]["total"])
-    errors = summary.get("errors", {})
+    errors, fields = summary.get("errors", {}), field_names(summary)
     if "budget" in summary:
         lines = [
             f"u was solved for the given log_k on {cells} in {seconds}.",
@@ -52,22 +59,26 @@ def headline(summary: Summary) -> list[str]:
         count = counts.get("flow", 0)
         kind = "functional" if is_user_equation(summary) else "flow"
         flows = f", with {count} measured {kind}{'s' * (count > 1)}," if count else ""
+        sampled = [name for name in fields if counts[name] or len(fields) == 1]
+        data = " and ".join(f"{_samples(counts[name])} of {name}" for name in [*sampled, "u"])
         lines = [
-            f"{method_name(summary)} estimated log_k on {cells} from {_samples(counts['log_k'])} "
-            f"of log_k and {_samples(counts['u'])} of u{flows} in {seconds}."
+            f"{method_name(summary)} estimated {join_names(fields)} on {cells} from "
+            f"{data}{flows} in {seconds}."
         ]
         lines += _fit(summary)
-    for name in ("log_k", "u"):
+    for name in (*fields, "u"):
         if name in errors:
             kriging = _at(errors, "kriging", name, "rmse")
             beside = "" if kriging is None else f" (kriging: {text(kriging)})"
             rmse = text(errors[name]["rmse"]) + units.after(summary, name)
             lines.append(f"Against the reference, the RMS error of {name} is {rmse}{beside}.")
-    if (coverage := _at(errors, "log_k", "coverage")) is not None:
-        level = percent(level_of(summary))
-        lines.append(
-            f"The {level} bands hold the reference log_k in {coverage:.0%} of unsampled cells."
-        )
+    for name in fields:
+        if (coverage := _at(errors, name, "coverage")) is not None:
+            in_cells = _at(summary, "fields", name) in (None, summary["mesh"]["cells"])
+            lines.append(
+                f"The {percent(level_of(summary))} bands hold the reference {name} in "
+                f"{coverage:.0%} of unsampled {'cells' if in_cells else 'values'}."
+            )
     if (compared := summary["mesh"].get("head_file")) and compared["agrees"]:
         lines.append(f"For the model as given: {compared['sentence']}")
     if summary["mesh"]["scheme"] == "modflow" and "misfit" in summary:
@@ -79,6 +90,7 @@ def scores(summary: Summary) -> Table | None:
     """Return the table of the estimate's scores, beside those of unrefined PICKLE and kriging."""
     if "misfit" not in summary:
         return None
+    fields = field_names(summary)
     columns: dict[str, Summary] = {method_name(summary): summary}
     if first := summary["unrefined"]:
         costs = {key: {"total": first[key]} for key in ("seconds", "pde_solves")}
@@ -86,26 +98,29 @@ def scores(summary: Summary) -> Table | None:
     if summary["method"] not in ("kriging", "uniform"):
         held_out = {
             name: {"rmse": _at(summary, "validation", name, "kriging_rmse")}
-            for name in ("u", "log_k")
+            for name in ("u", *fields)
         }
         kriging = {"errors": _at(summary, "errors", "kriging"), "validation": held_out}
         if kriging["errors"] or summary["validation"]:
-            columns["Kriging of log_k"] = kriging
+            columns[f"Kriging of {fields[0] if len(fields) == 1 else 'the fields'}"] = kriging
     if (interpolated := _at(summary, "validation", "u", "interpolation_rmse")) is not None:
         columns["Kriging of u"] = {"validation": {"u": {"rmse": interpolated}}}
-    paths = {
+    paths: dict[str, tuple[str, ...]] = {
         "Converged": ("converged",),
         "Seconds from the start": ("seconds", "total"),
         "PDE solves": ("pde_solves", "total"),
         "RMS misfit of u": ("misfit", "u", "rms"),
         "Largest misfit of u": ("misfit", "u", "max"),
         "Cross-validated RMSE of u": ("validation", "u", "rmse"),
-        "Cross-validated RMSE of log_k": ("validation", "log_k", "rmse"),
-        "RMSE of log_k against the reference": ("errors", "log_k", "rmse"),
-        "Relative ℓ2 error of log_k": ("errors", "log_k", "relative_l2"),
-        "Relative ℓ1 error of log_k": ("errors", "log_k", "relative_l1"),
-        "RMSE of u against the reference": ("errors", "u", "rmse"),
     }
+    for name in fields:
+        paths |= {
+            f"Cross-validated RMSE of {name}": ("validation", name, "rmse"),
+            f"RMSE of {name} against the reference": ("errors", name, "rmse"),
+            f"Relative ℓ2 error of {name}": ("errors", name, "relative_l2"),
+            f"Relative ℓ1 error of {name}": ("errors", name, "relative_l1"),
+        }
+    paths["RMSE of u against the reference"] = ("errors", "u", "rmse")
     found = {name: [_at(each, *path) for each in columns.values()] for name, path in paths.items()}
     rows = [
         [name + units.in_brackets(summary, "u") * (paths[name][1:2] == ("u",)), *map(text, values)]
@@ -221,7 +236,7 @@ def _fit(summary: Summary) -> Iterator[str]:
             f"{text(_at(first, 'misfit', 'u', 'rms'))}; the refinement against the exact PDE took "
             f"{_seconds(summary['seconds'].get('refinement', 0))} more."
         )
-    for name in ("log_k", "u"):
+    for name in (*field_names(summary), "u"):
         if held_out := _at(summary, "validation", name):
             figures = describe_held_out(held_out, name, f"{units.after(summary, name)} RMS")
             yield f"A sample of {name} that is left out is predicted to {figures}."

@@ -16,6 +16,7 @@ from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.tables.reader import spreadsheet_safe
 from fem_pickle.models.observations.data import Readings
 from fem_pickle.models.problem import Problem
+from fem_pickle.models.spaces import Cells
 from fem_pickle.numerics.ranks import blocks
 
 _INTERVALS = {
@@ -28,9 +29,10 @@ CELL_TABLES = ("cells.csv", "unrefined.csv", "realisations.csv")  # the tables t
 
 def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
     """Return the tables that have a row for each cell, as {file name: {column: values}}."""
-    main = {"log_k": outcome.log_k, "u": outcome.u[0]}
-    if outcome.log_k_std is not None and outcome.u_std is not None:
-        main |= {"log_k_std": outcome.log_k_std, "u_std": outcome.u_std[0]}
+    main = outcome.fields | {"u": outcome.u[0]}
+    if outcome.u_std is not None:
+        main |= {f"{name}_std": std for name, std in outcome.fields_std.items()}
+        main["u_std"] = outcome.u_std[0]
     tables = {"cells.csv": main | outcome.components | outcome.more_fields}
     if transient := outcome.transient:
         times = [f"{time:.15g}" for time in transient.times]
@@ -46,12 +48,13 @@ def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
     if outcome.probability is not None:
         tables["facies.csv"] = {"probability": outcome.probability}
     if outcome.unrefined is not None:
-        tables["unrefined.csv"] = {"log_k": outcome.unrefined.log_k, "u": outcome.unrefined.u[0]}
+        tables["unrefined.csv"] = outcome.unrefined.fields | {"u": outcome.unrefined.u[0]}
     if outcome.realisations is not None:
-        fields = {"log_k": outcome.realisations} | outcome.besides_log_k
+        draws = [outcome.problem.fields_in_cells(each) for each in outcome.realisations]
+        fields = {name: np.array([each[name] for each in draws]) for name in outcome.fields}
         tables["realisations.csv"] = {
             f"{name}_{number}": field
-            for name, drawn in fields.items()
+            for name, drawn in (fields | outcome.besides_log_k).items()
             for number, field in enumerate(drawn if drawn.ndim == 2 else (), 1)
         }
     return tables
@@ -64,6 +67,8 @@ def write_tables(outcome: Outcome, directory: Path) -> None:
     if numbers := {name: each for name, each in outcome.besides_log_k.items() if each.ndim == 1}:
         rows = [[n, *row] for n, row in enumerate(zip(*numbers.values(), strict=True), 1)]
         write_rows(directory / "realisation-parameters.csv", ["realisation", *numbers], rows)
+    if outcome.unknowns is not None:
+        _write_values(outcome, outcome.unknowns, directory / "field-values.csv")
     if outcome.wells is not None:
         _write_wells(outcome, directory / "well-fit.csv")
     if outcome.budget:
@@ -132,6 +137,16 @@ def write_suggestions(path: Path, suggestions: Suggestions, problem: Problem) ->
     parts = zip(points, suggestions.reductions, suggestions.names, strict=True)
     rows = [[*point, rank, gain, name] for rank, (point, gain, name) in enumerate(parts, 1)]
     write_rows(path, header, rows)
+
+
+def _write_values(outcome: Outcome, unknowns: Cells, path: Path) -> None:
+    """Write field-values.csv, with a row for each node, cell or zone of each unknown field."""
+    columns = outcome.problem.frame.to_columns(unknowns.centroids) | {"value": outcome.log_k}
+    columns |= {} if outcome.log_k_std is None else {"std": outcome.log_k_std}
+    table = np.column_stack(list(columns.values()))
+    named = unknowns.entries_by_name.items()
+    rows = ([name, *row] for name, own in named for row in table[own].tolist())
+    write_rows(path, ["field", *columns], rows)
 
 
 def _write_wells(outcome: Outcome, path: Path) -> None:

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.inversion.posterior.validation import WellFit
 from fem_pickle.models.problem import ForwardRun, Problem
+from fem_pickle.models.spaces import Cells
 
 
 @dataclass(frozen=True)
@@ -23,14 +27,14 @@ class Outcome:
     """An outcome holds the results of an inversion or a forward solve, alike on every rank.
 
     Attributes:
-        log_k: The estimated or given field, of shape (cells,).
+        log_k: The values of all estimated or given fields. `fields` gives each in the cells.
         u: The solution, of shape (states, cells). State 0 is the problem without experiments, and
             each experiment adds one. If u is a vector, this is its length.
         summary: The content of summary.json.
         probability: The probability of the first facies in each cell.
-        wells: The fit to the observations of "log_k", "u" and, if there are any, "flow".
+        wells: The fit to the observations of each field, of "u" and, if there are any, "flow".
         unrefined: PICKLE's own outcome, if a refinement followed it.
-        realisations: Posterior draws of log_k, of shape (count, cells).
+        realisations: Posterior draws of `log_k`, of shape (count, values).
         besides_log_k: The numbers, (count,), and further fields, (count, cells), of those draws.
         components: The components of a vector u and their std, by column name.
         read_components: The component of a vector u that each observation of u measures.
@@ -39,6 +43,7 @@ class Outcome:
         budget: A forward solve's water budget, as rows of (time or None, name, net inflow,
             experiment).
         write_model: Writes the estimate into a folder, as input files of the user's own program.
+        unknowns: Where the values of `log_k` lie, if the problem has fields of its own.
     """
 
     problem: Problem
@@ -59,6 +64,18 @@ class Outcome:
     budget: Sequence[tuple[float | None, str, float, str]] = ()
     write_model: Callable[[Path], None] | None = None
     besides_log_k: dict[str, Floats] = field(default_factory=dict)
+    unknowns: Cells | None = None
+
+    @cached_property
+    def fields(self) -> dict[str, Floats]:
+        """Return each unknown field in the cells, with NaN where it has no value."""
+        return self.problem.fields_in_cells(self.log_k)
+
+    @cached_property
+    def fields_std(self) -> dict[str, Floats]:
+        """Return the std of each of `fields`, or nothing if it was not computed."""
+        found = {} if self.log_k_std is None else self.problem.fields_in_cells(self.log_k_std)
+        return {name: np.abs(std) for name, std in found.items()}
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import platform
 import sys
 import time
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -23,6 +24,7 @@ from fem_pickle.io.results.outcome import Outcome, Reference, TransientStates, w
 from fem_pickle.io.results.parameters import estimated_parameters
 from fem_pickle.io.results.verdict import verdict
 from fem_pickle.models.problem import Problem
+from fem_pickle.models.spaces import Cells
 from fem_pickle.numerics.cores import threads
 
 SUMMARY_FORMAT = 1
@@ -37,9 +39,9 @@ def outcome_of(
     estimate is complete, and only to score it.
     """
     data, context, plan, fit = inversion.problem, inversion.context, inversion.plan, inversion.fit
-    journal = context.journal
+    journal, entries = context.journal, data.cells.entries_by_name
     u = _in_cells(problem, inversion.states)
-    wells = _by_quantity(problem, inversion.wells)
+    wells = _by_quantity(problem, data.cells, inversion.wells)
     components = _read_components(problem, inversion.wells["u"].samples.places)
     wells["u"] = wells["u"].with_interpolation(components)
     how = inversion.validated_by
@@ -50,6 +52,7 @@ def outcome_of(
         first_u, first_wells = inversion.simulate(fit.unrefined)
         first_wells = _by_quantity(
             problem,
+            data.cells,
             {
                 name: replace(
                     well, flagged=inversion.wells[name].flagged, used=inversion.wells[name].used
@@ -103,6 +106,7 @@ def outcome_of(
         "seconds": seconds,
         "pde_solves": {"total": sum(solves.values()), **solves},
         "mesh": mesh,
+        "fields": {name: len(own) for name, own in entries.items()},
         "observations": {name: len(well.samples) for name, well in wells.items()},
         "settings": settings,
         "misfit": {name: well.misfit() for name, well in wells.items()},
@@ -125,17 +129,19 @@ def outcome_of(
     }
     summary["verdict"] = verdict(summary, inversion.doubts)
     if reference is not None:
-        unsampled = np.setdiff1d(np.arange(len(fit.log_k)), data.log_k.places)
         kriged = inversion.kriged()
-        summary["errors"] = errors(log_k, u[0], reference)
+        summary["errors"] = errors(log_k, u[0], reference, entries)
         summary["errors"]["kriging"] = errors(
             kriged.log_k + base,
             _in_cells(problem, data.simulate(kriged.values).states)[0],
             reference,
+            entries,
         )
-        if fit.log_k_std is not None and len(unsampled):
-            misses, stds = (log_k - reference.log_k)[unsampled], fit.log_k_std[unsampled]
-            summary["errors"]["log_k"] |= _coverage(misses, stds, context.level)
+        for name, own in entries.items():
+            unsampled = np.setdiff1d(own, data.log_k.places)
+            if fit.log_k_std is not None and len(unsampled):
+                misses, stds = (log_k - reference.log_k)[unsampled], fit.log_k_std[unsampled]
+                summary["errors"][name] |= _coverage(misses, stds, context.level)
         if u_std is not None and reference.u is not None:
             is_free = u_std[0] > 1e-9 * u_std[0].max()
             misses, stds = (u[0] - reference.u)[is_free], u_std[0][is_free]
@@ -144,9 +150,13 @@ def outcome_of(
             each = [errors(y, u[0], reference)["log_k"]["relative_l2"] for y in fit.starts]
             summary["errors"]["starts"] = {"mean": float(np.mean(each)), "std": float(np.std(each))}
         if unrefined is not None:
-            unrefined.summary["errors"] = errors(unrefined.log_k, unrefined.u[0], reference)
+            unrefined.summary["errors"] = errors(
+                unrefined.log_k, unrefined.u[0], reference, entries
+            )
     summary |= {"history": fit.history, "spectra": fit.spectra}
-    times = data.states.output_times
+    times, probability = data.states.output_times, fit.probability
+    if probability is not None:
+        probability = next(iter(problem.fields_in_cells(probability).values()))
     outcome = Outcome(
         problem,
         log_k,
@@ -154,7 +164,7 @@ def outcome_of(
         summary,
         fit.log_k_std,
         u_std,
-        fit.probability,
+        probability,
         wells,
         reference,
         unrefined,
@@ -170,6 +180,7 @@ def outcome_of(
             values=fit.values,
             drawn=inversion.realisations,
         ),
+        unknowns=data.cells if data.cells.fields else None,
     )
     return _with_whole_run(outcome, inversion)
 
@@ -190,8 +201,13 @@ def _with_whole_run(outcome: Outcome, inversion: Inversion) -> Outcome:
     return replace(with_run(outcome, run), u=np.where(run.is_wet, outcome.u, np.nan))
 
 
-def errors(log_k: Floats, u: Floats, reference: Reference) -> dict[str, Any]:
-    """Return the error norms of log_k and u against the reference. Each cell counts once."""
+def errors(
+    log_k: Floats, u: Floats, reference: Reference, entries: Mapping[str, Ints] | None = None
+) -> dict[str, Any]:
+    """Return the error norms of each field and of u against the reference.
+
+    `entries` has the indices of each field in `log_k`. Each value counts once.
+    """
 
     def norms(field: Floats, truth: Floats) -> dict[str, float | None]:
         relative = {
@@ -202,7 +218,8 @@ def errors(log_k: Floats, u: Floats, reference: Reference) -> dict[str, Any]:
         }
         return {"rmse": rms(field - truth), **relative, "max": float(np.abs(field - truth).max())}
 
-    found = {"log_k": norms(log_k, reference.log_k)}
+    entries = entries or {"log_k": np.arange(len(log_k))}
+    found = {name: norms(log_k[own], reference.log_k[own]) for name, own in entries.items()}
     return found if reference.u is None else found | {"u": norms(u, reference.u)}
 
 
@@ -242,8 +259,8 @@ def _resolved(inversion: Inversion) -> dict[str, Any]:
 
 def _in_cells(problem: Problem, states: Floats) -> Floats:
     """Return u in the cells, of shape (states, cells). A vector u gives its length."""
-    found = problem.in_cells(states)
-    return found if len(found) == len(states) else np.linalg.norm(found, axis=0)[None]
+    found = problem.in_cells(states).reshape(len(states), -1, len(problem.centroids))
+    return found[:, 0] if found.shape[1] == 1 else np.linalg.norm(found, axis=1)
 
 
 def _components(problem: Problem, states: dict[str, Floats | None]) -> dict[str, Floats]:
@@ -261,17 +278,26 @@ def _read_components(problem: Problem, places: Ints) -> Ints | None:
     return places[places >= 0] % problem.nodes.components
 
 
-def _by_quantity(problem: Problem, wells: dict[str, WellFit]) -> dict[str, WellFit]:
-    """Return the fit in the user's terms, with "u" split into heads, in cells, and "flow"."""
+def _by_quantity(
+    problem: Problem, unknowns: Cells, wells: dict[str, WellFit]
+) -> dict[str, WellFit]:
+    """Return the fit of each field, of "u" and of any "flow", with cells as the samples' places."""
     heads, is_flow = wells["u"], wells["u"].samples.places < 0
     if problem.nodes is not None:
         cells = np.where(is_flow, -1, problem.nodes.cells_of_entries[heads.samples.places])
         heads = replace(heads, samples=replace(heads.samples, places=cells))
-    base = np.broadcast_to(problem.base_log_k, len(problem.centroids))
+    base = np.broadcast_to(problem.base_log_k, len(unknowns))
     samples = _as_given(problem, wells["log_k"], base[wells["log_k"].samples.places])
     heads = _as_given(problem, heads, 0.0)
     flows = {"flow": heads.where(is_flow)} if is_flow.any() else {}
-    return wells | {"log_k": samples, "u": heads.where(~is_flow)} | flows
+    fields = {
+        name: samples.where(np.isin(samples.samples.places, own))
+        for name, own in unknowns.entries_by_name.items()
+    }
+    for name, well in fields.items() if unknowns.fields else ():
+        cells = problem.locate(well.samples.points, list(well.samples.names))
+        fields[name] = replace(well, samples=replace(well.samples, places=cells))
+    return fields | {"u": heads.where(~is_flow)} | flows
 
 
 def _as_given(problem: Problem, well: WellFit, base: Floats | float) -> WellFit:
@@ -303,7 +329,7 @@ def _fitted_errors(inversion: Inversion) -> dict[str, float]:
         noise.of_readings / noise.repeats + np.square(noise.shared).sum(axis=1), len(kept)
     )[kept]
     return {
-        "log_k": noise.sample,
+        **dict.fromkeys(inversion.problem.cells.entries_by_name, noise.sample),
         "u": float(np.sqrt(np.median(added))) if len(added) else 0.0,
         "u_constant": noise.constant,
         "u_per_fall": noise.within_cell,

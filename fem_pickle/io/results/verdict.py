@@ -47,6 +47,11 @@ def level_of(summary: Summary) -> float:
     return summary["settings"].get("uncertainty", {}).get("level", LEVEL)
 
 
+def field_names(summary: Summary) -> list[str]:
+    """Return the names of a run's unknown fields."""
+    return list(summary.get("fields", ["log_k"]))
+
+
 def percent(level: float) -> str:
     """Return a level in words, such as "95%" or "99.5%"."""
     return f"{100 * level:.10g}%"

@@ -99,9 +99,10 @@ def _safe(name: str) -> str:
 def _fields(outcome: Outcome) -> dict[str, Floats]:
     """Return the cell fields to be written, under distinct names that are safe in HDF5."""
     tables = tables_of(outcome)
-    fields = tables["cells.csv"] | tables.get("facies.csv", {})
-    for name, values in tables.get("experiments.csv", {}).items():
-        safe = _safe(name)
+    fields = dict[str, Floats]()
+    columns = tables["cells.csv"] | tables.get("facies.csv", {}) | tables.get("experiments.csv", {})
+    for name, values in columns.items():
+        safe = name if name in outcome.more_fields else _safe(name)
         fields[f"{safe}_{len(fields)}" if safe in fields else safe] = values
     return fields
 

@@ -87,7 +87,8 @@ def first_look(
     whether the readings are its only source and leave it open. `stored` is the fingerprint of
     any work that the run takes up.
     """
-    has_samples = data.log_k is not None and np.size(data.log_k.values) > 0
+    sampled = [each for each in (data.log_k, *data.fields.values()) if each is not None]
+    has_samples = any(np.size(each.values) for each in sampled)
     has_level = has_samples or prior.mean is not None or bool(prior.facies or prior.analogue)
     if has_level and not problem.guessed:
         return problem, level, False

@@ -97,6 +97,17 @@ class Problem(ABC):
         """Return the cell that holds each point. By default that has the nearest centroid."""
         return np.array([np.square(self.centroids - p).sum(axis=1).argmin() for p in points], int)
 
+    @property
+    def field_names(self) -> list[str]:
+        """Return the names of the unknown fields."""
+        return ["log_k"]
+
+    def field_entries(
+        self, name: str, cells: Ints, points: Floats, labels: Sequence[str], notes: list[str]
+    ) -> Ints:
+        """Return the one of the model's `Cells` that each sample of a field, in `cells`, gives."""
+        return cells
+
     def snapped(self, places: Places) -> Places:
         """Return the places that some points stand for, such as a well that they lie in."""
         return places

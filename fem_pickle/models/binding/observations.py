@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
-from fem_pickle.base.errors import InputError
+from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.models.binding.locating import (
     Located,
     locate_flows,
@@ -46,7 +46,7 @@ def bind(
         whole_cells: Whether each head stands for its whole cell, as in stored work of format 1.
     """
     notes: list[str] = []
-    log_k = _samples_of_log_k(problem, data.log_k, notes)
+    log_k = _samples_of_fields(problem, data, notes)
     if data.drawdown and not problem.has_drawdowns:
         raise InputError("This problem has no experiments, and so no drawdowns. Give heads as u.")
     tables: list[tuple[Samples | None, str, str | None, bool, int]] = [
@@ -76,18 +76,31 @@ def bind(
     return Bound(problem.model_for_data(operator, readings, level, notes), log_k, readings, notes)
 
 
-def _samples_of_log_k(problem: Problem, samples: Samples | None, notes: list[str]) -> Readings:
+def _samples_of_fields(problem: Problem, data: Observations, notes: list[str]) -> Readings:
+    """Return the samples of all unknown fields, in the order of the fields."""
+    names = problem.field_names
+    for name in (name for name in data.fields if name not in names):
+        raise InputError(f"The problem has no field '{name}'. {suggest_name(str(name), names)}")
+    if data.log_k is not None and names[0] in data.fields:
+        raise InputError(f"Samples of {names[0]} are given as log_k and in fields. Join them.")
+    given = {names[0]: data.log_k, **data.fields}
+    parts = [_samples_of(problem, name, given.get(name), notes) for name in names]
+    return parts[0] if len(parts) == 1 else Readings.joined(parts).numbered()
+
+
+def _samples_of(problem: Problem, name: str, samples: Samples | None, notes: list[str]) -> Readings:
     """Return one sample for each cell, as the departure from the problem's own field."""
-    found = locate_samples(problem, samples and replace(samples, times=None), "log_k", notes)
+    found = locate_samples(problem, samples and replace(samples, times=None), name, notes)
     values, cells = found.readings.values, found.readings.places
-    for row in np.flatnonzero(np.abs(values) > _LARGEST_LOG_K).tolist():
+    for row in np.flatnonzero((np.abs(values) > _LARGEST_LOG_K) & (name == "log_k")).tolist():
         raise InputError(
             f"{found.labels[row]}: {values[row]:g} cannot be the logarithm of a conductivity. If "
             'it is k itself, take its log, or set scale = "linear" in the case file.'
         )
     base = np.broadcast_to(problem.base_log_k, len(problem.centroids))[cells]
-    readings = replace(found.readings, values=values - base).numbered()
-    return merge(readings, cells[:, None], "Samples of log_k that share a cell", notes, False)
+    entries = problem.field_entries(name, cells, found.places.points, list(found.labels), notes)
+    readings = replace(found.readings, places=entries, values=values - base).numbered()
+    return merge(readings, entries[:, None], f"Samples of {name} that share a cell", notes, False)
 
 
 def _heads(

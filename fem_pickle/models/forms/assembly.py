@@ -1,4 +1,4 @@
-"""A UFL form is assembled here, with its derivatives by u, by log_k and by any uncertain inputs."""
+"""A UFL form is assembled here, with its derivatives by u, the fields and any uncertain inputs."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,7 +13,9 @@ from dolfinx import fem
 from scipy import sparse
 from ufl.algorithms import expand_derivatives
 
-from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.arrays import Floats
+from fem_pickle.grid.geometry import dg0_space
+from fem_pickle.models.forms.fields import FormFields
 from fem_pickle.models.forms.replica import Replica
 
 
@@ -26,13 +28,8 @@ class Unknowns:
 
     replica: Replica
     u: fem.Function
-    log_k: fem.Function
+    fields: FormFields
     inputs: Sequence[fem.Constant | fem.Function]
-
-    @cached_property
-    def cell_entries(self) -> Ints:
-        """Return the position of each cell in the copy of log_k."""
-        return self.replica.entries(self.log_k)[:, 0]
 
     def array_of(self, given: fem.Constant | fem.Function) -> Floats:
         """Return the array from which the assembler reads a constant or a function."""
@@ -40,9 +37,11 @@ class Unknowns:
         return given.value.reshape(-1) if is_constant else self.replica.copy_of(given).x.array
 
     @contextmanager
-    def at(self, u: Floats, log_k: Floats, inputs: Floats) -> Iterator[None]:
+    def at(self, u: Floats, fields: Floats, inputs: Floats) -> Iterator[None]:
         """Set all values for a block of code, after which the user's constants get theirs back."""
-        self.array_of(self.u)[:], self.array_of(self.log_k)[self.cell_entries] = u, log_k
+        self.array_of(self.u)[:] = u
+        for field, part in self.fields.parts.items():
+            self.array_of(field.function)[:] = fields[part][field.sources]
         arrays = [self.array_of(each) for each in self.inputs]
         given = [each.copy() for each in arrays]
         ends = np.cumsum([len(a) for a in arrays], dtype=int)
@@ -78,7 +77,8 @@ class Assembly:
 
         self.is_linear = unknowns.u not in derivative(unknowns.u).coefficients()
         self._value, self._forms = replica.form(form, tested), dict[Any, fem.Form | None]()
-        for by in (unknowns.u, unknowns.log_k, *unknowns.inputs):
+        fields = [each.function for each in unknowns.fields.parts]
+        for by in (unknowns.u, *fields, *unknowns.inputs):
             varied = [] if isinstance(by, fem.Constant) else [replica.copy_of(by).function_space]
             found = derivative(by)
             self._forms[by] = None if found.empty() else replica.form(found, tested + varied)
@@ -96,18 +96,20 @@ class Assembly:
 
     @cached_property
     def _tested_by_cells(self) -> fem.Form:
-        replica, log_k, (v,) = self._unknowns.replica, self._unknowns.log_k, self._form.arguments()
-        form = ufl.replace(self._form, {v: ufl.TestFunction(log_k.function_space)})
+        replica, (v,) = self._unknowns.replica, self._form.arguments()
+        form = ufl.replace(self._form, {v: ufl.TestFunction(dg0_space(replica.grid.mesh))})
         if v.ufl_element().discontinuous:  # its fluxes are the integrals over the inner faces
             form = ufl.Form([i for i in form.integrals() if i.integral_type() != "interior_facet"])
-        return replica.form(form, [replica.copy_of(log_k).function_space])
+        return replica.form(form, [dg0_space(replica.mesh)])
 
     def by_state(self) -> sparse.csr_array:
         """Return the derivative by u. That of a residual always has the same pattern."""
         return self._by(self._unknowns.u)
 
-    def by_log_k(self) -> sparse.csr_array:
-        return self._by(self._unknowns.log_k)[:, self._unknowns.cell_entries]
+    def by_fields(self) -> sparse.csr_array:
+        pairs = self._unknowns.fields.spreads.items()
+        first, *others = (self._by(each.function) @ spread for each, spread in pairs)
+        return sum(others, first)
 
     def by_inputs(self) -> sparse.csr_array:
         return sparse.hstack([self._by(each) for each in self._unknowns.inputs], format="csr")

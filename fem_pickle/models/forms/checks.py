@@ -44,7 +44,8 @@ def checked_form(
     function: Callable[..., ufl.Form], label: str, rank: int, *arguments: Any
 ) -> ufl.Form:
     """Return the form that a function gives, if it takes these arguments and has this rank."""
-    names = "(u, log_k, v)" if rank else "(u, log_k)"
+    functions = arguments[: len(arguments) - rank]
+    names = f"({', '.join([*(each.name for each in functions), *'v' * rank])})"
     try:
         inspect.signature(function).bind(*arguments)
     except TypeError:
@@ -57,7 +58,7 @@ def checked_form(
         )
     try:
         for integral in remove_complex_nodes(expand_derivatives(form)).integrals():
-            check_integrand_arity(integral.integrand(), tuple(arguments[2:]))
+            check_integrand_arity(integral.integrand(), tuple(arguments[len(functions) :]))
     except (ArityMismatch, ValueError):
         need = (
             "be linear in v, with v in every term, and have no trial function: u takes its place"
@@ -69,13 +70,13 @@ def checked_form(
 
 
 def checked_residual(
-    residual: Callable[..., ufl.Form], u: fem.Function, log_k: fem.Function
+    residual: Callable[..., ufl.Form], u: fem.Function, fields: Sequence[fem.Function]
 ) -> ufl.Form:
-    """Return the residual's form, if it depends on both u and log_k."""
-    form = checked_form(residual, "The residual", 1, u, log_k, ufl.TestFunction(u.function_space))
+    """Return the residual's form, if it depends on u and on every field."""
+    form = checked_form(residual, "The residual", 1, u, *fields, ufl.TestFunction(u.function_space))
     for each, effect in (
         (u, "leaves u undetermined"),
-        (log_k, "no reading can tell anything of it"),
+        *((each, "no reading can tell anything of it") for each in fields),
     ):
         derivative = ufl.derivative(form, each, ufl.TrialFunction(each.function_space))
         if expand_derivatives(derivative).empty():

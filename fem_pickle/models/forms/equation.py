@@ -9,13 +9,14 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, suggest_name
-from fem_pickle.grid.geometry import Grid, dg0_space
+from fem_pickle.grid.geometry import Grid
 from fem_pickle.grid.nodes import Nodes
 from fem_pickle.models.digest import contents, digest
 from fem_pickle.models.forms.assembly import Assembly, Unknowns
 from fem_pickle.models.forms.checks import check_space, checked_form, checked_residual
+from fem_pickle.models.forms.fields import FormField, FormFields, stated_fields
 from fem_pickle.models.forms.model import FormModel
 from fem_pickle.models.forms.replica import Replica
 from fem_pickle.models.forms.system import FormAt, FormSystem
@@ -25,18 +26,20 @@ from fem_pickle.models.observations.operator import ObservationOperator
 from fem_pickle.models.parameters import Quantity, Uncertain
 from fem_pickle.models.solvers.choice import SolverSettings
 
-type Functional = Callable[[fem.Function, fem.Function], ufl.Form]
+type Functional = Callable[..., ufl.Form]
 
 
 class Equation(MeshProblem):
-    """The equation is residual(u, log_k, v) = 0 for all v. All calls are collective.
+    """The equation is residual(u, *fields, v) = 0 for all v. All calls are collective.
 
     Args:
-        residual: Gives the UFL form. log_k is a DG0 function, whatever it means physically.
+        residual: Gives the UFL form.
         space: The Lagrange space of u, scalar or vector.
         bcs: DOLFINx's Dirichlet conditions on it.
+        fields: The unknown fields by name, each a scalar Lagrange or DG space, or an integer zone
+            for each cell. By default there is one, log_k, with a value in each cell.
         uncertain: Constants and functions to estimate too, by name: `Uncertain(constant, std=1)`.
-        functionals: Forms of (u, log_k) by name, for a `Flow` or a `Prediction` to name.
+        functionals: Forms of (u, *fields) by name, for a `Flow` or a `Prediction` to name.
         initial: Where Newton's method starts; by default at zero.
         solver: Overrides the choice of linear solver.
     """
@@ -46,10 +49,11 @@ class Equation(MeshProblem):
 
     def __init__(
         self,
-        residual: Callable[[fem.Function, fem.Function, ufl.Argument], ufl.Form],
+        residual: Callable[..., ufl.Form],
         space: fem.FunctionSpace,
         bcs: Sequence[fem.DirichletBC] = (),
         *,
+        fields: Mapping[str, Any] | None = None,
         uncertain: Mapping[str, Uncertain] | None = None,
         functionals: Mapping[str, Functional] | None = None,
         initial: fem.Function | float = 0.0,
@@ -60,13 +64,18 @@ class Equation(MeshProblem):
         self.space, self._bcs, self._initial = space, list(bcs), initial
         self._uncertain, self.notes = dict(uncertain or {}), self.solvers.warnings_for_one_rank()
         self._u = u = fem.Function(space, name="u")
-        self._log_k = log_k = fem.Function(dg0_space(self.mesh), name="log_k")
-        self._form = checked_residual(residual, u, log_k)
+        stated = stated_fields(fields, self.grid)
+        self._functions = functions = [function for function, _ in stated]
+        self._form = checked_residual(residual, u, functions)
         self._functionals = {
-            name: checked_form(each, f"The functional '{name}'", 0, u, log_k)
+            name: checked_form(each, f"The functional '{name}'", 0, u, *functions)
             for name, each in (functionals or {}).items()
         }
         self._replica = replica = Replica(self.grid)
+        forms = None if fields is None else [self._form, *self._functionals.values()]
+        self._fields = FormFields([FormField(*each, forms, replica) for each in stated])
+        if fields is not None:
+            self.cells = self._fields.cells(self.grid, self.solvers)
         copied = replica.copy_of(u).function_space
         of_cells = copied.dofmap.list[replica.cells].astype(np.int64)
         points = copied.tabulate_dof_coordinates()[:, : self.dim]
@@ -75,7 +84,7 @@ class Equation(MeshProblem):
         )
         self.components = space.value_shape[0] if space.value_shape else None
         self._unknowns = Unknowns(
-            replica, u, log_k, [self._input(*each) for each in self._uncertain.items()]
+            replica, u, self._fields, [self._input(*each) for each in self._uncertain.items()]
         )
         self._assembly = Assembly(self._form, self._unknowns)
         self._totals = {
@@ -92,11 +101,18 @@ class Equation(MeshProblem):
     def functionals(self) -> list[str]:
         return list(self._functionals)
 
-    def solve(self, log_k: Field, experiment: str | None = None) -> fem.Function:
-        """Return u in its space, for any log_k that `values` takes."""
+    @property
+    def field_points(self) -> dict[str, Floats]:
+        """Return the points, (values, dim), at which each field has its values in any array."""
+        return {name: each.points for name, each in self._fields.by_name.items()}
+
+    def solve(
+        self, log_k: Field | Mapping[str, Field], experiment: str | None = None
+    ) -> fem.Function:
+        """Return u in its space, for the only field or for a dictionary of all."""
         self.state_of(experiment)
         system = self.system()
-        values = np.pad(self.values(log_k), (0, len(system.parameter_map.scalars)))
+        values = np.pad(self.field_values(log_k), (0, len(system.parameter_map.scalars)))
         return self.state_function(system.solve(FormAt(system, values))[0], "u")
 
     def with_unexplained(self, inflows: Field) -> Self:
@@ -148,7 +164,38 @@ class Equation(MeshProblem):
         if isinstance(field, fem.Function) and field.function_space == self.space:
             found = self.nodes.in_cells(self._replica.gathered(field, self._u)[None])
             return found.T if self.components else found[0]
+        if isinstance(field, fem.Function) and self.cells.fields:
+            for each in self._fields.parts:
+                if not each.is_cellwise and field.function_space == each.function.function_space:
+                    return each.in_cells(each.values(field))
         return super().values(field)
+
+    def field_values(self, given: Any) -> Floats:
+        return self._fields.values(given) if self.cells.fields else super().field_values(given)
+
+    def fields_in_cells(self, values: Floats) -> dict[str, Floats]:
+        return {each.name: each.in_cells(values[part]) for each, part in self._fields.parts.items()}
+
+    def field_functions(self, values: Floats, suffix: str = "") -> dict[str, Any]:
+        parts = self._fields.parts.items()
+        return {each.name: each.as_given(values[part], suffix) for each, part in parts}
+
+    @property
+    def field_names(self) -> list[str]:
+        return list(self._fields.by_name)
+
+    def field_entries(
+        self, name: str, cells: Ints, points: Floats, labels: Sequence[str], notes: list[str]
+    ) -> Ints:
+        field = self._fields.named(name)
+        found = field.nearest(cells, points, labels)
+        moves = np.linalg.norm(field.points[found] - points, axis=1)
+        if not field.is_cellwise and (is_moved := moves > 1e-6 * self.grid.sizes[cells]).any():
+            notes.append(
+                f"{is_moved.sum()} sample(s) of {name} lie between its nodes, and are taken at "
+                f"the nearest, up to {moves.max():.2g} away."
+            )
+        return self._fields.parts[field].start + found
 
     def state_function(self, entries: Floats, name: str) -> fem.Function:
         return self._replica.scattered(entries, self._u, name)
@@ -195,7 +242,7 @@ class Equation(MeshProblem):
         forms, levels = [self._form, *self._functionals.values()], self._levels()
         self._replica.refresh()
         every = dict.fromkeys(each for form in forms for each in form.coefficients())
-        functions = [each for each in every if each not in (self._u, self._log_k)]
+        functions = [each for each in every if each not in (self._u, *self._functions)]
         return [
             [form.signature() for form in forms],
             self.functionals,
@@ -205,6 +252,7 @@ class Equation(MeshProblem):
             [self._unknowns.array_of(each) for each in functions],
             [(each.prior, each.each, each.length) for each in self._quantities()],
             self._replica.tagged,
+            [(each.name, each.sources) for each in self._fields.parts if self.cells.fields],
             *([] if self._unexplained is None else [self._unexplained]),
         ], levels
 

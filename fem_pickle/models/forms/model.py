@@ -66,7 +66,7 @@ class FormModel(AcrossCells, SteadyModel, TakesInflows):
 
         A vector state has none: its residual is a force with a direction, and no single balance.
         """
-        if self._nodes.components > 1:
+        if self._nodes.components > 1 or self.parameters.cells.fields:
             return 0.0
         at, form = self.equations(values), self.system.form
         with at.assembling(at.solve()[0]):
@@ -108,7 +108,10 @@ class FormModel(AcrossCells, SteadyModel, TakesInflows):
         ring, pairs = is_near[nodes.of_cells].any(axis=1), nodes.grid.inner.cells
         ring[pairs[ring[pairs].any(axis=1)]] = True  # integrals over inner faces reach further
         is_near[nodes.of_cells[ring]] = True
-        return np.flatnonzero(np.repeat(is_near, nodes.components)), np.flatnonzero(ring)
+        is_read = (
+            np.ones(len(self.parameters.cells), bool) if self.parameters.cells.fields else ring
+        )
+        return np.flatnonzero(np.repeat(is_near, nodes.components)), np.flatnonzero(is_read)
 
     def ensemble(self, members: Floats, states: Ints, out: Floats | None = None) -> Floats:
         if self.system.form.is_linear or len(members) == 0:

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.forms import get_integration_domains
 
-from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import InputError
 from fem_pickle.grid.compiling import finding_compiler
 from fem_pickle.grid.geometry import Grid, gather_rows
@@ -121,18 +121,27 @@ class Replica:
         constants = {each: each for each in form.constants()}
         return fem.create_form(compiled, spaces, self.mesh, subdomains, copies, constants)
 
+    def covered_by(self, integral: ufl.Integral) -> tuple[int, Bools]:
+        """Return the dimension of an integral's entities, and mark those of each cell that it has.
+
+        A tag that is unknown marks nothing here. `form` refuses it.
+        """
+        grid, kind, tags = self.grid, integral.integral_type(), integral.subdomain_data()
+        dim = {"cell": grid.dim, "vertex": 0}.get(kind, grid.dim - 1)
+        entities = _entities_of_cells(self.mesh, dim)[self.cells]
+        covered = np.ones(entities.shape, bool)
+        if kind in ("exterior_facet", "interior_facet"):
+            covered = (np.bincount(entities.ravel())[entities] == 1) == (kind == "exterior_facet")
+        ids = np.ravel(integral.subdomain_id()).tolist()
+        if all(isinstance(n, int) for n in ids) and getattr(tags, "dim", None) == dim:
+            copied = self._tags(tags)
+            covered &= np.isin(entities, copied.indices[np.isin(copied.values, ids)])
+        return dim, covered
+
     def _tags(self, tags: dolfinx.mesh.MeshTags) -> dolfinx.mesh.MeshTags:
         """Copy tags, knowing each entity by a cell that has it and its number within that cell."""
-        dim, comm = self.grid.dim, self.grid.mesh.comm
-        of_cells = []
-        for mesh in (self.grid.mesh, self.mesh):
-            mesh.topology.create_connectivity(dim, tags.dim)
-            links = mesh.topology.connectivity(dim, tags.dim)
-            of_cells.append(
-                links.array.reshape(
-                    links.num_nodes, len(basix.topology(mesh.basix_cell())[tags.dim])
-                )
-            )
+        comm = self.grid.mesh.comm
+        of_cells = [_entities_of_cells(mesh, tags.dim) for mesh in (self.grid.mesh, self.mesh)]
         order = np.argsort(tags.indices)
         cells, local = np.nonzero(np.isin(of_cells[0], tags.indices))
         values = tags.values[
@@ -144,6 +153,12 @@ class Replica:
         entities, firsts = np.unique(of_cells[1][self.cells[cells], local], return_index=True)
         self.tagged += [entities, values[firsts]]
         return dolfinx.mesh.meshtags(self.mesh, tags.dim, entities, values[firsts].astype(np.int32))
+
+
+def _entities_of_cells(mesh: dolfinx.mesh.Mesh, dim: int) -> Ints:
+    mesh.topology.create_connectivity(mesh.topology.dim, dim)
+    links = mesh.topology.connectivity(mesh.topology.dim, dim)
+    return links.array.reshape(links.num_nodes, len(basix.topology(mesh.basix_cell())[dim]))
 
 
 def _entries(space: fem.FunctionSpace) -> Ints:

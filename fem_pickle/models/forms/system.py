@@ -197,7 +197,7 @@ class FormAt:
     def derivative(self, form: Assembly, u: Floats) -> sparse.csr_array:
         """Return a form's derivative by the parameters, at fixed free entries of u."""
         with self.assembling(u):
-            found = form.by_log_k()
+            found = form.by_fields()
             found.resize(found.shape[0], len(self.values))
             if len(self.inputs):
                 found = found + form.by_inputs() @ self._inputs_by_values

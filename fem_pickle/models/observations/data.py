@@ -64,6 +64,7 @@ class Observations:
     """The data are samples of the natural log of k, of u, of u in named experiments, and flows.
 
     Attributes:
+        fields: Samples of an equation's fields, by name. `log_k` means the first field.
         drawdown: For named experiments, the drawdown since they began.
         errors: "auto" fits what the model cannot match, on top of any std, and discounts outliers.
             "given" holds the errors as stated.
@@ -74,6 +75,7 @@ class Observations:
     log_k: Samples | None = None
     u: Samples | None = None
     experiments: Mapping[str, Samples] = field(default_factory=dict)
+    fields: Mapping[str, Samples] = field(default_factory=dict, kw_only=True)
     drawdown: Mapping[str, Samples] = field(default_factory=dict, kw_only=True)
     flows: Sequence[Flow] = field(default=(), kw_only=True)
     errors: Literal["auto", "given"] = field(default="auto", kw_only=True)

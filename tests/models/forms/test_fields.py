@@ -1,0 +1,82 @@
+"""An equation's own unknowns: on spaces, on zones, on a boundary and in a subdomain."""
+
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+from equations import held, left, tagged_sides
+from unknowns import POINTS, WALL, square, wall, wall_form
+
+import fem_pickle as fp
+from fem_pickle.models.binding.observations import bind
+
+
+def test_fields_on_nodes_a_side_and_zones_give_the_solution_of_dolfinx():
+    problem = wall()
+    space, ds = problem.space, tagged_sides(problem.mesh)
+    log_k, log_h = fem.Function(space), fem.Function(space)
+    source = fem.Function(fem.functionspace(problem.mesh, ("DG", 0)))
+    log_k.interpolate(WALL["log_k"])
+    log_h.interpolate(WALL["log_h"])
+    source.interpolate(lambda x: np.where(x[1] > 0.5, 1.0, 3.0))
+    form = wall_form(ufl.TrialFunction(space), log_k, log_h, source, ufl.TestFunction(space), ds)
+    options = {"petsc_options_prefix": "wall", "petsc_options": {"pc_type": "lu"}}
+    wanted = LinearProblem(*ufl.system(form), bcs=[held(space, 1.0, left)], **options).solve()
+    for given in (WALL, {"log_k": log_k, "log_h": log_h, "source": source}):
+        np.testing.assert_allclose(problem.solve(given).x.array, wanted.x.array, atol=1e-10)
+
+    cells, values = problem.cells, problem.field_values(WALL)
+    assert [len(each.entries) for each in cells.fields] == [49, 7, 2]
+    np.testing.assert_allclose([cells.volumes[each.entries].sum() for each in cells.fields], 1)
+    np.testing.assert_allclose(problem.field_points["log_h"][:, 0], 1)
+    np.testing.assert_allclose(problem.field_functions(values)["log_h"].x.array, log_h.x.array)
+    assert np.isfinite(problem.fields_in_cells(values)["log_h"]).sum() == 6
+    # The neighbours give the integrals of the squared gradients, here 1 for each smooth field.
+    pairs, y = cells.neighbours.pairs, cells.centroids[:, 1]
+    distances = np.linalg.norm(np.diff(cells.centroids[pairs], axis=1)[:, 0], axis=1)
+    assert cells.neighbours.areas @ (np.diff(y[pairs])[:, 0] ** 2 / distances) == pytest.approx(2)
+
+
+def test_a_field_in_a_subdomain_has_values_only_there():
+    mesh = square(4)
+    space, cells = fem.functionspace(mesh, ("Lagrange", 1)), fem.functionspace(mesh, ("DG", 0))
+    inside = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[0] > 0.49)
+    dx = ufl.dx(domain=mesh, subdomain_data=dolfinx.mesh.meshtags(mesh, 2, np.sort(inside), 1))
+    problem = fp.Equation(lambda u, f, v: u * v * dx - f * v * dx(1), space, fields={"f": cells})
+    assert len(problem.cells) == 16 and problem.field_points["f"][:, 0].min() > 0.5
+    u = problem.solve(problem.centroids[:, 0])
+    assert problem.values(u).mean() == pytest.approx(0.375)
+    with pytest.raises(fp.InputError, match="does not read f at"):
+        bind(problem, fp.Observations(fp.Samples([[0.01, 0.5]], [1.0])))
+
+
+def test_samples_find_their_fields():
+    problem = wall()
+    samples = {"log_h": fp.Samples([[1, 0.52]], [2.0]), "source": fp.Samples([[0.1, 0.9]], [500])}
+    found = bind(problem, fp.Observations(fp.Samples([[0.5, 0.5]], [0.3]), fields=samples))
+    places = problem.cells.centroids[found.log_k.places]
+    np.testing.assert_allclose(places, [[0.5, 0.5], [1, 0.5], [0.5, 0.75]])
+    assert found.log_k.values.tolist() == [0.3, 2.0, 500]
+    assert ["log_h lie between its nodes" in each for each in found.notes] == [True]
+    with pytest.raises(fp.InputError, match="no field 'log_H'"):
+        bind(problem, fp.Observations(fields={"log_H": fp.Samples(POINTS[:1], [1.0])}))
+    with pytest.raises(fp.InputError, match=r"lacks .*source"):
+        problem.solve({"log_k": 0, "log_h": 0})
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda mesh: fem.functionspace(mesh, ("Lagrange", 1, (2,))), "several components"),
+        (lambda mesh: fem.functionspace(mesh, ("CR", 1)), "Lagrange or DG"),
+        (lambda _: fem.functionspace(square(2), ("DG", 0)), "another mesh"),
+        (lambda _: np.arange(7), "each of the 8 cells"),
+        (lambda _: np.full(8, 0.5), "an integer for each"),
+    ],
+)
+def test_a_field_that_cannot_work_is_refused_by_name(make, message):
+    space = fem.functionspace(square(2), ("Lagrange", 1))
+    with pytest.raises(fp.InputError, match=rf"fields\['k'\].*{message}"):
+        fp.Equation(lambda u, k, v: k * u * v * ufl.dx, space, fields={"k": make(space.mesh)})

@@ -20,7 +20,7 @@ WALL = {
 
 
 def model_of(problem, data=None):
-    found = bind(problem, data or fp.Observations(u=fp.Samples(POINTS[:12], np.ones(12))))
+    found = bind(problem, data or fp.Observations(u=fp.Samples(POINTS[:6], np.ones(6))))
     return found.model, found.readings.states
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import compute_form_data, expand_derivatives
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.grid.geometry import dg0_space
@@ -62,7 +62,7 @@ class Assembly:
     """
 
     def __init__(self, form: ufl.Form, unknowns: Unknowns) -> None:
-        self._form = form
+        self._form = form = _with_fixed_quadrature(form)
         self._unknowns, replica, rank = unknowns, unknowns.replica, len(form.arguments())
         tested = [replica.copy_of(unknowns.u).function_space] * rank
         self._rows = len(unknowns.array_of(unknowns.u)) if rank else 1
@@ -128,6 +128,32 @@ class Assembly:
         matrix.set_value(0.0)
         fem.assemble_matrix(matrix, form)
         return sparse.csr_array((matrix.data.copy(), matrix.indices, matrix.indptr), shape)
+
+
+def _with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
+    """Return the form with the degrees of quadrature that DOLFINx would choose for it stated.
+
+    Its derivatives would otherwise get degrees of their own, and not be exact.
+    """
+    degrees: dict[tuple[str, Any], int] = {}
+    data = compute_form_data(
+        form, do_apply_integral_scaling=True, do_append_everywhere_integrals=False
+    )
+    for group in data.integral_data:
+        for each in (e for e in group.integrals if "quadrature_degree" not in e.metadata()):
+            for tag in group.subdomain_id:
+                key = group.integral_type, "everywhere" if tag == "otherwise" else tag
+                degree = int(np.max(each.metadata()["estimated_polynomial_degree"]))
+                degrees[key] = max(degree, degrees.get(key, 0))
+
+    def fixed(integral: ufl.Integral) -> ufl.Integral:
+        kind, tags = integral.integral_type(), np.ravel(integral.subdomain_id()).tolist()
+        degree = max(degrees.get((kind, tag), 0) for tag in tags)
+        if kind == "vertex" or integral.metadata().get("quadrature_rule") == "custom":
+            return integral
+        return integral.reconstruct(metadata={"quadrature_degree": degree} | integral.metadata())
+
+    return ufl.Form([*map(fixed, form.integrals())])
 
 
 def _vector(form: fem.Form) -> Any:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = [  # noqa: F405
     "Aquifer",
     "Aquitard",
+    "BiLaplacian",
     "Case",
     "CkleMap",
     "Cokriging",

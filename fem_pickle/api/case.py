@@ -15,11 +15,11 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_pickle.api.estimate import Estimate
-from fem_pickle.api.posing import first_look, members_of, questions_of
+from fem_pickle.api.posing import first_level, first_look, members_of, posed, questions_of
+from fem_pickle.api.priors import Priors, first_prior, typical_mean
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Auto, Settings
-from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators.pickle import preparation
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.estimators.pinn.settings import Pinn
@@ -56,7 +56,7 @@ class Case:
     problem: Problem
     data: Observations
     method: Settings
-    prior: Prior
+    prior: Priors
     seed: int
     reference: Floats | None
     warnings: list[str]
@@ -199,29 +199,28 @@ def set_up(
         )
     comm, journal = case.problem.comm, Journal(progress)
     with ending_all_ranks(comm), using_cores(comm):
-        (physics, prior), level = case.problem.with_prior(case.prior), case.prior.mean
-        is_open = False
+        priors, is_open = case.prior, False
+        physics, prior = case.problem.with_prior(first_prior(priors))
+        if len(physics.field_names) == 1:
+            priors = dict.fromkeys(priors, prior) if isinstance(priors, Mapping) else prior
+        level: Floats | float | None = typical_mean(physics, case.prior)
         if not isinstance(case.method, Uniform):
             physics, level, is_open = first_look(
-                physics, case.data, prior, level, journal, stored or {}
+                physics, case.data, priors, first_level(level), journal, stored or {}
             )
         elif np.ndim(physics.base_log_k):
             raise InputError("This model has a field of its own. Remove method = 'uniform'.")
         with journal.stage("set-up"):
-            bound = bind(physics, case.data, level, as_format_1)
+            bound = bind(physics, case.data, first_level(level), as_format_1)
             questions = questions_of(physics, bound, case.predictions)
         journal.warn(*case.warnings, *bound.notes)
-        problem = InverseProblem(
-            bound.model,
-            bound.log_k,
-            bound.readings,
-            prior,
-            None if ensemble is None else members_of(physics, bound.model, ensemble),
-            journal.count_solves,
-            case.data.errors == "auto" and not as_format_1,
-            level,
-            (case.data.model_error or physics.model_error) == "auto",
-            is_open,
+        problem = replace(
+            posed(physics, bound, priors, journal),
+            ensemble=None if ensemble is None else members_of(physics, bound.model, ensemble),
+            fits_errors=case.data.errors == "auto" and not as_format_1,
+            level_of_readings=level,
+            fits_model_error=(case.data.model_error or physics.model_error) == "auto",
+            is_level_open=is_open,
         )
         context = RunContext(case.seed, case.uncertainty, journal, level=case.level)
         plan = RunPlan(case.method, case.folds, case.realisations, questions, case.members)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from fem_pickle.api.case import Case, PathName
 from fem_pickle.api.estimate import Estimate
+from fem_pickle.api.priors import Priors
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.settings import Auto, Settings
 from fem_pickle.fields.prior import Prior
@@ -19,7 +20,7 @@ def invert(
     problem: Problem,
     data: Observations,
     method: Settings | None = None,
-    prior: Prior | None = None,
+    prior: Priors | None = None,
     *,
     seed: int = 0,
     uncertainty: bool = True,
@@ -39,7 +40,8 @@ def invert(
 
     Args:
         method: `Pickle()`, the default, or another estimator's settings.
-        prior: What is known of log_k; by default everything is fitted.
+        prior: What is known of log_k; by default everything is fitted. Several unknown fields
+            take a dictionary of priors by name, or share the settings of one.
         uncertainty: Whether to compute `log_k_std` and `u_std`.
         realisations: How many posterior draws to make, which `Estimate.save` writes.
         members: The size of the posterior ensemble whose quantiles give the intervals. 0 linearises
@@ -89,7 +91,7 @@ def prepare(
     data: Observations,
     directory: PathName,
     method: Pickle | None = None,
-    prior: Prior | None = None,
+    prior: Priors | None = None,
     *,
     seed: int = 0,
     progress: Progress | None = None,

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_pickle.api.priors import Priors, bind_priors, first_prior
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
-from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.posterior.predictions import Questions
 from fem_pickle.inversion.prior.level import fit_level
@@ -73,34 +73,54 @@ def _largest_size(problem: Problem, prediction: Prediction) -> float:
     return np.nan if len(signs) != 1 else np.inf if prediction.flow is None else total
 
 
+def posed(problem: Problem, bound: Bound, priors: Priors, journal: Journal) -> InverseProblem:
+    """Return the inverse problem of some data and priors, whose errors are as stated."""
+    own = bind_priors(problem, bound.model.parameters.cells, priors)
+    return InverseProblem(
+        bound.model,
+        bound.log_k,
+        bound.readings,
+        own.priors[0],
+        count_solves=journal.count_solves,
+        further_priors=own.priors[1:],
+        trend=own.trend,
+        covariances=own.covariances,
+    )
+
+
 def first_look(
     problem: Problem,
     data: Observations,
-    prior: Prior,
+    priors: Priors,
     level: float | None,
     journal: Journal,
     stored: Mapping[str, str],
-) -> tuple[Problem, float | None, bool]:
+) -> tuple[Problem, Floats | float | None, bool]:
     """Fit a uniform medium, to find a level of log_k or a storage that nobody gave.
 
-    A field is then sought from there. It returns the problem, the level if that is known, and
-    whether the readings are its only source and leave it open. `stored` is the fingerprint of
-    any work that the run takes up.
+    A field is then sought from there. It returns the problem, the level (one for each of several
+    fields) if that is known, and whether the readings are its only source and leave it open.
+    `stored` is the fingerprint of any work that the run takes up.
     """
     sampled = [each for each in (data.log_k, *data.fields.values()) if each is not None]
-    has_samples = any(np.size(each.values) for each in sampled)
+    has_samples, prior = any(np.size(each.values) for each in sampled), first_prior(priors)
     has_level = has_samples or prior.mean is not None or bool(prior.facies or prior.analogue)
-    if has_level and not problem.guessed:
+    if has_level and not problem.guessed and len(problem.field_names) == 1:
         return problem, level, False
     bound, is_open = bind(problem, data, level), False
     if len(bound.readings) == 0:
         return problem, level, False
+    levels: Floats | float | None = level
     with journal.stage("first look"):
-        parts = bound.model, bound.log_k, bound.readings, prior
-        posed = InverseProblem(*parts, None, journal.count_solves, True)
-        found = fit_level(posed)
-        if not has_level:
-            level, is_open = mean_from_readings(posed, found)
+        uniform = replace(posed(problem, bound, priors, journal), fits_errors=True)
+        lacks_level = any(len(f.log_k) == 0 and f.prior.mean is None for f in uniform.fields)
+        if len(uniform.fields) > 1 and not lacks_level:
+            return problem, level, False
+        found = fit_level(uniform)
+        if len(uniform.fields) > 1:
+            levels = problem.comm.bcast(found.levels.round(1))
+        elif not has_level:
+            levels, is_open = mean_from_readings(uniform, found)
     parameters = bound.model.parameters
     for scalar, z in zip(parameters.scalars, parameters.split(found.values)[1], strict=True):
         if scalar.name == problem.guessed:
@@ -109,10 +129,15 @@ def first_look(
             centred = problem.with_guess(replace(scalar, centre=centre, factor=factor))
             is_taken = problem.comm.bcast(found.missed_changes < _POOR_FIT)
             if stored and not is_taken:  # work of format 2 may rest on a poor fit too
-                parts_now = bind(centred, data, level).model.fingerprint()
+                parts_now = bind(centred, data, first_level(levels)).model.fingerprint()
                 is_taken = all(stored.get(key, each) == each for key, each in parts_now.items())
             problem = centred if is_taken else problem
-    return problem, level, is_open
+    return problem, levels, is_open
+
+
+def first_level(levels: Floats | float | None) -> float | None:
+    """Return the level of the first unknown field."""
+    return None if levels is None else float(np.ravel(levels)[0])
 
 
 def members_of(problem: Problem, model: ForwardModel, ensemble: Floats | Sequence[Field]) -> Floats:

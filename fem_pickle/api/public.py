@@ -4,7 +4,7 @@ from fem_pickle.api.case import Case, load_case
 from fem_pickle.api.estimate import Estimate
 from fem_pickle.api.inversions import invert, prepare
 from fem_pickle.base.units import Units
-from fem_pickle.fields.prior import Prior
+from fem_pickle.fields.prior import BiLaplacian, Prior
 from fem_pickle.inversion.estimators.cellwise.estimator import Map
 from fem_pickle.inversion.estimators.ckle_map import CkleMap
 from fem_pickle.inversion.estimators.cokriging import Cokriging

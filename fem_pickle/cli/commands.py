@@ -133,7 +133,7 @@ def compare(case: Path, out: Path, methods: str | None, overrides: Words, progre
         with set_up(each) as (problem, _, _):  # every method may refuse before any has run
             model = problem.model
     if not inputs.problem.is_in_time:  # the solver's shared analysis should count against no method
-        model.simulate(model.parameters.join(np.full(len(problem.cells), problem.level)))
+        model.simulate(model.parameters.join(problem.levels))
     rows, warnings = [], list[str]()
     with showing_progress(progress) as update:
         for name in names:

@@ -80,7 +80,7 @@ def describe_estimate(summary: dict[str, Any], out: Path, has_report: bool) -> s
     lines = [f"{summary['method']}: {state} in {summary['seconds']['total']:.2f} s"]
     if prior := summary["settings"]["prior"]:
         lengths = prior["length"] if isinstance(prior["length"], list) else [prior["length"]]
-        shape = " × ".join(f"{length:.3g}" for length in lengths)
+        shape = " × ".join(f"{length:.3g}" for length in lengths if length) or "none"
         std = " to ".join(f"{each:.3g}" for each in prior.get("std_range", [prior["std"]]))
         mean = _OWN_FIELD if summary["mesh"]["scheme"] == "modflow" else f"{prior['mean']:.3g}"
         lines.append(f"Prior: {prior['kernel']}, length {shape}, std {std}, mean {mean}")

@@ -28,16 +28,20 @@ class ConditionedField:
         root: L, of shape (samples, samples).
         explained: G, as a local stack with a row for each sample.
         mean: The conditional mean in every cell.
+        mean_basis: F, of shape (means, cells), which marks the cells of each constant mean that may
+            be in doubt. By default all cells share one.
+        innovation: The samples less the prior mean.
     """
 
     def __init__(
         self,
         partition: Partition,
         covariance: Covariance,
-        prior_mean: float,
+        prior_mean: Floats | float,
         cells: Ints,
         values: Floats,
         noise: Floats,
+        mean_basis: Floats | None = None,
     ) -> None:
         """Condition the field on `values` in `cells`, whose errors have the variances `noise`."""
         self.partition, self.covariance, self.prior_mean = partition, covariance, prior_mean
@@ -46,13 +50,21 @@ class ConditionedField:
         columns = covariance.columns(partition, cells)
         self.root = np.linalg.cholesky(partition.take(columns, cells) + np.diag(self.noise))
         self.explained = self.whiten(columns)
-        self.mean = prior_mean + partition.gather(self.whiten(values - prior_mean) @ self.explained)
+        self.mean_basis = np.ones((1, partition.size)) if mean_basis is None else mean_basis
+        self.innovation = values - np.broadcast_to(prior_mean, partition.size)[cells]
+        self.mean = prior_mean + partition.gather(self.whiten(self.innovation) @ self.explained)
 
     def on(self, partition: Partition) -> "ConditionedField":
         """Return the same field, distributed by another partition."""
         noise = self.noise - JITTER * self.covariance.kernel.variance
         return ConditionedField(
-            partition, self.covariance, self.prior_mean, self.cells, self.values, noise
+            partition,
+            self.covariance,
+            self.prior_mean,
+            self.cells,
+            self.values,
+            noise,
+            self.mean_basis,
         )
 
     def whiten(self, at_samples: Floats) -> Floats:
@@ -67,11 +79,17 @@ class ConditionedField:
         explained = self.partition.gather(np.einsum("sc,sc->c", self.explained, self.explained))
         return np.maximum(self.covariance.variances - explained, 0)
 
-    @property
-    def mean_std(self) -> float:
-        """This is the std that the samples leave to a constant mean with a wide prior."""
-        ones = self.whiten(np.ones(len(self.cells)))
-        return float(ones @ ones + MEAN_STD**-2) ** -0.5
+    @cached_property
+    def mean_root(self) -> Floats:
+        """Return R, where RᵀR is the covariance that the samples leave to the constant means."""
+        seen = self.whiten(self.mean_basis[:, self.cells].T)
+        precision = seen.T @ seen + np.eye(len(self.mean_basis)) / MEAN_STD**2
+        return np.linalg.inv(np.linalg.cholesky(precision))
+
+    def mean_shift(self) -> Floats:
+        """Return the local stack R (F − F[:, X] L⁻ᵀ G): how doubt about the means moves `mean`."""
+        seen = self.whiten(self.mean_basis[:, self.cells].T)
+        return self.mean_root @ (self.partition.own(self.mean_basis) - seen.T @ self.explained)
 
     def apply(self, local: Floats) -> Floats:
         """Return the conditional covariance times each row of a local stack, or one local field."""

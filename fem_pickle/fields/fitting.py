@@ -160,7 +160,7 @@ class _Regression:
         self.prior, self.family, self.diameter = prior, family, diameter
         self._samples = points, values, noise
         self.inputs = _unit_inputs(prior, points, diameter)
-        self.centre = float(values.mean()) if prior.mean is None else prior.mean
+        self.centre = float(values.mean()) if (mean := prior.constant_mean) is None else mean
         self.residuals = values - self.centre
         self.spread = float(np.clip(np.sqrt(np.mean(self.residuals**2)), 0.02, 9))
         self.noise = noise + 1e-8 * self.spread**2
@@ -285,7 +285,7 @@ def _fit_by_gpy(data: _Regression, roughly: bool) -> SampleFit:
 
 
 def _gpy_kernel(
-    family: Family, dim: int, lengths: tuple[float, ...] | None, diameter: float, fits_axes: bool
+    family: str, dim: int, lengths: tuple[float, ...] | None, diameter: float, fits_axes: bool
 ) -> Any:
     """Return GPy's kernel of a family for `_unit_inputs`, with `lengths` fixed if given."""
     per_axis = fits_axes or (lengths is not None and len(lengths) > 1)

@@ -34,7 +34,7 @@ class Kernel:
         nugget: Variance that is independent from cell to cell, on top of std².
     """
 
-    family: Family
+    family: Family | Literal["white", "given"]  # those two have no formula here
     std: float
     lengths: tuple[float, ...]
     angle: float = 0.0

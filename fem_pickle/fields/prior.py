@@ -4,10 +4,20 @@ import zlib
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import NonNegativeFloat, PositiveFloat, model_serializer, model_validator
+from pydantic import (
+    FiniteFloat,
+    NonNegativeFloat,
+    PositiveFloat,
+    TypeAdapter,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
+from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Auto, Settings
-from fem_pickle.fields.kernels import Family
+from fem_pickle.fields.kernels import FAMILIES, Family
 
 _FEWEST_PLACES = 10
 
@@ -52,17 +62,83 @@ class Analogue(Settings):
         return f"{len(numbers)} samples (checksum {zlib.crc32(numbers.tobytes()):08x})"
 
 
+class BiLaplacian(Settings):
+    """This prior's field m solves δ m − γ ∇·(Θ ∇m) = white noise, as hIPPYlib's BiLaplacian does.
+
+    In two dimensions and with Θ = I, that is a Matérn field of smoothness 1. Its variance is
+    1 / (4π γ δ), and its correlation falls to 0.14 at the distance √(8 γ / δ).
+
+    Attributes:
+        anisotropy: Θ, a symmetric positive definite matrix; by default the identity.
+        robin: Whether a Robin condition keeps the variance from growing at the boundary.
+    """
+
+    gamma: PositiveFloat
+    delta: PositiveFloat
+    anisotropy: tuple[tuple[float, ...], ...] | None = None
+    robin: bool = True
+
+    @field_validator("anisotropy", mode="before")
+    @classmethod
+    def _positive_definite(cls, given: Any) -> Any:
+        if given is None:
+            return None
+        tensor = np.asarray(given, float)
+        is_symmetric = tensor.shape == (len(tensor),) * 2 and np.allclose(tensor, tensor.T)
+        if not is_symmetric or np.linalg.eigvalsh(tensor).min() <= 0:
+            raise ValueError("the anisotropy must be a symmetric positive definite matrix")
+        return tensor.tolist()
+
+
+class _Own(Settings):
+    """This wraps an object of the user's own, which stored settings only mention."""
+
+    value: Any
+
+    @model_serializer
+    def _described(self) -> str:
+        return "given"
+
+
+class OwnMean(_Own):
+    """A mean that varies is an array, a DOLFINx function, or a function of x."""
+
+
+class OwnKernel(_Own):
+    """A kernel of the user's own is GPy's, or a function of two arrays of points."""
+
+    def matrix(self, points: Floats, label: str) -> Floats:
+        """Return the covariance among points of shape (count, dim)."""
+        (count, dim), given = points.shape, self.value
+        if (inputs := getattr(given, "input_dim", dim)) != dim:
+            raise InputError(
+                f"{label}: the kernel has input_dim = {inputs}, and the points have {dim} "
+                f"coordinates. Give input_dim = {dim}."
+            )
+        # GPy's white noise is on the diagonal only where it is given one set of points.
+        found = given.K(points) if hasattr(given, "K") else given(points, points)
+        matrix = np.array(found, float)
+        if matrix.shape != (count, count) or not np.isfinite(matrix).all():
+            raise InputError(
+                f"{label}: the kernel must take points of the shapes (n, {dim}) and (m, {dim}), "
+                f"and give n × m finite numbers. For {count} points it gave {matrix.shape}."
+            )
+        return matrix
+
+
 class Prior(Settings):
     """The prior takes log_k for a Gaussian field, or for two facies with a latent one behind them.
 
     Whatever is left out is fitted to the data.
 
     Attributes:
-        kernel: The family of the covariance. "auto" lets the marginal likelihood decide.
+        kernel: The family of the covariance. "auto" lets the marginal likelihood decide, and
+            "white" makes the values independent. A `BiLaplacian`, a GPy kernel, or a function that
+            gives the (n, m) covariances between points (n, dim) and (m, dim) is used as it is.
         length: The correlation length, or one for each axis.
         angle: Degrees from x to the first axis, anticlockwise about z.
         std: The standard deviation of log_k about its mean, without the nugget.
-        mean: The mean of log_k.
+        mean: The mean of log_k: a number, or a field as an array or a function.
         nugget: Variance that is independent from cell to cell.
         anisotropic: Whether a fitted length differs between axes. "auto" lets the data decide.
         varying_std: Whether a fitted std changes over the domain. "auto" lets the data decide.
@@ -74,11 +150,11 @@ class Prior(Settings):
         analogue: `Samples` from a similar site, to which alone the kernel is then fitted.
     """
 
-    kernel: Literal["auto", Family] = "auto"
+    kernel: Literal["auto", Family, "white"] | BiLaplacian | OwnKernel = "auto"
     length: PositiveFloat | tuple[PositiveFloat, ...] | None = None
     angle: float | None = None
     std: PositiveFloat | None = None
-    mean: float | None = None
+    mean: float | OwnMean | None = None
     nugget: NonNegativeFloat | Auto | None = None
     anisotropic: bool | Auto = "auto"
     fit: Literal["likelihood", "leave-one-out"] = "likelihood"
@@ -88,9 +164,36 @@ class Prior(Settings):
     varying_std: bool | Auto = "auto"
     analogue: Analogue | None = None
 
+    @field_validator("kernel", mode="wrap")
+    @classmethod
+    def _own_kernel(cls, given: Any, _validate: Any) -> Any:
+        if isinstance(given, BiLaplacian | OwnKernel):
+            return given
+        if callable(given) or hasattr(given, "K"):
+            return OwnKernel(value=given)
+        return TypeAdapter(Literal["auto", Family, "white"]).validate_python(given)
+
+    @field_validator("mean", mode="wrap")
+    @classmethod
+    def _own_mean(cls, given: Any, _validate: Any) -> Any:
+        if given is None or isinstance(given, OwnMean):
+            return given
+        if callable(given) or (not isinstance(given, dict) and np.ndim(given)):
+            return OwnMean(value=given)
+        return TypeAdapter(FiniteFloat).validate_python(given)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         """Refuse settings that contradict each other."""
+        if self.kernel not in ("auto", *FAMILIES):
+            shapes = ["length", "angle", "facies", "analogue", "nugget"]
+            shapes += [] if self.kernel == "white" else ["std"]
+            given = [name for name in shapes if getattr(self, name) is not None]
+            given += [
+                name for name in ("anisotropic", "varying_std") if getattr(self, name) is True
+            ]
+            if given:
+                raise ValueError(f"this kernel has no {given[0]} to set or to fit: remove it")
         if self.facies and self.facies[0] == self.facies[1]:
             raise ValueError("facies needs two different values of log_k")
         if self.facies and (self.std, self.mean, self.nugget) != (None, None, None):
@@ -121,6 +224,11 @@ class Prior(Settings):
                 "varying_std, or else std, facies, fit and fit_to"
             )
         return self
+
+    @property
+    def constant_mean(self) -> float | None:
+        """Return the mean if it is a number, and otherwise None."""
+        return None if isinstance(self.mean, OwnMean) else self.mean
 
     def lengths(self) -> tuple[float, ...] | None:
         """Return the given length or lengths as a tuple, or None if they are to be fitted."""

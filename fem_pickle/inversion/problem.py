@@ -1,14 +1,16 @@
 """Every estimator is given an inverse problem and a run's context."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.conditioned import ConditionedField
+from fem_pickle.fields.covariances.operators import Covariance
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.store import Store
@@ -51,6 +53,26 @@ class _LastSolution:
 
 
 @dataclass(frozen=True)
+class FieldProblem:
+    """One unknown field has its own cells, samples and prior.
+
+    Attributes:
+        entries: Its indices among all cells.
+        log_k: Its samples, less any mean that varies, with places among its own cells.
+        level: A typical value, likewise.
+        covariance: The user's own, if they gave one.
+    """
+
+    name: str
+    entries: Ints
+    cells: Cells
+    log_k: Readings
+    prior: Prior
+    level: float
+    covariance: Covariance | None
+
+
+@dataclass(frozen=True)
 class InverseProblem:
     """An inverse problem is a model, its data and the prior. Its methods are collective.
 
@@ -59,7 +81,11 @@ class InverseProblem:
         readings: The observations of the states, such as heads and flows.
         ensemble: The user's own members for PICKLE, of shape (members, states, entries).
         fits_errors: Whether errors are fitted on top of the stated ones.
-        level_of_readings: The log_k of a homogeneous fit, if nothing else sets the mean.
+        prior, further_priors: The priors of the first unknown field, and of any others.
+        level_of_readings: The log_k of a homogeneous fit, if nothing else sets the mean. Several
+            fields have one each.
+        trend: The part of the prior mean that the user gave as a field.
+        covariances: The user's own covariance of each field, or None.
     """
 
     model: ForwardModel
@@ -69,9 +95,12 @@ class InverseProblem:
     ensemble: Floats | None = None
     count_solves: Callable[[int], None] = lambda _count: None
     fits_errors: bool = False
-    level_of_readings: float | None = None
+    level_of_readings: Floats | float | None = None
     fits_model_error: bool = False  # a residual of the equation
     is_level_open: bool = False  # nothing sets the mean of log_k, so it is not fitted
+    further_priors: tuple[Prior, ...] = ()
+    trend: Floats | None = None
+    covariances: tuple[Covariance | None, ...] = ()
     last: _LastSolution = field(default_factory=_LastSolution, repr=False, compare=False)
 
     @property
@@ -95,12 +124,59 @@ class InverseProblem:
     def comm(self) -> MPI.Intracomm:
         return self.cells.comm
 
+    @cached_property
+    def fields(self) -> tuple[FieldProblem, ...]:
+        """Return each unknown field's part of the problem."""
+        unknown, samples, found = self.cells.unknown_fields, self.log_k, []
+        if self.trend is not None:
+            samples = replace(samples, values=samples.values - self.trend[samples.places])
+        fitted = 0.0 if self.level_of_readings is None else self.level_of_readings
+        for each, cells, prior, level, covariance in zip(
+            unknown,
+            self.cells.of_each_field,
+            (self.prior, *self.further_priors),
+            np.broadcast_to(fitted, len(unknown)).tolist(),
+            self.covariances or (None,) * len(unknown),
+            strict=True,
+        ):
+            own = samples.where(np.isin(samples.places, each.entries))
+            own = replace(own, places=np.searchsorted(each.entries, own.places))
+            given = prior.constant_mean
+            level = float(np.mean(prior.facies or level)) if given is None else given
+            level = float(own.values.mean()) if len(own) else level
+            found.append(
+                FieldProblem(each.name, each.entries, cells, own, prior, level, covariance)
+            )
+        return tuple(found)
+
+    def with_priors(self, priors: Sequence[Prior]) -> "InverseProblem":
+        """Return the problem with these priors of its fields."""
+        return replace(self, prior=priors[0], further_priors=tuple(priors[1:]))
+
+    def mean_field(self, means: Sequence[float]) -> Floats:
+        """Return the prior mean in every cell, for a constant of each field."""
+        found = np.zeros(len(self.cells)) if self.trend is None else self.trend.copy()
+        for each, mean in zip(self.cells.unknown_fields, means, strict=True):
+            found[each.entries] += mean
+        return found
+
+    def mean_basis(self) -> Floats:
+        """Return a row that marks the cells of each field whose constant mean is not given."""
+        own = [f.entries for f in self.fields if f.prior.mean is None or self.is_level_open]
+        basis = np.zeros((len(own), len(self.cells)))
+        for row, entries in zip(basis, own, strict=True):
+            row[entries] = 1
+        return basis
+
     @property
     def level(self) -> float:
-        """Return a typical log_k, for estimators that take no prior."""
-        if len(self.log_k):
-            return float(self.log_k.values.mean())
-        return self.prior.mean or float(np.mean(self.prior.facies or self.level_of_readings or 0))
+        """Return a typical log_k."""
+        return self.fields[0].level + (0.0 if self.trend is None else float(self.trend.mean()))
+
+    @cached_property
+    def levels(self) -> Floats:
+        """Return a typical value for every cell, for estimators that take no prior."""
+        return self.mean_field([each.level for each in self.fields])
 
     def at_centres(self) -> "InverseProblem":
         """Return the problem with each reading at a point taken as the value of its whole cell."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, SolveError
-from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.estimators import ckle_map, kriging
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.posterior import validation
@@ -307,14 +306,13 @@ class Inversion:
             with_errors = prior.noise.added_to(problem)
             fit = self.method.estimate(with_errors, self.context.aside(), prior, self.plan.settings)
             return fit, fit_of_latent(problem, prior.link, prior.gaussian.mean)
-        given, resolved, context = problem.prior, self.prior.resolved, self.context.aside()
-        held = ["kernel", "length", *(["angle"] if resolved["anisotropic"] else [])]
-        held += [] if given.facies else ["std", "mean", "nugget"]
-        keys = given.model_dump(include={"facies", "storage"}) | {
-            key: resolved[key] for key in held
-        }
-        problem = replace(problem, prior=Prior(**keys))
-        prior = resolve_prior(problem, context, False, self.prior.field.covariance.scales)
+        held, context = self.prior.held, self.context.aside()
+        if facies := problem.prior.facies:
+            latent = {"facies": facies, "std": None, "mean": None, "nugget": None}
+            held = [held[0].model_copy(update=latent)]
+        problem, varies = problem.with_priors(held), self.prior.resolved["varying_std"]
+        scales = self.prior.field.covariance.scales if varies else None
+        prior = resolve_prior(problem, context, False, scales)
         plan = replace(self.plan, settings=ckle_map.CkleMap()) if self.model_error else self.plan
         fit = plan.method(problem).estimate(problem, context, prior, plan.settings)
         return fit, fit_of_latent(problem, prior.link, prior.gaussian.mean)

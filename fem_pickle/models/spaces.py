@@ -90,6 +90,21 @@ class Cells:
     def partition(self) -> Partition:
         return Partition(self.comm, self.centroids)
 
+    @cached_property
+    def unknown_fields(self) -> tuple[UnknownField, ...]:
+        """Return the `fields`, or log_k if there are none."""
+        return self.fields or (UnknownField("log_k", np.arange(len(self))),)
+
+    @cached_property
+    def of_each_field(self) -> tuple["Cells", ...]:
+        """Return each field's own cells. Those of several fields are whole on every rank."""
+        if len(self.fields) < 2:
+            return (self,)
+        return tuple(
+            Cells(self.centroids[f.entries], self.volumes[f.entries], self.outline, MPI.COMM_SELF)
+            for f in self.fields
+        )
+
 
 @dataclass(frozen=True)
 class ScalarParameter:

@@ -1,9 +1,10 @@
 """Choose the covariance operator for a mesh: dense, by FFT on a lattice, or Vecchia's."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.fields.covariances.given import WhiteCovariance, stored
 from fem_pickle.fields.covariances.operators import Covariance, DenseCovariance
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.numerics.partition import Partition
@@ -26,6 +27,9 @@ def covariance_builder(
         dense: Whether to store the matrix.
         coarse: Give up some accuracy for speed, as suits a search among kernels.
     """
+    if metric.family == "white":
+        white = partial(WhiteCovariance, points=points)
+        return (lambda kernel: stored(white(kernel))) if dense and not coarse else white
     if dense:
         return lru_cache(1)(lambda kernel: DenseCovariance(kernel, points))
     # These load SciPy's FFT and trees, which small cases should not wait for.

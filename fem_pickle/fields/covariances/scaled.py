@@ -1,11 +1,11 @@
 """Give a field a std that varies in space, by scaling a stationary covariance in each cell."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.fields.covariances.given import MatrixCovariance
 from fem_pickle.fields.covariances.operators import Covariance, DenseCovariance
 from fem_pickle.numerics.partition import Partition
 
@@ -15,7 +15,9 @@ def scaled(covariance: Covariance, scales: Floats | None) -> Covariance:
     if scales is None:
         return covariance
     if isinstance(covariance, DenseCovariance):
-        return _ScaledMatrix(covariance, scales)
+        matrix = covariance.matrix * scales
+        matrix *= scales[:, None]
+        return MatrixCovariance(covariance.kernel, covariance.points, matrix)
     return ScaledCovariance(covariance, scales)
 
 
@@ -49,23 +51,3 @@ class ScaledCovariance(Covariance):
         local *= partition.own(self.scales)
         local *= self.scales[cells, None]
         return local
-
-
-class _ScaledMatrix(DenseCovariance):
-    """This operator stores S C S as a dense matrix."""
-
-    scales: Floats
-
-    def __init__(self, stationary: DenseCovariance, scales: Floats) -> None:
-        super().__init__(stationary.kernel, stationary.points)
-        self.scales = scales
-
-    @cached_property
-    def matrix(self) -> Floats:
-        matrix = DenseCovariance(self.kernel, self.points).matrix
-        matrix *= self.scales
-        matrix *= self.scales[:, None]
-        return matrix
-
-    def columns(self, partition: Partition, cells: Ints) -> Floats:
-        return partition.own(self.matrix[cells])

@@ -53,6 +53,11 @@ class _Constant(Covariance):
 
 def check(problem: InverseProblem, _settings: Uniform) -> None:
     """Raise `InputError` if the prior has facies."""
+    if len(problem.fields) > 1 or problem.trend is not None:
+        raise InputError(
+            "uniform fits one value of one field, with no mean that varies. Give each field a "
+            "single zone, and use the default method."
+        )
     if problem.prior.facies:
         raise InputError("uniform gives all cells one log_k, so it has no facies. Remove them.")
 

@@ -142,7 +142,7 @@ def name_contradictions(
         )
     found.sort(key=lambda each: -each.gain)
     # In wild ground the Gaussian prior is itself further off, and a freed number makes up for that.
-    clear = _CLEAR + (prior.first or prior).kernel.std ** 2 / 2
+    clear = _CLEAR + (prior.first.kernels[0] if prior.first else prior.kernel).std ** 2 / 2
     named = [each for each in found if found[0].gain > clear and each.gain > found[0].gain - _CLOSE]
     if named:
         others = "".join(f" Or else: {each.finding}" for each in named[1:])
@@ -161,7 +161,9 @@ def _screen(laplace: Laplace) -> list[WithSuspect]:
     )
 
     def weighed(whitened: Floats) -> Floats:
-        return whitened - mean @ (mean.T @ whitened) / (1 + np.sum(mean**2))
+        return whitened - mean @ np.linalg.solve(
+            np.eye(mean.shape[1]) + mean.T @ mean, mean.T @ whitened
+        )
 
     data, scores = laplace.whiten(covariance.innovation(problem.readings.values)), []
     for model in suspects:
@@ -220,7 +222,7 @@ def _refit(
         fit = fit_hyperparameters(start, context.aside())
         noisy, found = (
             fit.noise.added_to(start.problem),
-            start.condition(fit.noise, fit.best, fit.scales),
+            fit.prior(start),
         )
         search = Search(noisy, found.gaussian, found.link)
         result = find_map(

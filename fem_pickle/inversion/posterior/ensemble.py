@@ -83,13 +83,14 @@ def prior_ensemble(
     ensembles' spreads has little sampling noise where the data say little. A fitted mean varies by
     the std that the samples leave it, and at most by that of a mean that nothing sets.
     """
-    field, mean_std = prior.field, min(prior.field.mean_std, VAGUE_MEAN) * prior.doubts_mean
+    field, stds = prior.field, np.linalg.norm(prior.field.mean_root, axis=0)
+    shifts = (np.minimum(stds, VAGUE_MEAN) * prior.doubts_mean)[:, None] * field.mean_basis
 
     def streams(purpose: str) -> list[np.random.Generator]:
         return [generator(seed, purpose, index) for index in range(count)]
 
-    means = [field.prior_mean + mean_std * each.normal() for each in streams("realisation mean")]
-    fields = field.covariance.draw(streams("realisation")) + np.array(means)[:, None]
+    means = np.array([each.normal(size=len(shifts)) for each in streams("realisation mean")])
+    fields = field.covariance.draw(streams("realisation")) + field.prior_mean + means @ shifts
     scalars = len(problem.parameters.scalars)
     scores = np.array([each.standard_normal(scalars) for each in streams("realisation numbers")])
     return Ensemble(problem, prior.link(np.hstack([fields, scores])))

@@ -30,16 +30,13 @@ def draws_for(n_cells: int) -> int:
 
 
 def mean_shift(prior: JointGaussian, doubts_mean: bool) -> Floats:
-    """Return the change of the kriged field when a fitted constant mean moves by its std.
+    """Return the changes of the kriged field when the fitted constant means move by their stds.
 
-    It is a local stack of one row, or of none if the mean is taken as known.
+    It is a local stack with a row for each mean, or with none if the means are taken as known.
     """
-    field = prior.field
     if not doubts_mean:
         return np.empty((0, len(prior.partition.cells)))
-    ones = field.whiten(np.ones(len(field.cells)))
-    shift = (1 - ones @ field.explained) * field.mean_std
-    return prior.with_zero_scalars(shift[None])
+    return prior.with_zero_scalars(prior.field.mean_shift())
 
 
 class Laplace:
@@ -88,7 +85,7 @@ class Laplace:
         seen = self.whiten(self.partition.sum(self.covariance.rows @ self.mean_shift.T))
         weights = scipy.linalg.solve_triangular(self._root, seen, lower=True, trans="T")
         shift = self.mean_shift - weights.T @ self.covariance.crosses
-        shift /= np.sqrt(1 + np.sum(seen**2))
+        shift = np.linalg.solve(np.linalg.cholesky(np.eye(len(shift)) + seen.T @ seen), shift)
         if not self.problem.is_level_open:
             return shift
         # The likelihood flattens out on one side, which its curvature at the estimate hides.
@@ -197,7 +194,7 @@ class Laplace:
         """
         field = self.prior.field
         inverse = field.whiten(np.eye(len(field.cells)))
-        whitened = inverse @ (field.values - field.prior_mean)
+        whitened = inverse @ field.innovation
         precision = np.square(inverse).sum(axis=0)
         if self.covariance is not None:
             cross = self.partition.sum(

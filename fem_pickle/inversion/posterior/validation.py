@@ -153,8 +153,8 @@ def is_strained(log_k: Floats, prior: ConditionedPrior) -> bool:
 
 def is_absurd(problem: InverseProblem, log_k: Floats) -> bool:
     """Whether a field spans far more than its samples, its given prior and most ground do."""
-    sampled = np.ptp(np.r_[problem.log_k.values, problem.prior.facies or problem.level])
-    widest = max(_WIDEST / 2, 2 * sampled, 10 * (problem.prior.std or 0))
+    sampled = np.ptp(np.r_[problem.log_k.values, problem.prior.facies or problem.levels])
+    widest = max(_WIDEST / 2, 2 * sampled, *(10 * (each.prior.std or 0) for each in problem.fields))
     return problem.comm.bcast(not np.ptp(log_k) < widest)
 
 

@@ -42,7 +42,7 @@ def fit_analogue(
     diameter = float(np.linalg.norm(np.ptp(points, axis=0)))
 
     def fit() -> list[fitting.SampleFit]:
-        families = FAMILIES if prior.kernel == "auto" else (prior.kernel,)
+        families = [each for each in FAMILIES if prior.kernel in ("auto", each)]
         data = points, values, std**2, diameter
         return [fitting.fit_samples(prior, each, *data, roughly=count > 200) for each in families]
 

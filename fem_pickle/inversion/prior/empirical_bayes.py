@@ -11,12 +11,12 @@ more closely than they can bear. Each round
 Everything here is collective.
 """
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.fields.kernels import Family
 from fem_pickle.inversion.descent.data_covariance import DataCovariance
 from fem_pickle.inversion.descent.gaussian_map import Search, error_variances, find_map
 from fem_pickle.inversion.descent.linearisation import Linearisation
@@ -25,7 +25,7 @@ from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.prior.errors import sizes
 from fem_pickle.inversion.prior.evidence import Evidence
 from fem_pickle.inversion.prior.hyperparameters import Hyperparameters, first_guess, hyperpriors
-from fem_pickle.inversion.prior.kernel_choice import are_close, fit_kernel, scales_of_std
+from fem_pickle.inversion.prior.kernel_choice import Families, are_close, fit_kernel, scales_of_std
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.residual import ModelError
 from fem_pickle.inversion.prior.start import Start
@@ -45,27 +45,40 @@ class Round:
 
     Attributes:
         number: How many rounds are done.
-        families: The last fit of each kernel family that was tried.
+        fits: Each unknown field's hyperparameters. The last has the errors and the score.
+        means: Each field's constant mean.
+        families: For each field, the last fit of each kernel family that was tried.
         weights: The representer weights from which the next MAP estimate starts, if any.
         scales: The factor on the std in each cell, where it varies.
         scatter: The share of their scales by which readings exceed errors that were given.
     """
 
     number: int
-    best: Hyperparameters
+    fits: Sequence[Hyperparameters]
+    means: Sequence[float]
+    families: Sequence[Families]
     residual: ModelError | None
     noise: Noise = field(default_factory=Noise)
-    families: dict[Family, Hyperparameters] = field(default_factory=dict)
     weights: Floats | None = None
     scales: Floats | None = None
     scatter: float = 0.0
+
+    @property
+    def best(self) -> Hyperparameters:
+        return self.fits[-1]
+
+    def prior(self, start: Start, final: bool = False) -> ConditionedPrior:
+        """Return the conditioned prior that these hyperparameters give."""
+        kernels = [each.kernel(start.problem.cells.dim) for each in self.fits]
+        return start.condition(self.noise, kernels, self.means, self.scales, final)
 
     def record(self) -> Record:
         """Return a checkpoint's record of a round that is not the last."""
         return self.noise.record() | {
             "number": self.number,
-            "best": asdict(self.best),
-            "families": {family: asdict(each) for family, each in self.families.items()},
+            "fits": [asdict(each) for each in self.fits],
+            "means": list(self.means),
+            "families": [[asdict(fit) for fit in each.values()] for each in self.families],
             **({} if self.weights is None else {"weights": self.weights}),
             **({} if self.residual is None else {"sizes": self.residual.sizes}),
         }
@@ -74,48 +87,70 @@ class Round:
         """Return the round that a checkpoint holds, where this one is the first."""
         return Round(
             record["number"],
-            Hyperparameters.of(record["best"]),
+            [Hyperparameters.of(each) for each in record["fits"]],
+            record["means"],
+            [{f["family"]: Hyperparameters.of(f) for f in each} for each in record["families"]],
             self.residual and replace(self.residual, sizes=record["sizes"]),
             Noise.of(record),
-            {family: Hyperparameters.of(each) for family, each in record["families"].items()},
             record.get("weights"),
         )
 
 
 def fit_hyperparameters(start: Start, context: RunContext) -> Round:
     """Return the last round of the fit of all that the user's prior and errors leave open."""
-    last = Round(0, first_guess(start), start.residual)
+    fields = range(len(start.kernels))
+    fits = [first_guess(start, each) for each in fields]
+    last = Round(0, fits, start.means, [{} for _ in fields], start.residual)
     if saved := context.store.load("hyperparameters"):
         last = last.resumed(saved)
-    prior = start.condition(last.noise, last.best) if saved else start.conditioned
+    prior = last.prior(start) if saved else start.conditioned
     while True:
         floor = max(_FLOORS[last.number], prior.link.model_error)
         point = _rough_estimate(start, context, last, prior, floor)
         del prior  # frees its covariance for the evidence's
-        evidence, ranges = start.evidence(point, last.residual), hyperpriors(start, floor)
-
-        best, outliers, residual = sizes.fit_errors(start, evidence, last.best, ranges)
-        best, families = fit_kernel(start, evidence, best, ranges, last.families, last.number > 0)
-        noise = sizes.noise_of(start, evidence, best, outliers)
-        now = Round(last.number + 1, best, residual, noise, families)
-
+        evidence = start.evidence(point, last.residual)
+        now = _fit(start, evidence, last, floor)
         if is_last := _is_last(start, evidence, last, now, floor):
-            scales = scales_of_std(start.problem, evidence, best, ranges["std"])
-            if scales is not None:
-                best = replace(best, mean=evidence.mean_under(best, scales))
-            elif start.problem.fits_errors:
-                best = evidence.with_mean_variance(best, ranges)
-            scatter = sizes.unstated_scatter(start, evidence, now.best, ranges)
-            residual = residual if best.has_errors else None
-            now = replace(now, best=best, residual=residual, scales=scales, scatter=scatter)
+            now = _finished(start, evidence, now, floor)
         point, responses = evidence.point, evidence.residual_responses
         del evidence
-
-        prior = start.condition(noise, best, now.scales, is_last)
+        prior = now.prior(start, is_last)
         last = replace(now, weights=_linear_estimate(start, now, prior, point, responses, floor))
         if is_last:
             return last
         context.store.save("hyperparameters", last.record())
+
+
+def _fit(start: Start, evidence: Evidence, last: Round, floor: float) -> Round:
+    """Return the errors, the outliers and the residual, and then each field's kernel in turn."""
+    fits, families, count = list(last.fits), list(last.families), len(last.fits)
+    evidence.turn_to(count - 1, fits)
+    ranges = hyperpriors(start, count - 1, floor)
+    fits[-1], outliers, residual = sizes.fit_errors(start, evidence, fits[-1], ranges)
+    for each in range(count):
+        evidence.turn_to(each, fits)
+        at, ranges = fits[each].with_errors_of(fits[each - 1]), hyperpriors(start, each, floor)
+        fits[each], families[each] = fit_kernel(
+            start, each, evidence, at, ranges, families[each], last.number > 0
+        )
+    noise = sizes.noise_of(start, evidence, fits[-1], outliers)
+    return Round(last.number + 1, fits, evidence.means(fits[-1]), families, residual, noise)
+
+
+def _finished(start: Start, evidence: Evidence, now: Round, floor: float) -> Round:
+    """Return the last round, with a std that varies, or else with the doubt about each std."""
+    fits, ranges = list(now.fits), hyperpriors(start, len(now.fits) - 1, floor)
+    scatter = sizes.unstated_scatter(start, evidence, now.best, ranges)
+    scales = scales_of_std(start.problem, evidence, now.best, ranges["std"])
+    for each in range(len(fits) if scales is None and start.problem.fits_errors else 0):
+        evidence.turn_to(each, fits)
+        at = fits[each].with_errors_of(now.best)
+        fits[each] = evidence.with_mean_variance(at, hyperpriors(start, each, floor))
+    means, residual = (
+        evidence.means(fits[-1], scales),
+        now.residual if now.best.has_errors else None,
+    )
+    return replace(now, fits=fits, means=means, residual=residual, scales=scales, scatter=scatter)
 
 
 def _rough_estimate(
@@ -142,7 +177,7 @@ def _is_last(start: Start, evidence: Evidence, last: Round, now: Round, floor: f
     if not is_tight and not now.best.has_errors:
         is_tight = sizes.is_fitted_as_stated(start, evidence, now.best, floor)
     is_settled = last.number > 1 - (not now.best.has_errors) and (
-        are_close(last.best, now.best) or now.best.score < last.best.score
+        all(map(are_close, last.fits, now.fits)) or now.best.score < last.best.score
     )
     is_settled &= last.best.errors == now.best.errors
     return problem.comm.bcast(now.number == len(_FLOORS) or bool(is_tight and is_settled))

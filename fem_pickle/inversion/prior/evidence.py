@@ -11,23 +11,25 @@ likelihood is
 
     log p(d | θ) = −½ dᵀ S⁻¹ d − ½ log det S.
 
-Fisher scoring maximises it, with the log hyperprior added, over the hyperparameters θ.
+Fisher scoring maximises it, with the log hyperprior added, over the hyperparameters θ. Several
+unknown fields each add their own terms to S, and their kernels are fitted in turn.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.fields.covariances.given import BlockCovariance
 from fem_pickle.fields.covariances.operators import Covariance
 from fem_pickle.fields.covariances.scaled import ScaledCovariance
 from fem_pickle.fields.fitting import MEAN_STD
-from fem_pickle.fields.kernels import Family, Kernel
+from fem_pickle.fields.kernels import Kernel
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import covariance_of, slow_errors
 from fem_pickle.numerics.cores import product
@@ -77,17 +79,15 @@ class Hyperparameters:
         angle: The angle of the axes in which stretch and shear are measured.
         errors: The names of the errors that the data are taken to have.
         score: The log marginal likelihood, plus the log hyperprior after `Evidence.maximise`.
-        mean: The posterior mean of the field's constant mean.
         information: The standard error of each, from the Fisher information of the data alone.
     """
 
-    family: Family
+    family: Any  # of the `Kernel`
     values: Mapping[str, float]
     open: tuple[str, ...]
     angle: float = 0.0
     errors: tuple[str, ...] = (LINEARISATION,)
     score: float = -math.inf
-    mean: float = 0.0
     information: Mapping[str, float] | None = None
 
     @classmethod
@@ -124,6 +124,13 @@ class Hyperparameters:
             math.exp(self.values["nugget"]),
         )
 
+    def with_errors_of(self, other: "Hyperparameters") -> "Hyperparameters":
+        """Return this kernel with the errors that were fitted beside another."""
+        sizes = {
+            name: other.values[name] for name in (*ERRORS, LINEARISATION) if name in other.values
+        }
+        return replace(self.with_values(**sizes), errors=other.errors)
+
     def with_values(self, **values: float) -> "Hyperparameters":
         """Return a copy with some values changed or added."""
         return replace(self, values={**self.values, **values})
@@ -132,15 +139,16 @@ class Hyperparameters:
 class _Whitening:
     """This is a matrix W with WᵀW = S⁻¹, for S = root rootᵀ + common commonᵀ.
 
-    The rank-one term is kept out of the Cholesky factor `root`. Vectors are columns.
+    The few columns of `common` are kept out of the Cholesky factor `root`. Vectors are columns.
     """
 
     def __init__(self, root: Floats, common: Floats) -> None:
         self._root = root
-        self._common = self._solve(common)
-        growth = math.sqrt(1 + self._common @ self._common)
-        self._share = 1 / (growth * (1 + growth))
-        self.log_determinant = 2 * float(np.log(root.diagonal()).sum() + math.log(growth))
+        self._common = self._solve(common) if common.size else common
+        squares, turn = np.linalg.eigh(self._common.T @ self._common)
+        self._common, growth = self._common @ turn, np.sqrt(1 + squares.clip(0))
+        self._shrinking = self._common / (growth * (1 + growth))
+        self.log_determinant = 2 * float(np.log(root.diagonal()).sum() + np.log(growth).sum())
 
     def apply(self, vectors: Floats) -> Floats:
         """Return W @ vectors."""
@@ -159,7 +167,7 @@ class _Whitening:
         return scipy.linalg.lapack.dtrtrs(self._root, vectors, lower=1, trans=transposed)[0]
 
     def _shrink(self, vectors: Floats) -> Floats:
-        return vectors - np.multiply.outer(self._share * self._common, self._common @ vectors)
+        return vectors - self._shrinking @ (self._common.T @ vectors)
 
 
 type _Assessed = tuple[Hyperparameters, _Whitening | None]
@@ -181,15 +189,19 @@ class Evidence:
         point: Linearisation,
         slopes: Floats,
         units: Floats,
-        mean: float,
-        build: Callable[[Kernel], Covariance],
+        means: Sequence[float],
+        builders: Sequence[Callable[[Kernel], Covariance]],
         changes: Floats,
         residual_responses: Floats,
     ) -> None:
         """Take the readings' Jacobian as `slopes`, and their `changes` across their cells."""
         self.point, self.residual_responses, problem = point, residual_responses, point.problem
-        self._partition, self.build, self._dim = problem.cells.partition, build, problem.cells.dim
-        self._mean, self._mean_variance = mean, (problem.prior.mean is None) * MEAN_STD**2
+        self._partition, self._builders, self._dim = (
+            problem.cells.partition,
+            builders,
+            problem.cells.dim,
+        )
+        self._means, mean = np.array(means), problem.mean_field(means)
         self._places = problem.log_k.places
         picks = problem.log_k.places[:, None] == problem.partition.cells
         self._by_residual = np.pad(residual_responses / units[:, None], ((len(picks), 0), (0, 0)))
@@ -201,10 +213,10 @@ class Evidence:
         self._of_scalars = (
             self._partition.sum(by_scalars @ by_scalars.T) if problem.parameters.scalars else 0.0
         )
-        departure = point.latent - problem.parameters.join(np.full(len(problem.cells), mean))
+        departure = point.latent - problem.parameters.join(mean)
         moved = problem.partition.sum(slopes @ problem.partition.own(departure))
         heads = (problem.readings.values - point.predicted + moved) / units
-        self.data = np.concatenate([problem.log_k.values - mean, heads])
+        self.data = np.concatenate([problem.log_k.values - mean[self._places], heads])
         self._errors = np.concatenate(
             [problem.log_k.std**2 + 1e-8, (problem.readings.std / units) ** 2]
         )
@@ -226,11 +238,32 @@ class Evidence:
             for name, each in self._shared.items()
         }
         self.outlier_variances = np.zeros(len(self.data))
-        self._constant = problem.partition.sum(self.rows.sum(axis=1))
-        self._recent: dict[Kernel, Floats] = {}
+        self._is_fitted = np.array([each.prior.mean is None for each in problem.fields])
+        self._are_own = [np.isin(self._partition.cells, each.entries) for each in problem.fields]
+        by_means = self._partition.sum(self.rows @ np.transpose(self._are_own).astype(float))
+        self._by_means = MEAN_STD * by_means[:, self._is_fitted]
+        self._field, self._recent, self._whites = 0, dict[Any, Floats](), dict[int, Floats]()
+        self._of_other_fields: Floats | float = 0.0
         is_small = len(self.data) * len(problem.cells) < _SMALL
         self._enough = (_ENOUGH_IF_SMALL,) * 2 if is_small else (_ENOUGH_GAIN, _ENOUGH_FOR_SHAPE)
         self._trace_vectors = trace_vectors(len(self.data), _TRACE_VECTORS)
+
+    def turn_to(self, field: int, fits: Sequence[Hyperparameters]) -> None:
+        """Let the hyperparameters describe this field, with the others' kernels held at `fits`."""
+        self._of_other_fields = 0.0
+        for self._field, fit in enumerate(fits):
+            if self._field != field:
+                self._of_other_fields = self._of_other_fields + self._of_kernel(fit)
+        self._field = field
+
+    def build(self, kernel: Kernel) -> Covariance:
+        """Return the present field's covariance of a kernel, as one of all cells."""
+        problem, own = self.point.problem, self._builders[self._field](kernel)
+        if len(self._builders) == 1:
+            return own
+        return BlockCovariance(
+            problem.cells.centroids, [(problem.fields[self._field].entries, own)]
+        )
 
     def maximise(
         self, start: Hyperparameters, ranges: Mapping[str, Range], to_beat: float = -math.inf
@@ -257,12 +290,11 @@ class Evidence:
         self, start: Hyperparameters, ranges: Mapping[str, Range], enough: float
     ) -> _Assessed:
         def assess(trial: Hyperparameters) -> _Assessed:
-            score, mean, whitening = self._score(trial)
+            score, whitening = self._score(trial)
             for name in start.free:
                 score -= ((trial.values[name] - ranges[name].centre) / ranges[name].width) ** 2 / 2
             # The first rank's values decide, so that all ranks take the same branches.
-            score, mean = self._partition.comm.bcast((float(score), mean))
-            return replace(trial, score=score, mean=mean), whitening
+            return replace(trial, score=self._partition.comm.bcast(float(score))), whitening
 
         within = {
             n: min(max(start.values[n], ranges[n].lower), ranges[n].upper) for n in start.free
@@ -326,7 +358,7 @@ class Evidence:
         for power in range(1, 7) if "length" in start.free else ():
             length = start.values["length"] + power * math.log(ratio)
             trial = start.with_values(length=min(max(length, limits.lower), limits.upper))
-            score, _, whitening = self._score(trial)
+            score, whitening = self._score(trial)
             if "std" in start.free and whitening is not None:
                 excess = max(float(np.mean(whitening.apply(self.data) ** 2)), 1e-3)
                 std = min(trial.values["std"] + math.log(excess) / 2, ranges["std"].upper)
@@ -354,7 +386,7 @@ class Evidence:
 
     def rest(self, hyperparameters: Hyperparameters) -> Floats:
         """Return all of S but the part that the kernel makes."""
-        matrix = self._mean_variance * np.outer(self._constant, self._constant)
+        matrix = self._by_means @ self._by_means.T
         self._add_errors(matrix, hyperparameters)
         return matrix
 
@@ -365,17 +397,21 @@ class Evidence:
 
     def whitened_residual_responses(self, at: Hyperparameters) -> tuple[Floats, Floats] | None:
         """Return the responses to the residual's modes and the data, both whitened by S."""
-        if (whitening := self._score(at)[2]) is None:
+        if (whitening := self._score(at)[1]) is None:
             return None
         return whitening.apply(self._by_residual), whitening.apply(self.data)
 
-    def mean_under(self, hyperparameters: Hyperparameters, scales: Floats) -> float:
-        """Return the likeliest constant mean, where the std is multiplied by `scales`."""
-        covariance = ScaledCovariance(self.build(hyperparameters.kernel(self._dim)), scales)
-        matrix = covariance.project_with_samples(self._partition, self._places, self.rows)
-        matrix += self.rest(hyperparameters)
-        shift = self._mean_variance * float(self._constant @ np.linalg.solve(matrix, self.data))
-        return self._partition.comm.bcast(self._mean + shift)
+    def means(self, at: Hyperparameters, scales: Floats | None = None) -> list[float]:
+        """Return each field's likeliest constant mean. `scales` are factors on the std."""
+        weights, means = np.zeros(len(self.data)), self._means.copy()
+        if scales is not None:
+            covariance = ScaledCovariance(self.build(at.kernel(self._dim)), scales)
+            matrix = covariance.project_with_samples(self._partition, self._places, self.rows)
+            weights = np.linalg.solve(matrix + self.rest(at), self.data)
+        elif (whitening := self._score(at)[1]) is not None:
+            weights = whitening.transposed(whitening.apply(self.data))
+        means[self._is_fitted] += MEAN_STD * weights @ self._by_means
+        return self._partition.comm.bcast(means.tolist())
 
     def fitted_variances(self, hyperparameters: Hyperparameters) -> Floats:
         """Return the independent variance that each datum has on top of the stated one."""
@@ -393,17 +429,28 @@ class Evidence:
 
     def precision(self, hyperparameters: Hyperparameters) -> Floats | None:
         """Return S⁻¹, or None if S is singular."""
-        whitening = self._score(hyperparameters)[2]
+        whitening = self._score(hyperparameters)[1]
         return None if whitening is None else whitening.precision()
 
-    @cached_property
+    @property
     def _white(self) -> Floats:
-        """Return J Jᵀ, the data's covariance under a white field of variance 1."""
-        return self._partition.sum(self.rows @ self.rows.T)
+        """Return J Jᵀ, the data's covariance if the present field is white with variance 1."""
+        if self._field not in self._whites:
+            rows = self.rows[:, self._are_own[self._field]]
+            self._whites[self._field] = self._partition.sum(rows @ rows.T)
+        return self._whites[self._field]
+
+    def _of_kernel(self, at: Hyperparameters) -> Floats:
+        """Return the present field's part of S."""
+        matrix = math.exp(2 * at.values["std"]) * self._correlation(at)
+        if at.values["nugget"] > -math.inf:
+            matrix += math.exp(at.values["nugget"]) * self._white
+        return matrix
 
     def _add_errors(self, matrix: Floats, at: Hyperparameters) -> None:
-        """Add the covariance of the scalar parameters, the residual and the errors to a matrix."""
-        for each in (self._of_scalars, self._of_residual if at.has_errors else 0.0):
+        """Add the covariance of other fields, scalars, the residual and the errors to a matrix."""
+        of_residual = self._of_residual if at.has_errors else 0.0
+        for each in (self._of_other_fields, self._of_scalars, of_residual):
             if np.ndim(each):
                 matrix += each
         for name, block in self._blocks.items():
@@ -413,32 +460,26 @@ class Evidence:
 
     def _correlation(self, hyperparameters: Hyperparameters) -> Floats:
         """Return J K Jᵀ, which is cached for the last few kernels."""
-        unit = self._unit(hyperparameters)
-        if unit not in self._recent:
+        if (key := (self._field, unit := self._unit(hyperparameters))) not in self._recent:
             if len(self._recent) > 8:
                 del self._recent[next(iter(self._recent))]
-            self._recent[unit] = self.build(unit).project_with_samples(
+            self._recent[key] = self.build(unit).project_with_samples(
                 self._partition, self._places, self.rows
             )
-        return self._recent[unit]
+        return self._recent[key]
 
     def _unit(self, hyperparameters: Hyperparameters) -> Kernel:
         return replace(hyperparameters.kernel(self._dim), std=1.0, nugget=0.0)
 
-    def _score(self, hyperparameters: Hyperparameters) -> tuple[float, float, _Whitening | None]:
-        """Return the log marginal likelihood, the likeliest constant mean, and the whitening."""
-        values = hyperparameters.values
-        matrix = math.exp(2 * values["std"]) * self._correlation(hyperparameters)
-        if values["nugget"] > -math.inf:
-            matrix += math.exp(values["nugget"]) * self._white
-        self._add_errors(matrix, hyperparameters)
+    def _score(self, at: Hyperparameters) -> tuple[float, _Whitening | None]:
+        """Return the log marginal likelihood, and the whitening."""
+        self._add_errors(matrix := self._of_kernel(at), at)
         root, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
         if self._partition.comm.allreduce(failed):
-            return -math.inf, self._mean, None
-        whitening = _Whitening(root, math.sqrt(self._mean_variance) * self._constant)
+            return -math.inf, None
+        whitening = _Whitening(root, self._by_means)
         data = whitening.apply(self.data)
-        shift = self._mean_variance * float(whitening.apply(self._constant) @ data)
-        return -float(data @ data + whitening.log_determinant) / 2, self._mean + shift, whitening
+        return -float(data @ data + whitening.log_determinant) / 2, whitening
 
     def _derivatives(
         self, at: Hyperparameters, whitening: _Whitening, names: tuple[str, ...]

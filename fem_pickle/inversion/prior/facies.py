@@ -11,14 +11,14 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, list_names
 from fem_pickle.fields import fitting
-from fem_pickle.fields.kernels import Family, Kernel
+from fem_pickle.fields.kernels import Kernel
 from fem_pickle.inversion.descent.gaussian_map import Search, find_map
 from fem_pickle.inversion.descent.tempering import tempering
 from fem_pickle.inversion.prior import from_samples
 from fem_pickle.inversion.prior.conditioned import condition
 from fem_pickle.inversion.prior.gaussian_field import with_errors_of_readings
 from fem_pickle.inversion.prior.noise import Noise
-from fem_pickle.inversion.prior.record import FirstGuess, FittedPrior
+from fem_pickle.inversion.prior.record import FittedField, FittedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.inversion.store import Prefixed, Record
 from fem_pickle.numerics.ranks import on_root
@@ -58,8 +58,8 @@ def fit(problem: InverseProblem, context: RunContext, use_u: bool) -> FittedPrio
     Those come from expectation propagation, and take the place of the samples' facies.
     """
     prior = problem.prior
-    family: Family = "matern52" if prior.kernel == "auto" else prior.kernel
-    kernel = from_samples.default_kernel(problem, family, fitting.LATENT_STD)
+    family = "matern52" if prior.kernel == "auto" else prior.kernel
+    kernel = from_samples.default_kernel(problem.fields[0], family, fitting.LATENT_STD)
     samples, notes, pseudo_observations = problem.log_k, [], np.empty((2, 0))
     is_first = np.abs(samples.values[:, None] - np.array(prior.facies)).argmin(axis=1) == 0
     if len(samples):
@@ -77,8 +77,8 @@ def fit(problem: InverseProblem, context: RunContext, use_u: bool) -> FittedPrio
         )
 
     def fitted(kernel: Kernel, fit_to: str) -> FittedPrior:
-        first = FirstGuess(kernel, 0.0, True, pseudo_observations)
-        found = FittedPrior(kernel, 0.0, first, fit_to, {}, notes, Noise(), pseudo_observations)
+        field = FittedField(kernel, 0.0, (kernel, 0.0, True), fit_to)
+        found = FittedPrior([field], notes, Noise(), pseudo_observations)
         own = replace(context, store=Prefixed(context.store, f"{fit_to}-"))
         return with_errors_of_readings(problem, own, found) if use_u else found
 
@@ -88,8 +88,8 @@ def fit(problem: InverseProblem, context: RunContext, use_u: bool) -> FittedPrio
     shorter, weights = _shortened(
         found.noise.added_to(problem), context, kernel, pseudo_observations
     )
-    found = replace(found, fit_to="all") if shorter == kernel else fitted(shorter, "all")
-    return replace(found, weights=weights)
+    found = found if shorter == kernel else fitted(shorter, "all")
+    return replace(found, fields=[replace(found.fields[0], fit_to="all")], weights=weights)
 
 
 def _shortened(
@@ -127,7 +127,7 @@ def _evidence(
     It is Laplace's approximation for the readings, times the density of the pseudo-observations.
     "overruled" counts the samples whose facies the estimate contradicts.
     """
-    conditioned = condition(problem, kernel, 0.0, pseudo_observations)
+    conditioned = condition(problem, [kernel], [0.0], pseudo_observations)
     field, link = conditioned.field, conditioned.link
     stages = tempering(problem, link, conditioned.scales(problem))
     result = find_map(Search(problem, conditioned.gaussian, link), context, stages)

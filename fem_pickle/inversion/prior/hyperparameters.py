@@ -30,22 +30,29 @@ _BLUR = 10
 _LARGEST_UNSAMPLED_STD = 2.5
 
 
-def hyperpriors(start: Start, floor: float = 0.0) -> dict[str, Range]:
+def hyperpriors(start: Start, field: int, floor: float = 0.0) -> dict[str, Range]:
     """Return the bounds and the hyperprior of each hyperparameter, on its logarithmic scale.
 
-    `floor` is the share of their scales to which the readings have been fitted so far.
+    The kernel's are those of one unknown field. `floor` is the share of their scales to which the
+    readings have been fitted so far.
     """
 
     def log_normal(lower: float, median: float, upper: float, width: float = math.inf) -> Range:
         return Range(math.log(lower), math.log(upper), math.log(median), width)
 
-    problem, std, blur = start.problem, start.kernel.std, start.conditioned.link.model_error
-    size, least = problem.cells.diameter, max(EXACT, blur)
-    cell = float(np.median(problem.cells.volumes ** (1 / problem.cells.dim)))
-    largest_std = STD_BOUNDS[1] if len(problem.log_k) else _LARGEST_UNSAMPLED_STD
+    problem, own, blur = (
+        start.problem,
+        start.problem.fields[field],
+        start.conditioned.link.model_error,
+    )
+    size, least, std = own.cells.diameter, max(EXACT, blur), start.kernels[0].std
+    cell = float(np.median(own.cells.volumes ** (1 / own.cells.dim)))
+    largest_std = STD_BOUNDS[1] if len(own.log_k) else _LARGEST_UNSAMPLED_STD
     # An estimate that is drawn out one way calls for more of the same, the more so at a large std.
-    is_stated = problem.prior.anisotropic is True or problem.prior.angle is not None
-    anisotropy = Range(-1.7, 1.7, width=1.0 if is_stated else 0.4 / math.hypot(1, std))
+    is_stated = own.prior.anisotropic is True or own.prior.angle is not None
+    anisotropy = Range(
+        -1.7, 1.7, width=1.0 if is_stated else 0.4 / math.hypot(1, start.kernels[field].std)
+    )
     # A loose estimate leaves errors of linearisation, which prove nothing about the data.
     loosest = max(floor / 2, _BLUR * blur, EXACT if problem.fits_errors else LINEARISATION_IF_GIVEN)
     return {
@@ -64,10 +71,14 @@ def hyperpriors(start: Start, floor: float = 0.0) -> dict[str, Range]:
     }
 
 
-def first_guess(start: Start) -> Hyperparameters:
-    """Return the hyperparameters of the first kernel, with those free that the user leaves open."""
-    prior, readings, dim = start.problem.prior, start.problem.readings, start.problem.cells.dim
-    kernel, ranges = start.kernel, hyperpriors(start)
+def first_guess(start: Start, field: int) -> Hyperparameters:
+    """Return a field's first hyperparameters, with those free that the user leaves open."""
+    prior, readings, dim = (
+        start.problem.fields[field].prior,
+        start.problem.readings,
+        start.problem.cells.dim,
+    )
+    kernel, ranges = start.kernels[field], hyperpriors(start, field)
     logs = np.log(np.broadcast_to(kernel.lengths, dim))
     length, nugget = float(logs[:2].mean()), max(kernel.nugget, 1e-3 * (prior.nugget == "auto"))
     values = {

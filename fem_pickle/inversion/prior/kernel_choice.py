@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.fields.kernels import FAMILIES, Family
+from fem_pickle.fields.kernels import FAMILIES, Family, Kernel
 from fem_pickle.inversion.prior.evidence import Evidence, Hyperparameters, Range
 from fem_pickle.inversion.prior.hyperparameters import MIN_LOG_BAYES_FACTOR
 from fem_pickle.inversion.prior.start import Start
@@ -16,22 +16,25 @@ type Families = dict[Family, Hyperparameters]
 
 def fit_kernel(
     start: Start,
+    field: int,
     evidence: Evidence,
     at: Hyperparameters,
     ranges: dict[str, Range],
     earlier: Families,
     chooses_form: bool,
 ) -> tuple[Hyperparameters, Families]:
-    """Return the best hyperparameters, and the best of each family that was tried.
+    """Return a field's best hyperparameters, and the best of each family that was tried.
 
     Args:
         earlier: The families' fits of the last round, from which the new ones start.
         chooses_form: Whether another family or a nugget may be chosen.
     """
-    prior, best = start.problem.prior, evidence.maximise(at, ranges)
+    prior, best = start.problem.fields[field].prior, evidence.maximise(at, ranges)
     families = {best.family: best}
     if chooses_form and prior.kernel == "auto":
-        best = _best_family(evidence, best, ranges, earlier, families, smoothness_penalty(start))
+        best = _best_family(
+            evidence, best, ranges, earlier, families, smoothness_penalty(start.kernels[field])
+        )
         if prior.nugget is None and "nugget" not in best.open:
             best = _with_nugget(evidence, best, ranges)
     return best, families
@@ -46,13 +49,13 @@ def _with_nugget(
     return trial if trial.score > to_beat else best
 
 
-def smoothness_penalty(start: Start) -> float:
+def smoothness_penalty(first: Kernel) -> float:
     """Return the log Bayes factor that a smoother family needs.
 
     The evidence is linearised at an estimate that the last kernel shaped. The larger the std, the
     more that flatters a smooth kernel, whose error bars would be too narrow.
     """
-    return 2 + 2 * start.kernel.std**2
+    return 2 + 2 * first.std**2
 
 
 def _best_family(
@@ -96,7 +99,7 @@ def scales_of_std(
         return fit_varying_std(problem, evidence, best, std_prior, -math.inf)
     # The factor scales the nugget too, which one that was given should be spared.
     is_open = prior.kernel == "auto" and prior.std is None and prior.nugget in (None, 0, "auto")
-    if prior.varying_std == "auto" and is_open:
+    if prior.varying_std == "auto" and is_open and len(problem.fields) == 1:
         return fit_varying_std(problem, evidence, best, std_prior, 2 * MIN_LOG_BAYES_FACTOR)
     return None
 

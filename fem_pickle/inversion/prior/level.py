@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, SolveError
+from fem_pickle.fields.fitting import MEAN_STD
 from fem_pickle.fields.links import Identity
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.problem import InverseProblem
@@ -23,7 +24,8 @@ class LevelFit:
     """`variances` allow for the misfit, and for its correlation along each series."""
 
     values: Floats  # all parameters
-    level_std: float
+    levels: Floats  # of each unknown field, beside any mean that varies
+    level_std: float  # of the first
     variances: Floats
     repeats: Floats  # the part of those that is for the correlation, as a factor
     misses: Floats  # of the outliers, and zero for the other readings
@@ -37,17 +39,27 @@ def fit_level(problem: InverseProblem) -> LevelFit:
     """Given errors make this the classic fit: each reading weighs by its std, or all alike."""
     readings, samples, cells = problem.readings, problem.log_k, len(problem.cells)
     free = [n for n, each in enumerate(problem.parameters.scalars) if each.meaning != "mode"]
-    directions = np.zeros((1 + len(free), len(problem.parameters)))
-    directions[0, :cells], directions[1 + np.arange(len(free)), cells + np.array(free, int)] = 1, 1
-    # A sample is a point in ground that is not uniform.
-    of_samples = samples.std**2 + (max(samples.values.var(ddof=1), 1e-4) if len(samples) > 2 else 1)
-    precisions = np.r_[np.sum(1 / of_samples), np.ones(len(free))]
-    centres = np.r_[np.sum(samples.values / of_samples) / (precisions[0] or 1), np.zeros(len(free))]
+    fields, count = problem.fields, len(problem.fields)
+    directions = np.zeros((count + len(free), len(problem.parameters)))
+    directions[count + np.arange(len(free)), cells + np.array(free, int)] = 1
+    trend = problem.parameters.join(problem.mean_field([0.0] * count))
+    precisions, centres = np.ones(len(directions)), np.zeros(len(directions))
+    of_samples = np.empty(len(samples))
+    has_level = np.array([len(f.log_k) > 0 or f.prior.mean is not None for f in fields])
+    for n, field in enumerate(fields):
+        own, directions[n, field.entries] = field.log_k, 1
+        # A sample is a point in ground that is not uniform.
+        variances = own.std**2 + (max(own.values.var(ddof=1), 1e-4) if len(own) > 2 else 1)
+        of_samples[np.isin(samples.places, field.entries)] = variances
+        precisions[n] = np.sum(1 / variances)
+        centres[n] = np.sum(own.values / variances) / (precisions[n] or 1)
+        if count > 1 and len(own) == 0:  # the readings may set only a mix of several levels
+            precisions[n], centres[n] = 1.0 if has_level[n] else MEAN_STD**-2, field.level
     units = _units(problem)
 
     def at(unknowns: Floats) -> Linearisation | None:
         try:
-            return Linearisation(problem, Identity(), unknowns @ directions)
+            return Linearisation(problem, Identity(), trend + unknowns @ directions)
         except SolveError:
             return None
 
@@ -58,12 +70,12 @@ def fit_level(problem: InverseProblem) -> LevelFit:
         return float(misfit + precisions @ (unknowns - centres) ** 2) / 2
 
     unknowns, point, least = centres, None, np.inf
-    is_known = len(samples) > 0 or problem.prior.mean is not None
-    for level in [problem.level, *LEVELS] if is_known else LEVELS:
-        trial = np.r_[level, centres[1:]]
+    given = np.array([each.level for each in fields])
+    for level in [given, *LEVELS] if has_level.all() else LEVELS:
+        trial = np.r_[np.where(has_level & ~has_level.all(), given, level), centres[count:]]
         if (found := cost(there := at(trial), trial, units)) < least:
             unknowns, point, least = trial, there, found
-        if point is not None and (is_known or found > 30 * least):
+        if point is not None and (has_level.all() or found > 30 * least):
             break
     if point is None:
         raise InputError(
@@ -79,7 +91,7 @@ def fit_level(problem: InverseProblem) -> LevelFit:
         hessian = slopes @ slopes.T + np.diag(precisions + 1e-12)
         gradient = slopes @ (residuals / errors) + precisions * (unknowns - centres)
         history.append(cost(point, unknowns, errors))
-        converged = gradient @ np.linalg.solve(hessian, gradient) < 1e-3 and len(history) > 4
+        converged = float(gradient @ np.linalg.solve(hessian, gradient)) < 1e-3 and len(history) > 4
         while not converged and damping < 1e8:
             step = -np.linalg.solve(hessian + damping * np.diag(hessian.diagonal()), gradient)
             trial = unknowns + step * _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
@@ -94,7 +106,8 @@ def fit_level(problem: InverseProblem) -> LevelFit:
     level_std = float(np.sqrt(np.linalg.inv(hessian)[0, 0]))
     variances = errors**2 * inflation
     return LevelFit(
-        unknowns @ directions,
+        trend + unknowns @ directions,
+        unknowns[:count],
         level_std,
         variances,
         inflation,

@@ -19,6 +19,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import SolveError
 from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.fields.links import Identity
+from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.descent.data_covariance import DataCovariance
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.prior.conditioned import condition
@@ -64,8 +65,8 @@ def mean_from_readings(problem: InverseProblem, fit: LevelFit) -> tuple[float, b
     means = np.unique(uppers[:, None] - np.arange(0, 2.5, 0.5))
     if len(means) == 0:
         return 0.0, True
-    few = _thinned(problem)
-    prior = condition(few, default_kernel(few, "exponential", 1.0), 0.0).gaussian
+    few = replace(_thinned(problem), prior=Prior(storage=problem.prior.storage), covariances=())
+    prior = condition(few, [default_kernel(few.fields[0], "exponential", 1.0)], [0.0]).gaussian
     found = [_likelihood(few, prior, mean, scalars) for mean in means]
     scores, stds = problem.comm.bcast(np.array(found)).T
     is_open = (scores > scores.max() - _RULED_OUT) & (stds >= VAGUE_MEAN)

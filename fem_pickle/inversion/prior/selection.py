@@ -3,16 +3,20 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
+from fem_pickle.fields.kernels import FAMILIES
 from fem_pickle.inversion.prior import facies, gaussian_field, warnings
 from fem_pickle.inversion.prior.analogue import check_analogue
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior, condition
 from fem_pickle.inversion.prior.errors.many import errors_of_all, thinned
 from fem_pickle.inversion.prior.noise import Noise
-from fem_pickle.inversion.prior.record import FittedPrior
+from fem_pickle.inversion.prior.record import FittedField, FittedPrior
 from fem_pickle.inversion.prior.residual import ModelError, ResidualModes, takes_residual
-from fem_pickle.inversion.problem import InverseProblem, RunContext
+from fem_pickle.inversion.prior.start import held
+from fem_pickle.inversion.problem import FieldProblem, InverseProblem, RunContext
 from fem_pickle.inversion.store import Record, Store
 from fem_pickle.models.digest import digest
 
@@ -20,11 +24,12 @@ from fem_pickle.models.digest import digest
 def check_prior(problem: InverseProblem, context: RunContext) -> InverseProblem:
     """Refuse a prior that does not suit the mesh or the samples, and drop those it cannot use."""
     prior = problem.prior
-    dim, lengths = problem.cells.dim, prior.lengths()
-    if lengths is not None and len(lengths) not in (1, dim):
-        raise InputError(
-            f"prior.length has {len(lengths)} values. Give one, or {dim}: one per axis."
-        )
+    for each in problem.fields:
+        dim, lengths = problem.cells.dim, each.prior.lengths()
+        if lengths is not None and len(lengths) not in (1, dim):
+            raise InputError(
+                f"prior.length has {len(lengths)} values. Give one, or {dim}: one per axis."
+            )
     if prior.facies:
         return facies.known_samples(problem, context)
     if prior.analogue:
@@ -65,7 +70,9 @@ def resolve_prior(
         scales = scales if found.scales is None else found.scales
         samples = Noise(of_samples=found.noise.of_samples).added_to(problem)
         conditioned = replace(
-            condition(samples, found.kernel, found.mean, found.pseudo_observations, scales=scales),
+            condition(
+                samples, found.kernels, found.means, found.pseudo_observations, scales=scales
+            ),
             initial_weights=found.weights,
             first=found.first,
             noise=found.noise,
@@ -74,11 +81,28 @@ def resolve_prior(
         is_of_all = found.noise.of_readings.size == len(problem.readings)
         if use_u and thinned(problem) is not problem and not is_of_all:
             conditioned = _for_all_readings(problem, context, conditioned)
-    is_mean_fitted = prior.mean is None and not prior.facies
-    is_exact = not problem.fits_errors and not problem.parameters.scalars
+    is_mean_fitted = len(problem.mean_basis()) > 0 and not prior.facies
+    # The paper's method takes the mean of exact samples as known.
+    is_exact = not (problem.fits_errors or problem.parameters.scalars) and all(
+        len(each.log_k) for each in problem.fields
+    )
+    settings = [
+        _settings(*each, conditioned) for each in zip(problem.fields, found.fields, strict=True)
+    ]
+    resolved = settings[0] | {"varying_std": scales is not None}
+    if scales is not None:
+        resolved["std_range"] = [resolved["std"] * float(each(scales)) for each in (np.min, np.max)]
+    if len(settings) > 1:
+        resolved["fields"] = {
+            f.name: each for f, each in zip(problem.fields, settings, strict=True)
+        }
     return replace(
         conditioned,
-        resolved=_settings(problem, found, conditioned, scales),
+        resolved=resolved,
+        held=[
+            held(f.prior, each.kernel, each.mean)
+            for f, each in zip(problem.fields, found.fields, strict=True)
+        ],
         doubts_mean=problem.is_level_open or (is_mean_fitted and not is_exact),
     )
 
@@ -126,14 +150,13 @@ def _for_all_readings(
     return replace(prior, noise=Noise.of(record), initial_weights=record["multipliers"])
 
 
-def _settings(
-    problem: InverseProblem, found: FittedPrior, prior: ConditionedPrior, scales: Floats | None
-) -> dict[str, Any]:
-    """Return the prior's settings with the fitted values filled in, as the summary has them."""
-    kernel = found.kernel
-    settings = problem.prior.model_dump(mode="json") | {
+def _settings(field: FieldProblem, found: FittedField, prior: ConditionedPrior) -> dict[str, Any]:
+    """Return a field's prior with the fitted values filled in, as the summary has it."""
+    kernel, has_length = found.kernel, found.kernel.family in FAMILIES
+    length = kernel.lengths[0] if len(kernel.lengths) == 1 else list(kernel.lengths)
+    return field.prior.model_dump(mode="json", exclude={"kernel"}) | {
         "kernel": kernel.family,
-        "length": kernel.lengths[0] if len(kernel.lengths) == 1 else list(kernel.lengths),
+        "length": length if has_length else None,
         "angle": kernel.angle,
         "std": kernel.std,
         "mean": found.mean,
@@ -142,8 +165,4 @@ def _settings(
         "fit_to": found.fit_to,
         "storage": prior.field.covariance.name,
         "log_evidence": found.log_evidences,
-        "varying_std": scales is not None,
     }
-    if scales is not None:
-        settings["std_range"] = [kernel.std * float(scales.min()), kernel.std * float(scales.max())]
-    return settings

@@ -1,22 +1,22 @@
 """A fit of the hyperparameters starts from a first kernel and mean."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.fields.covariances.choice import covariance_builder
 from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.prior.conditioned import (
     ConditionedPrior,
+    builder_of,
     condition,
-    is_dense,
     link_of,
 )
-from fem_pickle.inversion.prior.evidence import Evidence, Hyperparameters
+from fem_pickle.inversion.prior.evidence import Evidence
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.prior.record import FirstGuess
 from fem_pickle.inversion.prior.residual import ModelError, ResidualModes, takes_residual
@@ -36,26 +36,24 @@ class Start:
     def __init__(
         self, problem: InverseProblem, first: FirstGuess, fits_sample_errors: bool = True
     ) -> None:
-        self.kernel, self.mean, self._link = (
-            first.kernel,
-            first.mean,
-            link_of(problem, first.kernel),
-        )
+        self.kernels, self.means = first.kernels, first.means
+        self._link, has_residual = link_of(problem, first.kernels[0]), takes_residual(problem)
         self.fits_sample_errors = fits_sample_errors and len(problem.log_k) > 0
-        has_residual, mean, cells = takes_residual(problem), problem.prior.mean, problem.cells
+        priors = [
+            held(each.prior, kernel, each.prior.constant_mean) if is_held else each.prior
+            for each, kernel, is_held in zip(
+                problem.fields, first.kernels, first.are_held, strict=True
+            )
+        ]
         if first.pseudo_observations is not None:
             values, variances = first.pseudo_observations
             samples = replace(problem.log_k, values=values, std=np.sqrt(variances))
-            problem, mean = replace(problem, log_k=samples), first.mean
-            self.fits_sample_errors = False
-        if first.is_held:
-            problem = replace(problem, prior=held(problem.prior, first.kernel, mean))
-        self.problem, dense = problem, is_dense(problem.prior, len(cells))
+            problem, self.fits_sample_errors = replace(problem, log_k=samples), False
+            priors = [held(problem.prior, first.kernels[0], first.means[0])]
+        self.problem = problem = problem.with_priors(priors)
         # The fit takes a coarser and quicker covariance than the estimate does.
-        self._build = covariance_builder(
-            cells.centroids, cells.partition, first.kernel, dense, coarse=True
-        )
-        first_prior = condition(problem, first.kernel, first.mean, build=self._build)
+        self._builders = list(map(partial(builder_of, coarse=True), problem.fields, first.kernels))
+        first_prior = condition(problem, first.kernels, first.means, builders=self._builders)
         self.conditioned = replace(first_prior, link=self._link)
         self.units = self.conditioned.scales(problem)
         self.residual_modes = ResidualModes(problem.model) if has_residual else None
@@ -64,11 +62,16 @@ class Start:
             self.residual = self.residual_modes.prior(first_prior.gaussian.mean)
 
     def condition(
-        self, noise: Noise, at: Hyperparameters, scales: Floats | None = None, final: bool = False
+        self,
+        noise: Noise,
+        kernels: Sequence[Kernel],
+        means: Sequence[float],
+        scales: Floats | None = None,
+        final: bool = False,
     ) -> ConditionedPrior:
         """Return the prior conditioned on the samples, with the full covariance if `final`."""
-        problem, kernel = noise.added_to(self.problem), at.kernel(self.problem.cells.dim)
-        found = condition(problem, kernel, at.mean, None, None if final else self._build, scales)
+        builders = None if final else self._builders
+        found = condition(noise.added_to(self.problem), kernels, means, None, builders, scales)
         return replace(found, link=self._link)
 
     def evidence(self, point: Linearisation, residual: ModelError | None) -> Evidence:
@@ -80,8 +83,8 @@ class Start:
             point,
             slopes,
             self.units,
-            self.mean,
-            self._build,
+            self.means,
+            self._builders,
             changes,
             responses / residual.sizes if residual else responses,
         )
@@ -100,7 +103,7 @@ class Start:
 
 def held(prior: Prior, kernel: Kernel, mean: float | None) -> Prior:
     """Return a prior that fixes every hyperparameter at that of `kernel`."""
-    return Prior(
+    return Prior.model_construct(
         kernel=kernel.family,
         length=kernel.lengths,
         angle=kernel.angle or None,

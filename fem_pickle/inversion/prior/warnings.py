@@ -9,7 +9,7 @@ from fem_pickle.fields.kernels import Kernel
 from fem_pickle.inversion.prior.empirical_bayes import Round
 from fem_pickle.inversion.prior.hyperparameters import hyperpriors
 from fem_pickle.inversion.prior.start import Start
-from fem_pickle.inversion.problem import InverseProblem
+from fem_pickle.inversion.problem import FieldProblem
 
 # Fewer samples of log_k than this cannot determine a kernel alone.
 FEW_SAMPLES = 10
@@ -39,7 +39,17 @@ def _at_bound(name: str, value: float, lower: float, upper: float) -> list[str]:
     ]
 
 
-def of_fit_to_samples(problem: InverseProblem, kernel: Kernel) -> list[str]:
+def of_useless_samples(field: FieldProblem, kernel: Kernel, uses_readings: bool) -> str:
+    """Return the warning that a field's samples say nothing of its kernel."""
+    cause = "all equal" if len(field.log_k) >= 3 else "too few"
+    effect = "rests on u" if uses_readings else f"is a guess (std {kernel.std:g})"
+    return (
+        f"The samples of {field.name} are {cause}, so the prior {effect}. "
+        "Set prior.std and prior.length if they are known."
+    )
+
+
+def of_fit_to_samples(problem: FieldProblem, kernel: Kernel) -> list[str]:
     """Return warnings about a kernel that was fitted to the samples of log_k alone."""
     prior = problem.prior
     notes = [] if prior.std else _at_bound("std", kernel.std, *fitting.STD_BOUNDS)
@@ -50,28 +60,30 @@ def of_fit_to_samples(problem: InverseProblem, kernel: Kernel) -> list[str]:
         notes += _at_bound("length", length, *bounds)
     if len(problem.log_k) < FEW_SAMPLES:
         notes.append(
-            f"Only {len(problem.log_k)} samples of log_k are behind the fitted prior, too few to "
-            "determine it. Set prior.std and prior.length if they are known."
+            f"Only {len(problem.log_k)} samples of {problem.name} are behind the fitted prior, "
+            "too few to determine it. Set prior.std and prior.length if they are known."
         )
     return notes
 
 
 def of_fit_to_all(start: Start, fit: Round) -> list[str]:
     """Return warnings about a kernel that was fitted to all data."""
-    problem, best, notes = start.problem, fit.best, []
-    for name in ("std", "length"):
-        if name in best.free:
-            limits = hyperpriors(start)[name]
+    problem, notes = start.problem, []
+    for index, (field, best) in enumerate(zip(problem.fields, fit.fits, strict=True)):
+        whose = f"{field.name}: " * (len(fit.fits) > 1)
+        for name in (each for each in ("std", "length") if each in best.open):
+            limits = hyperpriors(start, index)[name]
             value, lower, upper = map(math.exp, (best.values[name], limits.lower, limits.upper))
             error = min((best.information or {}).get(name, 0), math.log(100))
             vague = (
                 f"The data determine the fitted {name} ({value:.3g}) to no better than a factor "
                 f"of {math.exp(error):.0f}. Set prior.{name} if it is known."
             )
-            if name == "std" and len(problem.log_k) == 0 and value > upper / 1.02:
+            if name == "std" and len(field.log_k) == 0 and value > upper / 1.02 and error < 1:
                 notes.append(TOO_WILD)
             else:
-                notes += _at_bound(name, value, lower, upper) or [vague] * (error > 1)
+                found = [vague] if error > 1 else _at_bound(name, value, lower, upper)
+                notes += [whose + each for each in found]
     if fit.scatter:
         scatter = np.median(np.hypot(fit.scatter * start.units, problem.readings.std))
         notes.append(

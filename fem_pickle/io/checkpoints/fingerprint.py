@@ -22,7 +22,7 @@ def of_preparation(problem: InverseProblem, context: RunContext, plan: RunPlan) 
     return problem.model.fingerprint() | {
         "the samples of log_k": digest([samples.places, samples.values, samples.std]),
         "the observed experiments": digest([np.unique(problem.readings.states)]),
-        "the prior": _settings(problem.prior),
+        "the prior": _priors(problem),
         "the method or its settings": plan.method(problem).name
         + _settings(plan.settings, _AFTER_PREPARING),
         "the seed": str(context.seed),
@@ -47,7 +47,19 @@ def of_run(
     }
 
 
+def _priors(problem: InverseProblem) -> str:
+    """Return the priors' settings, with a hash of any mean or covariance of the user's own."""
+    own = [] if problem.trend is None else [problem.trend]
+    for each in filter(None, problem.covariances):
+        probed = each.apply(np.cos(np.arange(len(each.points)))[None])[
+            0, :: len(each.points) // 8 + 1
+        ]
+        own.append(np.array([float(f"{value:.3e}") for value in probed]))  # whatever the round-off
+    settings = " ".join(_settings(each.prior) for each in problem.fields)
+    return settings + (digest(own) if own else "")
+
+
 def _settings(settings: Settings, exclude: set[str] | None = None) -> str:
     """Return settings as JSON without their defaults, so that a new setting changes nothing."""
-    given = settings.model_dump(mode="json", exclude_defaults=True, exclude=exclude)
+    given = settings.model_dump(mode="json", exclude_defaults=True, exclude=exclude, warnings=False)
     return json.dumps(given, sort_keys=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import InputError
-from fem_pickle.fields.kernels import Kernel
+from fem_pickle.fields.kernels import FAMILIES, Kernel
 from fem_pickle.fields.prior import Prior
 from fem_pickle.fields.square_root import covariance_root
 from fem_pickle.models.modflow.forward import whole_run
@@ -65,6 +65,11 @@ class ModflowProblem(Problem):
                     f"prior.{name}: the prior of a MODFLOW model is centred on the model's own K. "
                     "Remove this key, and change K in the model if it is wrong."
                 )
+        if prior.kernel not in ("auto", *FAMILIES):
+            raise InputError(
+                "prior.kernel: a MODFLOW model's layers and multipliers need a named family, such "
+                'as "exponential".'
+            )
         if len(prior.lengths() or ()) > 2:
             raise InputError(
                 "prior.length: layers are independent. Give one value, or two in plan."
@@ -168,7 +173,7 @@ class ModflowProblem(Problem):
     def _multipliers(self, priors: Priors) -> Multipliers:
         """Return the parameter map, whose fields take the prior's kernel as it is stated."""
         prior, roots = self._prior, dict[tuple[bytes, float | None], Floats]()
-        family = "exponential" if prior.kernel == "auto" else prior.kernel
+        family = next(each for each in FAMILIES if prior.kernel in ("auto", each))
 
         def root(points: Floats, length: float | None) -> Floats:
             lengths = (length,) if length else prior.lengths() or (self.cells.diameter / 6,)

@@ -53,8 +53,8 @@ def test_the_evidence_is_the_gaussian_density_of_all_samples():
         point,
         point.sensitivities,
         np.ones(7),
-        0.3,
-        lambda kernel: DenseCovariance(kernel, points),
+        [0.3],
+        [lambda kernel: DenseCovariance(kernel, points)],
         np.full(7, 0.2),
         responses := np.eye(7, 2) + 0.1,
     )
@@ -123,7 +123,7 @@ def test_few_data_get_the_mean_of_the_variance_and_not_its_mode():
     posed, _context, prior = site(samples=(8, 0)).posed()
     point, none = Linearisation(posed, prior.link, prior.field.mean), np.empty(0)
     build = partial(DenseCovariance, points=posed.cells.centroids)
-    evidence = Evidence(point, point.sensitivities, none, 0.0, build, none, np.empty((0, 0)))
+    evidence = Evidence(point, point.sensitivities, none, [0.0], [build], none, np.empty((0, 0)))
     logs = dict.fromkeys(["std", "stretch", "shear", "height"], 0.0)
     white = Hyperparameters("gaussian", logs | {"length": -9, "nugget": -np.inf}, ("std",))
     ranges = {"std": Range(-9, 9, width=30)}

@@ -62,8 +62,8 @@ def test_score_gradient_and_information_are_those_of_the_dense_density():
         point,
         point.sensitivities,
         np.ones(7),
-        0,
-        lambda kernel: DenseCovariance(kernel, points),
+        [0],
+        [lambda kernel: DenseCovariance(kernel, points)],
         np.zeros(7),
         np.empty((7, 0)),
     )

@@ -61,7 +61,7 @@ def estimate(
         *(np.where(std > 0, std, unit) ** -2 for std, unit in zip(stds, units, strict=True)),
     )
     roughness = Roughness(problem.parameters, settings.regularization)
-    start = problem.parameters.join(np.full(len(problem.cells), problem.level))
+    start = problem.parameters.join(problem.levels)
     descend: _Descend = partial(
         continue_through,
         problem.comm,

@@ -95,11 +95,12 @@ class CellwiseObjective(Objective):
         self.gamma = gamma
         self.smoothing = smoothing
         self.problem, volumes = misfits.problem, misfits.problem.cells.volumes
+        self._levels = self.problem.parameters.join(self.problem.levels)
         self._ridge = self.problem.parameters.join(_RIDGE * volumes / volumes.sum())
 
     def value(self, x: Floats) -> float:
         roughness = self.roughness.value(x, self.smoothing)
-        ridge = self._ridge @ (x - self.problem.level) ** 2
+        ridge = self._ridge @ (x - self._levels) ** 2
         return float(self.misfits.squares(x) / self.gamma + roughness + ridge) / 2
 
     def gradient(self, x: Floats) -> Floats:
@@ -108,7 +109,7 @@ class CellwiseObjective(Objective):
         gradient = misfits.point(x).vjp(misfits.weights * readings / self.gamma)
         np.add.at(gradient, misfits.direct, misfits.direct_weights * direct / self.gamma)
         gradient += (self.roughness.diffusivity(x, self.smoothing) * (jumps @ x)) @ jumps
-        return gradient + self._ridge * (x - self.problem.level)
+        return gradient + self._ridge * (x - self._levels)
 
     def curvature(self, x: Floats) -> Curvature:
         """Return the Gauss-Newton Hessian's product, and a preconditioner for Newton-CG."""

@@ -90,7 +90,9 @@ def _outliers(start: Start, evidence: Evidence, at: Hyperparameters, least: floa
     # A drawdown has no datum to be wrong.
     has_datum = at_points & ~problem.readings.are_drawdowns
     wells = [count + own for own in problem.readings.each_series() if has_datum[own[0]]]
-    smallest = np.where(is_sample, 0.3 * start.kernel.std, smallest_outlier(start.conditioned.link))
+    smallest = np.where(
+        is_sample, 0.3 * start.kernels[0].std, smallest_outlier(start.conditioned.link)
+    )
     return problem.comm.bcast(
         find_outliers(precision, evidence.data, groups, smallest, least, wells)
     )

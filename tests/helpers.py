@@ -166,12 +166,13 @@ def command(*words, ranks=None):
 
 def launch(*words, ranks=None, status=0):
     """Python in a new process, or in several. A hang fails by its time limit."""
+    paths = str(TESTS), str(TESTS.parent), os.environ.get("PYTHONPATH")
     done = subprocess.run(
         command(*words, ranks=ranks),
         capture_output=True,
         text=True,
         timeout=240,
-        env=os.environ | {"PYTHONPATH": f"{TESTS}{os.pathsep}{TESTS.parent}"},
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, paths))},
         check=False,
     )
     assert status is None or done.returncode == status, done.stdout + done.stderr

@@ -11,11 +11,14 @@ import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_pickle.api.chains import Chains, sample
+from fem_pickle.api.posterior import Posterior
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.inversion.posterior.design import Suggestions, choose_places
 from fem_pickle.inversion.posterior.predictions import Estimated, Predicted
 from fem_pickle.inversion.result import Inversion
+from fem_pickle.inversion.sampling.nuts import Nuts
 from fem_pickle.io.checkpoints.stores import remove_checkpoints
 from fem_pickle.io.results import files as results
 from fem_pickle.io.results import xdmf
@@ -130,6 +133,11 @@ class Estimate:
         first = self._outcome.unrefined
         return first and next(iter(self.problem.field_functions(first.log_k).values()))
 
+    @cached_property
+    def posterior(self) -> Posterior:
+        """Return the posterior's log-density, in coordinates in which the prior is N(0, I)."""
+        return Posterior(self._inversion, self.problem)
+
     def state(self, experiment: str | None) -> dolfinx.fem.Function:
         """Return u in the named experiment, or for None in the first state."""
         return self.problem.state_function(
@@ -163,6 +171,36 @@ class Estimate:
         drawn = self._draw(count)
         _, *others = self._inversion.problem.cells.entries_by_name.items()
         return {name: drawn[:, own] for name, own in others} | self._inversion.besides_log_k(drawn)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        chains: int = 4,
+        *,
+        warmup: int = 200,
+        seed: int | None = None,
+        target_accept: float = 0.8,
+        max_depth: int = 8,
+    ) -> Chains:
+        """Return exact draws of `posterior`, by the No-U-Turn sampler. Ranks share the chains.
+
+        Args:
+            draws: How many each chain keeps. A draw takes some tens of solves with their adjoints.
+            chains: The number of chains.
+            warmup: The iterations before those, which tune the step size and the preconditioner.
+            seed: Of the chains' random numbers; by default the run's.
+            target_accept: A value nearer 1 gives shorter steps, and fewer divergences.
+            max_depth: A draw takes fewer than 2 ** max_depth steps.
+        """
+        settings = Nuts(
+            draws=draws,
+            chains=chains,
+            warmup=warmup,
+            seed=self._inversion.context.seed if seed is None else seed,
+            target_accept=target_accept,
+            max_depth=max_depth,
+        )
+        return sample(self.posterior, settings)
 
     def _draw(self, count: int) -> Floats:
         """Return realisations of all parameters, and pass on their warnings."""

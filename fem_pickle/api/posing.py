@@ -85,6 +85,7 @@ def posed(problem: Problem, bound: Bound, priors: Priors, journal: Journal) -> I
         further_priors=own.priors[1:],
         trend=own.trend,
         covariances=own.covariances,
+        words=problem.words,
     )
 
 

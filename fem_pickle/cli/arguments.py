@@ -128,7 +128,7 @@ def compare(
     case: CaseFile,
     out: Out,
     methods: Annotated[
-        str | None, typer.Option(metavar="A,B", help="By default all but pinn.")
+        str | None, typer.Option(metavar="A,B", help="By default all but pinn and uniform.")
     ] = None,
     overrides: Overrides = None,
     progress: ShowProgress = False,

@@ -44,14 +44,14 @@ def check_conformity(grid: Grid) -> list[str]:
         if len(found):
             pair = _describe_pair(grid, found[0], others[0], "lies on")
             raise InputError(
-                f"{grid.label}: cells overlap. {pair}, so that ground would count twice. Remove "
+                f"{grid.label}: cells overlap. {pair}, so that part would count twice. Remove "
                 "the doubled cells; in Gmsh, cut the overlapping parts with BooleanFragments and "
                 "mesh them again."
             )
     faces, beyond = faces[~is_slit], beyond[~is_slit]
     pair = _describe_pair(grid, faces[0], beyond[0], "touches")
     raise InputError(
-        f"{grid.label} has hanging nodes. {pair} without sharing a whole face, and no water could "
+        f"{grid.label} has hanging nodes. {pair} without sharing a whole face, and nothing could "
         f"cross {len(np.unique(faces)):,} such faces. Mesh it so that cells meet corner to corner; "
         "in Gmsh, join the parts with BooleanFragments and grade the size of the cells."
     )
@@ -83,7 +83,7 @@ def _unjoined_warnings(grid: Grid, faces: Ints, beyond: Ints) -> list[str]:
     return [
         f"{grid.label} has parts that are not joined. "
         f"{_describe_pair(grid, faces[first], beyond[first], 'touches')}, "
-        "but each has its own nodes, so no water crosses there. If it should, merge the nodes."
+        "but each has its own nodes, so nothing crosses there. If it should, merge the nodes."
         for first in apart[:1]
     ]
 

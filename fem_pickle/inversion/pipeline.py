@@ -68,5 +68,5 @@ def _last_resort(problem: InverseProblem, context: RunContext, plan: RunPlan) ->
             break
     fit.converged = False
     inversion = Inversion(problem, context, replace(plan, settings=ckle_map.CkleMap()), prior, fit)
-    inversion.doubts.append(validation.resisting(inversion.wells["u"], problem.fits_errors))
+    inversion.doubts.append(validation.resisting(problem, inversion.wells["u"]))
     return inversion

@@ -17,6 +17,7 @@ from fem_pickle.inversion.store import Store
 from fem_pickle.models.interface import ForwardModel, Linearised, Simulation
 from fem_pickle.models.observations.data import Readings
 from fem_pickle.models.spaces import Cells, Parameters, States
+from fem_pickle.models.words import Words
 from fem_pickle.numerics.partition import Partition
 
 LEVEL = 0.95  # of intervals, by default
@@ -101,6 +102,7 @@ class InverseProblem:
     further_priors: tuple[Prior, ...] = ()
     trend: Floats | None = None
     covariances: tuple[Covariance | None, ...] = ()
+    words: Words = field(default_factory=Words, kw_only=True)
     last: _LastSolution = field(default_factory=_LastSolution, repr=False, compare=False)
 
     @property

@@ -134,6 +134,7 @@ class Inversion:
             self.wells = validation.as_stated(self.stated, self.noise, self.wells, context.journal)
         if self.method.uses_u:
             self.doubts += validation.doubts(
+                problem,
                 fit.log_k,
                 self.wells["u"].trusted(),
                 self._prior if self.method.uses_prior else None,

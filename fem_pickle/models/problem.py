@@ -26,6 +26,7 @@ from fem_pickle.models.interface import ForwardModel
 from fem_pickle.models.observations.data import Flow, Prediction, Readings, flow_name
 from fem_pickle.models.observations.operator import ObservationOperator, Places
 from fem_pickle.models.spaces import ScalarParameter
+from fem_pickle.models.words import Words
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ class Problem(ABC):
     has_drawdowns = False  # a drawdown counts from its start, and needs no scenario
     guessed: str | None = None  # the scalar parameter for which the user gave no value
     model_error = "auto"  # what `Observations.model_error` is if the user does not state it
+    words = Words()  # in which messages speak of it
     conditions: Sequence[Any] = ()  # the boundaries and sources, for the maps
     experiment_conditions: Sequence[Sequence[Any]] = ()
 
@@ -173,7 +175,7 @@ class Problem(ABC):
 
     def with_unexplained(self, inflows: Floats) -> "Problem":
         """Return the problem with the inflow to each cell that an estimate left unexplained."""
-        raise InputError("This problem takes no unexplained inflow. Remove that column.")
+        raise InputError(f"This problem takes no unexplained {self.words.inflow}. Remove it.")
 
     def with_cell_values(self, who: str) -> "Problem":
         """Return the problem with one value of u in each cell, if it can, as `who` needs that."""

@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.base.errors import join_names
 from fem_pickle.numerics.partition import Partition
 
 
@@ -81,6 +82,11 @@ class Cells:
     def entries_by_name(self) -> dict[str, Ints]:
         """Return the indices of each unknown field's values."""
         return {each.name: each.entries for each in self.fields} or {"log_k": np.arange(len(self))}
+
+    @property
+    def called(self) -> str:
+        """Return the unknown fields as a message names them."""
+        return join_names([each.name for each in self.fields]) or "log_k"
 
     def in_words(self, point: Floats) -> str:
         """Return a point as a message shows it between brackets."""

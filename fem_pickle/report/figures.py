@@ -9,7 +9,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import join_names
 from fem_pickle.inversion.posterior.quantiles import normal_reach
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.io.results.verdict import describe_intervals, is_user_equation, level_of, percent
+from fem_pickle.io.results.verdict import describe_intervals, level_of, percent
 from fem_pickle.report import charts, findings, intervals, series, units
 from fem_pickle.report.labels import safe_label
 from fem_pickle.report.maps import ColourScale, FieldPlot, MeshViews
@@ -64,14 +64,11 @@ def _intervals(outcome: Outcome) -> Iterator[Section]:
             caption += f" The first {len(drawn)} are drawn."
         return Section(name, heading, caption, drawn, 2 if len(drawn) in (1, 2, 4) else 3)
 
-    found, is_equation = outcome.summary.get("predictions", []), is_user_equation(outcome.summary)
-    signs = (
-        "A flow is a net inflow to the model, and a change is with the scenario less without it. "
-    )
-    caption = ("" if is_equation else signs) + (
-        "Grey is the interval that there would be without the data; the table says how much of "
-        "its spread is left."
-    )
+    found, words = outcome.summary.get("predictions", []), outcome.problem.words
+    caption = (
+        f"{words.signs} A change is with the scenario less without it. Grey is the interval that "
+        "there would be without the data; the table says how much of its spread is left."
+    ).strip()
     caption, level = (
         " ".join([caption, *describe_intervals(outcome.summary)]),
         level_of(outcome.summary),
@@ -80,9 +77,8 @@ def _intervals(outcome: Outcome) -> Iterator[Section]:
         "predictions", "Predictions", caption, intervals.draw_predictions(found), len(found)
     )
     found = outcome.summary.get("parameters", [])
-    naming = "" if is_equation else ", and is named by its key in the case"
     caption = (
-        f"Each was estimated with the field{naming}. Where the "
+        f"Each was estimated with the field, and is named {words.named_by}. Where the "
         "interval has hardly narrowed, the data say little about the number."
     )
     if not outcome.summary.get("predictions"):
@@ -90,15 +86,14 @@ def _intervals(outcome: Outcome) -> Iterator[Section]:
     drawn = intervals.draw_parameters(found)
     yield section("parameters", "Uncertain numbers", caption, drawn, len(found))
     if flows := (outcome.wells or {}).get("flow"):
-        caption = ("" if is_equation else "Net inflows, so water that leaves is negative. ") + (
-            f"The bar is the measurement's {percent(level)} interval. A held-out value is "
-            "predicted without that measurement."
-        )
+        caption = (
+            f"{words.signs} The bar is the measurement's {percent(level)} interval. A held-out "
+            "value is predicted without that measurement."
+        ).strip()
         drawn = intervals.draw_flows(flows, level)
         yield section(
             "flows",
-            f"Measured {'functionals' if is_equation else 'flows'}"
-            + units.in_brackets(outcome.summary, "flow"),
+            f"Measured {words.total}s" + units.in_brackets(outcome.summary, "flow"),
             caption,
             drawn,
             len(flows.samples),
@@ -203,18 +198,18 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
         plots.append(
             FieldPlot(f"Standard deviation of u{of_u}", std, ColourScale.from_zero(std), marks)
         )
-    caption = "log_k is the natural logarithm of the conductivity, and u the head or state."
-    if is_user_equation(outcome.summary):
-        names = list(outcome.fields)
-        unknown = "is the unknown field" if len(names) == 1 else "are the unknown fields"
-        caption = f"{join_names(names)} {unknown} of the equation, and u its solution."
+    names, words = list(outcome.fields), outcome.problem.words
+    caption = f"{names[0]} is {words.unknown}, and u {words.state}."
+    if len(names) > 1:
+        caption = f"{join_names(names)} are the unknown fields, and u is the solution."
     if outcome.components:
         caption += " u is a vector, whose components are counted from 0."
     if outcome.problem.nodes is not None:
         caption += " Each cell shows u at its centroid."
     if "unexplained" in outcome.more_fields:
-        name = "source" if is_user_equation(outcome.summary) else "inflow"
-        caption += f" The unexplained {name} is what the data ask for beyond the given sources."
+        caption += (
+            f" The unexplained {words.inflow} is what the data ask for beyond the given sources."
+        )
     if outcome.log_k_std is not None:
         level = level_of(outcome.summary)
         caption += (
@@ -243,7 +238,7 @@ def _further_field(outcome: Outcome, name: str) -> FieldPlot:
         rates = values / (grid.volumes if grid else layers.layout.areas)
         net = "per unit size; in all" if grid else "per unit area; in all layers"
         net += f" {values.sum():.3g}"
-        title = "Unexplained source" if is_user_equation(outcome.summary) else "Unexplained inflow"
+        title = f"Unexplained {outcome.problem.words.inflow}"
         return FieldPlot(title, rates, ColourScale.signed(rates), subtitle=net)
     if np.nanmax(values) > 2 * np.nanmin(values) > 0:
         name, values = f"ln {name}", np.log(values)
@@ -353,13 +348,13 @@ def _wells(outcome: Outcome) -> Section | None:
             if well.held_out is not None:
                 drawn.append(charts.draw_held_out(name, well))
     caption = "Points on the diagonal agree. Simulated u is a forward solve with the estimate."
-    is_equation = is_user_equation(outcome.summary)
+    place = outcome.problem.words.place
     if validation := outcome.summary["validation"]:
         caption += (
             f" A held-out prediction is made without its sample ({validation['method']}), so it "
-            f"shows what to expect at a new {'place' if is_equation else 'well'}."
+            f"shows what to expect at a new {place}."
         )
-    return Section("wells", f"Fit at the {'samples' if is_equation else 'wells'}", caption, drawn)
+    return Section("wells", f"Fit at the {place}s", caption, drawn)
 
 
 def _diagnostics(outcome: Outcome) -> Iterator[Section]:

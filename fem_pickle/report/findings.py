@@ -6,7 +6,6 @@ from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.results.verdict import (
     describe_chance,
     field_names,
-    is_user_equation,
     level_of,
     percent,
 )
@@ -58,7 +57,7 @@ def flows(outcome: Outcome) -> list[Table]:
         measured, *modelled = (format_to_spread(value, 4 * error) for value in values)
         name += ("" if state in name else state) + (" (flagged)" if well.flagged[i] else "")
         rows.append([name, measured, text(error, 2) if error else "exact", *modelled])
-    kind = "Functional" if is_user_equation(outcome.summary) else "Flow"
+    kind = outcome.problem.words.total.capitalize()
     return [Table("", [kind, "Measured", "Error used", "Simulated", "Held out"], rows)]
 
 

@@ -44,7 +44,7 @@ def write_report(outcome: Outcome, directory: Path) -> None:
         verdict=opening.verdict_of(summary),
         warnings=opening.further_warnings(summary),
         errors="" if "misfits" in names else findings.fitted_errors(summary),
-        headline=tables.headline(summary),
+        headline=tables.headline(summary, outcome.problem.words),
         scores=tables.scores(summary),
         leading=[section for section in sections if section.name in above],
         sections=[section for section in sections if section.name not in above],

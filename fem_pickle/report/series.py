@@ -56,7 +56,7 @@ def draw_series(outcome: Outcome, group: list[WellFit]) -> Panel:
         axes.scatter(at[well.flagged], well.samples.values[well.flagged], **FLAGGED)
     if is_log:
         panels.set_log_ticks(axes, across)
-    what = "drawdown" if first.are_drawdowns[0] else "net inflow" if is_flow else "u"
+    what = "drawdown" if first.are_drawdowns[0] else outcome.problem.words.total if is_flow else "u"
     unit = units.in_brackets(summary, "flow" if is_flow else "u")
     time_unit = f" ({outcome.problem.units.time})" if outcome.problem.units else ""
     axes.set(xlabel=f"time{time_unit}", ylabel=what + unit)

@@ -12,10 +12,10 @@ from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.results.verdict import (
     describe_held_out,
     field_names,
-    is_user_equation,
     level_of,
     percent,
 )
+from fem_pickle.models.words import Words
 from fem_pickle.report import units
 
 type Summary = Mapping[str, Any]
@@ -45,7 +45,7 @@ def method_name(summary: Summary) -> str:
     return f"{name} with refinement" if summary.get("unrefined") else name
 
 
-def headline(summary: Summary) -> list[str]:
+def headline(summary: Summary, words: Words) -> list[str]:
     """Return a few sentences on what was run and how well it fits."""
     cells, seconds = f"{summary['mesh']['cells']:,} cells", _seconds(summary["seconds"]["total"])
     errors, fields = summary.get("errors", {}), field_names(summary)
@@ -57,8 +57,7 @@ def headline(summary: Summary) -> list[str]:
     else:
         counts = summary["observations"]
         count = counts.get("flow", 0)
-        kind = "functional" if is_user_equation(summary) else "flow"
-        flows = f", with {count} measured {kind}{'s' * (count > 1)}," if count else ""
+        flows = f", with {count} measured {words.total}{'s' * (count > 1)}," if count else ""
         sampled = [name for name in fields if counts[name] or len(fields) == 1]
         data = " and ".join(f"{_samples(counts[name])} of {name}" for name in [*sampled, "u"])
         lines = [
@@ -137,9 +136,8 @@ def flagged(outcome: Outcome) -> list[Table]:
         samples = well.samples
         for i in np.flatnonzero(well.flagged):
             held_out = None if well.held_out is None else well.held_out[i]
-            where = quantity + states[samples.states[i]]
-            if quantity == "flow" and is_user_equation(outcome.summary):
-                where = "functional"
+            where = outcome.problem.words.total if quantity == "flow" else quantity
+            where += states[samples.states[i]]
             if samples.places[i] >= 0:
                 where += f" at {describe_point(samples.points[i])}"
             value = samples.values[i]

@@ -35,7 +35,7 @@ def advise(
 
     No data could narrow a predicted head to less than `least_error`.
     """
-    advice = {}
+    advice, words = {}, laplace.problem.words
     # The water balance alone may settle a prediction, which no data could then narrow.
     is_open = [each.high - each.low > 1e-4 * abs(each.value) for each in found]
     if (
@@ -44,8 +44,8 @@ def advise(
         and (flow := _best_flow_to_measure(questions, laplace, channels))
     ):
         sentence = (
-            "heads do not show whether such uneven ground holds channels, so this rests on the "
-            f"prior. Measuring the flow through {flow} would settle it."
+            "readings of u do not show whether so uneven a field holds channels, so this rests on "
+            f"the prior. Measuring the flow through {flow} would settle it."
         )
         advice = {
             each.name: sentence
@@ -68,7 +68,7 @@ def advise(
     return advice | {
         found[row].name: _best_measurement(questions, laplace, context, rows[row])
         if number < _MOST_SEARCHED
-        else "the command suggest, with --for and this name, finds the best wells for it."
+        else f"{words.suggest_for} finds the best {words.place}s for it."
         for number, row in enumerate(weak)
         if found[row].name not in advice
     }
@@ -114,5 +114,5 @@ def _best_measurement(
         }
     best, gain = max(options.items(), key=lambda option: option[1], default=("", 0.0))
     if gain < 0.05:
-        return "no single measurement would narrow it much; a finer mesh or a pumping test may."
+        return "no single measurement would narrow it much; a finer mesh or a further test may."
     return f"measuring {best} would remove {gain:.0%} of its variance."

@@ -32,6 +32,7 @@ from fem_pickle.inversion.prior.start import Start
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.interface import Linearised
 from fem_pickle.models.spaces import ScalarParameter
+from fem_pickle.models.words import Words
 
 # In standard deviations of the score test.
 _SUSPICIOUS = 2.3
@@ -50,10 +51,11 @@ class Contradiction:
     preferred: float
     std: float
     gain: float
+    words: Words
 
     @property
     def about(self) -> str:
-        return {OFFSET: "the datum of u", FACTOR: "the unit of u"}.get(
+        return {OFFSET: f"the {self.words.zero} of u", FACTOR: "the unit of u"}.get(
             self.number.name, self.number.name
         )
 
@@ -75,9 +77,9 @@ class Contradiction:
     def remedy(self) -> str:
         number = self.number
         if number.name == OFFSET:
-            return "Check that the readings and the boundaries' levels have the same datum."
+            return self.words.check_zero
         if number.name == FACTOR:
-            return "Check that the readings and the model have the same unit: a metre is 3.28 feet."
+            return self.words.check_unit
         ratio = self.preferred / number.centre if number.centre else -1.0
         if number.meaning == "offset" or (
             number.meaning == "value" and not 0 < ratio < 0.7 and not ratio > 1.5
@@ -137,9 +139,8 @@ def name_contradictions(
     for model in suspects:
         score, mean, std = _refit(replace(problem, model=model), context, prior)
         number = model.suspect
-        found.append(
-            Contradiction(number, number.at(mean), abs(number.slope(mean)) * std, score - to_beat)
-        )
+        value, std = number.at(mean), abs(number.slope(mean)) * std
+        found.append(Contradiction(number, value, std, score - to_beat, stated.words))
     found.sort(key=lambda each: -each.gain)
     # In wild ground the Gaussian prior is itself further off, and a freed number makes up for that.
     clear = _CLEAR + (prior.first.kernels[0] if prior.first else prior.kernel).std ** 2 / 2

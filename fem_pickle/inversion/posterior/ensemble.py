@@ -112,6 +112,6 @@ def after_and_before(
     if len(after) < count:
         context.journal.warn(
             f"The predictions cannot be solved for {count - len(after)} of {count} members, "
-            "which their intervals leave out. Check whether a scenario runs the aquifer dry."
+            "which their intervals leave out. Check whether a scenario asks too much of the model."
         )
     return after, before

@@ -124,21 +124,23 @@ def fit_at_wells(problem: InverseProblem, log_k: Floats, predicted: Floats) -> d
     }
 
 
-def doubts(log_k: Floats, heads: WellFit, prior: ConditionedPrior | None) -> list[str]:
+def doubts(
+    problem: InverseProblem, log_k: Floats, heads: WellFit, prior: ConditionedPrior | None
+) -> list[str]:
     """Signs that the model and the samples disagree as a whole, which no single flag shows."""
     heads = heads.where(heads.samples.places >= 0)
     notes, samples = [], heads.samples
     if len(samples) == 0:
         return []
-    remedy = "Check the units and datum of u, the boundaries and the sources."
+    remedy = problem.words.check_model
     misfit = rms(heads.simulated - samples.values)
     scale = max(float(np.std(samples.values)), float(np.std(heads.simulated)))
     if len(samples) > 1 and misfit > 3 * rms(samples.std) + 0.3 * scale:
         notes.append(f"The estimate misses the samples of u by {misfit:.3g} RMS. {remedy}")
     if prior is not None and is_strained(log_k, prior):
         notes.append(
-            f"To fit u, log_k had to range from {log_k.min():.3g} to {log_k.max():.3g}, which is "
-            f"not plausible. {remedy}"
+            f"To fit u, {problem.cells.called} had to range from {log_k.min():.3g} to "
+            f"{log_k.max():.3g}, which is not plausible. {remedy}"
         )
     return notes
 
@@ -158,16 +160,16 @@ def is_absurd(problem: InverseProblem, log_k: Floats) -> bool:
     return problem.comm.bcast(not np.ptp(log_k) < widest)
 
 
-def resisting(readings: WellFit, fits_errors: bool) -> str:
+def resisting(problem: InverseProblem, readings: WellFit) -> str:
     """The warning of a run whose readings had to be loosened."""
     samples, misfits = readings.samples, readings.samples.values - readings.simulated
     worst = np.argsort(-np.abs(misfits) / samples.std)[:5]
-    remedy = "" if fits_errors else ' Or set observations.errors = "auto".'
+    remedy = "" if problem.fits_errors else ' Or set observations.errors = "auto".'
     return (
         "No plausible field fits the readings to their errors. This is the cKLE-MAP estimate with "
         f"errors of about {np.median(samples.std):.2g} instead. These resist most: "
         f"{list_names([f'{samples.called[i]} (off by {misfits[i]:+.3g})' for i in worst])}. Check "
-        f"them, the units and datum of u, and the boundaries and sources.{remedy}"
+        f"them. {problem.words.check_model}{remedy}"
     )
 
 
@@ -197,8 +199,9 @@ def as_stated(
         if len(worst):
             called = stated.called
             names = list_names([f"{called[i]} (off by {misses[i]:+.3g})" for i in worst])
+            of = "u" if quantity == "u" else problem.cells.called
             journal.warn(
-                f"All other data disagree with, and so discount, these samples of {quantity}: "
+                f"All other data disagree with, and so discount, these samples of {of}: "
                 f"{names}. Check their values and places."
             )
         flagged = misses != 0

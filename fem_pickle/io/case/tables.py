@@ -147,6 +147,12 @@ class CaseTables:
                 f"{column_place(table, 'log_k')} is read as the natural logarithm of k, which its "
                 "header does not name. If it is on another scale, convert it."
             )
+        for name in (each for each in optional if each != "u" and each in table.numbers):
+            for row in np.flatnonzero(np.isnan(table.numbers[name])).tolist():
+                raise InputError(
+                    f"{RowLabels(table)[row]}: '{table.headers[name]}' is blank. Give 0 for a cell "
+                    "without such an inflow, or remove the column."
+                )
         roles = {"log_k": "k"} | {
             n: "head" if n == "u" else "well rate" for n in optional if n in table.numbers
         }

@@ -127,7 +127,7 @@ def outcome_of(
         ],
         "contradictions": [each.summary() for each in inversion.contradictions],
     }
-    summary["verdict"] = verdict(summary, inversion.doubts)
+    summary["verdict"] = verdict(summary, inversion.doubts, problem.words)
     if reference is not None:
         kriged = inversion.kriged()
         summary["errors"] = errors(log_k, u[0], reference, entries)

@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from fem_pickle.base.errors import list_names
+from fem_pickle.base.errors import join_names, list_names
 from fem_pickle.inversion.posterior.quantiles import normal_reach
 from fem_pickle.inversion.prior.warnings import OPEN_LEVEL, TOO_WILD
 from fem_pickle.inversion.problem import LEVEL
+from fem_pickle.models.words import Words
 
 type Summary = Mapping[str, Any]
 
@@ -72,15 +73,10 @@ def describe_intervals(summary: Summary) -> list[str]:
     found = [summary["intervals"]["method"]] if summary.get("intervals") else []
     if any(each.get("with_channels") is not None for each in summary.get("predictions", ())):
         found.append(
-            "They leave out connected channels, which heads cannot show. 'With channels' is the "
-            "value if the ground held them."
+            "They leave out connected channels, which readings of u cannot show. 'With channels' "
+            "is the value if the field held them."
         )
     return found
-
-
-def is_user_equation(summary: Summary) -> bool:
-    """Return whether the run is of a user's UFL equation, for which groundwater terms mislead."""
-    return bool(summary["mesh"].get("scheme") == "form")
 
 
 def describe_held_out(figures: Mapping[str, Any], quantity: str, unit: str = "") -> str:
@@ -100,48 +96,49 @@ def describe_held_out(figures: Mapping[str, Any], quantity: str, unit: str = "")
     return f"{pair('')}, or with the flagged samples {pair('_with_flagged')}"
 
 
-def verdict(summary: Summary, fit_warnings: Sequence[str]) -> dict[str, Any]:
+def verdict(summary: Summary, fit_warnings: Sequence[str], words: Words) -> dict[str, Any]:
     """Return the summary's `verdict`, with the keys believe, sentence, reasons and next.
 
     `believe` is "no" if any finding is serious, "with care" if there are only lesser ones, and
     "yes" if there is none. `fit_warnings` are about the fit as a whole.
     """
-    findings = list(_failures(summary, fit_warnings))
-    for check in (_implausible, _misfits, _too_few_data, _weak_predictions, _held_out):
-        findings += check(summary)
+    findings = [
+        *_failures(summary, fit_warnings, words),
+        *_implausible(summary, words),
+        *_misfits(summary, words),
+        *_too_few_data(summary, words),
+        *_weak_predictions(summary),
+        *_held_out(summary, words),
+    ]
     findings.sort(key=lambda each: not each.is_serious)
     believe = "yes" if not findings else "no" if findings[0].is_serious else "with care"
-    finder = (
-        "estimate.suggest finds the next places to measure"
-        if is_user_equation(summary)
-        else "the command suggest finds the next wells"
-    )
     steps = list(dict.fromkeys(each.step for each in findings if each.step))
-    reasons = [each.reason for each in findings] or [_support(summary)]
+    reasons = [each.reason for each in findings] or [_support(summary, words)]
     return {
         "believe": believe,
         "sentence": _SENTENCES[believe],
-        "reasons": list(dict.fromkeys(reasons + _no_better(summary))),
-        "next": steps or [f"To narrow the error bars, {finder}."],
+        "reasons": list(dict.fromkeys(reasons + _no_better(summary, words))),
+        "next": steps
+        or [f"To narrow the error bars, {words.suggest} finds the next {words.place}s."],
     }
 
 
-def _failures(summary: Summary, fit_warnings: Sequence[str]) -> Iterator[Finding]:
+def _failures(summary: Summary, fit_warnings: Sequence[str], words: Words) -> Iterator[Finding]:
     """Yield what shows that the inputs are wrong, or that the estimate was not found."""
     for each in summary["contradictions"][:1]:
         yield Finding(f"The data contradict {each['about']}.", each["remedy"], True)
     if fit_warnings:
-        yield Finding("The model and the data disagree as a whole.", _check_model(summary), True)
+        yield Finding("The model and the data disagree as a whole.", words.check_model, True)
     if not summary["converged"]:
         step = "Follow the warning about convergence, and run again."
         yield Finding("The search did not converge.", step, True)
 
 
-def _implausible(summary: Summary) -> Iterator[Finding]:
+def _implausible(summary: Summary, words: Words) -> Iterator[Finding]:
     """Yield the estimated numbers that physics, experience or their own priors speak against."""
     estimated = [each for each in summary["parameters"] if each["prior_value"] is not None]
     limit = math.sqrt(2 * math.log(len(estimated) / _CHANCE)) if estimated else 0.0
-    step = "Check the units of the times and the rates, and what the model may lack."
+    step = words.check_numbers
     for each in estimated:
         said = f"{each['name']} is estimated as {each['value']:.3g}"
         # In three dimensions the storage is per unit length, and so has no bounds.
@@ -154,7 +151,9 @@ def _implausible(summary: Summary) -> Iterator[Finding]:
         elif (score := _prior_score(each, level_of(summary))) > limit:
             yield Finding(f"{said}, {score:.1f} standard deviations from its prior.", step)
     if TOO_WILD in summary["warnings"]:
-        yield Finding(TOO_WILD, "Add samples of log_k, or compare with the method uniform.")
+        yield Finding(
+            TOO_WILD, f"Add samples of {_fields(summary)}, or compare with the method uniform."
+        )
 
 
 def _prior_score(number: Summary, level: float) -> float:
@@ -166,7 +165,7 @@ def _prior_score(number: Summary, level: float) -> float:
     return float(abs(points[0] - points[1]) / (std or math.inf))
 
 
-def _misfits(summary: Summary) -> Iterator[Finding]:
+def _misfits(summary: Summary, words: Words) -> Iterator[Finding]:
     """Yield outliers, missed flows, and misfits that are not noise."""
     figures, misfit = summary["diagnostics"], summary["misfit"]["u"]
     if flagged := summary["flagged"]:
@@ -183,7 +182,7 @@ def _misfits(summary: Summary) -> Iterator[Finding]:
         yield Finding(
             f"The estimate misses the measured {each['name']}: it gives {each['simulated']:.4g} "
             f"for {each['observed']:.4g}.",
-            "Check each missed flow's sign, unit and std. An inflow is positive.",
+            f"Check each missed {words.total}'s sign, unit and std. {words.signs}".strip(),
         )
     if not summary["contradictions"]:
         for reason in (summary["model_error"] or {}).get("findings", ()):
@@ -196,7 +195,7 @@ def _misfits(summary: Summary) -> Iterator[Finding]:
         figures["in_time"],
     )
     is_uniform = summary["method"] == "uniform"
-    step = "Estimate a field, with the default method." if is_uniform else _check_model(summary)
+    step = "Estimate a field, with the default method." if is_uniform else words.check_model
     if is_uniform and share > _POOR_FIT and (ratio := misfit.get("rms_over_std", 0)) > 3:
         reason = (
             f"One k cannot fit these data: it misses them by {ratio:.0f} times their stated "
@@ -211,7 +210,7 @@ def _misfits(summary: Summary) -> Iterator[Finding]:
         yield Finding(f"{reason} {in_time['share']:.0%} of the observed changes.", step)
 
 
-def _too_few_data(summary: Summary) -> Iterator[Finding]:
+def _too_few_data(summary: Summary, words: Words) -> Iterator[Finding]:
     """Yield a finding if the data cannot determine the prior, or its mean."""
     # Readings along a series do determine the few numbers of a uniform aquifer.
     count = summary["diagnostics"]["independent_data"]
@@ -222,7 +221,10 @@ def _too_few_data(summary: Summary) -> Iterator[Finding]:
             f"Measure at more places: it takes {_FEWEST_DATA}, and a series counts as one.",
         )
     if OPEN_LEVEL in summary["warnings"]:
-        yield Finding(OPEN_LEVEL, "Add a sample of log_k or a measured flow, or give prior.mean.")
+        step = (
+            f"Add a sample of {_fields(summary)} or a measured {words.total}, or give prior.mean."
+        )
+        yield Finding(OPEN_LEVEL, step)
 
 
 def _weak_predictions(summary: Summary) -> Iterator[Finding]:
@@ -235,9 +237,9 @@ def _weak_predictions(summary: Summary) -> Iterator[Finding]:
         yield Finding(f"So too for {len(weak) - _MOST_NAMED:,} more, which summary.json names.")
 
 
-def _held_out(summary: Summary) -> Iterator[Finding]:
+def _held_out(summary: Summary, words: Words) -> Iterator[Finding]:
     """Yield a finding unless held-out heads are predicted well, and no worse than by kriging."""
-    figures, reading = (summary["validation"] or {}).get("u"), _reading(summary)
+    figures, reading = (summary["validation"] or {}).get("u"), words.reading
     if not figures:
         step = "Set validation.folds." if summary["observations"]["u"] else "Add samples of u."
         yield Finding(f"No {reading} was left out and predicted, so nothing tests the model.", step)
@@ -247,36 +249,30 @@ def _held_out(summary: Summary) -> Iterator[Finding]:
     if rmse > _SMALL_ERROR * signal:
         yield Finding(f"{said}, which is not small beside their spread of {signal:.2g}.")
     if rmse > _CLEARLY_WORSE * (figures["kriging_rmse"] or rmse):
-        yield Finding(f"{said}, which is worse than from the samples of log_k alone.")
+        yield Finding(f"{said}, which is worse than from the samples of {_fields(summary)} alone.")
     if rmse > _CLEARLY_WORSE * (figures["interpolation_rmse"] or rmse):
-        yield Finding(_no_better(summary)[0])
+        yield Finding(_no_better(summary, words)[0])
 
 
-def _no_better(summary: Summary) -> list[str]:
+def _no_better(summary: Summary, words: Words) -> list[str]:
     """Return a sentence if kriging the heads predicts them as well as the model does."""
     figures = (summary["validation"] or {}).get("u") or {}
     if (kriged := figures.get("interpolation_rmse")) is None or figures["rmse"] < kriged:
         return []
     return [
-        f"The model does no better than interpolation: it predicts a {_reading(summary)} that is "
+        f"The model does no better than interpolation: it predicts a {words.reading} that is "
         f"left out to {figures['rmse']:.3g}, and kriging the others to {kriged:.3g}."
     ]
 
 
-def _support(summary: Summary) -> str:
+def _support(summary: Summary, words: Words) -> str:
     """Return the reason that is given when nothing speaks against a run."""
     rmse, signal = summary["validation"]["u"]["rmse"], summary["diagnostics"]["signal"]
     return (
-        f"The data agree with the model: a {_reading(summary)} that is left out is predicted to "
+        f"The data agree with the model: a {words.reading} that is left out is predicted to "
         f"{rmse:.2g}, beside a spread of {signal:.2g}."
     )
 
 
-def _reading(summary: Summary) -> str:
-    return "reading of u" if is_user_equation(summary) else "head"
-
-
-def _check_model(summary: Summary) -> str:
-    if is_user_equation(summary):
-        return "Check the units of u, and the form's signs, coefficients and boundary conditions."
-    return "Check the units and datum of u, the boundaries and the sources."
+def _fields(summary: Summary) -> str:
+    return join_names(field_names(summary))

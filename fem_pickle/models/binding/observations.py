@@ -48,7 +48,9 @@ def bind(
     notes: list[str] = []
     log_k = _samples_of_fields(problem, data, notes)
     if data.drawdown and not problem.has_drawdowns:
-        raise InputError("This problem has no experiments, and so no drawdowns. Give heads as u.")
+        raise InputError(
+            f"This problem has no drawdowns. Give each {problem.words.reading} as `u`."
+        )
     tables: list[tuple[Samples | None, str, str | None, bool, int]] = [
         (each, "u", None, False, n) for n, each in enumerate(split_components(problem, data.u))
     ]
@@ -140,7 +142,7 @@ def _merged(rows: Readings, place: str, notes: list[str]) -> tuple[Readings, Mea
     parts = []
     for kind, what in (
         (rows.places >= 0, f"Samples of u that share a {place}"),
-        (rows.places < 0, "Flows through one boundary or source"),
+        (rows.places < 0, "Measurements of one flow or functional"),
     ):
         own = rows.where(kind)
         things = np.c_[own.states, own.are_drawdowns, own.rows]

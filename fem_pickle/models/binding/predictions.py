@@ -61,14 +61,15 @@ def _check(problem: Problem, prediction: Prediction, label: str, earlier: Contai
         raise InputError(f"{label}: two predictions are named '{prediction.name}'. Rename one.")
     if sum(each is not None for each in (prediction.u, prediction.drawdown, prediction.flow)) != 1:
         raise InputError(
-            f"{label}: give either u, a point, or flow, a boundary's or source's name, or drawdown."
+            f"{label}: give either u, a point, or flow, the name of a {problem.words.total}, or "
+            "drawdown."
         )
     if prediction.change and not prediction.sources:
         raise InputError(
             f"{label}: change needs a scenario. Give the sources that it adds, or remove change."
         )
     if prediction.drawdown is not None and not (prediction.sources or problem.has_drawdowns):
-        raise InputError(f"{label}: a drawdown needs a scenario. Give the wells that cause it.")
+        raise InputError(f"{label}: a drawdown needs a scenario. Give the sources that cause it.")
     if prediction.flow is None and (prediction.gauge or prediction.reaches):
         raise InputError(f"{label}: give gauge or reaches with flow alone.")
     limits = [each for each in (prediction.above, prediction.below) if each is not None]

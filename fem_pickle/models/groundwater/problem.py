@@ -56,6 +56,7 @@ from fem_pickle.models.observations.operator import ObservationOperator, Places
 from fem_pickle.models.problem import ForwardRun, Problem, Scenario
 from fem_pickle.models.solvers.choice import SolverSettings, solver_kind
 from fem_pickle.models.spaces import ScalarParameter
+from fem_pickle.models.words import GROUNDWATER
 from fem_pickle.numerics.cores import using_cores
 
 MOST_OUTPUTS = 1000
@@ -79,6 +80,7 @@ class Groundwater(MeshProblem):
         scheme: "auto" takes "elements" where "two-point" fluxes would be inconsistent.
     """
 
+    words = GROUNDWATER
     has_drawdowns = True
     _needs_superposition = False
 

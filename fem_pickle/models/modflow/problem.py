@@ -28,11 +28,13 @@ from fem_pickle.models.observations.merging import short_list
 from fem_pickle.models.observations.operator import ObservationOperator
 from fem_pickle.models.problem import ForwardRun, Problem, Scenario
 from fem_pickle.models.solvers.choice import LinearSolvers, SolverSettings
+from fem_pickle.models.words import GROUNDWATER
 
 
 class ModflowProblem(Problem):
     """The cells are the active ones, in MODFLOW's order. A point is x, y and a layer from 1."""
 
+    words = GROUNDWATER
     is_in_time = True
     _scenarios: Sequence[Sequence[Package]] = ((),)
     _prior = Prior()

@@ -102,8 +102,8 @@ class LinearSolvers:
         """Return a warning if solves were to be shared, for a model that cannot share them."""
         is_asked = self.settings.ranks_per_solve not in ("auto", 1)
         return [
-            "solver.ranks_per_solve has no effect here: only steady, linear groundwater flow "
-            "shares a solve among ranks. Each rank solves this model whole."
+            "solver.ranks_per_solve has no effect here: this model cannot share a solve among "
+            "ranks, so each rank solves it whole."
         ] * is_asked
 
     def _cached(self, what: tuple[Any, ...], pattern: list[Any], make: Callable[[], Any]) -> Any:

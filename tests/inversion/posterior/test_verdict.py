@@ -12,6 +12,7 @@ from fem_pickle.inversion.posterior.diagnostics import diagnose
 from fem_pickle.inversion.posterior.validation import WellFit
 from fem_pickle.io.results.verdict import verdict
 from fem_pickle.models.observations.data import Readings
+from fem_pickle.models.words import GROUNDWATER
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +63,7 @@ def test_each_failed_check_is_a_reason(good, path, value, words):
     for key in within:
         branch = branch[key]
     branch[last] = value
-    believe, reasons = said(verdict(summary, []))
+    believe, reasons = said(verdict(summary, [], GROUNDWATER))
     assert believe == "with care"
     assert words in reasons
 
@@ -82,7 +83,7 @@ def test_each_failed_check_is_a_reason(good, path, value, words):
 def test_numbers_must_be_plausible(good, name, value, prior, believe):
     number = dict(zip(("prior_low", "prior_value", "prior_high"), prior, strict=True))
     number |= {"name": name, "value": value, "meaning": "value"}
-    found = said(verdict({**good, "parameters": [number]}, []))
+    found = said(verdict({**good, "parameters": [number]}, [], GROUNDWATER))
     assert found[0] == believe
     assert (name in found[1]) == (believe != "yes")
 
@@ -91,7 +92,7 @@ def test_a_tie_with_interpolation_is_said_but_is_no_fault(good):
     summary = deepcopy(good)
     figures = summary["validation"]["u"]
     figures["interpolation_rmse"] = figures["rmse"] / 1.05
-    believe, reasons = said(verdict(summary, []))
+    believe, reasons = said(verdict(summary, [], GROUNDWATER))
     assert believe == "yes"
     assert "no better than interpolation" in reasons
     assert "interpolation" not in said(good["verdict"])[1]

@@ -63,6 +63,7 @@ __all__ = [  # noqa: F405
     "__version__",
     "invert",
     "load_case",
+    "load_estimate",
     "prepare",
 ]
 

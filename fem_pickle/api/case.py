@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -17,8 +17,10 @@ import numpy as np
 from fem_pickle.api.estimate import Estimate
 from fem_pickle.api.posing import first_level, first_look, members_of, posed, questions_of
 from fem_pickle.api.priors import Priors, first_prior, typical_mean
+from fem_pickle.api.progress import showing_progress
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
+from fem_pickle.base.reprs import with_short_repr
 from fem_pickle.base.settings import Auto, Settings
 from fem_pickle.inversion.estimators.pickle import preparation
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
@@ -49,6 +51,7 @@ type PathName = str | PathLike[str]
 _SMALL = 3e6
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Case:
     """A case holds all that an estimate depends on. `warnings` say what its reader assumed."""
@@ -76,7 +79,7 @@ class Case:
         prepared: PathName | None = None,
         checkpoint: PathName | None = None,
         resume: bool = False,
-        progress: Progress | None = None,
+        progress: Progress | bool | None = None,
     ) -> Estimate:
         """Estimate log_k and u everywhere, as `fem-pickle run` does. See `invert` for arguments."""
         if resume and checkpoint is None:
@@ -133,7 +136,7 @@ class Case:
         outcome.summary["resumed"] = checkpoints.reused if checkpoints else []
         return Estimate(inversion, outcome, folder)
 
-    def prepare(self, directory: PathName, progress: Progress | None = None) -> list[str]:
+    def prepare(self, directory: PathName, progress: Progress | bool | None = None) -> list[str]:
         """Save PICKLE's ensemble in a new folder for `run(prepared=...)`, and return warnings."""
         with set_up(self, progress) as (problem, context, plan):
             if not isinstance(self.method, Pickle) or plan.method(problem).name != "pickle":
@@ -181,7 +184,7 @@ def case_of(inputs: CaseInputs) -> Case:
 @contextmanager
 def set_up(
     case: Case,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     ensemble: Floats | Sequence[Field] | None = None,
     as_format_1: bool = False,
     stored: Mapping[str, str] | None = None,
@@ -192,13 +195,15 @@ def set_up(
         as_format_1: Go on as such stored work began: with whole cells read, and errors as stated.
         stored: The fingerprint of any work that the run takes up.
     """
-    if progress and not callable(progress):
+    if progress and progress is not True and not callable(progress):
         raise InputError(
-            f"progress = {progress!r}: give a function of the stage, the work done and its total, "
-            "such as progress=print."
+            f"progress = {progress!r}: give True, or a function of the stage, the work done and "
+            "its total, such as progress=print."
         )
-    comm, journal = case.problem.comm, Journal(progress)
-    with ending_all_ranks(comm), using_cores(comm):
+    comm = case.problem.comm
+    display = showing_progress(True, comm) if progress is True else nullcontext(progress or None)
+    with ending_all_ranks(comm), using_cores(comm), display as update:
+        journal = Journal(update)
         priors, is_open = case.prior, False
         physics, prior = case.problem.with_prior(first_prior(priors))
         if len(physics.field_names) == 1:

@@ -1,7 +1,6 @@
 """An `Estimate` is the result of an inversion, as the Python API gives it."""
 
 from collections.abc import Sequence
-from dataclasses import fields as attributes_of
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -13,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from fem_pickle.api.chains import Chains, sample
 from fem_pickle.api.posterior import Posterior
+from fem_pickle.api.results import Results
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.inversion.posterior.design import Suggestions, choose_places
-from fem_pickle.inversion.posterior.predictions import Estimated, Predicted
 from fem_pickle.inversion.result import Inversion
 from fem_pickle.inversion.sampling.nuts import Nuts
 from fem_pickle.io.checkpoints.stores import remove_checkpoints
@@ -29,7 +28,7 @@ from fem_pickle.numerics.cores import using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 
 
-class Estimate:
+class Estimate(Results):
     """An estimate has its fields as DG0 functions on the caller's mesh, and a summary of the run.
 
     For an `Equation`, `u` and `u_std` are in its own space. For `Modflow` all are arrays.
@@ -47,28 +46,6 @@ class Estimate:
     def summary(self) -> dict[str, Any]:
         """Return the content of summary.json."""
         return self._outcome.summary
-
-    @property
-    def converged(self) -> bool:
-        """Return whether the estimator converged."""
-        return self.summary["converged"]
-
-    @property
-    def warnings(self) -> list[str]:
-        """Return the run's warnings."""
-        return self.summary["warnings"]
-
-    @property
-    def parameters(self) -> dict[str, Estimated]:
-        """Return the scalar parameters by dotted key, with `value`, `std`, `low` and `high`."""
-        keys = [each.name for each in attributes_of(Estimated)]
-        rows = self.summary["parameters"]
-        return {row["name"]: Estimated(*(row[key] for key in keys)) for row in rows}
-
-    @property
-    def predictions(self) -> dict[str, Predicted]:
-        """Return the predictions by name, with the columns of predictions.csv as attributes."""
-        return {each.name: each for each in self._inversion.predictions}
 
     @cached_property
     def fields(self) -> dict[str, Any]:
@@ -281,6 +258,11 @@ class Estimate:
         save_outcome(self._outcome, Path(directory), report)
         if self._checkpoint is not None:
             remove_checkpoints(self._checkpoint, self.problem.comm)
+
+    def _values(self) -> dict[str, tuple[Floats, Floats | None]]:
+        values, std = self._outcome.log_k, self._outcome.log_k_std
+        named = self._inversion.problem.cells.entries_by_name.items()
+        return {name: (values[own], None if std is None else std[own]) for name, own in named}
 
     def _function(self, values: Floats | None, name: str) -> dolfinx.fem.Function:
         return None if values is None else self.problem.function(values, name)

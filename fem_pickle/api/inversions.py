@@ -34,7 +34,7 @@ def invert(
     prepared: PathName | None = None,
     checkpoint: PathName | None = None,
     resume: bool = False,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Estimate:
     """Estimate log_k and u everywhere.
 
@@ -56,7 +56,8 @@ def invert(
         prepared: A folder that `prepare` wrote.
         checkpoint: A folder for checkpoints, which are kept until the estimate is saved.
         resume: Continue from the checkpoints there.
-        progress: Called on every rank with a stage, the work done, and its total or None.
+        progress: True shows each stage on standard error. A function is called instead, on every
+            rank, with the stage, the work done, and its total or None.
 
     Raises:
         InputError: On every rank: before any long work, or where a solver fails on the case.
@@ -94,7 +95,7 @@ def prepare(
     prior: Priors | None = None,
     *,
     seed: int = 0,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> None:
     """Save PICKLE's prior, expansions and ensemble in a new folder, for `invert(prepared=...)`.
 

@@ -3,6 +3,7 @@
 from fem_pickle.api.case import Case, load_case
 from fem_pickle.api.estimate import Estimate
 from fem_pickle.api.inversions import invert, prepare
+from fem_pickle.api.saved import load_estimate
 from fem_pickle.base.units import Units
 from fem_pickle.fields.prior import BiLaplacian, Prior
 from fem_pickle.inversion.estimators.cellwise.estimator import Map

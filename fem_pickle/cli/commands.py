@@ -14,10 +14,10 @@ import numpy as np
 
 from fem_pickle.api.case import Case, case_of, check_mesh, set_up
 from fem_pickle.api.estimate import locate_candidates, save_outcome
+from fem_pickle.api.progress import showing_progress
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.cli import text
-from fem_pickle.cli.progress import showing_progress
 from fem_pickle.inversion.estimators.table import METHODS
 from fem_pickle.inversion.posterior.predictions import require_prediction
 from fem_pickle.io.case.keys import parse_overrides

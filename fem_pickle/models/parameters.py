@@ -12,12 +12,14 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
+from fem_pickle.base.reprs import with_short_repr
 from fem_pickle.models.spaces import ScalarParameter
 
 type Role = Literal["level", "rate", "conductance", "resistance", "skin", "casing"]
 POSITIVE = ("conductance", "resistance", "casing")
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Uncertain:
     """An uncertain value, such as a level, a rate or a conductance, is estimated with log_k.

@@ -16,6 +16,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.base.reprs import brief
 from fem_pickle.base.units import Units
 from fem_pickle.fields.prior import Prior
 from fem_pickle.grid.frame import Frame
@@ -59,6 +60,7 @@ class Problem(ABC):
 
     grid: Grid | None = None  # the mesh, if it has one
     layers: Any = None  # or else its grid of layers, if it has one
+    cell_layers: Ints | None = None  # or only the layer of each cell, for maps
     well_field: Floats | None = None  # on a mesh made around wells, the corners of what matters
     components: int | None = None  # of a vector u
     is_in_time = False
@@ -76,6 +78,16 @@ class Problem(ABC):
         self.notes: list[str] = []
         self.units: Units | None = None  # for labels: no number is converted here
         self.base_log_k: Floats | float = 0.0  # the parameters are the departure from this
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {', '.join(self.in_brief())}>"
+
+    def in_brief(self) -> list[str]:
+        """Return the phrases of the problem's repr. This alone is not collective."""
+        kind = f"{self.grid.cell_type} " if self.grid else ""
+        found = [f"{len(self.centroids):,} {kind}cells", "in time" if self.is_in_time else "steady"]
+        found += [f"{len(self.conditions)} boundaries and sources"] * bool(self.conditions)
+        return found + [f"experiments {brief(self.experiments)}"] * bool(self.experiments)
 
     @property
     @abstractmethod

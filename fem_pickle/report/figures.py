@@ -147,8 +147,8 @@ def _state(outcome: Outcome, state: int, title: str) -> FieldPlot:
 
 def _vector(outcome: Outcome) -> Iterator[FieldPlot]:
     """Yield plots of each component of a vector u and of its standard deviation."""
-    fields, nodes = outcome.components, outcome.problem.nodes
-    for n in range(nodes.components if nodes else 0):
+    fields = outcome.components
+    for n in range(sum(not name.startswith("u_std") for name in fields)):
         u, std = fields[f"u_{n}"], fields.get(f"u_std_{n}")
         marks = reading_marks(outcome, "u", component=n)
         yield FieldPlot(
@@ -184,20 +184,29 @@ def _unknown_field(outcome: Outcome, name: str) -> Iterator[FieldPlot]:
         yield FieldPlot(f"Standard deviation of {label}", std, ColourScale.from_zero(std), marks)
 
 
-def _estimate(outcome: Outcome, views: MeshViews) -> Section:
-    """Return the main section: maps of the fields and u, and of their standard deviations."""
+def _is_still(outcome: Outcome) -> bool:
+    """Return whether nothing happens in the first state, as may be before the experiments."""
+    return bool(len(outcome.u) > 1 and np.ptp(outcome.u[0]) <= 1e-6 * np.ptp(outcome.u))
+
+
+def estimate_plots(outcome: Outcome) -> list[FieldPlot]:
+    """Return the plots of the fields and of u, and of their standard deviations."""
     of_u = units.in_brackets(outcome.summary, "u")
     plots = [plot for name in outcome.fields for plot in _unknown_field(outcome, name)]
     plots += [_further_field(outcome, name) for name in outcome.more_fields]
-    # Before the experiments there may be no flow to show.
-    is_still = len(outcome.u) > 1 and np.ptp(outcome.u[0]) <= 1e-6 * np.ptp(outcome.u)
-    if not is_still:
-        plots += _vector(outcome) if outcome.components else [_state(outcome, 0, "u")]
-    if outcome.u_std is not None and not outcome.components and not is_still:
+    if _is_still(outcome):
+        return plots
+    plots += _vector(outcome) if outcome.components else [_state(outcome, 0, "u")]
+    if outcome.u_std is not None and not outcome.components:
         std, marks = outcome.u_std[0], well_marks(outcome)[:1]
         plots.append(
             FieldPlot(f"Standard deviation of u{of_u}", std, ColourScale.from_zero(std), marks)
         )
+    return plots
+
+
+def _estimate(outcome: Outcome, views: MeshViews) -> Section:
+    """Return the main section, which has the `estimate_plots`."""
     names, words = list(outcome.fields), outcome.problem.words
     caption = f"{names[0]} is {words.unknown}, and u {words.state}."
     if len(names) > 1:
@@ -225,10 +234,12 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
             " Each slice shows the points in the cells that it cuts, and those within "
             f"{NEAR:.0%} of the mesh's extent on either side."
         )
-    if outcome.transient and not is_still and outcome.problem.layers is None:
+    if outcome.transient and not _is_still(outcome) and outcome.problem.layers is None:
         caption += f" u is that at time {outcome.transient.times[-1]:g}."
     heading = "Fields" if outcome.wells is None else "Estimate"
-    return Section("estimate", heading, caption, views.draw(*plots), views.columns(2))
+    return Section(
+        "estimate", heading, caption, views.draw(*estimate_plots(outcome)), views.columns(2)
+    )
 
 
 def _further_field(outcome: Outcome, name: str) -> FieldPlot:

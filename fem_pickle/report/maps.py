@@ -1,12 +1,13 @@
 """Draw a cell field on a mesh: as a line in 1D, a map in 2D, and three slices in 3D."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import SubFigure
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.posterior.quantiles import normal_reach
@@ -17,8 +18,9 @@ from fem_pickle.report import panels
 from fem_pickle.report.labels import axis_limits, round_ticks, width_of
 from fem_pickle.report.marks import Marks, draw_marks
 from fem_pickle.report.panels import BLUE, DPI, GREY, WIDTH, Panel
-from fem_pickle.report.raster import Cut, Raster, rasterise
+from fem_pickle.report.raster import Cut, Raster, rasterise, rasterise_points
 
+MOST_LAYERS = 15
 _AXES = "xyz"
 _TALLEST = 4.0  # inches
 _BAR_ROOM = 0.9  # inches for the colour bar and its labels
@@ -87,15 +89,16 @@ class FieldPlot:
 class MeshViews:
     """This holds the views of a mesh, rasterised once and then used for every field.
 
-    A 3D mesh has three slices, which pass through the centroid nearest to `through`. A problem
-    without a mesh has no views.
+    A 3D mesh has three slices, which pass through the centroid nearest to `through`. Without a
+    mesh, each pixel shows the cell with the nearest centroid.
     """
 
     def __init__(self, problem: Problem, through: Floats) -> None:
         self.rasters: Sequence[Raster] = []
-        if (grid := problem.grid) is None:
-            return
         self._unit = f" ({problem.units.length})" if problem.units else ""
+        if (grid := problem.grid) is None:
+            self.rasters, self._head_faces = _around_centroids(problem, through), np.empty(0, bool)
+            return
         self._head_faces = np.zeros(len(grid.outer.cells), dtype=bool)
         for term in problem.conditions:
             if term.kind in ("dirichlet", "robin"):
@@ -121,13 +124,25 @@ class MeshViews:
 
     def draw(self, *plots: FieldPlot) -> list[Panel]:
         """Return a panel for each plot in each view."""
-        return [
-            _line(raster, plot, self._unit) if len(raster.axes) == 1 else self._map(raster, plot)
-            for plot in plots
-            for raster in self.rasters
-        ]
+        return [panels.render(self.draw_one(*pair)) for pair in self.pairs(*plots)]
 
-    def _map(self, raster: Raster, plot: FieldPlot) -> Panel:
+    def pairs(self, *plots: FieldPlot) -> list[tuple[Raster, FieldPlot]]:
+        """Return each plot with each view that shows it."""
+        return [(raster, plot) for plot in plots for raster in self.rasters]
+
+    def height(self, raster: Raster) -> float:
+        """Return the inches that a panel of one view takes."""
+        if len(raster.axes) == 1:
+            return panels.panel_height()
+        return panels.panel_height(len(raster.cells) / DPI + 2 * _BORDER)
+
+    def draw_one(self, raster: Raster, plot: FieldPlot, part: SubFigure | None = None) -> Axes:
+        """Draw one plot in one view, in a `part` of a figure or on a new one."""
+        if len(raster.axes) == 1:
+            return _line(raster, plot, self._unit, part)
+        return self._map(raster, plot, part)
+
+    def _map(self, raster: Raster, plot: FieldPlot, part: SubFigure | None) -> Axes:
         """Draw one plot in one 2D view, with the mesh's outline, the markers and a colour bar."""
         lower, upper = raster.lower[raster.axes], raster.upper[raster.axes]
         inches = np.array(raster.cells.shape[::-1]) / DPI
@@ -135,7 +150,7 @@ class MeshViews:
         left = margin + (WIDTH - _BAR_ROOM - margin - inches[0]) / 2 - _BORDER
         border, (width, height) = _BORDER * (upper - lower) / inches, inches + 2 * _BORDER
         across, up = zip(lower - border, upper + border, strict=True)
-        axes = panels.new_axes(across, up, left, width, height)
+        axes = panels.new_axes(across, up, left, width, height, part)
         shares = Normalize(plot.scale.low, plot.scale.high)(raster.image(plot.values))
         axes.imshow(
             (_BLANK if plot.blank else colormaps[plot.scale.colours])(shares, bytes=True),
@@ -157,11 +172,36 @@ class MeshViews:
             draw_marks(axes, marks, places, numbers, plot.fills(marks))
         _draw_colour_bar(axes, plot.scale, left + width + 0.08)
         notes = [*remarks, plot.subtitle, *_notes(raster)]
-        return panels.finish(axes, plot.title, "; ".join(filter(None, notes)))
+        return panels.add_titles(axes, plot.title, "; ".join(filter(None, notes)))
 
     def _decorate(self, axes: Axes, raster: Raster) -> list[str]:
         """Draw anything else below the markers, and return subtitle phrases. For subclasses."""
-        return []
+        return [raster.name]
+
+
+def _around_centroids(problem: Problem, through: Floats) -> list[Raster]:
+    """Return the views of cells that are known by their centroids alone."""
+    points, layers, labels = problem.centroids, problem.cell_layers, problem.frame.labels
+    margins = [np.diff(np.unique(each)[:2]).sum() / 2 or 0.5 for each in points.T]
+    box = np.array([points.min(axis=0) - margins, points.max(axis=0) + margins])
+    if problem.dim == 3:
+        centre = points[np.square((points - through) / (box[1] - box[0])).sum(axis=1).argmin()]
+        return [
+            rasterise_points(
+                points, labels, box, *pixels_for(np.delete(box, n, 1)), Cut(n, centre[n])
+            )
+            for n in (2, 1, 0)
+        ]
+    size = pixels_for(box) if problem.dim == 2 else (2000, 1)
+    if layers is None:
+        return [rasterise_points(points, labels, box, *size)]
+    return [
+        replace(
+            rasterise_points(points, labels, box, *size, is_shown=layers == n),
+            name=f"layer {n + 1}",
+        )
+        for n in np.unique(layers)[:MOST_LAYERS]
+    ]
 
 
 def _stretch(extent: Floats) -> float:
@@ -224,7 +264,7 @@ def _draw_colour_bar(axes: Axes, scale: ColourScale, left: float) -> None:
         bar.set_yticks(*round_ticks(limits, inches, along=True), rotation=90, va="center")
 
 
-def _line(raster: Raster, plot: FieldPlot, unit: str) -> Panel:
+def _line(raster: Raster, plot: FieldPlot, unit: str, part: SubFigure | None) -> Axes:
     """Draw a field on a 1D mesh as a line, with its markers and any band."""
     values, ends = raster.image(plot.values)[0], [raster.lower[0], raster.upper[0]]
     x = np.linspace(ends[0], ends[1], 2 * len(values) + 1)[1::2]
@@ -235,7 +275,7 @@ def _line(raster: Raster, plot: FieldPlot, unit: str) -> Panel:
     ]
     scale = [plot.scale.low, plot.scale.high]
     up = axis_limits(scale, values - half_width, values + half_width, *heights, margin=0.05)
-    axes = panels.new_chart(axis_limits(ends, margin=0.02), up)
+    axes = panels.new_chart(axis_limits(ends, margin=0.02), up, part)
     axes.set_xlabel(raster.labels[0] + unit)
     axes.plot(x, values, color=GREY if plot.blank else BLUE)
     if plot.std is not None:
@@ -251,4 +291,4 @@ def _line(raster: Raster, plot: FieldPlot, unit: str) -> Panel:
     for marks, height in zip(plot.marks, heights, strict=True):
         places = np.column_stack([marks.points, height])
         draw_marks(axes, marks, places, np.arange(len(height)), plot.fills(marks))
-    return panels.finish(axes, plot.title, plot.subtitle)
+    return panels.add_titles(axes, plot.title, plot.subtitle)

@@ -158,12 +158,12 @@ def _write_names(axes: Axes, names: Sequence[str], places: Floats) -> None:
         best = int(np.argmin(np.round(costs, 6)))
         taken.append(boxes[best])
         across, up = _SIDES[best]
-        x, y = spot + _SIDES[best] * 0.065
+        x, y = axes.transAxes.inverted().transform(DPI * (spot + _SIDES[best] * 0.065))
         axes.text(
             x,
             y,
             name,
-            transform=axes.figure.dpi_scale_trans,
+            transform=axes.transAxes,
             ha=("right", "center", "left")[across + 1],
             va=("top", "center", "bottom")[up + 1],
             size=8.5,

@@ -9,12 +9,17 @@ from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.models.parameter_map import UNEXPLAINED
 from fem_pickle.models.problem import Problem
-from fem_pickle.report.maps import ColourScale, FieldPlot, MeshViews, draw_segments, pixels_for
+from fem_pickle.report.maps import (
+    MOST_LAYERS,
+    ColourScale,
+    FieldPlot,
+    MeshViews,
+    draw_segments,
+    pixels_for,
+)
 from fem_pickle.report.marks import AREA, WELL, Marks
-from fem_pickle.report.panels import Panel
 from fem_pickle.report.raster import Raster, fill
 
-_MOST_LAYERS = 15
 # The sides of more cells than this would hide the field.
 _MOST_OUTLINED = 3000
 _PACKAGES = {
@@ -29,14 +34,7 @@ _PACKAGES = {
 class _Plan(Raster):
     """This is the raster of one model layer, or of all layers seen from above."""
 
-    name: str = ""
-    is_shown: Bools | None = None  # for each cell
     sides: Floats | None = None
-
-    def near(self, points: Floats, cells: Ints | None = None) -> Bools:
-        if cells is None or self.is_shown is None:
-            return np.ones(len(points), bool)
-        return self.is_shown[cells]
 
 
 class ModflowViews(MeshViews):
@@ -62,21 +60,21 @@ class ModflowViews(MeshViews):
             fill(self._places, triangles, np.arange(len(rings)))
         cells, layers = layout.cell_of_node.reshape(layout.shape[0], -1), np.unique(layout.layers)
         counts = np.bincount(layout.layers[sampled], minlength=len(cells))[layers]
-        layers = np.sort(layers[np.argsort(-counts, kind="stable")[:_MOST_LAYERS]])
+        layers = np.sort(layers[np.argsort(-counts, kind="stable")[:MOST_LAYERS]])
         self.rasters = [self._plan(cells[n], f"layer {n + 1}", layout.layers == n) for n in layers]
         self._from_above = self._plan(cells.max(axis=0), "all layers" * (len(cells) > 1), None)
 
     def columns(self, otherwise: int) -> int:
         return {1: otherwise, 2: 2, 4: 4}.get(len(self.rasters), 3)
 
-    def draw(self, *plots: FieldPlot) -> list[Panel]:
-        drawn = []
+    def pairs(self, *plots: FieldPlot) -> list[tuple[Raster, FieldPlot]]:
+        found: list[tuple[Raster, FieldPlot]] = []
         for plot in plots:
             marks = [*self._package_marks(), *plot.marks] if plot.boundaries else plot.marks
             plot = replace(plot, marks=marks, boundaries=False)
             for raster in [self._from_above] if plot.blank else self.rasters:
-                drawn.append(self._map(raster, _for_one_layer(plot, raster)))
-        return drawn
+                found.append((raster, _for_one_layer(plot, raster)))
+        return found
 
     def _decorate(self, axes: Axes, raster: Raster) -> list[str]:
         assert isinstance(raster, _Plan)
@@ -96,7 +94,18 @@ class ModflowViews(MeshViews):
         sides = self._corners[ends] if is_outlined else None
         lower, upper = self._box
         return _Plan(
-            None, None, [0, 1], lower, upper, picture, outline, faces, name, is_shown, sides
+            None,
+            None,
+            [0, 1],
+            lower,
+            upper,
+            picture,
+            outline,
+            faces,
+            ("x", "y"),
+            name,
+            is_shown,
+            sides,
         )
 
     def _package_marks(self) -> list[Marks]:

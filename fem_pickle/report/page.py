@@ -3,7 +3,7 @@
 from base64 import b64encode
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.report import findings, opening, tables
@@ -20,14 +20,6 @@ def write_report(outcome: Outcome, directory: Path) -> None:
             as_png(side_by_side(section.panels, section.columns))
         )
 
-    environment = Environment(
-        loader=PackageLoader("fem_pickle.report", "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["data_url"] = _data_url
     summary = outcome.summary
     names = {section.name for section in sections}
     # These sections come before the summary, each with its table before its figure.
@@ -38,7 +30,7 @@ def write_report(outcome: Outcome, directory: Path) -> None:
         "series": [],
         "misfits": tables.flagged(outcome),
     }
-    page = environment.get_template("page.html.j2").render(
+    page = template("page.html.j2").render(
         method=tables.method_name(summary),
         converged=summary["converged"],
         verdict=opening.verdict_of(summary),
@@ -55,6 +47,19 @@ def write_report(outcome: Outcome, directory: Path) -> None:
     )
     # A warning may quote a file name that is not valid Unicode.
     (directory / "report.html").write_text(page, encoding="utf-8", errors="replace")
+
+
+def template(name: str) -> Template:
+    """Return a template of HTML, which escapes all text that it is given."""
+    environment = Environment(
+        loader=PackageLoader("fem_pickle.report", "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["data_url"] = _data_url
+    return environment.get_template(name)
 
 
 def _data_url(panel: Panel) -> str:

@@ -13,7 +13,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import imsave
 from numpy.typing import NDArray
 
@@ -62,23 +62,31 @@ def left_margin(up: Limits, height: float) -> float:
     return max(0.56, 0.36 + width_of(round_ticks(up, height, along=False)[1]))
 
 
-def new_axes(across: Limits, up: Limits, left: float, width: float, height: float) -> Axes:
-    """Return axes on a new figure that has room for a title and a legend.
+def panel_height(height: float = _CHART_HEIGHT) -> float:
+    """Return the inches that axes of this height take, with their title and their legend."""
+    return _TOP + height + _BOTTOM + _LEGEND
+
+
+def new_axes(
+    across: Limits, up: Limits, left: float, width: float, height: float, part: SubFigure | None
+) -> Axes:
+    """Return axes with room for a title and a legend, in a `part` of a figure or on a new one.
 
     `across` and `up` are the limits of x and y. `left`, `width` and `height` are in inches.
     """
-    total = _TOP + height + _BOTTOM + _LEGEND
-    frame = left / WIDTH, (_BOTTOM + _LEGEND) / total, width / WIDTH, height / total
-    axes = Figure((WIDTH, total), DPI).add_axes(frame, xlim=across, ylim=up)
+    figure = part or Figure((WIDTH, panel_height(height)), DPI)
+    total = figure.bbox.height / DPI
+    frame = left / WIDTH, 1 - (_TOP + height) / total, width / WIDTH, height / total
+    axes = figure.add_axes(frame, xlim=across, ylim=up)
     axes.set_xticks(*round_ticks(across, width, along=True))
     axes.set_yticks(*round_ticks(up, height, along=False))
     return axes
 
 
-def new_chart(across: Limits, up: Limits) -> Axes:
+def new_chart(across: Limits, up: Limits, part: SubFigure | None = None) -> Axes:
     """Return axes with a grid for lines and points, with x limits `across` and y limits `up`."""
     left = max(0.85, left_margin(up, _CHART_HEIGHT))
-    axes = new_axes(across, up, left, WIDTH - 0.35 - left, _CHART_HEIGHT)
+    axes = new_axes(across, up, left, WIDTH - 0.35 - left, _CHART_HEIGHT, part)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e8e8e8", linewidth=0.6)
     axes.set_axisbelow(True)
@@ -95,10 +103,16 @@ def set_log_ticks(axes: Axes, limits: Limits) -> None:
 
 
 def finish(axes: Axes, title: str, subtitle: str = "") -> Panel:
-    """Add the titles and a legend of everything that has a label, and render the panel."""
+    """Add the titles and the legend, and render the panel."""
+    add_titles(axes, title, subtitle)
+    return render(axes)
+
+
+def add_titles(axes: Axes, title: str, subtitle: str = "") -> Axes:
+    """Add the titles, and a legend of everything that has a label."""
     figure = axes.figure
-    assert isinstance(figure, Figure)
-    height = figure.get_figheight()
+    height = figure.bbox.height / DPI
+    axes.set_label(f"{title} ({subtitle})" if subtitle else title)
     figure.text(0.5, 1 - 0.22 / height, title, ha="center", size=10.5)
     figure.text(0.5, 1 - 0.4 / height, subtitle, ha="center", size=8.5, color="#444444")
     handles, labels = axes.get_legend_handles_labels()
@@ -107,7 +121,7 @@ def finish(axes: Axes, title: str, subtitle: str = "") -> Panel:
             handles,
             labels,
             loc="upper center",
-            bbox_to_anchor=(0.5, (_LEGEND + 0.04) / height),
+            bbox_to_anchor=(0.5, axes.get_position().y0 - (_BOTTOM - 0.04) / height),
             ncols=3 if len(handles) <= 6 else 4,
             frameon=False,
             fontsize=8 if len(handles) <= 6 else 7,
@@ -117,9 +131,15 @@ def finish(axes: Axes, title: str, subtitle: str = "") -> Panel:
             columnspacing=1.1,
             labelspacing=0.3,
         )
-    canvas = FigureCanvasAgg(figure)
+    return axes
+
+
+def render(axes: Axes) -> Panel:
+    """Return the image of axes that have a figure to themselves."""
+    assert isinstance(axes.figure, Figure)
+    canvas = FigureCanvasAgg(axes.figure)
     canvas.draw()
-    return Panel(f"{title} ({subtitle})" if subtitle else title, np.array(canvas.buffer_rgba()))
+    return Panel(str(axes.get_label()), np.array(canvas.buffer_rgba()))
 
 
 def side_by_side(panels: Sequence[Panel], columns: int) -> NDArray[np.uint8]:

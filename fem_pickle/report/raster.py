@@ -17,6 +17,7 @@ _CELLS_AT_ONCE = 50_000
 _OVERLAP = 1e-6
 # A point is near a cut within this share of the mesh's extent across it.
 NEAR = 0.1
+_NO_OUTLINE = np.empty((0, 2, 2)), np.empty(0, int)
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Cut:
 class Raster:
     """A raster is an image of cell indices, with its first row at the bottom."""
 
-    grid: Grid | None  # none for the layers of a MODFLOW model
+    grid: Grid | None  # none where the cells are not those of a mesh
     cut: Cut | None
     axes: list[int]  # the coordinates that run across and up
     lower: Floats  # the box around the mesh, in all coordinates
@@ -39,11 +40,9 @@ class Raster:
     cells: Ints  # (rows, columns), and -1 off the mesh
     outline: Floats  # (segments, 2 ends, 2 coordinates)
     outline_faces: Ints  # the boundary face of each segment
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        """Return the names of all coordinate axes."""
-        return self.grid.frame.labels if self.grid else ("x", "y")
+    labels: tuple[str, ...] = ("x", "y")  # of all coordinate axes
+    name: str = ""  # of its layer
+    is_shown: Bools | None = None  # marks the cells of that layer
 
     def image(self, values: Floats) -> Floats:
         """Return a cell field's value at each pixel, with NaN outside the mesh."""
@@ -51,11 +50,15 @@ class Raster:
 
     def near(self, points: Floats, cells: Ints | None = None) -> Bools:
         """Return which points to show in this view: those near the cut, or in a cell on it."""
-        if self.cut is None or self.grid is None:
+        if cells is not None and self.is_shown is not None:
+            return self.is_shown[cells]
+        if self.cut is None:
             return np.ones(len(points), dtype=bool)
         reach = NEAR * (self.upper - self.lower)[self.cut.axis]
         close = np.abs(points[:, self.cut.axis] - self.cut.level) <= reach
-        return close if cells is None else close | _crossed(self.grid, self.cut, cells)
+        if cells is None or self.grid is None:
+            return close
+        return close | _crossed(self.grid, self.cut, cells)
 
 
 def rasterise(
@@ -66,7 +69,7 @@ def rasterise(
     lower, upper = (grid.points.min(axis=0), grid.points.max(axis=0)) if box is None else box
     if grid.dim == 1:
         cells = _along_line(grid, lower[0], upper[0], columns)
-        return Raster(grid, None, axes, lower, upper, cells, np.empty((0, 2, 2)), np.empty(0, int))
+        return Raster(grid, None, axes, lower, upper, cells, *_NO_OUTLINE, grid.frame.labels)
 
     # In these units the pixels' centres are whole numbers.
     pixels = (grid.points - lower)[:, axes] / (upper - lower)[axes] * [columns, rows] - 0.5
@@ -85,7 +88,35 @@ def rasterise(
             else:
                 polygons, kept = _meet_plane(simplex, list(combinations(range(4), 2)), 4)
                 fill(cells, polygons, block[kept])
-    return Raster(grid, cut, axes, lower, upper, cells, outline, faces)
+    return Raster(grid, cut, axes, lower, upper, cells, outline, faces, grid.frame.labels)
+
+
+def rasterise_points(
+    points: Floats,
+    labels: tuple[str, ...],
+    box: Floats,
+    columns: int,
+    rows: int,
+    cut: Cut | None = None,
+    is_shown: Bools | None = None,
+) -> Raster:
+    """Return the raster in which a pixel has the nearest of the cells' centroids.
+
+    It has none if that is further away than most of the way to the centroid's own neighbours.
+    """
+    from scipy.spatial import KDTree
+
+    shown = np.arange(len(points)) if is_shown is None else np.flatnonzero(is_shown)
+    tree, dim = KDTree(points[shown]), points.shape[1]
+    axes = [axis for axis in range(dim) if cut is None or axis != cut.axis]
+    pixels = np.full((rows, columns, dim), 0.0 if cut is None else cut.level)
+    shares = np.meshgrid(*((np.arange(count) + 0.5) / count for count in (columns, rows)))
+    for axis, share in zip(axes, shares, strict=False):
+        pixels[..., axis] = box[0, axis] + share * (box[1, axis] - box[0, axis])
+    distances, nearest = tree.query(pixels)
+    reaches = 0.75 * tree.query(points[shown], [3**dim])[0][:, 0]
+    cells = np.where(distances <= reaches[nearest], shown[nearest], -1)
+    return Raster(None, cut, axes, box[0], box[1], cells, *_NO_OUTLINE, labels, "", is_shown)
 
 
 def _along_line(grid: Grid, lower: float, upper: float, columns: int) -> Ints:

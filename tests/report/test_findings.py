@@ -77,8 +77,10 @@ def test_findings_follow_the_verdict(tmp_path, method, cells, tables):
 def test_suggestions_name_their_prediction(tmp_path, monkeypatch):
     problem = fp.Diffusion(box(20), [fp.Dirichlet("left", 1.0), fp.Dirichlet("right", 0.0)])
     data = fp.Observations(fp.Samples([[0.2], [0.7]], [0.1, -0.1]))
-    estimate, finish, titles = fp.invert(problem, data, fp.Kriging(), KNOWN), panels.finish, []
-    monkeypatch.setattr(panels, "finish", lambda *given: titles.append(given[1]) or finish(*given))
+    estimate, render, titles = fp.invert(problem, data, fp.Kriging(), KNOWN), panels.render, []
+    monkeypatch.setattr(
+        panels, "render", lambda axes: titles.append(axes.get_label()) or render(axes)
+    )
     found = replace(estimate.suggest(1), prediction="base flow")
     draw_suggestions(found, estimate._outcome, None, tmp_path / "next.png")
     assert "base flow" in titles[0]

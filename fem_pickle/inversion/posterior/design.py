@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError
+from fem_pickle.base.reprs import with_short_repr
 from fem_pickle.inversion.posterior.laplace import Laplace, draws_for
 from fem_pickle.inversion.problem import RunContext
 
@@ -14,6 +15,7 @@ from fem_pickle.inversion.problem import RunContext
 _LEAST_ERROR = 1e-3
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Suggestions:
     """Suggestions are places to measure, best first.

@@ -167,6 +167,8 @@ def _write_wells(outcome: Outcome, path: Path) -> None:
             *[_column(samples.times, samples)] * in_time,
             *(_column(each, samples) for each in (well.held_out_std, well.held_out_interpolation)),
         ]
+        if (read := outcome.read_components) is not None:
+            columns.append(read.tolist() if quantity == "u" else [None] * len(samples))
         rows += zip(*columns, strict=True)
     header = [
         "name",
@@ -177,7 +179,8 @@ def _write_wells(outcome: Outcome, path: Path) -> None:
         "std",
     ]
     header += ["simulated", "held_out", "held_out_kriging", "flagged", "error", *["time"] * in_time]
-    write_rows(path, [*header, "held_out_std", "held_out_interpolation"], rows)
+    header += ["held_out_std", "held_out_interpolation"]
+    write_rows(path, header + ["component"] * (outcome.read_components is not None), rows)
 
 
 def _column(values: Floats | None, samples: Readings) -> list[float | None]:

@@ -13,6 +13,7 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.base.reprs import with_short_repr
 from fem_pickle.grid.locate import Where
 from fem_pickle.models.mesh_problem import Field
 from fem_pickle.models.parameters import Uncertain
@@ -20,6 +21,7 @@ from fem_pickle.models.parameters import Uncertain
 type Certain = ArrayLike | Callable[[Floats], ArrayLike]
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Series:
     """A series is a level or rate that changes in time. Each value holds until the next time.
@@ -53,6 +55,7 @@ class Labelled:
     point_labels: Sequence[str] | None = field(default=None, kw_only=True, repr=False)
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Dirichlet(Labelled):
     """u is given on boundary faces."""
@@ -61,6 +64,7 @@ class Dirichlet(Labelled):
     value: Value
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Flux(Labelled):
     """The inflow per unit face size is given on boundary faces."""
@@ -69,6 +73,7 @@ class Flux(Labelled):
     value: Value
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Robin(Labelled):
     """The inflow per unit face size is conductance × (level − u at the face)."""
@@ -78,6 +83,7 @@ class Robin(Labelled):
     conductance: Value
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Recharge(Labelled):
     """Recharge is an inflow per unit cell size, everywhere or in some cells."""
@@ -86,6 +92,7 @@ class Recharge(Labelled):
     where: Where | None = None
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Well(Labelled):
     """A well is an inflow at each of some points. Pumping is negative.
@@ -105,6 +112,7 @@ class Well(Labelled):
     casing: Certain | Uncertain | None = field(default=None, kw_only=True)
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Leakage(Labelled):
     """The inflow to each cell is conductance × (level − u), as from a river.
@@ -119,6 +127,7 @@ class Leakage(Labelled):
     bottom: Certain | None = field(default=None, kw_only=True)
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Drain(Labelled):
     """A drain takes conductance × (u − level) from each cell while u is above the level."""
@@ -128,6 +137,7 @@ class Drain(Labelled):
     conductance: Value
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Aquitard(Labelled):
     """The inflow per unit cell size is (level − u) / resistance, everywhere or in some cells."""
@@ -137,6 +147,7 @@ class Aquitard(Labelled):
     where: Where | None = None
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Fixed(Labelled):
     """u is given in cells."""
@@ -149,6 +160,7 @@ type Boundary = Dirichlet | Flux | Robin
 type Source = Recharge | Well | Leakage | Drain | Aquitard | Fixed
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Experiment:
     """An experiment is a further state of the same medium, with sources added from time 0 on."""
@@ -157,6 +169,7 @@ class Experiment:
     sources: Sequence[Well | Recharge]
 
 
+@with_short_repr
 @dataclass(frozen=True, kw_only=True)
 class Aquifer:
     """The aquifer's properties besides log_k. Each is a number or a field, and may be uncertain.
@@ -179,6 +192,7 @@ class Aquifer:
     angle: float = 0.0
 
 
+@with_short_repr
 @dataclass(frozen=True, kw_only=True)
 class Time:
     """Time runs from 0, when the experiments begin.

@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.base.reprs import with_short_repr
 from fem_pickle.models.columns import Columns
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Samples:
     """Samples are values measured at points.
@@ -31,6 +33,7 @@ class Samples:
     labels: Sequence[str] | None = field(default=None, kw_only=True, repr=False)
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Flow:
     """A flow is a measured net inflow through a boundary or source.
@@ -59,6 +62,7 @@ def flow_name(of: object, gauge: int | None, reaches: Sequence[int] | None) -> s
     return f"flow of {of}" + (f", reaches {reaches[0]} to {reaches[1]}" if reaches else "")
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Observations:
     """The data are samples of the natural log of k, of u, of u in named experiments, and flows.
@@ -82,6 +86,7 @@ class Observations:
     model_error: Literal["auto", "none"] | None = field(default=None, kw_only=True)
 
 
+@with_short_repr
 @dataclass(frozen=True)
 class Prediction:
     """A prediction asks for u or drawdown at a point, or the inflow through a boundary or source.

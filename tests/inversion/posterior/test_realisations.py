@@ -275,8 +275,8 @@ def test_the_numbers_and_fields_of_a_member_go_with_its_log_k():
 
 
 def test_progress_must_be_a_function():
-    with pytest.raises(fp.InputError, match="progress = True: give a function"):
-        site().invert(fp.Kriging(), progress=True)
+    with pytest.raises(fp.InputError, match="progress = 'yes': give True, or a function"):
+        site().invert(fp.Kriging(), progress="yes")
 
 
 def test_anderson_finds_a_root_past_a_failed_solve_and_gives_up_where_there_is_none():

@@ -13,12 +13,14 @@ _SECONDS_BETWEEN_LINES = 5.0
 
 
 @contextmanager
-def showing_progress(forced: bool) -> Iterator[Progress | None]:
+def showing_progress(
+    forced: bool, comm: MPI.Intracomm = MPI.COMM_WORLD
+) -> Iterator[Progress | None]:
     """Yield the progress callback, or None if this rank is to show nothing.
 
-    `forced` shows progress even if standard error is not a terminal.
+    `forced` shows progress even if standard error is not a terminal, as in a notebook.
     """
-    if MPI.COMM_WORLD.rank > 0 or not (forced or sys.stderr.isatty()):
+    if comm.rank > 0 or not (forced or sys.stderr.isatty()):
         yield None
     elif sys.stderr.isatty():
         with _bar() as update:

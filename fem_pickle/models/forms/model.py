@@ -44,6 +44,11 @@ class FormModel(AcrossCells, SteadyModel, TakesInflows):
             1, points, nodes.weights, Partition(cells.comm, points), held, system.levels[held]
         )
         self.at_points = values_at(nodes, operator.places)
+        # These serve every solve, and making a sparse matrix takes as long as a small solve.
+        self.points_by_state = sparse.csr_array(self.at_points * ~held)
+        keys = operator.places.flow_keys
+        shape = len(operator.places), len(keys)
+        self.to_places = scatter(np.array(list(keys), int), np.arange(len(keys)), shape)
 
     def equations(self, values: Floats) -> "FormEquations":
         return FormEquations(self, values)
@@ -139,8 +144,7 @@ class FormEquations(FormAt, SteadyEquations):
         self.operator, self._at_points = model.operator, model.at_points
         keys = model.operator.places.flow_keys
         self._functionals = [model.system.functionals[str(key)] for key in keys.values()]
-        shape = len(model.operator.places), len(keys)
-        self._to_places = scatter(np.array(list(keys), int), np.arange(len(keys)), shape)
+        self._to_places, self._points_by_state = model.to_places, model.points_by_state
 
     @cached_property
     def _solved(self) -> tuple[Floats, Factor]:
@@ -158,6 +162,8 @@ class FormEquations(FormAt, SteadyEquations):
         return self._at_points @ self.lifted(u) + self._to_places @ totals
 
     def places_by_state(self, u: Floats) -> sparse.csr_array:
+        if not self._functionals:
+            return self._points_by_state
         with self.assembling(u):
             found = self._at_points + self._of_functionals(
                 [f.by_state() for f in self._functionals]
@@ -165,6 +171,8 @@ class FormEquations(FormAt, SteadyEquations):
         return sparse.csr_array(found * ~self.system.held)
 
     def places_by_values(self, u: Floats, state: int) -> sparse.csr_array:
+        if not self._functionals and not self.system.levels_by_inputs.nnz:
+            return sparse.csr_array((len(self.operator.places), len(self.values)))
         totals = self._of_functionals([self.derivative(each, u) for each in self._functionals])
         return self._at_points @ self.levels_by_values + totals
 

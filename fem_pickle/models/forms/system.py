@@ -192,7 +192,7 @@ class FormAt:
         if self.system.loads_by_mapped is not None:
             found = found - self._map.chain(self.system.loads_by_mapped)
         found = scaled_rows(1.0 * ~self.system.held, found)
-        return found - self.levels_by_values if self.levels_by_values.nnz else found
+        return found - self.levels_by_values if self.system.levels_by_inputs.nnz else found
 
     def derivative(self, form: Assembly, u: Floats) -> sparse.csr_array:
         """Return a form's derivative by the parameters, at fixed free entries of u."""
@@ -201,7 +201,7 @@ class FormAt:
             found.resize(found.shape[0], len(self.values))
             if len(self.inputs):
                 found = found + form.by_inputs() @ self._inputs_by_values
-            if self.levels_by_values.nnz:
+            if self.system.levels_by_inputs.nnz:
                 found = found + form.by_state() @ self.levels_by_values
         return found
 

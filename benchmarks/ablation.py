@@ -29,8 +29,6 @@ RULES = {
     "doubt about the std": ("evidence._SHARP", math.inf),
     "other families": ("kernel_choice._best_family", lambda _evidence, best, *_: best),
     "smoothness penalty": ("kernel_choice.smoothness_penalty", lambda _first: 0.0),
-    "scan of lengths": ("evidence.Evidence.scan", lambda _self, start, *_: start),
-    "nugget": ("kernel_choice._with_nugget", lambda _evidence, best, *_: best),
     "varying std": ("empirical_bayes.scales_of_std", lambda *_: None),
 }
 # The numbers of heads and of samples, and the fault.

@@ -10,7 +10,7 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.posterior.predictions import Questions
-from fem_pickle.inversion.prior.level import fit_level
+from fem_pickle.inversion.prior.level import fit_level, fit_timing
 from fem_pickle.inversion.prior.level_likelihood import mean_from_readings
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.binding.observations import Bound, bind
@@ -20,6 +20,7 @@ from fem_pickle.models.interface import ForwardModel
 from fem_pickle.models.mesh_problem import Field
 from fem_pickle.models.observations.data import Observations, Prediction
 from fem_pickle.models.problem import Problem
+from fem_pickle.models.spaces import ScalarParameter
 
 # A homogeneous fit says nothing of storage if it misses this share of the changes in time.
 _POOR_FIT = 0.5
@@ -122,18 +123,26 @@ def first_look(
             levels = problem.comm.bcast(found.levels.round(1))
         elif not has_level:
             levels, is_open = mean_from_readings(uniform, found)
-    parameters = bound.model.parameters
-    for scalar, z in zip(parameters.scalars, parameters.split(found.values)[1], strict=True):
+    for index, scalar in enumerate(bound.model.parameters.scalars, len(uniform.cells)):
         if scalar.name == problem.guessed:
-            # Few digits, so that a run on other ranks resumes from the same numbers.
-            centre, factor = float(f"{scalar.at(z):.1e}"), min(scalar.factor, 10)
-            centred = problem.with_guess(replace(scalar, centre=centre, factor=factor))
+            centred = _centred(problem, scalar, found.values[index])
             is_taken = problem.comm.bcast(found.missed_changes < _POOR_FIT)
             if stored and not is_taken:  # work of format 2 may rest on a poor fit too
                 parts_now = bind(centred, data, first_level(levels)).model.fingerprint()
                 is_taken = all(stored.get(key, each) == each for key, each in parts_now.items())
-            problem = centred if is_taken else problem
+            if not is_taken:
+                typical = replace(uniform, level_of_readings=levels).levels
+                z, missed = fit_timing(uniform, uniform.parameters.join(typical), index)
+                centred = _centred(problem, scalar, z) if missed < _POOR_FIT else problem
+            problem = centred
     return problem, levels, is_open
+
+
+def _centred(problem: Problem, scalar: ScalarParameter, z: float) -> Problem:
+    """Return the problem with its guessed parameter's prior centred on a standardised value."""
+    # Few digits, so that a run on other ranks resumes from the same numbers.
+    centre = float(f"{scalar.at(z):.1e}")
+    return problem.with_guess(replace(scalar, centre=centre, factor=min(scalar.factor, 10)))
 
 
 def first_level(levels: Floats | float | None) -> float | None:

@@ -126,6 +126,7 @@ class ScalarParameter:
     std: float = 0.0
     factor: float = 1.0
     meaning: Literal["value", "offset", "factor", "mode"] = "value"
+    largest: float = field(default=np.inf, compare=False)  # that physics allows
 
     def at(self, z: float) -> float:
         """Return the value for the standardised value z."""

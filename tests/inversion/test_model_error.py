@@ -53,7 +53,7 @@ def test_the_odds_of_each_size_and_place_are_those_of_dense_gaussian_densities()
     for *sizes, place in product(*map(range, found.shape)):
         variances = residual._SHARES[sizes][modes._part] ** 2 * np.r_[1, 1, 1, 1, np.eye(3)[place]]
         covariance = np.eye(9) + slopes * variances @ slopes.T
-        prior = residual._ODDS[sizes].prod() * places[place]
+        prior = residual._ODDS[range(3), sizes].prod() * places[place]
         wanted[*sizes, place] = weight = prior * multivariate_normal(cov=covariance).pdf(data)
         coefficients += weight * variances * (np.linalg.solve(covariance, data) @ slopes)
     np.testing.assert_allclose(found, wanted / wanted.sum(), rtol=1e-8)

@@ -62,7 +62,7 @@ def _serial_correlation(heads: WellFit) -> dict[str, float] | None:
     """Return the lag-one correlation of the misfits in time, its z-score, and their size.
 
     Each series is taken about its own mean, since an offset is a misfit in space. The size is a
-    share of the observed changes in time.
+    share of the observed changes in time, and a multiple of the readings' independent errors.
     """
     samples = heads.samples
     series = [own for own in samples.each_series() if len(own) >= _SHORTEST_SERIES]
@@ -77,6 +77,7 @@ def _serial_correlation(heads: WellFit) -> dict[str, float] | None:
         "correlation": float(pairs.sum() / (misfits @ misfits)),
         "z": float(pairs.sum() / np.linalg.norm(pairs)),
         "share": rms(misfits) / changes,
+        "over_errors": rms(misfits) / (rms(heads.errors[np.concatenate(series)]) or np.inf),
     }
 
 

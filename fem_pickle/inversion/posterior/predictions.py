@@ -113,6 +113,7 @@ def estimate_numbers(
     for number, score, std, own in zip(numbers, scores.tolist(), stds, ends.T, strict=True):
         if number.meaning != "mode":
             low, _, high = sorted(number.at(z) for z in (score, *own.tolist()))
+            high = min(high, max(number.largest, number.at(score)))
             slope = abs(number.slope(score))
             std = float(slope * std)
             found.append(Estimated(number.name, number.at(score), std, low, high, slope))

@@ -347,29 +347,6 @@ class Evidence:
                 break
         return best, whitening
 
-    def scan(
-        self, start: Hyperparameters, ratio: float, ranges: Mapping[str, Range]
-    ) -> Hyperparameters:
-        """Return `start` with its length multiplied by `ratio` while that helps, and a new std.
-
-        Fisher scoring overshoots from a kernel that is far too smooth, so a new family starts here.
-        """
-        best, limits = replace(start, score=-math.inf), ranges["length"]
-        for power in range(1, 7) if "length" in start.free else ():
-            length = start.values["length"] + power * math.log(ratio)
-            trial = start.with_values(length=min(max(length, limits.lower), limits.upper))
-            score, whitening = self._score(trial)
-            if "std" in start.free and whitening is not None:
-                excess = max(float(np.mean(whitening.apply(self.data) ** 2)), 1e-3)
-                std = min(trial.values["std"] + math.log(excess) / 2, ranges["std"].upper)
-                trial = trial.with_values(std=self._partition.comm.bcast(std))
-                score = self._score(trial)[0]
-            trial = replace(trial, score=self._partition.comm.bcast(score))
-            if trial.score <= best.score > -math.inf:
-                break
-            best = trial
-        return best
-
     def with_mean_variance(
         self, best: Hyperparameters, ranges: Mapping[str, Range]
     ) -> Hyperparameters:

@@ -27,30 +27,18 @@ def fit_kernel(
 
     Args:
         earlier: The families' fits of the last round, from which the new ones start.
-        chooses_form: Whether another family or a nugget may be chosen.
+        chooses_form: Whether another family may be chosen.
     """
     prior, best = start.problem.fields[field].prior, evidence.maximise(at, ranges)
     families = {best.family: best}
     if chooses_form and prior.kernel == "auto":
-        best = _best_family(
-            evidence, best, ranges, earlier, families, smoothness_penalty(start.kernels[field])
-        )
-        if prior.nugget is None and "nugget" not in best.open:
-            best = _with_nugget(evidence, best, ranges)
+        penalty = smoothness_penalty(start.kernels[field]) * best.has_errors
+        best = _best_family(evidence, best, ranges, earlier, families, penalty)
     return best, families
 
 
-def _with_nugget(
-    evidence: Evidence, best: Hyperparameters, ranges: dict[str, Range]
-) -> Hyperparameters:
-    """Return the fit with a nugget if that is clearly likelier, and otherwise `best`."""
-    trial = replace(best.with_values(nugget=math.log(1e-3)), open=(*best.open, "nugget"))
-    trial = evidence.maximise(trial, ranges, to_beat := best.score + MIN_LOG_BAYES_FACTOR)
-    return trial if trial.score > to_beat else best
-
-
 def smoothness_penalty(first: Kernel) -> float:
-    """Return the log Bayes factor that a smoother family needs.
+    """Return the log Bayes factor that a smoother family needs, where the readings have errors.
 
     The evidence is linearised at an estimate that the last kernel shaped. The larger the std, the
     more that flatters a smooth kernel, whose error bars would be too narrow.
@@ -78,7 +66,10 @@ def _best_family(
             start = earlier.get(family)
             if start is None or start.free != best.free:
                 # A smoother kernel needs a shorter length for like data.
-                start = evidence.scan(replace(best, family=family), 1.8**-direction, ranges)
+                shorter = best.values["length"] - direction * math.log(1.8) * (
+                    "length" in best.open
+                )
+                start = replace(best.with_values(length=shorter), family=family)
             to_beat = best.score + direction * penalty
             tried[family] = trial = evidence.maximise(start, ranges, to_beat)
             if trial.score <= to_beat:

@@ -1,5 +1,6 @@
 """One log_k for all cells, and the uncertain numbers, by least squares. All of it is collective."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -119,13 +120,34 @@ def fit_level(problem: InverseProblem) -> LevelFit:
     )
 
 
-def _missed_changes(readings: Readings, residuals: Floats) -> float:
+def fit_timing(problem: InverseProblem, values: Floats, index: int) -> tuple[float, float]:
+    """Return the standardised scalar that best times the changes of u, and the share it misses.
+
+    Uneven ground spoils the size of a well's response far more than its timing. So each series is
+    scaled freely, while the parameter `index` of `values` is scanned over two prior stds.
+    """
+    found = [(np.inf, 0.0)]
+    for z in np.linspace(-2, 2, 17).tolist():
+        with suppress(SolveError):
+            trial = np.where(np.arange(len(values)) == index, z, values)
+            residuals = problem.simulate(trial).predicted - problem.readings.values
+            found.append((_missed_changes(problem.readings, residuals, scales_freely=True), z))
+    return problem.comm.bcast(min(found)[::-1])
+
+
+def _missed_changes(readings: Readings, residuals: Floats, scales_freely: bool = False) -> float:
     """Return the misfit as a share of the changes of u. Heads count from their series' means."""
     missed = changes = 0.0
     for own in (each for each in readings.each_series() if readings.places[each[0]] >= 0):
-        pair = np.array([residuals[own], readings.values[own]])
+        pair = np.array([residuals[own] + readings.values[own], readings.values[own]])
         pair -= 0 if readings.are_drawdowns[own[0]] else pair.mean(axis=1, keepdims=True)
-        missed, changes = missed + pair[0] @ pair[0], changes + pair[1] @ pair[1]
+        simulated, observed = pair
+        if scales_freely:
+            simulated *= max(simulated @ observed, 0) / (simulated @ simulated or 1)
+        missed, changes = (
+            missed + np.sum((simulated - observed) ** 2),
+            changes + observed @ observed,
+        )
     return float(np.sqrt(missed / changes)) if changes else 0.0
 
 

@@ -24,9 +24,10 @@ from fem_pickle.models.smooth_fields import smooth_modes
 from fem_pickle.models.spaces import Cells
 from fem_pickle.numerics.farthest_points import spread_centres
 
-# The sizes that each part of r may have, as shares of the throughput, and their prior odds.
+# The sizes that each part of r may have, as shares of the throughput, and their prior odds: for
+# the recharge, which is seldom as even as a model has it, for the leak, and for the well.
 _SHARES = np.array([0.0, 0.03, 0.1, 0.3])
-_ODDS = np.array([0.75, 0.18, 0.06, 0.01])
+_ODDS = np.array([[0.55, 0.15, 0.17, 0.13], [0.75, 0.18, 0.06, 0.01], [0.75, 0.18, 0.06, 0.01]])
 # r is uniform within each of so many patches of cells, and of the closed sides.
 _PATCHES, _SIDE_PATCHES = 200, 32
 # A part is named if it is so likely to be a tenth of the throughput or more.
@@ -155,7 +156,7 @@ class ResidualModes:
             rates[index] = _SHARES[:, None] ** 2 * score / growth
             of_smooth = onto[:, 0] @ mean[:, 0] - np.linalg.slogdet(precision)[1]
             logs[index] = (of_smooth + score * rates[index] - np.log(growth)) / 2
-        weights = np.exp(logs - logs.max()) * np.einsum("r,l,w,p->rlwp", *[_ODDS] * 3, places)
+        weights = np.exp(logs - logs.max()) * np.einsum("r,l,w,p->rlwp", *_ODDS, places)
         gain = float(logs.max() + np.log(weights.sum()))
         weights /= weights.sum()
         rates = np.sum(weights * rates, axis=2)

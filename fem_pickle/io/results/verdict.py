@@ -161,7 +161,7 @@ def _prior_score(number: Summary, level: float) -> float:
     points = [number[key] for key in ("value", "prior_value", "prior_low", "prior_high")]
     if not math.isclose(points[1] - points[2], points[3] - points[1], rel_tol=1e-4):
         points = [math.log(abs(each) or 1e-300) for each in points]
-    std = abs(points[3] - points[2]) / (2 * normal_reach(level))
+    std = abs(points[1] - points[2]) / normal_reach(level)
     return float(abs(points[0] - points[1]) / (std or math.inf))
 
 
@@ -205,7 +205,11 @@ def _misfits(summary: Summary, words: Words) -> Iterator[Finding]:
     if in_space and in_space["z"] > _SIGNIFICANT and share > _NEGLIGIBLE:
         reason = "The misfits have a pattern in space: neighbours are missed alike"
         yield Finding(f"{reason} (Moran's I is {in_space['correlation']:.2f}).", step)
-    if in_time and in_time["z"] > _SIGNIFICANT and in_time["share"] > _NEGLIGIBLE:
+    # A few short series cannot show a correlation, but misfits far above the noise are one too.
+    is_patterned = in_time and max(in_time["z"], in_time.get("over_errors", 0)) > _SIGNIFICANT
+    if is_patterned and in_time["share"] > (
+        _NEGLIGIBLE if in_time["z"] > _SIGNIFICANT else _POOR_FIT
+    ):
         reason = "The misfits have a pattern in time, and amount to"
         yield Finding(f"{reason} {in_time['share']:.0%} of the observed changes.", step)
 

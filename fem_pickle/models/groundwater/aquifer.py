@@ -105,6 +105,9 @@ def place_aquifer(problem: MeshProblem, aquifer: Aquifer, in_time: bool) -> Plac
     guessed = None if stated or not in_time else "storage" if bottom is None else "specific_yield"
     stated |= {guessed: GUESSES[guessed]} if guessed else {}
     storages = {name: quantity(value, name, "conductance") for name, value in stated.items()}
+    for name, each in storages.items():
+        if each.prior and each.is_single:  # the ground cannot hold more water than its volume
+            storages[name] = replace(each, prior=replace(each.prior, largest=1.0))
     if "specific_yield" in storages:
         too_large = storages["specific_yield"].given > 1
         refuse(too_large, "aquifer.specific_yield is above 1{}. Give a share, such as 0.2.")

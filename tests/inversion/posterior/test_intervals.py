@@ -169,3 +169,9 @@ def test_the_keys_reach_every_output_and_a_written_member_gives_its_heads(tmp_pa
     inversion = fp.load_case(case).run()._inversion
     heads = inversion.problem.simulate(inversion.ensemble().values[1]).states[0]
     np.testing.assert_allclose(read_cells(tmp_path)["u"], heads, atol=1e-8)
+
+
+def test_a_storage_has_no_interval_beyond_the_whole_volume():
+    storage = ScalarParameter("storage", 0.1, factor=10.0, largest=1.0)
+    [found] = estimate_numbers([storage], np.zeros(1), np.ones(1), 0.95)
+    assert (found.low, found.high) == pytest.approx((0.1 / 10**1.96, 1), rel=1e-3)

@@ -51,6 +51,7 @@ def test_noise_has_standard_normal_scores_and_a_pattern_stands_out():
 @pytest.mark.parametrize(
     ("path", "value", "words"),
     [
+        ("diagnostics.in_time", {"z": 1.0, "share": 0.9, "over_errors": 4.0}, "pattern in time"),
         ("diagnostics.in_time", {"z": 4.0, "share": 0.3}, "pattern in time"),
         ("diagnostics.signal", 0.1, "not small beside"),
         ("validation.u.interpolation_rmse", 0.01, "no better than interpolation"),

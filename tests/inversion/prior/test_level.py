@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from finer import PREDICTIONS, fine_site
-from helpers import LEFT_TO_RIGHT, box, draw_field, site
+from helpers import LEFT_TO_RIGHT, box, draw_field, posed, site
 
 import fem_pickle as fp
+from fem_pickle.inversion.prior.level import fit_timing
 from fem_pickle.inversion.prior.warnings import OPEN_LEVEL
+from fem_pickle.models.binding.observations import bind
 
 FAULTS = Path(os.environ.get("FEM_PICKLE_CASES", "absent/cases")).parent / "faults/statistics"
 
@@ -57,3 +59,23 @@ def test_five_heads_that_mimic_a_low_mean_do_not_narrow_the_bands():
     estimate = fault("five-heads-yes")
     assert estimate.predictions["q"].low < -668 < estimate.predictions["q"].high
     assert estimate.summary["errors"]["log_k"]["coverage_95"] > 0.85
+
+
+def test_the_timing_of_the_changes_finds_a_storage_that_a_homogeneous_fit_misses():
+    """Streaks of low k make the responses' sizes uneven, and the storage is far above its guess."""
+    well = fp.Well([[0.53, 0.47]], fp.Series([1e-6], [-1.0]))
+    times, mesh = np.array([0.001, 0.003, 0.01, 0.03]), box(12, 12)
+
+    def problem(**aquifer):
+        return fp.Groundwater(
+            mesh, LEFT_TO_RIGHT, [well], aquifer=fp.Aquifer(**aquifer), time=fp.Time()
+        )
+
+    true, cells = problem(storage=0.2), np.r_[3:144:11]
+    points, when = np.repeat(true.centroids[cells], 4, axis=0), np.tile(times, len(cells))
+    blank = fp.Observations(u=fp.Samples(points, 0 * when, times=when))
+    heads = bind(true, blank).model.simulate(1.5 * draw_field(true.centroids)).predicted
+    guessed = posed(problem(), replace(blank, u=replace(blank.u, values=heads)))[0]
+    z, missed = fit_timing(guessed, np.zeros(145), 144)
+    assert missed < 0.5
+    assert 0.04 < guessed.parameters.scalars[0].at(z) < 1

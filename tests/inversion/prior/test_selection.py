@@ -109,11 +109,11 @@ def test_anisotropy_is_found(method, prior):
     assert (found["angle"] + 90 * longer) % 180 == pytest.approx(30, abs=8)
 
 
-@pytest.mark.parametrize(("method", "nugget"), [(fp.CkleMap(), None), (fp.Kriging(), "auto")])
-def test_a_nugget_is_found(method, nugget):
+@pytest.mark.parametrize("method", [fp.CkleMap(), fp.Kriging()])
+def test_a_nugget_is_found(method):
     made = site(square(), kernel=Kernel("gaussian", 1, (0.3,), nugget=0.1), samples=(120, 40))
     made.data = replace(made.data, errors="given")  # else the samples' own error may explain it
-    assert resolved(made.invert(method, fp.Prior(nugget=nugget)))["nugget"] == pytest.approx(
+    assert resolved(made.invert(method, fp.Prior(nugget="auto")))["nugget"] == pytest.approx(
         0.1, rel=0.5
     )
 

@@ -36,6 +36,7 @@ from fem_pickle.io.case.reader import CaseInputs, read_case
 from fem_pickle.io.checkpoints import fingerprint
 from fem_pickle.io.checkpoints.records import stored_index
 from fem_pickle.io.checkpoints.stores import CHECKPOINT_FOLDER, Checkpoints, Prepared, Preparing
+from fem_pickle.io.results.files import check_field_names
 from fem_pickle.io.results.outcome import Reference
 from fem_pickle.io.results.summary import outcome_of
 from fem_pickle.models.binding.observations import bind
@@ -200,6 +201,7 @@ def set_up(
             f"progress = {progress!r}: give True, or a function of the stage, the work done and "
             "its total, such as progress=print."
         )
+    check_field_names(case.problem.field_names)
     comm = case.problem.comm
     display = showing_progress(True, comm) if progress is True else nullcontext(progress or None)
     with ending_all_ranks(comm), using_cores(comm), display as update:

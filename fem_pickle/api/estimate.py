@@ -4,18 +4,18 @@ from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import dolfinx
-import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_pickle.api.chains import Chains, sample
 from fem_pickle.api.posterior import Posterior
 from fem_pickle.api.results import Results
-from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.api.suggesting import suggest
+from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, suggest_name
-from fem_pickle.inversion.posterior.design import Suggestions, choose_places
+from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.inversion.result import Inversion
 from fem_pickle.inversion.sampling.nuts import Nuts
 from fem_pickle.io.checkpoints.stores import remove_checkpoints
@@ -23,7 +23,6 @@ from fem_pickle.io.results import files as results
 from fem_pickle.io.results import xdmf
 from fem_pickle.io.results.folder import replacing
 from fem_pickle.io.results.outcome import Outcome
-from fem_pickle.models.problem import Problem
 from fem_pickle.numerics.cores import using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 
@@ -191,7 +190,7 @@ class Estimate(Results):
     def suggest(
         self,
         count: int,
-        quantity: Literal["u", "log_k"] = "u",
+        quantity: str = "u",
         *,
         candidates: ArrayLike | None = None,
         names: Sequence[str] | None = None,
@@ -199,59 +198,22 @@ class Estimate(Results):
         experiment: str | None = None,
         prediction: str | None = None,
     ) -> Suggestions:
-        """Return the places to measure next, which lower log_k's posterior variance most.
+        """Return the places to measure next, which lower the fields' posterior variance most.
+
+        Several fields count equally, each where the model depends on it.
 
         Args:
-            candidates: Points of shape (n, dim) to choose among; by default all cells.
-            names: Of the candidates.
+            count: The number of places.
+            quantity: What would be measured: "u", or the name of a field.
+            candidates: Points of shape (n, dim) to choose among; by default all cells or nodes.
+            names: The names of the candidates.
             std: The error of a new measurement; by default the median of the present ones.
             experiment: The state in which u would be measured; by default the first with any flow.
-            prediction: The name of one, to narrow it rather than the whole field.
+            prediction: The name of a prediction, to narrow it rather than the fields.
         """
-        problem = self.problem
-        if quantity not in ("u", "log_k") or not (std is None or 0 <= std < np.inf):
-            raise InputError("The quantity must be 'u' or 'log_k', and std zero or more.")
-        with ending_all_ranks(problem.comm), using_cores(problem.comm):
-            given = [] if names is None else list(map(str, names))
-            if given and (candidates is None or len(given) != len(np.asarray(candidates))):
-                raise InputError("Give one name for each candidate, or no names.")
-            points, allowed = problem.centroids, np.arange(len(problem.centroids))
-            if candidates is not None:
-                count_given = len(np.atleast_1d(candidates))
-                labels = given or [f"candidate {i + 1}" for i in range(count_given)]
-                points, allowed = locate_candidates(problem, candidates, labels)
-            cells, places, nodes = allowed, allowed, problem.nodes if quantity == "u" else None
-            if nodes is not None:  # any component at the nearest node
-                first = (
-                    nodes.nearest(allowed, points)
-                    if candidates is not None
-                    else np.arange(0, len(nodes), nodes.components)
-                )
-                places = first[:, None] + np.arange(nodes.components)
-                if candidates is None:
-                    points, cells = nodes.points, nodes.cells_of_entries[first]
-            posterior, state = self._inversion.posterior, problem.state_of(experiment)
-            if experiment is None:
-                state = posterior.problem.first_stressed(posterior.point.states)
-            with self._inversion.context.journal.stage("suggestions"):
-                target = None if prediction is None else self._inversion.gradient(prediction)
-                found, reductions, shares = choose_places(
-                    posterior,
-                    self._inversion.context,
-                    quantity,
-                    count,
-                    places.ravel(),
-                    std,
-                    state,
-                    target,
-                )
-        rows = [int(np.argwhere(places == each)[0, 0]) for each in found]
-        if nodes is not None:
-            shares = shares.reshape(-1, nodes.components).max(axis=1)[nodes.of_cells].max(axis=1)
-        chosen = [given[row] if given else "" for row in rows]
-        return Suggestions(
-            quantity, points[rows], cells[rows], chosen, reductions, shares, prediction
-        )
+        asked = count, quantity, candidates, names, std, experiment, prediction
+        with ending_all_ranks(self.problem.comm), using_cores(self.problem.comm):
+            return suggest(self.problem, self._inversion, *asked)
 
     def save(self, directory: str | PathLike[str], *, report: bool = True) -> None:
         """Write the results, replacing earlier ones in the folder all at once."""
@@ -266,15 +228,6 @@ class Estimate(Results):
 
     def _function(self, values: Floats | None, name: str) -> dolfinx.fem.Function:
         return None if values is None else self.problem.function(values, name)
-
-
-def locate_candidates(
-    problem: Problem, candidates: ArrayLike, labels: Sequence[str]
-) -> tuple[Floats, Ints]:
-    """Return the coordinates of candidate points, and their cells."""
-    points = problem.as_points(candidates, "The candidates")
-    cells = problem.locate(points, labels)
-    return problem.from_prior(problem.to_prior(points), cells), cells
 
 
 def save_outcome(outcome: Outcome, directory: Path, report: bool) -> None:

@@ -11,6 +11,7 @@ from fem_pickle.api.estimate import Estimate
 from fem_pickle.api.results import Results
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.io.results.files import column_of
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.results.stored import NEEDS_MODEL, StoredResults
 
@@ -71,7 +72,7 @@ class SavedEstimate(Results):
     @property
     def unrefined_log_k(self) -> Floats | None:
         """Return PICKLE's own estimate in the cells if it was then refined, and otherwise None."""
-        return self._stored.table("unrefined.csv").get(self._stored.names[0])
+        return self._stored.table("unrefined.csv").get(column_of(self._stored.names[0]))
 
     def state(self, experiment: str | None) -> Floats | None:
         """Return u in the named experiment, or for None in the first state."""

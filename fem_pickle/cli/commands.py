@@ -13,8 +13,9 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_pickle.api.case import Case, case_of, check_mesh, set_up
-from fem_pickle.api.estimate import locate_candidates, save_outcome
+from fem_pickle.api.estimate import save_outcome
 from fem_pickle.api.progress import showing_progress
+from fem_pickle.api.suggesting import locate_candidates
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.cli import text

@@ -55,6 +55,15 @@ class ForwardRun:
     is_wet: Bools | bool = True  # marks the cells that have a head at that time
 
 
+@dataclass(frozen=True)
+class Sites:
+    """Sites are the places at which a quantity could be measured, one to a row."""
+
+    entries: Ints  # of the vector of fields, or of the state
+    cells: Ints
+    points: Floats
+
+
 class Problem(ABC):
     """A problem locates observations, builds a `ForwardModel` of them, and describes itself."""
 
@@ -121,6 +130,11 @@ class Problem(ABC):
     ) -> Ints:
         """Return the one of the model's `Cells` that each sample of a field, in `cells`, gives."""
         return cells
+
+    def field_sites(self, name: str) -> Sites:
+        """Return the values of a field that the model depends on, and where to sample each."""
+        cells = np.arange(len(self.centroids))
+        return Sites(cells, cells, self.centroids)
 
     def snapped(self, places: Places) -> Places:
         """Return the places that some points stand for, such as a well that they lie in."""

@@ -1,83 +1,143 @@
 """Results with several unknown fields, whose values are not those of the cells."""
 
 import csv
+import re
 
+import meshio
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
+from equations import evaluated, held, left, tagged_sides
 from helpers import read_summary
-from rays import POINTS, Rays, Tomography
+from unknowns import POINTS, WALL, square, wall
 
 import fem_pickle as fp
-from fem_pickle.models.spaces import Cells, Parameters, UnknownField
 
-ZONES = (POINTS[:, 0] > 0.5).astype(int)
-# The slowness is the sum of a smooth field and of one value for each zone.
-SUM = np.c_[np.eye(144), np.eye(2)[ZONES]]
-FIELDS = UnknownField("smooth", np.arange(144)), UnknownField("zones", np.array([144, 145]), True)
-
-
-class TwoFields(Tomography):
-    def model(self, operator, like=None):
-        return ZonedRays(operator.places.cells[operator.place_of])
-
-    def fields_in_cells(self, values):
-        return {"smooth": values[:144], "zones": values[144:][ZONES]}
-
-    def field_functions(self, values, suffix=""):
-        return {"smooth": values[:144], "zones": values[144:]}
-
-    def field_values(self, given):
-        return np.r_[given["smooth"], given["zones"]]
-
-
-class ZonedRays(Rays):
-    def __init__(self, read_rays):
-        super().__init__(read_rays)
-        old, points = self.parameters.cells, np.r_[POINTS, [[0.25, 0.5], [0.75, 0.5]]]
-        cells = Cells(points, np.r_[old.volumes, 0.5, 0.5], old.outline, old.comm, fields=FIELDS)
-        self.parameters = Parameters(cells, self.parameters.scalars)
-
-    def linearise(self, values):
-        times = super().linearise(np.r_[SUM @ values[:-1], values[-1]])
-        times.slopes = np.c_[times.slopes[:, :-1] @ SUM, times.slopes[:, -1]]
-        return times
-
-
-TRUTH = {"smooth": 0.3 * np.sin(4 * POINTS[:, 1]), "zones": np.array([-0.2, 0.2])}
+PRIOR = fp.Prior(mean=1.0, std=1.0, length=0.4, kernel="matern52")
 
 
 @pytest.fixture(scope="module")
 def estimate():
-    from mpi4py import MPI
+    problem = wall()
+    readings = fp.Samples(POINTS, evaluated(problem.solve(WALL), POINTS), 0.002)
+    samples = {"log_h": fp.Samples([[1, 0.5]], [1 + np.sin(1.5)], 0.05)}
+    data = fp.Observations(u=readings, fields=samples, errors="given")
+    return fp.invert(problem, data, fp.CkleMap(), PRIOR, reference=WALL, realisations=2)
 
-    problem, read = TwoFields(MPI.COMM_WORLD), np.arange(0, 144, 5)
-    times = ZonedRays(read).linearise(np.r_[problem.field_values(TRUTH), 0]).predicted
-    samples = fp.Samples(POINTS[::30], TRUTH["smooth"][::30], 0.05)
-    data = fp.Observations(samples, fp.Samples(POINTS[read], times, 0.01), errors="given")
-    prior = fp.Prior(mean=0, std=0.3, length=0.4, kernel="matern52")
-    return fp.invert(problem, data, fp.CkleMap(), prior, reference=TRUTH, realisations=2, members=0)
+
+@pytest.fixture(scope="module")
+def folder(estimate, tmp_path_factory):
+    estimate.save(path := tmp_path_factory.mktemp("saved"))
+    return path
 
 
 def table(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
-def test_each_field_has_its_own_name(estimate, tmp_path):
-    assert estimate.log_k is estimate.fields["smooth"]
-    assert estimate.log_k_std is estimate.fields_std["smooth"]
-    assert estimate.realisations(2).shape == (2, 144)
-    assert np.array_equal(
-        estimate.realisations(2, "zones"), estimate.parameter_realisations(2)["zones"]
+def test_each_field_has_its_own_form(estimate):
+    assert estimate.log_k is estimate.fields["log_k"]
+    assert estimate.fields_std["log_h"].function_space == estimate.problem.space
+    assert estimate.fields["source"].shape == estimate.fields_std["source"].shape == (2,)
+    assert estimate.realisations(2).shape == (2, 49)
+    drawn = estimate.realisations(2, "log_h")
+    assert np.array_equal(drawn, estimate.parameter_realisations(2)["log_h"])
+    assert drawn.shape == (2, 7)
+    with pytest.raises(fp.InputError, match="Did you mean 'source'"):
+        estimate.realisations(2, "sources")
+
+
+def test_the_files_have_each_field_under_its_name(estimate, folder):
+    cells, zones = table(folder / "cells.csv"), estimate.problem.centroids[:, 1] > 0.5
+    stds = [float(row["source_std"]) for row in cells]
+    assert stds == pytest.approx(estimate.fields_std["source"][zones.astype(int)])
+    assert sum(row["log_h"] != "" for row in cells) == 6
+    worst = np.abs(estimate.fields["source"] - WALL["source"]).max()
+    assert read_summary(folder)["errors"]["source"]["max"] == pytest.approx(worst)
+    assert {row["quantity"] for row in table(folder / "well-fit.csv")} == {"log_h", "u"}
+    assert "source_2" in table(folder / "realisations.csv")[0]
+    assert set(WALL) < set(meshio.read(folder / "fields.xdmf").cell_data)
+    assert "estimated log_k, log_h and source" in (folder / "report.html").read_text()
+
+
+def test_a_loaded_field_has_its_own_values(estimate, folder):
+    saved = fp.load_estimate(folder)
+    for name in ("log_k", "log_h"):
+        at_nodes = evaluated(estimate.fields[name], saved.points[name])
+        assert saved.fields[name] == pytest.approx(at_nodes)
+    assert saved.fields_std["source"] == pytest.approx(estimate.fields_std["source"])
+
+
+def test_a_field_is_suggested_where_it_lies(estimate):
+    assert estimate.suggest(3, "log_h").points[:, 0] == pytest.approx(1)
+    assert estimate.suggest(1, "log_h", candidates=[[0.4, 0.1], [1, 0]]).points.tolist() == [[1, 0]]
+    assert sorted(estimate.suggest(2, "source").points[:, 1] > 0.5) == [False, True]
+    with pytest.raises(fp.InputError, match="Did you mean 'log_h'"):
+        estimate.suggest(1, "logh")
+
+
+def robin(fields=None):
+    """The only field enters the form on the right side."""
+    mesh = square(6)
+    space, ds = fem.functionspace(mesh, ("Lagrange", 1)), tagged_sides(mesh)
+
+    def residual(u, log_h, v):
+        return ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx + ufl.exp(log_h) * u * v * ds(1)
+
+    stated = fields and {fields: fem.functionspace(mesh, ("DG", 0))}
+    problem = fp.Equation(residual, space, [held(space, 1.0, left)], fields=stated)
+    return problem, evaluated(problem.solve(WALL["log_h"]), POINTS)
+
+
+def test_log_k_of_the_cells_is_suggested_on_its_boundary_alone():
+    problem, u = robin()
+    before = problem.fingerprint()
+    estimate = fp.invert(
+        problem, fp.Observations(u=fp.Samples(POINTS, u, 0.01)), fp.CkleMap(), PRIOR
     )
-    with pytest.raises(fp.InputError, match="Did you mean 'zones'"):
-        estimate.realisations(2, "zone")
-    estimate.save(tmp_path)
-    cells, errors = table(tmp_path / "cells.csv"), read_summary(tmp_path)["errors"]
-    assert [float(row["zones_std"]) for row in cells] == pytest.approx(
-        estimate.fields_std["zones"][ZONES]
-    )
-    for name, truth in TRUTH.items():
-        assert errors[name]["max"] == pytest.approx(np.abs(estimate.fields[name] - truth).max())
-    assert {row["quantity"] for row in table(tmp_path / "well-fit.csv")} == {"smooth", "u"}
-    assert "zones_2" in table(tmp_path / "realisations.csv")[0]
-    assert "estimated smooth and zones" in (tmp_path / "report.html").read_text()
+    found = estimate.suggest(6, "log_k")
+    assert found.points[:, 0] == pytest.approx(1)
+    assert np.count_nonzero(found.worth) == 6
+    assert found.reductions.sum() > 0.99  # of the variance on the boundary
+    assert problem.fingerprint() == before
+
+
+def test_a_name_that_the_results_use_is_kept_apart_or_refused(tmp_path):
+    (problem, u), (other, _) = robin("y"), robin("flow")
+    data = fp.Observations(u=fp.Samples(POINTS, u, 0.01))
+    fp.invert(problem, data, fp.CkleMap(), PRIOR).save(tmp_path, report=False)
+    assert fp.load_estimate(tmp_path).centroids == pytest.approx(problem.centroids)
+    with pytest.raises(fp.InputError, match="use 'flow' for something else"):
+        fp.invert(other, data)
+
+
+GROUNDWATER = re.compile(
+    r"\b(aquifer|well|head|ground|datum|metre|feet|water|pump)(s|ing)?\b", re.I
+)
+BAD_DATA = {
+    "in other units": lambda u: 3.28 * u,
+    "offset": lambda u: u + 0.5,
+    "of the wrong sign": lambda u: -u,
+    "with an outlier": lambda u: u + 0.3 * (np.arange(len(u)) == 4),
+    "shuffled": lambda u: u[::-1],
+}
+
+
+@pytest.mark.parametrize("errors", ["auto", "given"])
+@pytest.mark.parametrize("kind", BAD_DATA)
+def test_an_equation_is_not_told_of_groundwater(kind, errors, tmp_path):
+    problem, u = robin("log_h")
+    data = fp.Observations(u=fp.Samples(POINTS, BAD_DATA[kind](u), 0.002), errors=errors)
+    asked = [fp.Prediction("middle", u=[0.5, 0.5])]
+    estimate = fp.invert(problem, data, fp.CkleMap(), PRIOR, predictions=asked, members=0)
+    text = str([estimate.warnings, estimate.summary["verdict"], estimate.summary["contradictions"]])
+    assert estimate.summary["verdict"]["believe"] != "yes"
+    if (kind, errors) == ("in other units", "auto"):
+        assert "the same unit" in text
+        estimate.save(tmp_path)
+        text += re.sub(
+            r"<style.*</style>|<[^>]*>", " ", (tmp_path / "report.html").read_text(), flags=re.S
+        )
+    assert not GROUNDWATER.search(text)
+    assert "log_k" not in text

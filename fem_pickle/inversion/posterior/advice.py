@@ -93,10 +93,11 @@ def _best_measurement(
     problem, partition, options = laplace.problem, laplace.partition, dict[str, float]()
     entries = problem.states.points[: problem.states.shape[1] - problem.states.earlier]
     state = problem.first_stressed(laplace.point.states)
-    for quantity, points in (("u", entries), ("log_k", problem.cells.centroids)):
+    for quantity, own in ({"u": np.arange(len(entries))} | problem.cells.entries_by_name).items():
+        points = entries if quantity == "u" else problem.cells.centroids
         with suppress(InputError):  # every place has been measured
             places, gains, _ = choose_places(
-                laplace, context, quantity, 1, np.arange(len(points)), None, state, target
+                laplace, context, quantity, 1, own, None, state, target
             )
             at = problem.cells.in_words(points[places[0]])
             options[f"{quantity} at ({at})"] = gains[0]

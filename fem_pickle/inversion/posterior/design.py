@@ -1,5 +1,6 @@
 """Greedy A-optimal design picks the measurements that lower the posterior variance most."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,13 +22,13 @@ class Suggestions:
     """Suggestions are places to measure, best first.
 
     Attributes:
-        quantity: "u" or "log_k".
-        points: Of shape (n, dim): the candidates as given, or else cell centroids.
+        quantity: "u", or the name of a field.
+        points: Of shape (n, dim): the candidates as given, or else centroids or nodes.
         cells: The cell of each.
         names: The candidates' names, or else empty strings.
         reductions: The share of the present variance that each removes, after those before it.
         worth: For every cell, the share that one measurement there would remove now.
-        prediction: The one whose variance that is, or None for log_k's over the domain.
+        prediction: The one whose variance that is, or None for that of the fields.
     """
 
     quantity: str
@@ -48,21 +49,23 @@ def choose_places(
     std: float | None,
     state: int,
     target: Floats | None = None,
+    counted: Sequence[Ints] = (),
 ) -> tuple[Ints, Floats, Floats]:
     """Return the chosen places, their reductions of variance, and every place's. Collective.
 
     A measurement y with error variance s² lowers the variance of x by cov(x, y)² / (var(y) + s²).
-    Reductions are shares of the present variance: of log_k over the domain, or of the prediction
-    whose local gradient is `target`. The third result is for one measurement made now.
+    Reductions are shares of the present variance: of the prediction whose local gradient is
+    `target`, or else the mean share over the fields, whose `counted` values are given. The third
+    result is for one measurement made now.
 
-    Places are cells for "log_k", and entries of the state for "u". In time, u is read at the last
-    output time.
+    Places are entries of the state for "u", and of the vector of fields for a field's name. In
+    time, u is read at the last output time.
     """
     problem = laplace.problem
     partition = problem.states.partition if quantity == "u" else problem.cells.partition
     samples = (
-        problem.log_k
-        if quantity == "log_k"
+        problem.log_k.where(np.isin(problem.log_k.places, problem.cells.entries_by_name[quantity]))
+        if quantity != "u"
         else problem.readings.where(
             (problem.readings.states == state) & (problem.readings.places >= 0)
         )
@@ -75,7 +78,7 @@ def choose_places(
         is_open &= ~problem.states.held
     if not 0 < count <= is_open.sum():
         raise InputError(
-            f"{count} places were asked for, and {is_open.sum()} cells are free of samples of "
+            f"{count} places were asked for, and {is_open.sum()} are free of samples of "
             f"{quantity} and could take one. Ask for a number from 1 to that, or add candidates."
         )
     if std is None:
@@ -92,19 +95,23 @@ def choose_places(
         else fields.copy()
     )
     if target is None:
-        fields *= np.sqrt(problem.cells.partition.own(problem.cells.volumes))
+        cells, weights = problem.cells, np.zeros(len(problem.cells))
+        variances = cells.partition.gather(np.square(fields).sum(axis=0))
+        for own in counted:
+            weights[own] = cells.volumes[own] / max(cells.volumes[own] @ variances[own], 1e-300)
+        fields *= np.sqrt(cells.partition.own(weights))
         overlaps = partition.sum(fields @ fields.T)
     else:
         along = partition.sum(spanning @ target)
         overlaps = np.outer(along, along)
     overlaps /= max(np.trace(overlaps), 1e-300)
-    cells, reductions, first_shares = [], [], []
+    chosen, reductions, first_shares = [], [], []
     for step in range(count):
         explained = np.einsum("mc,mc->c", overlaps @ readings, readings)
         shares = partition.gather(explained / (np.square(readings).sum(axis=0) + noise))
         cell = partition.comm.bcast(int(np.where(is_open, shares, -1).argmax()))
         is_open[cell] = False
-        cells.append(cell)
+        chosen.append(cell)
         reductions.append(shares[cell])
         first_shares += [] if step else [shares]
         # Condition the normals on that reading, by a square root of the covariance update.
@@ -115,4 +122,4 @@ def choose_places(
         overlaps -= np.outer(scaled, seen @ overlaps)
         overlaps -= np.outer(overlaps @ seen, scaled)
         context.journal.advance(step + 1, count)
-    return np.array(cells) - earlier, np.array(reductions), first_shares[0][earlier:]
+    return np.array(chosen) - earlier, np.array(reductions), first_shares[0][earlier:]

@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fem_pickle.base.arrays import Floats
+from fem_pickle.base.errors import InputError
 from fem_pickle.grid.frame import Frame
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.io.results.outcome import Outcome
@@ -24,12 +26,27 @@ _INTERVALS = {
     "predictions": ("name", "value", "std", "low", "high", "prior_std"),
 }
 _OPTIONAL = ("below", "above", "probability", "with_channels")  # where a prediction has them
+_TAKEN = re.compile(
+    r"flow|drawdown|unexplained|kriging|starts|method|u_(std|constant|per_fall|(std_)?\d+)"
+)
 CELL_TABLES = ("cells.csv", "unrefined.csv", "realisations.csv")  # the tables that hold log_k
+
+
+def check_field_names(names: Sequence[str]) -> None:
+    """Refuse a field whose name the tables or the summary use for something else."""
+    for name in names:
+        if _TAKEN.fullmatch(name) or (name.endswith("_std") and name[:-4] in names):
+            raise InputError(f"The results use '{name}' for something else. Rename that field.")
+
+
+def column_of(field: str) -> str:
+    """Return the title of a field's column, which must differ from those of the coordinates."""
+    return f"{field}_field" if field in ("x", "y", "z", "node") else field
 
 
 def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
     """Return the tables that have a row for each cell, as {file name: {column: values}}."""
-    main = outcome.fields | {"u": outcome.u[0]}
+    main = _fields_and_u(outcome)
     if outcome.u_std is not None:
         main |= {f"{name}_std": std for name, std in outcome.fields_std.items()}
         main["u_std"] = outcome.u_std[0]
@@ -48,7 +65,7 @@ def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
     if outcome.probability is not None:
         tables["facies.csv"] = {"probability": outcome.probability}
     if outcome.unrefined is not None:
-        tables["unrefined.csv"] = outcome.unrefined.fields | {"u": outcome.unrefined.u[0]}
+        tables["unrefined.csv"] = _fields_and_u(outcome.unrefined)
     if outcome.realisations is not None:
         draws = [outcome.problem.fields_in_cells(each) for each in outcome.realisations]
         fields = {name: np.array([each[name] for each in draws]) for name in outcome.fields}
@@ -58,6 +75,10 @@ def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
             for number, field in enumerate(drawn if drawn.ndim == 2 else (), 1)
         }
     return tables
+
+
+def _fields_and_u(outcome: Outcome) -> dict[str, Floats]:
+    return {column_of(name): each for name, each in outcome.fields.items()} | {"u": outcome.u[0]}
 
 
 def write_tables(outcome: Outcome, directory: Path) -> None:

@@ -21,6 +21,7 @@ from fem_pickle.grid.geometry import Grid
 from fem_pickle.grid.meshing import mesh_from_arrays
 from fem_pickle.inversion.posterior.validation import WellFit
 from fem_pickle.io.meshes.reader import read_mesh
+from fem_pickle.io.results.files import column_of
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.results.summary import SUMMARY_FORMAT
 from fem_pickle.io.results.verdict import field_names
@@ -50,9 +51,10 @@ class StoredResults:
         self.cells, self.names = read_columns(folder / "cells.csv"), field_names(self.summary)
         self.axes = [axis for axis in "xyz" if axis in self.cells]
         with _reading(folder / "cells.csv"):
-            self.fields_in_cells = {name: self.cells[name] for name in self.names}
+            self._in_cells = np.concatenate(self._of([column_of(name) for name in self.names]))
             self.u, self.centroids = self.cells["u"], np.column_stack(self._of(self.axes))
-        others = {*self.axes, "node", "u", "u_std", *self.names, *(f"{n}_std" for n in self.names)}
+        others = {*self.axes, "node", "u", "u_std", *map(column_of, self.names)}
+        others |= {f"{name}_std" for name in self.names}
         columns = {name: each for name, each in self.cells.items() if name not in others}
         self.components = {n: each for n, each in columns.items() if _COMPONENT.fullmatch(n)}
         self.more_fields = {n: each for n, each in columns.items() if n not in self.components}
@@ -70,7 +72,7 @@ class StoredResults:
         wells, components = self._wells(problem)
         return Outcome(
             problem,
-            np.concatenate(self._of(self.names)),
+            self._in_cells,
             self.u[None],
             {"settings": {}} | self.summary,
             np.concatenate(self._of(stds)) if has_stds else None,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +25,7 @@ from fem_pickle.models.mesh_problem import Field, MeshProblem
 from fem_pickle.models.observations.data import Flow
 from fem_pickle.models.observations.operator import ObservationOperator
 from fem_pickle.models.parameters import Quantity, Uncertain
+from fem_pickle.models.problem import Sites
 from fem_pickle.models.solvers.choice import SolverSettings
 
 type Functional = Callable[..., ufl.Form]
@@ -196,6 +198,11 @@ class Equation(MeshProblem):
                 f"the nearest, up to {moves.max():.2g} away."
             )
         return self._fields.parts[field].start + found
+
+    def field_sites(self, name: str) -> Sites:
+        field, forms = self._fields.named(name), [self._form, *self._functionals.values()]
+        found = field.sites(forms)
+        return replace(found, entries=self._fields.parts[field].start + found.entries)
 
     def state_function(self, entries: Floats, name: str) -> fem.Function:
         return self._replica.scattered(entries, self._u, name)

@@ -19,6 +19,7 @@ from fem_pickle.grid.nodes import Nodes
 from fem_pickle.models.forms.replica import Replica
 from fem_pickle.models.forms.supports import support_of
 from fem_pickle.models.mesh_problem import neighbours_of
+from fem_pickle.models.problem import Sites
 from fem_pickle.models.solvers.choice import LinearSolvers
 from fem_pickle.models.spaces import Cells, UnknownField
 
@@ -185,6 +186,26 @@ class FormField:
                     "subdomain on which the field lies, or remove it."
                 )
         return found
+
+    def sites(self, forms: Sequence[ufl.Form]) -> Sites:
+        """Return the values that some forms read, and a point to sample each at. Collective."""
+        grid, support = self._replica.grid, support_of(self.function, forms, self._replica)
+        cells, local = np.nonzero(support.volumes + support.areas)
+        entries = self.sources[self._of_cells[cells, local]]
+        # A zone is sampled in its cell that is nearest to its centre.
+        order = np.argsort(
+            np.square(grid.centroids[cells] - self.points[entries]).sum(axis=1).round(12),
+            kind="stable",
+        )
+        entries, firsts = np.unique(entries[order], return_index=True)
+        cells = cells[order[firsts]]
+        if not self.is_cellwise:
+            return Sites(entries, cells, self.points[entries])
+        outer = np.where(support.faces, grid.faces - len(grid.inner.areas), -1).max(axis=1)[cells]
+        is_on_face = (outer >= 0) & (support.volumes[cells, 0] == 0)
+        points = grid.centroids[cells]
+        points[is_on_face] = grid.outer.midpoints[outer[is_on_face]]
+        return Sites(entries, cells, points)
 
     def neighbours(self) -> tuple[Ints, Floats] | None:
         """Return pairs of values and areas, such that Σ area × jump² / distance ≈ ∫|∇field|²."""

@@ -107,7 +107,7 @@ class Replica:
                     "same MeshTags as subdomain_data."
                 )
             if ids:
-                copied = self._tags(*tags.values())
+                copied = self._tags(next(iter(tags.values())), self.tagged)
                 for missing in np.setdiff1d(ids, copied.values):
                     raise InputError(
                         f"The form integrates over the tag {missing}, which marks nothing. Correct "
@@ -134,12 +134,15 @@ class Replica:
             covered = (np.bincount(entities.ravel())[entities] == 1) == (kind == "exterior_facet")
         ids = np.ravel(integral.subdomain_id()).tolist()
         if all(isinstance(n, int) for n in ids) and getattr(tags, "dim", None) == dim:
-            copied = self._tags(tags)
+            copied = self._tags(tags, [])
             covered &= np.isin(entities, copied.indices[np.isin(copied.values, ids)])
         return dim, covered
 
-    def _tags(self, tags: dolfinx.mesh.MeshTags) -> dolfinx.mesh.MeshTags:
-        """Copy tags, knowing each entity by a cell that has it and its number within that cell."""
+    def _tags(self, tags: dolfinx.mesh.MeshTags, marked: list[Ints]) -> dolfinx.mesh.MeshTags:
+        """Copy tags, knowing each entity by a cell that has it and its number within that cell.
+
+        The entities and their values are added to `marked`.
+        """
         comm = self.grid.mesh.comm
         of_cells = [_entities_of_cells(mesh, tags.dim) for mesh in (self.grid.mesh, self.mesh)]
         order = np.argsort(tags.indices)
@@ -151,7 +154,7 @@ class Replica:
             gather_rows(comm, each) for each in (self.grid.local_cells[cells], local, values)
         )
         entities, firsts = np.unique(of_cells[1][self.cells[cells], local], return_index=True)
-        self.tagged += [entities, values[firsts]]
+        marked += [entities, values[firsts]]
         return dolfinx.mesh.meshtags(self.mesh, tags.dim, entities, values[firsts].astype(np.int32))
 
 

@@ -17,12 +17,13 @@ from fem_pickle.models.forms.replica import Replica
 class Support:
     """The support of a field, as the size that each degree of freedom of each cell stands for.
 
-    Both arrays have the shape (cells, degrees of freedom of a cell), and are zero where no form
-    reads the field.
+    `volumes` and `areas` have the shape (cells, degrees of freedom of a cell), and are zero where
+    no form reads the field.
     """
 
     volumes: Floats  # from integrals over cells
     areas: Floats  # from those over faces and vertices
+    faces: Bools  # (cells, faces of a cell), which marks those that an integral covers
 
 
 def support_of(field: fem.Function, forms: Sequence[ufl.Form] | None, replica: Replica) -> Support:
@@ -30,6 +31,7 @@ def support_of(field: fem.Function, forms: Sequence[ufl.Form] | None, replica: R
     grid, element = replica.grid, field.function_space.element.basix_element
     volumes, areas = np.zeros((2, grid.n_cells, element.dim))
     face_areas = np.r_[grid.inner.areas, grid.outer.areas][grid.faces]
+    faces = np.zeros(grid.faces.shape, bool)
     if forms is None:
         volumes[:] = grid.volumes[:, None] / element.dim
     for integral, has_gradient in _integrals_with(field, forms or ()):
@@ -39,7 +41,8 @@ def support_of(field: fem.Function, forms: Sequence[ufl.Form] | None, replica: R
         shares = (covered * sizes) @ (is_read / is_read.sum(axis=1, keepdims=True))
         target = volumes if dim == grid.dim else areas
         np.maximum(target, shares, out=target)
-    return Support(volumes, areas)
+        faces |= covered if dim == grid.dim - 1 else False
+    return Support(volumes, areas, faces)
 
 
 def _integrals_with(

@@ -55,7 +55,10 @@ _SMALL = 3e6
 @with_short_repr
 @dataclass(frozen=True)
 class Case:
-    """A case holds all that an estimate depends on. `warnings` say what its reader assumed."""
+    """A case holds the arguments of `invert`, as `load_case` reads them from a case file.
+
+    `warnings` say what the reader assumed. To change a part, use `dataclasses.replace`.
+    """
 
     problem: Problem
     data: Observations

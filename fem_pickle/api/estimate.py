@@ -28,11 +28,11 @@ from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 
 
 class Estimate(Results):
-    """An estimate has its fields as DG0 functions on the caller's mesh, and a summary of the run.
+    """An estimate is what `invert` returns: the fields, u, their stds and a summary of the run.
 
-    For an `Equation`, `u` and `u_std` are in its own space. For `Modflow` all are arrays.
-    `problem.values(function)` gives any of them as an array. The fields and the methods are
-    collective.
+    They are DG0 functions on the caller's mesh, or for an `Equation` functions of its own spaces,
+    or for `Modflow` arrays. `problem.values(function)` gives any of them in the cells. Call the
+    members on all ranks, except for `plot` and those that read the summary.
     """
 
     def __init__(
@@ -95,7 +95,7 @@ class Estimate(Results):
 
     @cached_property
     def probability(self) -> dolfinx.fem.Function | None:
-        """Return the probability of the first of the prior's facies."""
+        """Return the probability of the first of the prior's facies, or None without facies."""
         return self._function(self._outcome.probability, "probability")
 
     @cached_property
@@ -216,7 +216,10 @@ class Estimate(Results):
             return suggest(self.problem, self._inversion, *asked)
 
     def save(self, directory: str | PathLike[str], *, report: bool = True) -> None:
-        """Write the results, replacing earlier ones in the folder all at once."""
+        """Write the tables, fields.xdmf, summary.json and any `report`, for `load_estimate` too.
+
+        Earlier results in the folder are replaced all at once, and no other file is touched.
+        """
         save_outcome(self._outcome, Path(directory), report)
         if self._checkpoint is not None:
             remove_checkpoints(self._checkpoint, self.problem.comm)

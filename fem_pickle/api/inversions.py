@@ -36,19 +36,22 @@ def invert(
     resume: bool = False,
     progress: Progress | bool | None = None,
 ) -> Estimate:
-    """Estimate log_k and u everywhere.
+    """Estimate a problem's unknown fields and its state u from the data, with their errors.
 
     Args:
+        problem: A `Groundwater`, an `Equation` or a `Modflow`.
+        data: The `Observations`.
         method: `Pickle()`, the default, or another estimator's settings.
         prior: What is known of log_k; by default everything is fitted. Several unknown fields
             take a dictionary of priors by name, or share the settings of one.
+        seed: The seed of all random numbers.
         uncertainty: Whether to compute `log_k_std` and `u_std`.
         realisations: How many posterior draws to make, which `Estimate.save` writes.
         members: The size of the posterior ensemble whose quantiles give the intervals. 0 linearises
             them, as "auto" does where the model is large. Realisations are its first members.
         level: The probability that an interval holds the true value.
         folds: Cross-validate by this many new estimates, in place of the linearised check.
-        predictions: Heads and flows to predict, with their intervals.
+        predictions: Each `Prediction` to make, with its interval.
         reference: The true log_k, or each true field by name, for the errors in the summary. No
             estimator sees it.
         ensemble: Members of u for PICKLE to use in place of its own: fields, or an array of shape

@@ -11,7 +11,7 @@ class Words:
     """These are a problem's terms and remedies. The defaults suit any equation."""
 
     reading: str = "reading of u"
-    place: str = "place"  # where u is read
+    place: str = "point"  # where u is read
     total: str = "functional"  # a measured number that belongs to no point
     inflow: str = "source"
     zero: str = "zero"  # from which u is measured

@@ -96,7 +96,8 @@ class MeshViews:
     def __init__(self, problem: Problem, through: Floats) -> None:
         self.rasters: Sequence[Raster] = []
         self._unit = f" ({problem.units.length})" if problem.units else ""
-        if (grid := problem.grid) is None:
+        self._grid = grid = problem.grid
+        if grid is None:
             self.rasters, self._head_faces = _around_centroids(problem, through), np.empty(0, bool)
             return
         self._head_faces = np.zeros(len(grid.outer.cells), dtype=bool)
@@ -128,7 +129,24 @@ class MeshViews:
 
     def pairs(self, *plots: FieldPlot) -> list[tuple[Raster, FieldPlot]]:
         """Return each plot with each view that shows it."""
-        return [(raster, plot) for plot in plots for raster in self.rasters]
+        return [(raster, plot) for plot in map(self._as_dots, plots) for raster in self.rasters]
+
+    def _as_dots(self, plot: FieldPlot) -> FieldPlot:
+        """Turn a field that only boundary cells have into dots, which show on any mesh or slice."""
+        grid, cells = self._grid, np.flatnonzero(~np.isnan(plot.values))
+        if grid is None or len(cells) in (0, grid.n_cells):
+            return plot
+        counts = np.bincount(grid.outer.cells, minlength=grid.n_cells)
+        if not counts[cells].all():
+            return plot
+        points, is_only = grid.centroids.copy(), counts[grid.outer.cells] == 1
+        points[grid.outer.cells[is_only]] = grid.outer.midpoints[is_only]
+        style = {"s": np.clip(2e4 / len(cells), 8, 60), "lw": 0}
+        dots = Marks(
+            "", points[cells], style, cells, plot.values[cells], everywhere=True, coloured=True
+        )
+        blank = plot.values if grid.dim == 1 else np.zeros(grid.n_cells)
+        return replace(plot, values=blank, blank=True, marks=[dots, *plot.marks])
 
     def height(self, raster: Raster) -> float:
         """Return the inches that a panel of one view takes."""

@@ -176,6 +176,9 @@ def settings(summary: Summary) -> list[Table]:
     given = summary["settings"]
     groups = {name: group for name, group in given.items() if isinstance(group, Mapping)}
     loose = {name: str(value) for name, value in given.items() if isinstance(value, int)}
+    if fields := _at(groups, "prior", "fields"):
+        del groups["prior"]
+        groups = {f"prior of {name}": each for name, each in fields.items()} | groups
     groups = {"run": {"method": summary["method"], **loose}, **groups}
     tables = [Table(name, [], list(_flattened(group))) for name, group in groups.items()]
     return [table for table in tables if table.rows]

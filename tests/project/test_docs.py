@@ -1,6 +1,7 @@
 """The manual against the product."""
 
 import re
+import runpy
 
 import pytest
 from helpers import TESTS, read_summary
@@ -49,6 +50,13 @@ def test_every_public_name_loads_and_is_documented():
     text = (ROOT / "docs/python.md").read_text().lower()
     for name in set(fp.__all__) - {"__version__"}:
         assert getattr(fp, name).__name__.lower() in text
+
+
+def test_the_reference_is_current_and_every_public_name_has_a_docstring():
+    script = runpy.run_path(ROOT / "scripts/write_reference.py")
+    every = [(name, *each) for name, members in script["entries"]() for each in members]
+    assert [(name, title) for name, title, each in every if not script["docstring"](each)] == []
+    assert script["page"]() == script["PAGE"].read_text(), "Run scripts/write_reference.py."
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -32,7 +32,7 @@ _VAGUE = 2.0
 
 
 class Uniform(Settings):
-    """This method fits one log_k and the scalar parameters by least squares, with no prior."""
+    """A uniform fit finds one log_k and the scalar parameters by least squares, with no prior."""
 
 
 class _Constant(Covariance):

@@ -98,7 +98,7 @@ def choose_places(
         cells, weights = problem.cells, np.zeros(len(problem.cells))
         variances = cells.partition.gather(np.square(fields).sum(axis=0))
         for own in counted:
-            weights[own] = cells.volumes[own] / max(cells.volumes[own] @ variances[own], 1e-300)
+            weights[own] = cells.volumes[own] / (cells.volumes[own] @ variances[own] + 1e-300)
         fields *= np.sqrt(cells.partition.own(weights))
         overlaps = partition.sum(fields @ fields.T)
     else:

@@ -64,22 +64,31 @@ class Questions:
 
 @dataclass(frozen=True)
 class Estimated:
-    """A number or a prediction, with its interval at the run's level."""
+    """An estimated number has a value, a std and an interval at the run's level.
+
+    Attributes:
+        name: Its key in `parameters` or `predictions`.
+        value: The estimate.
+        std: Its posterior standard deviation.
+        low, high: The ends of its interval, which may be lopsided.
+        prior_std: The standard deviation had there been no data.
+    """
 
     name: str
     value: float
     std: float
     low: float
     high: float
-    prior_std: float  # had there been no data
+    prior_std: float
 
 
 @dataclass(frozen=True)
 class Predicted(Estimated):
-    """A prediction also has an interval without data, and may have the answer to a limit.
+    """A prediction has all that an `Estimated` number has, and may have the answer to a limit.
 
     Attributes:
-        probability: That it lies below `below` and above `above`, if either was given.
+        prior_low, prior_high: The ends of its interval without data.
+        probability: The chance that it lies below `below` and above `above`, if either was given.
         with_channels: Its value if the ground held connected channels, where the data allow that.
     """
 

@@ -101,6 +101,7 @@ class Equation(MeshProblem):
 
     @property
     def functionals(self) -> list[str]:
+        """Return the names of the functionals."""
         return list(self._functionals)
 
     @property

@@ -29,11 +29,13 @@ class Series:
     Before the first time a rate is zero, and a level has its first value.
 
     Attributes:
-        labels: Where each row came from, for messages.
+        times: When each value begins, in increasing order.
+        values: One for each time.
     """
 
     times: ArrayLike
     values: ArrayLike
+    # Where each row came from, for messages.
     labels: Sequence[str] | None = field(default=None, kw_only=True, repr=False, compare=False)
 
 
@@ -58,7 +60,14 @@ class Labelled:
 @with_short_repr
 @dataclass(frozen=True)
 class Dirichlet(Labelled):
-    """u is given on boundary faces."""
+    """A Dirichlet condition gives u on some boundary faces.
+
+    Attributes:
+        where: A side such as "left" or "x-min", a facet tag, the faces' midpoints, or a function
+            of x that marks their vertices.
+        value: A number, an array, a function of x, a `Series` or an `Uncertain`.
+        name: What a `Flow` or a `Prediction` calls it.
+    """
 
     where: Where
     value: Value
@@ -67,7 +76,7 @@ class Dirichlet(Labelled):
 @with_short_repr
 @dataclass(frozen=True)
 class Flux(Labelled):
-    """The inflow per unit face size is given on boundary faces."""
+    """A flux condition gives the inflow per unit face size. Its arguments are as in `Dirichlet`."""
 
     where: Where
     value: Value
@@ -76,7 +85,10 @@ class Flux(Labelled):
 @with_short_repr
 @dataclass(frozen=True)
 class Robin(Labelled):
-    """The inflow per unit face size is conductance × (level − u at the face)."""
+    """A Robin condition lets in conductance × (level − u at the face) per unit face size.
+
+    Its place and its values are given as in `Dirichlet`.
+    """
 
     where: Where
     level: Value
@@ -86,7 +98,12 @@ class Robin(Labelled):
 @with_short_repr
 @dataclass(frozen=True)
 class Recharge(Labelled):
-    """Recharge is an inflow per unit cell size, everywhere or in some cells."""
+    """Recharge is an inflow per unit cell size, everywhere or in some cells.
+
+    Attributes:
+        rate: A number, an array, a function of x, a `Series` or an `Uncertain`.
+        where: A cell tag, points in the cells, or a function of x that marks their centroids.
+    """
 
     rate: Value
     where: Where | None = None
@@ -115,7 +132,7 @@ class Well(Labelled):
 @with_short_repr
 @dataclass(frozen=True)
 class Leakage(Labelled):
-    """The inflow to each cell is conductance × (level − u), as from a river.
+    """Leakage brings conductance × (level − u) to the cells `at` some points, as from a river.
 
     Attributes:
         bottom: The bottom of the bed. Once u falls below it, the inflow grows no more.
@@ -140,7 +157,7 @@ class Drain(Labelled):
 @with_short_repr
 @dataclass(frozen=True)
 class Aquitard(Labelled):
-    """The inflow per unit cell size is (level − u) / resistance, everywhere or in some cells."""
+    """An aquitard lets in (level − u) / resistance per unit size, in all cells or some."""
 
     level: Value
     resistance: Value
@@ -150,7 +167,7 @@ class Aquitard(Labelled):
 @with_short_repr
 @dataclass(frozen=True)
 class Fixed(Labelled):
-    """u is given in cells."""
+    """A fixed head gives u in the cells `at` some points, or in those of a tag."""
 
     at: Where
     value: Value
@@ -172,7 +189,7 @@ class Experiment:
 @with_short_repr
 @dataclass(frozen=True, kw_only=True)
 class Aquifer:
-    """The aquifer's properties besides log_k. Each is a number or a field, and may be uncertain.
+    """An aquifer has these properties besides log_k. Each is a number, a field or `Uncertain`.
 
     Attributes:
         storage: The water that a unit fall of u releases, per unit cell size. In time, it is

@@ -63,7 +63,9 @@ MOST_OUTPUTS = 1000
 
 
 class Groundwater(MeshProblem):
-    """Groundwater flow on a mesh picks its own scheme and engine. All calls are collective.
+    """Groundwater flow is S ∂u/∂t − ∇·(exp(log_k) ∇u) = sources, for the head u on a mesh.
+
+    It is steady unless something in it has a time. All calls are collective.
 
     Args:
         mesh: A DOLFINx mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
@@ -77,6 +79,7 @@ class Groundwater(MeshProblem):
         comm: The ranks that share the work; by default the mesh's. If the mesh is not
             distributed, each of them needs a copy.
         solver: Overrides the choice of linear solver.
+        units: The units of length and time, for labels. No number is converted.
         scheme: "auto" takes "elements" where "two-point" fluxes would be inconsistent.
     """
 
@@ -173,7 +176,7 @@ class Groundwater(MeshProblem):
 
     @cached_property
     def scheme(self) -> str:
-        """Return the scheme that is used."""
+        """Return the scheme that is used, "two-point" or "elements"."""
         if self.scheme_asked != "auto":
             return self.scheme_asked
         crosses = self._axes is not None and (self._axes < 0).any()

@@ -29,9 +29,11 @@ type _Descend = Callable[[Floats, list[Stage[tuple[float, float]]], str], Minimu
 
 
 class Map(Settings):
-    """This method minimises the squared misfits plus γ × the roughness of log_k.
+    """Cell-wise MAP minimises the squared misfits plus γ × the roughness of log_k.
 
     Attributes:
+        regularization: "h1" measures roughness by squared jumps between cells, and "tv" by their
+            total variation.
         gamma: A number weighs against squared misfits, each divided by its std² if it has one.
             "auto" is the paper's 1e-6 with u in units of its range, or, where samples have errors,
             the largest γ that fits them to those errors.

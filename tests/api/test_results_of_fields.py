@@ -2,6 +2,7 @@
 
 import csv
 import re
+import sys
 
 import meshio
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from equations import evaluated, held, left, tagged_sides
-from helpers import read_summary
+from helpers import launch, read_summary
 from unknowns import POINTS, WALL, square, wall
 
 import fem_pickle as fp
@@ -17,13 +18,17 @@ import fem_pickle as fp
 PRIOR = fp.Prior(mean=1.0, std=1.0, length=0.4, kernel="matern52")
 
 
-@pytest.fixture(scope="module")
-def estimate():
+def invert_wall(**options):
     problem = wall()
     readings = fp.Samples(POINTS, evaluated(problem.solve(WALL), POINTS), 0.002)
     samples = {"log_h": fp.Samples([[1, 0.5]], [1 + np.sin(1.5)], 0.05)}
     data = fp.Observations(u=readings, fields=samples, errors="given")
-    return fp.invert(problem, data, fp.CkleMap(), PRIOR, reference=WALL, realisations=2)
+    return fp.invert(problem, data, fp.CkleMap(), PRIOR, reference=WALL, realisations=2, **options)
+
+
+@pytest.fixture(scope="module")
+def estimate():
+    return invert_wall()
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +80,15 @@ def test_a_field_is_suggested_where_it_lies(estimate):
     assert sorted(estimate.suggest(2, "source").points[:, 1] > 0.5) == [False, True]
     with pytest.raises(fp.InputError, match="Did you mean 'log_h'"):
         estimate.suggest(1, "logh")
+
+
+def test_two_ranks_save_the_same_and_show_their_progress_once(estimate, tmp_path):
+    done = launch(__file__, tmp_path, ranks=2)
+    assert done.stderr.count("s  uncertainty") == 1
+    assert done.stdout.strip() == str(estimate.suggest(2, "log_h").points[:, 1].round(6))
+    saved = fp.load_estimate(tmp_path)
+    at_nodes = evaluated(estimate.fields["log_k"], saved.points["log_k"])
+    assert saved.log_k == pytest.approx(at_nodes, abs=1e-5)
 
 
 def robin(fields=None):
@@ -141,3 +155,12 @@ def test_an_equation_is_not_told_of_groundwater(kind, errors, tmp_path):
         )
     assert not GROUNDWATER.search(text)
     assert "log_k" not in text
+
+
+if __name__ == "__main__":
+    found = invert_wall(progress=True)
+    found.save(sys.argv[1], report=False)
+    places = found.suggest(2, "log_h").points[:, 1].round(6)
+    if found.problem.comm.rank == 0:  # these need no other rank
+        assert all([repr(found), repr(found.problem), found._repr_html_(), found.plot().axes])
+        print(places)

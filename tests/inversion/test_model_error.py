@@ -127,6 +127,11 @@ def test_forward_gives_the_reported_heads_from_cells_csv(tmp_path):
         read_cells(tmp_path)["u"], read_cells(tmp_path / "run")["u"], atol=1e-9
     )
     assert "unexplained" in (tmp_path / "budget.csv").read_text()
+    lines = (tmp_path / "run/cells.csv").read_text().splitlines()
+    lines[3] = lines[3].rpartition(",")[0] + ","
+    (blank := tmp_path / "blank.csv").write_text("\n".join(lines))
+    refused = cli("forward", case, "--field", blank, "--out", tmp_path / "other")
+    assert "row 4: 'unexplained' is blank" in refused.output
 
 
 def test_a_depletion_lies_between_nothing_and_the_wells_rate():

@@ -63,7 +63,8 @@ class Checkpoints(Store):
         except DamagedError as error:
             self._journal.warn(f"The checkpoint {error}; that work was repeated.")
             return None
-        self.reused.append(name)
+        if name not in self.reused:
+            self.reused.append(name)
         return record
 
     def save(self, name: str, record: Record, partition: Partition | None = None) -> None:

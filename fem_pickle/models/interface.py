@@ -21,6 +21,9 @@ from fem_pickle.models.solvers.interface import Factor
 from fem_pickle.models.spaces import Parameters, States
 from fem_pickle.numerics.partition import Partition
 
+# The remedy that ends each refusal of the strong form.
+WEAK_FORM = "remove pickle.residual to use the weak form"
+
 
 @dataclass(frozen=True)
 class Simulation:
@@ -240,12 +243,15 @@ class HasLevels(Protocol):
 class Residual(Protocol):
     """The residual of the equations, for this rank's entries of some states.
 
-    Its methods take only `state_entries` of each state, which start with the rank's own, and only
-    `parameter_entries` of the parameters, which end with all scalars.
+    `value` and `jacobians` see only what the two linear maps `take_parameters` and `take_states`
+    give, such as the rank's own entries and their halo.
     """
 
-    state_entries: Ints
-    parameter_entries: Ints
+    def take_parameters(self, local: Floats) -> Floats:
+        """Return what the residual needs of a local stack of parameters, with the scalars last."""
+
+    def take_states(self, local: Floats) -> Floats:
+        """Return what the residual needs of a local stack of states."""
 
     def value(self, states: Floats, values: Floats) -> Floats:
         """Return the residual, of shape (states, own entries)."""
@@ -262,3 +268,22 @@ class HasResidual(HasEnsemble, Protocol):
 
     def inverse(self, values: Floats) -> Factor:
         """Return the factored derivative of the residual by a state."""
+
+
+class StrongResidual(Residual, Protocol):
+    """The differential equation's own residual, at one collocation point for each entry.
+
+    It takes the values and derivatives of closed forms, which are fitted to fields and states. Its
+    unit is that of the weak residual.
+    """
+
+    def missed(self, fields: Floats) -> Floats:
+        """Return whole fields, of shape (..., cells), less their closed forms."""
+
+
+@runtime_checkable
+class HasStrongForm(Protocol):
+    """PICKLE's strong form needs a model that can write out its differential equation."""
+
+    def strong_residual(self, states: Ints) -> StrongResidual:
+        """Return the residual, or raise `InputError` with the reason why there is none."""

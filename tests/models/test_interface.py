@@ -59,8 +59,8 @@ class RaysWithResidual(Rays):
         entries = np.r_[own, np.setdiff1d(np.arange(144), own)]
         rows = self.mixing[own]
         return SimpleNamespace(
-            state_entries=entries,
-            parameter_entries=np.arange(145),
+            take_states=lambda local: self.states.partition.take(local, entries),
+            take_parameters=self.parameters.partition.gather,
             value=lambda u, values: u @ rows[:, entries].T - self.simulate(values).states @ rows.T,
             jacobians=lambda u, values: [
                 (csr_array(-rows @ self.linearise(values).slopes), csr_array(rows[:, entries]))

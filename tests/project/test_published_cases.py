@@ -100,3 +100,16 @@ def test_uniform_gives_the_classic_fit_of_a_real_test(name, published):
     found = fp.invert(problem, data, fp.Uniform(), uncertainty=False).parameters
     names = ("k", "aquifer.storage", "source.0.resistance")[: len(published)]
     assert [found[each].value for each in names] == pytest.approx(published, rel=0.03)
+
+
+def test_the_strong_form_is_within_twice_the_weak_forms_error():
+    weak, strong = (
+        fp.load_case(
+            CASES / "paper/gaussian-0/paper.toml",
+            {"pickle.residual": residual, "uncertainty.std": False},
+        )
+        .run()
+        .summary["errors"]["log_k"]["rmse"]
+        for residual in ("plain", "strong")
+    )
+    assert weak != strong < 2 * weak

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.models.interface import ForwardModel, Linearised, Observed
 from fem_pickle.models.solvers.interface import Factor
+from fem_pickle.numerics.partition import Partition
 
 
 class Equations(Protocol):
@@ -83,6 +84,12 @@ class OwnRows:
             scalars = self.parameter_entries[len(model.parameters.cells) :]
             self.parameter_entries = np.r_[cells, scalars]
 
+    def take_parameters(self, local: Floats) -> Floats:
+        return _with_halo(self._model.parameters.partition, local, self.parameter_entries)
+
+    def take_states(self, local: Floats) -> Floats:
+        return _with_halo(self._model.states.partition, local, self.state_entries)
+
     def value(self, states: Floats, values: Floats) -> Floats:
         equations, pairs = self._whole(states, values)
         return np.array([equations.residual(u, state)[self._own] for u, state in pairs])
@@ -100,6 +107,10 @@ class OwnRows:
         every = np.zeros(len(self._model.parameters))
         whole[:, self.state_entries], every[self.parameter_entries] = states, values
         return self._model.equations(every), list(zip(whole, self._states, strict=True))
+
+
+def _with_halo(partition: Partition, local: Floats, entries: Ints) -> Floats:
+    return local if partition.comm.size == 1 else partition.take(local, entries)
 
 
 class AllAtOnce(ResidualModel):

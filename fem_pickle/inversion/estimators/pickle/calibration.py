@@ -6,9 +6,10 @@ from fem_pickle.base.arrays import Floats
 from fem_pickle.inversion.estimators.members import ObservationMatrix
 from fem_pickle.inversion.estimators.pickle.ensemble import Ensemble
 from fem_pickle.inversion.estimators.pickle.first_order import coefficients_of
-from fem_pickle.inversion.estimators.pickle.residuals import Weighting, with_halo
+from fem_pickle.inversion.estimators.pickle.residuals import Weighting
 from fem_pickle.inversion.estimators.pickle.state_expansion import StateExpansion
 from fem_pickle.inversion.store import Record
+from fem_pickle.models.interface import Residual
 from fem_pickle.numerics.random_streams import member_normals
 from fem_pickle.numerics.ranks import blocks
 from fem_pickle.numerics.simd import LANES
@@ -44,6 +45,7 @@ def residual_variances(
     operator: ObservationMatrix,
     errors: Floats,
     weights: Floats,
+    residual: Residual,
     weighting: Weighting,
     is_rough: bool = False,
 ) -> Floats:
@@ -54,7 +56,6 @@ def residual_variances(
     an extreme draw by orders of magnitude, which would decide a mean.
     """
     problem, partition = ensemble.problem, ensemble.problem.states.partition
-    residual = ensemble.model.residual(ensemble.states)
     mean, own_weights = partition.own(states.mean), partition.own(weights)
     modes, count = states.expansion.modes, len(spare["local"])
     squares = np.zeros(mean.shape)
@@ -70,8 +71,8 @@ def residual_variances(
         u = mean + conditioned + np.tensordot(overlaps / states.expansion.eigenvalues, modes, 1)
         latent = spare["coefficients"][members] @ ensemble.expansion.modes
         latent += problem.partition.own(ensemble.mean)
-        values = ensemble.link(with_halo(problem.partition, latent, residual.parameter_entries))
-        pairs = zip(with_halo(partition, u, residual.state_entries), values, strict=True)
+        values = ensemble.link(residual.take_parameters(latent))
+        pairs = zip(residual.take_states(u), values, strict=True)
         residuals = np.array([residual.value(*pair) for pair in pairs])
         each = np.square(weighting.solved(residuals))
         if is_rough:

@@ -1,5 +1,6 @@
 """PICKLE minimises ½ ‖weighted residual‖² + ½ ‖ξ‖² + ½ ‖η‖², the paper's objective over 2γ."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,20 +8,14 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
-from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.fields.links import Link
-from fem_pickle.inversion.estimators.pickle.residuals import (
-    Affine,
-    DirectMisfits,
-    Weighting,
-    with_halo,
-)
+from fem_pickle.inversion.estimators.pickle.residuals import Affine, DirectMisfits, Weighting
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import Residual
 from fem_pickle.numerics.blas import add_outer_products
 from fem_pickle.numerics.cores import thread_map, threads
-from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.ranks import blocks, split
 from fem_pickle.numerics.simd import LANES
 from fem_pickle.numerics.tao import Curvature, Objective
@@ -35,7 +30,7 @@ _LEAST_SHARED = 1e8
 class Expansions:
     """The expansions give latent = mean + Ψ ξ and u = mean + Φ η, as functions of x = (ξ, η).
 
-    They cover this rank's entries and their halo.
+    They cover what this rank's part of the residual takes, such as its entries and their halo.
     """
 
     def __init__(
@@ -50,10 +45,8 @@ class Expansions:
         self.residual = residual
         self.partition = problem.states.partition
         self.n_xi = len(latent[1])
-        self._latent_mean, self.latent_modes = _extended(
-            problem.partition, residual.parameter_entries, *latent
-        )
-        self._u_mean, self.u_modes = _extended(self.partition, residual.state_entries, *u)
+        self._latent_mean, self.latent_modes = _extended(residual.take_parameters, *latent)
+        self._u_mean, self.u_modes = _extended(residual.take_states, *u)
 
     def at(self, x: Floats) -> tuple[Floats, Floats]:
         """Return the Gaussian parameters and the states at x."""
@@ -68,16 +61,17 @@ class Expansions:
 
 
 def _extended(
-    partition: Partition, entries: Ints, mean: Floats, modes: Floats
+    take: Callable[[Floats], Floats], mean: Floats, modes: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the mean and the modes with their halo.
+    """Return what the residual takes of the mean and of the modes.
 
     The modes move to the last index, where sparse products want them.
     """
-    by_entry = np.empty((*modes.shape[1:-1], len(entries), len(modes)))
+    taken = take(mean)
+    by_entry = np.empty((*taken.shape, len(modes)))
     for some in blocks(len(modes), 32):
-        by_entry[..., some] = np.moveaxis(with_halo(partition, modes[some], entries), 0, -1)
-    return with_halo(partition, mean, entries), by_entry
+        by_entry[..., some] = np.moveaxis(take(modes[some]), 0, -1)
+    return taken, by_entry
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,10 @@ from fem_pickle.inversion.estimators.members import all_at_once
 from fem_pickle.inversion.estimators.pickle import calibration, first_order
 from fem_pickle.inversion.estimators.pickle.ensemble import Ensemble, Moments, of_snapshots, shrink
 from fem_pickle.inversion.estimators.pickle.multilevel import multilevel_moments
-from fem_pickle.inversion.estimators.pickle.residuals import Weighting, subsample
+from fem_pickle.inversion.estimators.pickle.residuals import Weighting, residual_of, subsample
 from fem_pickle.inversion.estimators.pickle.settings import Pickle, Sizes, sizes_for
 from fem_pickle.inversion.estimators.pickle.state_expansion import StateExpansion, expand_states
+from fem_pickle.inversion.estimators.pickle.strong_form import require_resolved
 from fem_pickle.inversion.estimators.pickle.wells import Wells
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem, RunContext
@@ -96,6 +97,8 @@ def prepare(
         raise InputError(f"pickle.subsample = {settings.subsample} leaves no residual. Lower it.")
     context.store.save("sizes", {"members": sizes.members})
     field = expand_field(problem, context, prior, sizes)
+    if settings.residual == "strong":
+        require_resolved(problem, prior, field)
     latent = _with_scalars(problem, context, prior, field, sizes.scalars)
     typical, mean = prior.typical(problem).states, prior.link(prior.gaussian.mean)
     wells = Wells.of(problem, typical, mean)
@@ -155,6 +158,7 @@ def prepare(
             operator,
             errors[wells.conditions],
             weights,
+            residual_of(problem, states, residual),
             weighting,
             sizes.is_rough,
         )
@@ -224,8 +228,10 @@ def _moments(ensemble: Ensemble, sizes: Sizes, wells: Wells) -> tuple[Moments, R
 
 
 def _mean_squared_diagonal(ensemble: Ensemble, typical: Floats, kept: Bools) -> float:
-    """Return the mean squared diagonal of the residual's derivative by u, at the prior mean."""
+    """Return the mean squared diagonal of the weak residual's derivative by u, at the mean."""
     residual, mean = ensemble.model.residual(ensemble.states), ensemble.prior.link(ensemble.mean)
-    at = typical[ensemble.states][:, residual.state_entries], mean[residual.parameter_entries]
-    diagonal = ensemble.problem.states.partition.gather(residual.jacobians(*at)[0][1].diagonal())
+    parameters, entries = ensemble.problem.partition, ensemble.problem.states.partition
+    u = residual.take_states(entries.own(typical[ensemble.states]))
+    by_state = residual.jacobians(u, residual.take_parameters(parameters.own(mean)))[0][1]
+    diagonal = entries.gather(by_state.diagonal())
     return float(np.mean(diagonal[kept] ** 2))

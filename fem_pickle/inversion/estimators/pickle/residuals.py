@@ -10,10 +10,10 @@ import numpy as np
 from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.fields.links import Link
 from fem_pickle.inversion.estimators.members import ObservationMatrix, require
+from fem_pickle.inversion.estimators.pickle.strong_form import strong_residual
 from fem_pickle.inversion.problem import InverseProblem
-from fem_pickle.models.interface import HasResidual
+from fem_pickle.models.interface import HasResidual, Residual
 from fem_pickle.models.solvers.interface import Factor
-from fem_pickle.numerics.partition import Partition
 from fem_pickle.numerics.simd import LANES
 
 type Affine = tuple[Floats, Floats]
@@ -78,9 +78,11 @@ class Weighting:
         return self.problem.states.partition.map(solve, rows, LANES).reshape(local.shape)
 
 
-def with_halo(partition: Partition, local: Floats, entries: Ints) -> Floats:
-    """Return the entries of a local stack that a `Residual` asks for. Collective."""
-    return local if partition.comm.size == 1 else partition.take(local, entries)
+def residual_of(problem: InverseProblem, states: Ints, kind: str) -> Residual:
+    """Return the residual of some states, for a value of `Pickle.residual`."""
+    if kind == "strong":
+        return strong_residual(problem, states)
+    return require(problem.model, HasResidual, "pickle").residual(states)
 
 
 class DirectMisfits:

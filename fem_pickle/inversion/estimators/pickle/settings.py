@@ -11,6 +11,7 @@ from fem_pickle.base.settings import Auto, Settings
 from fem_pickle.fields.covariances.choice import DENSE_CELLS
 from fem_pickle.inversion.descent.data_covariance import MANY
 from fem_pickle.inversion.estimators.members import require, require_levels, require_members
+from fem_pickle.inversion.estimators.pickle.strong_form import check_strong_form
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.inversion.store import Store
 from fem_pickle.models.interface import HasResidual
@@ -38,7 +39,8 @@ class Pickle(Settings):
             "multilevel" solves most members on coarser grids.
         gamma: The weight of the coefficients against the residual, in the paper's convention.
         residual: "plain" is each cell's flux balance. "solved" multiplies it by the inverse of the
-            kriged field's matrix, which puts it in units of u.
+            kriged field's matrix, which puts it in units of u. "strong" is the differential
+            equation itself at collocation points, for a box and a smooth kernel.
         subsample: Keep every n-th residual in each direction.
         refine: Finish against the exact PDE.
         max_steps: Gauss-Newton steps in a stage before the run counts as not converged.
@@ -51,7 +53,7 @@ class Pickle(Settings):
     ensemble: Annotated[int, Field(ge=2)] | None = None
     covariance: Literal["ensemble", "shrinkage", "moments", "multilevel"] = "ensemble"
     gamma: PositiveFloat | Auto = "auto"
-    residual: Literal["auto", "plain", "solved"] = "auto"
+    residual: Literal["auto", "plain", "solved", "strong"] = "auto"
     subsample: PositiveInt = 1
     refine: bool = True
     max_steps: PositiveInt = 200
@@ -145,6 +147,8 @@ def choose_sizes(cells: int, wells: int, settings: Pickle, is_costly: bool = Fal
 
 def sizes_for(problem: InverseProblem, settings: Pickle, store: Store | None = None) -> Sizes:
     """Return the sizes for a problem, or raise `InputError` if the ensemble is too small."""
+    if settings.residual == "strong":
+        check_strong_form(problem)
     is_costly = require(problem.model.all_at_once(), HasResidual, "pickle").is_costly
     sizes = choose_sizes(len(problem.cells), len(problem.readings), settings, is_costly)
     key = "pickle.ensemble"

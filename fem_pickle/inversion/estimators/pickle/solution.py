@@ -10,7 +10,7 @@ from fem_pickle.fields.links import Link
 from fem_pickle.inversion.estimators.members import require
 from fem_pickle.inversion.estimators.pickle.objective import Expansions, PickleObjective
 from fem_pickle.inversion.estimators.pickle.preparation import Preparation
-from fem_pickle.inversion.estimators.pickle.residuals import DirectMisfits, Weighting
+from fem_pickle.inversion.estimators.pickle.residuals import DirectMisfits, Weighting, residual_of
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import HasResidual
@@ -28,9 +28,10 @@ class PickleSolution:
         latent_mean: The mean given the samples of log_k, whole.
         states: Those that are read, which are the ones that u holds.
         u_mean: The mean given the readings, of shape (states, own entries).
+        u_weights: Those of the inner product in which u's modes are orthogonal, whole.
         direct: The readings that enter as misfits, and not by conditioning u.
         scales: 1 / √γ for each residual that is kept, and else 0, shaped like `u_mean`.
-        is_solved: Whether the residual is multiplied by the inverse of the mean field's matrix.
+        residual: "plain", "solved" or "strong", as in `Pickle`.
         x: The coefficients ξ, and then η.
     """
 
@@ -41,9 +42,10 @@ class PickleSolution:
     states: Ints
     u_mean: Floats
     u: Expansion
+    u_weights: Floats
     direct: DirectMisfits
     scales: Floats
-    is_solved: bool
+    residual: str
     x: Floats
 
     @classmethod
@@ -60,9 +62,10 @@ class PickleSolution:
             parts.wells.states,
             parts.problem.states.partition.own(parts.u.mean) + parts.u.conditioned(innovation),
             parts.u.expansion,
+            parts.wells.weights**2,
             parts.wells.direct,
             parts.weighting.scales,
-            parts.weighting.inverse is not None,
+            parts.details["residual"],
             np.zeros(len(parts.latent) + len(parts.u.expansion)),
         )
 
@@ -87,7 +90,7 @@ class PickleSolution:
         """Return a copy of both expansions, laid out for the residual."""
         return Expansions(
             self.problem,
-            self._model.residual(self.states),
+            residual_of(self.problem, self.states, self.residual),
             (self.problem.partition.own(self.latent_mean), self.latent.modes),
             (self.u_mean, self.u.modes),
             self.direct,
@@ -95,9 +98,10 @@ class PickleSolution:
 
     def objective(self) -> PickleObjective:
         """Return the objective of which x is the minimum. This may cost a factorisation."""
-        inverse = self._model.inverse(self.link(self.latent_mean)) if self.is_solved else None
+        is_solved = self.residual == "solved"
+        inverse = self._model.inverse(self.link(self.latent_mean)) if is_solved else None
         weighting = Weighting(self.problem, self.scales, inverse)
-        return PickleObjective(self.expansions(), self.link, weighting)
+        return PickleObjective(self.expansions(), self.link.continuation()[-1], weighting)
 
     def on(self, alone: InverseProblem) -> "PickleSolution":
         """Return the solution with whole arrays, for the problem as one rank solves it alone."""

@@ -15,6 +15,7 @@ from fem_pickle.models.groundwater.forward.confined import observed_terms
 from fem_pickle.models.groundwater.forward.ensemble import SteadyEnsemble
 from fem_pickle.models.groundwater.forward.model import FlowModel
 from fem_pickle.models.groundwater.forward.multilevel import FlowLevel
+from fem_pickle.models.groundwater.forward.strong import StrongFlow
 from fem_pickle.models.groundwater.forward.system import FlowSystem
 from fem_pickle.models.groundwater.schemes.connections import PlaceWeights
 from fem_pickle.models.observations.operator import ObservationOperator
@@ -87,7 +88,7 @@ class SteadyFlow(FlowModel, SteadyModel):
 
 
 class SteadyTwoPointFlow(SteadyFlow):
-    """A model with one head in each cell can also be coarsened, and solved in float32."""
+    """A model with one head in each cell can be coarsened, use float32, and has a strong form."""
 
     def at_centres(self) -> Self:
         places = self.operator.places
@@ -106,6 +107,9 @@ class SteadyTwoPointFlow(SteadyFlow):
         datum = float(typical.mean())
         self.members.solve(members, states, out, datum)  # type: ignore[arg-type]
         out -= (typical - datum).astype(np.float32)
+
+    def strong_residual(self, states: Ints) -> StrongFlow:
+        return StrongFlow(self.system.site, self.states.partition, states)
 
     def finest(self, typical: Floats) -> FlowLevel:
         return FlowLevel(self.system, self.members, self.states.weights, typical)

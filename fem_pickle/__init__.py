@@ -26,6 +26,7 @@ __all__ = [  # noqa: F405
     "Aquitard",
     "BiLaplacian",
     "Case",
+    "Ckle",
     "CkleMap",
     "Cokriging",
     "Diffusion",

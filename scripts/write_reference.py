@@ -27,6 +27,7 @@ This lists each name of `fem_pickle`, here `fp`, with its arguments. [The Python
 # Users get objects of these classes, and never make them.
 RETURNED = [
     "fem_pickle.api.saved:SavedEstimate",
+    "fem_pickle.api.pickle_parts:PickleParts",
     "fem_pickle.api.posterior:Posterior",
     "fem_pickle.api.chains:Chains",
     "fem_pickle.inversion.posterior.predictions:Estimated",

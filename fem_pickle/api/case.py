@@ -16,7 +16,7 @@ import numpy as np
 
 from fem_pickle.api.estimate import Estimate
 from fem_pickle.api.posing import first_level, first_look, members_of, posed, questions_of
-from fem_pickle.api.priors import Priors, first_prior, typical_mean
+from fem_pickle.api.priors import Priors, adapted_priors, typical_mean
 from fem_pickle.api.progress import showing_progress
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
@@ -209,10 +209,7 @@ def set_up(
     display = showing_progress(True, comm) if progress is True else nullcontext(progress or None)
     with ending_all_ranks(comm), using_cores(comm), display as update:
         journal = Journal(update)
-        priors, is_open = case.prior, False
-        physics, prior = case.problem.with_prior(first_prior(priors))
-        if len(physics.field_names) == 1:
-            priors = dict.fromkeys(priors, prior) if isinstance(priors, Mapping) else prior
+        (physics, priors), is_open = adapted_priors(case.problem, case.prior), False
         level: Floats | float | None = typical_mean(physics, case.prior)
         if not isinstance(case.method, Uniform):
             physics, level, is_open = first_look(

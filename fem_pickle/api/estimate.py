@@ -10,6 +10,7 @@ import dolfinx
 from numpy.typing import ArrayLike
 
 from fem_pickle.api.chains import Chains, sample
+from fem_pickle.api.pickle_parts import PickleParts
 from fem_pickle.api.posterior import Posterior
 from fem_pickle.api.results import Results
 from fem_pickle.api.suggesting import suggest
@@ -108,6 +109,16 @@ class Estimate(Results):
         """Return PICKLE's own estimate if it was then refined, and otherwise None."""
         first = self._outcome.unrefined
         return first and next(iter(self.problem.field_functions(first.log_k).values()))
+
+    @cached_property
+    def pickle(self) -> PickleParts:
+        """Return PICKLE's two expansions, its coefficients and its objective.
+
+        Raises:
+            InputError: If the run made none. The message says why, and what to set.
+        """
+        with ending_all_ranks(self.problem.comm):
+            return PickleParts(self._inversion, self.problem)
 
     @cached_property
     def posterior(self) -> Posterior:

@@ -46,6 +46,14 @@ def first_prior(given: Priors) -> Prior:
     return priors[0] if priors else Prior()
 
 
+def adapted_priors(problem: Problem, given: Priors) -> tuple[Problem, Priors]:
+    """Return the problem and the priors of its parameters: see `Problem.with_prior`."""
+    physics, prior = problem.with_prior(first_prior(given))
+    if len(physics.field_names) > 1:
+        return physics, given
+    return physics, dict.fromkeys(given, prior) if isinstance(given, Mapping) else prior
+
+
 def typical_mean(problem: Problem, given: Priors) -> float | None:
     """Return the given mean of a problem's only field as one number, to which a model may adapt."""
     prior = first_prior(given)

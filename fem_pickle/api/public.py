@@ -1,6 +1,7 @@
 """The package loads its public names from here on first use."""
 
 from fem_pickle.api.case import Case, load_case
+from fem_pickle.api.ckle import Ckle
 from fem_pickle.api.estimate import Estimate
 from fem_pickle.api.inversions import invert, prepare
 from fem_pickle.api.saved import load_estimate

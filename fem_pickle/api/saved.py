@@ -10,7 +10,7 @@ import numpy as np
 from fem_pickle.api.estimate import Estimate
 from fem_pickle.api.results import Results
 from fem_pickle.base.arrays import Floats
-from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.base.errors import AbsentError, InputError, suggest_name
 from fem_pickle.io.results.files import column_of
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.results.stored import NEEDS_MODEL, StoredResults
@@ -22,10 +22,6 @@ def load_estimate(folder: str | PathLike[str]) -> "SavedEstimate":
     It needs neither the problem nor the case file, and is not collective.
     """
     return SavedEstimate(StoredResults(Path(folder)))
-
-
-class _NeedsModelError(InputError, AttributeError):
-    """As an `AttributeError` too, this lets `hasattr` and a notebook's completion work."""
 
 
 class SavedEstimate(Results):
@@ -99,7 +95,7 @@ class SavedEstimate(Results):
             raise AttributeError(f"A saved estimate has no attribute '{name}'.")
 
         def refuse(*_arguments: Any, **_keywords: Any) -> NoReturn:
-            raise _NeedsModelError(f"{self._stored.folder}: `{name}` {NEEDS_MODEL}")
+            raise AbsentError(f"{self._stored.folder}: `{name}` {NEEDS_MODEL}")
 
         return refuse if callable(getattr(Estimate, name, None)) else refuse()
 

@@ -16,6 +16,10 @@ class SolveError(InputError):
     """A forward solve failed, as it does where k spans too many orders of magnitude."""
 
 
+class AbsentError(InputError, AttributeError):
+    """A result lacks a member. As an `AttributeError`, this lets `hasattr` and completion work."""
+
+
 def suggest_name(name: str, valid: Iterable[str]) -> str:
     """Return a sentence that offers the valid name nearest to `name`, and lists all of them."""
     choices = {choice.lower(): choice for choice in valid}

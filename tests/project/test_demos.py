@@ -94,3 +94,9 @@ def test_suggested_wells_beat_random_ones(tmp_path):
 def test_hanford(tmp_path):
     error, kriging = table("hanford", tmp_path, CASES / "hanford/published", ranks=2)[0]
     assert error < 0.7 * kriging
+
+
+def test_the_papers_algorithm_from_public_parts(tmp_path):
+    rebuilt, packaged = table("paper_algorithm", tmp_path)
+    assert rebuilt[:2] == pytest.approx(packaged[:2], rel=0.01)
+    assert rebuilt[2] < 5e-3

@@ -193,16 +193,16 @@ def estimate_plots(outcome: Outcome) -> list[FieldPlot]:
     """Return the plots of the fields and of u, and of their standard deviations."""
     of_u = units.in_brackets(outcome.summary, "u")
     plots = [plot for name in outcome.fields for plot in _unknown_field(outcome, name)]
-    plots += [_further_field(outcome, name) for name in outcome.more_fields]
+    further = [_further_field(outcome, name) for name in outcome.more_fields]
     if _is_still(outcome):
-        return plots
+        return plots + further
     plots += _vector(outcome) if outcome.components else [_state(outcome, 0, "u")]
     if outcome.u_std is not None and not outcome.components:
         std, marks = outcome.u_std[0], well_marks(outcome)[:1]
         plots.append(
             FieldPlot(f"Standard deviation of u{of_u}", std, ColourScale.from_zero(std), marks)
         )
-    return plots
+    return plots + further
 
 
 def _estimate(outcome: Outcome, views: MeshViews) -> Section:

@@ -102,7 +102,7 @@ def rasterise_points(
 ) -> Raster:
     """Return the raster in which a pixel has the nearest of the cells' centroids.
 
-    It has none if that is further away than most of the way to the centroid's own neighbours.
+    It has none if that is further away than the corner of a cell of the size usual there.
     """
     from scipy.spatial import KDTree
 
@@ -114,7 +114,9 @@ def rasterise_points(
     for axis, share in zip(axes, shares, strict=False):
         pixels[..., axis] = box[0, axis] + share * (box[1, axis] - box[0, axis])
     distances, nearest = tree.query(pixels)
-    reaches = 0.75 * tree.query(points[shown], [3**dim])[0][:, 0]
+    apart, around = tree.query(points[shown], range(1, min(3**dim, len(shown)) + 1))
+    # A cell on the edge has further neighbours than its size says, so a median is taken.
+    reaches = 0.55 * dim**0.5 * np.median(apart[:, : 2 * dim + 1].max(axis=1)[around], axis=1)
     cells = np.where(distances <= reaches[nearest], shown[nearest], -1)
     return Raster(None, cut, axes, box[0], box[1], cells, *_NO_OUTLINE, labels, "", is_shown)
 

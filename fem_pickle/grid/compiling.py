@@ -25,7 +25,7 @@ def finding_compiler() -> Iterator[None]:
             raise
         raise InputError(
             "DOLFINx needs a C compiler for linear elements and for equations, and found none. "
-            'Install gcc, or for groundwater flow set the scheme to "two-point".'
+            'Install gcc, or where there is a scheme, set it to "two-point".'
         ) from error
     finally:
         os.environ["PATH"] = path

@@ -24,6 +24,7 @@ class Words:
     check_model: str = "Check the units of u, and the form's signs, coefficients and conditions."
     check_zero: str = "Check that the readings and the Dirichlet conditions count from one zero."
     check_unit: str = "Check that the readings and the model have the same unit."
+    not_a_log: str = "is too large for log_k. Take its log, or give the field a name in `fields`."
     check_numbers: str = "Check its unit and its prior, and what the model may lack."
 
 
@@ -42,5 +43,7 @@ GROUNDWATER = Words(
     check_model="Check the units and datum of u, the boundaries and the sources.",
     check_zero="Check that the readings and the boundaries' levels have the same datum.",
     check_unit="Check that the readings and the model have the same unit: a metre is 3.28 feet.",
+    not_a_log="cannot be the logarithm of a conductivity. If it is k itself, take its log, or set "
+    'scale = "linear" in the case file.',
     check_numbers="Check the units of the times and the rates, and what the model may lack.",
 )

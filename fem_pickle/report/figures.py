@@ -107,7 +107,7 @@ def _series(outcome: Outcome) -> Section:
     caption = (
         "Dots are the readings, thinned. The line is the estimate's, and "
         f"{percent(level_of(outcome.summary))} of readings should lie in its band. A long series "
-        "is fitted by a few means, which well-fit.csv lists."
+        "is fitted by a few means over time."
     )
     if len(groups) > len(drawn):
         caption += f" The first {len(drawn)} of {len(groups)} panels are drawn."

@@ -225,7 +225,8 @@ def leave_one_out(
     if prior.link.is_linear:
         errors, stds = laplace.leave_log_k_out()
         kriging_errors = Laplace(prior.gaussian, point).leave_log_k_out()[0]
-        checked["log_k"] = _judge(context, "log_k", wells["log_k"], errors, stds, kriging_errors)
+        called = problem.cells.called
+        checked["log_k"] = _judge(context, called, wells["log_k"], errors, stds, kriging_errors)
     if len(problem.readings):
         # Kriging sees no sample of u, so its misfit is already that of a prediction.
         kriging_errors = problem.readings.values - prior.typical(problem).predicted

@@ -95,10 +95,7 @@ def _samples_of(problem: Problem, name: str, samples: Samples | None, notes: lis
     found = locate_samples(problem, samples and replace(samples, times=None), name, notes)
     values, cells = found.readings.values, found.readings.places
     for row in np.flatnonzero((np.abs(values) > _LARGEST_LOG_K) & (name == "log_k")).tolist():
-        raise InputError(
-            f"{found.labels[row]}: {values[row]:g} cannot be the logarithm of a conductivity. If "
-            'it is k itself, take its log, or set scale = "linear" in the case file.'
-        )
+        raise InputError(f"{found.labels[row]}: {values[row]:g} {problem.words.not_a_log}")
     base = np.broadcast_to(problem.base_log_k, len(problem.centroids))[cells]
     entries = problem.field_entries(name, cells, found.places.points, list(found.labels), notes)
     readings = replace(found.readings, places=entries, values=values - base).numbered()

@@ -48,9 +48,9 @@ class Newton:
                     return u
             self._factor = None
         raise SolveError(
-            f"The flow equation has no solution that Newton's method can find {label}".rstrip()
-            + ". Check that the boundaries can supply what the wells take and take what flows in, "
-            "and check the units of log_k."
+            f"The equation has no solution that Newton's method can find {label}".rstrip()
+            + ". Check that the boundaries can supply what the sinks take and take what flows in, "
+            "and check the units of the fields."
         )
 
     def _by_line_search(self, u: Floats) -> Floats | None:

@@ -21,7 +21,7 @@ def strong_residual(problem: InverseProblem, states: Ints) -> StrongResidual:
         raise InputError(
             'pickle.residual = "strong" is written for steady, confined flow in a box of '
             "rectangular cells with two-point fluxes, and so not for triangles, elements, time, "
-            "drawdowns, drains, a water table, MODFLOW or an equation of your own. Pose such a "
+            "drawdowns, drains, unconfined flow, MODFLOW or an equation of your own. Pose such a "
             f"problem, or {WEAK_FORM}."
         )
     return problem.model.strong_residual(states)

@@ -32,16 +32,20 @@ def questions_of(problem: Problem, bound: Bound, asked: Sequence[Prediction]) ->
         return None
     readings, flows = bound.readings, problem.measurable_flows(bound.model)
     tests = {problem.experiments[state - 1] for state in readings.states if state}
-    levels, changes = [], []
+    model, levels, changes = predictor(problem, bound.model, asked), [], []
+    read = set(readings.components[readings.places >= 0].tolist())
     for each in asked:
         is_drawdown = each.drawdown is not None
-        is_head = each.u is not None and not each.change
+        # The readings' constant error belongs to a prediction only if that is in their unit.
+        is_alike = each.of is None and bool(np.isnan(readings.scales).all())
+        is_alike |= read == {problem.quantities(each.of, each.name)[each.component]}
+        is_head = each.u is not None and not each.change and is_alike
         levels.append(is_head or (is_drawdown and problem.has_drawdowns))
         is_new_pumping = bool(each.sources) or each.experiment not in tests
         changes.append(each.change or (is_drawdown and is_new_pumping))
     stds = readings.std[(readings.series >= 0) & (readings.places >= 0) & problem.has_drawdowns]
     return Questions(
-        predictor(problem, bound.model, asked),
+        model,
         [each.name for each in asked],
         np.array(levels, bool),
         np.array(changes, bool),

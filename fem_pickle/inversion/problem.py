@@ -210,7 +210,11 @@ class InverseProblem:
         return self.comm.bcast(int(np.argmax(spans > 1e-6 * spans.max())))
 
     def scales(self, states: Floats) -> Floats:
-        """Return each reading's scale: the std of its state over the domain, or a flow's size."""
+        """Return each reading's scale: the std of its state over the domain, or a flow's size.
+
+        A problem may state another for what is not in the unit of its states.
+        """
         readings = self.readings
         sizes = np.maximum(np.hypot(readings.values, readings.std), 1e-100)
-        return np.where(readings.places >= 0, self.states.scale(states)[readings.states], sizes)
+        found = np.where(readings.places >= 0, self.states.scale(states)[readings.states], sizes)
+        return np.where(np.isnan(readings.scales), found, readings.scales)

@@ -98,11 +98,13 @@ class ParameterMap:
     """The map is built by adding scalars and correlated blocks, in the order of the parameters.
 
     Attributes:
+        exponentiates: Whether m begins with k, or else with the fields as they are.
         listed: The entries of blocks that are reported one by one, by their index in m.
     """
 
-    def __init__(self, cells: int) -> None:
+    def __init__(self, cells: int, exponentiates: bool = True) -> None:
         self.cells = self.size = cells
+        self.exponentiates = exponentiates
         self.scalars: list[ScalarParameter] = []
         self.listed: dict[int, ScalarParameter] = {}
         self.blocks: list[_Block] = []
@@ -194,13 +196,16 @@ class ParameterMap:
 
     def neutral(self) -> Floats:
         """Return m where log_k and every z are zero."""
-        return np.r_[np.ones(self.cells), np.zeros(self.size - self.cells)]
+        return np.r_[
+            np.full(self.cells, 1.0 * self.exponentiates), np.zeros(self.size - self.cells)
+        ]
 
     @np.errstate(over="ignore")  # the solve reports an overflow
     def apply(self, values: Floats) -> Floats:
         """Return m for vectors of parameters in the last index."""
         mapped = np.empty((*values.shape[:-1], self.size))
-        np.exp(values[..., : self.cells], out=mapped[..., : self.cells])
+        link = np.exp if self.exponentiates else np.positive
+        link(values[..., : self.cells], out=mapped[..., : self.cells])
         for index, parameter in self.direct.values():
             scalar = self.scalars[parameter - self.cells]
             mapped[..., index] = scalar.at(values[..., parameter]) - scalar.centre  # type: ignore[arg-type]
@@ -219,7 +224,9 @@ class LinearisedMap:
     def __init__(self, parameter_map: ParameterMap, values: Floats) -> None:
         self._map, self._count, cells = parameter_map, len(values), parameter_map.cells
         self.mapped = parameter_map.apply(values)
-        self.slopes = self.mapped.copy()
+        self.slopes = (
+            self.mapped.copy() if parameter_map.exponentiates else np.ones(len(self.mapped))
+        )
         for index, parameter in parameter_map.direct.values():
             self.slopes[index] = parameter_map.scalars[parameter - cells].slope(values[parameter])
         for block in parameter_map.blocks:

@@ -5,7 +5,7 @@ that is observed in its cells, and has no flows and no scenarios. All calls are 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -135,6 +135,16 @@ class Problem(ABC):
         """Return the values of a field that the model depends on, and where to sample each."""
         cells = np.arange(len(self.centroids))
         return Sites(cells, cells, self.centroids)
+
+    def quantities(self, of: Callable[..., Any] | None, label: str) -> list[int]:
+        """Return the `Places.components` of each component of u, or of an expression `of` it."""
+        if of is not None:
+            raise InputError(f"{label}: only an Equation takes `of`. Remove it.")
+        return list(range(self.components or 1))
+
+    def reading_scales(self, readings: Readings) -> Floats:
+        """Return the size of each reading's own quantity, or NaN if it is the std of its state."""
+        return readings.scales
 
     def snapped(self, places: Places) -> Places:
         """Return the places that some points stand for, such as a well that they lie in."""
@@ -267,10 +277,18 @@ class Problem(ABC):
             return states[:, -len(self.centroids) :]
         return self.nodes.in_cells(states[:, -len(self.nodes) :])
 
+    def std_in_cells(self, stds: Floats) -> Floats:
+        """Return the same for the standard deviations of states."""
+        return self.in_cells(stds)
+
     def through_time(self, states: Floats) -> Floats:
         """Return states at the centroids, of shape (states, output times, cells)."""
         entries = len(self.centroids if self.nodes is None else self.nodes)
         in_cells = self.in_cells(states.reshape(-1, entries))
+        if self.components and self.components > 1:  # a vector gives its length
+            in_cells = np.linalg.norm(
+                in_cells.reshape(-1, self.components, in_cells.shape[1]), axis=1
+            )
         return in_cells.reshape(len(states), -1, len(self.centroids))
 
     def function(self, values: Floats, name: str) -> Any:

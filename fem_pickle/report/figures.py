@@ -148,7 +148,7 @@ def _state(outcome: Outcome, state: int, title: str) -> FieldPlot:
 def _vector(outcome: Outcome) -> Iterator[FieldPlot]:
     """Yield plots of each component of a vector u and of its standard deviation."""
     fields = outcome.components
-    for n in range(sum(not name.startswith("u_std") for name in fields)):
+    for n in range(sum(name[2:].isdigit() for name in fields)):
         u, std = fields[f"u_{n}"], fields.get(f"u_std_{n}")
         marks = reading_marks(outcome, "u", component=n)
         yield FieldPlot(

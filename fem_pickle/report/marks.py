@@ -70,7 +70,8 @@ def reading_marks(
         return []
     well = outcome.wells[quantity]
     in_state = well.samples.states == state
-    if component is not None:
+    component = component if outcome.components else 0  # and not the readings of expressions
+    if quantity == "u" and component is not None and outcome.read_components is not None:
         in_state &= outcome.read_components == component
     shown, flagged = well.samples.where(in_state), well.samples.where(in_state & well.flagged)
     names = short_names(flagged.names)

@@ -37,8 +37,11 @@ def draw_misfits(outcome: Outcome, views: MeshViews) -> list[Panel]:
         groups, names = whole.samples.states, states
         if quantity == "u" and outcome.read_components is not None:
             # Components share their points, so on one map they would hide each other.
-            groups = outcome.read_components
-            names = [f"_{n}" for n in range(groups.max(initial=0) + 1)]
+            count = outcome.problem.components or 1
+            kinds = outcome.read_components.max(initial=0) + 1
+            groups = groups * kinds + outcome.read_components
+            ends = [f"_{n}" if n < count else f", expression {n - count + 1}" for n in range(kinds)]
+            names = [end + state for state in states for end in ends]
         for group in np.unique(groups)[:_MOST_STATES]:
             well = _one_for_each_series(whole.where(groups == group))
             for each in misfits_of(well, safe_label(well.quantity(quantity)) + names[group]):

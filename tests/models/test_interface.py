@@ -26,7 +26,7 @@ from rays import POINTS, Rays, Tomography
 from scipy.sparse import csr_array
 from simulations import bound_model
 from strips import all_at_once, strip
-from unknowns import model_of, wall
+from unknowns import OWN_MODELS
 
 import fem_pickle as fp
 from fem_pickle.api.case import set_up
@@ -96,7 +96,7 @@ MODELS = {
     "a certain level": suspect(2),
     "elasticity": lambda: bound(plate()),
     "a form with sources": with_inflows(lambda: bound(nonlinear(uncertain=True, growth=0)), 0.3),
-    "fields on nodes, a side and zones": lambda: model_of(wall()),
+    **OWN_MODELS,
     "laws in time": strip,
     "laws in time, all at once": all_at_once(strip),
     "confined in time": busy_model,

@@ -12,7 +12,7 @@ from fem_pickle.io.case.clock import Clock
 from fem_pickle.io.case.schema import AquiferKeys, CaseKeys, SourceKeys, TimeKeys, UncertainKeys
 from fem_pickle.io.case.tables import CaseTables, with_uncertainty
 from fem_pickle.models.groundwater.conditions import Aquifer, Time
-from fem_pickle.models.observations.data import Observations, Prediction
+from fem_pickle.models.observations.data import Observations, Prediction, Samples
 
 type ReadCells = Callable[[UncertainKeys, str], Floats]
 
@@ -109,7 +109,7 @@ def time_of(keys: CaseKeys, outputs: list[float], read: ReadCells, label: str) -
 def observation_points(data: Observations) -> Floats:
     """Return the distinct points of all observations, of shape (points, 2)."""
     every = [data.u, *data.experiments.values(), *data.drawdown.values(), data.log_k]
-    points = [np.asarray(each.points, float) for each in every if each]
+    points = [np.asarray(each.points, float) for each in every if isinstance(each, Samples)]
     return np.unique(np.vstack([np.empty((0, 2)), *points]), axis=0)
 
 

@@ -11,6 +11,7 @@ from fem_pickle.base.settings import Settings
 from fem_pickle.inversion.plan import RunPlan
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.digest import digest
+from fem_pickle.models.observations.data import FIRST_EXPRESSION
 
 # Settings that a prepared ensemble does not depend on.
 _AFTER_PREPARING = {"refine", "max_steps", "gamma", "residual", "subsample"}
@@ -36,9 +37,10 @@ def of_run(
     """Return the hashes of all inputs of the estimate. `prepared` identifies any such ensemble."""
     u, ensemble = problem.readings, problem.ensemble
     times = [u.times] if np.isfinite(u.times).any() else []
+    read = [u.components] if (u.components >= FIRST_EXPRESSION).any() else []
     return of_preparation(problem, context, plan) | {
         "the method or its settings": plan.method(problem).name + _settings(plan.settings),
-        "the samples of u": digest([u.places, u.states, u.values, u.std, *times]),
+        "the samples of u": digest([u.places, u.states, u.values, u.std, *times, *read]),
         "the places of the samples of u": digest([u.points, u.names[u.places < 0].astype(str)]),
         "the given ensemble": digest([] if ensemble is None else [ensemble]),
         "the prepared ensemble": prepared,

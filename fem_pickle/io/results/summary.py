@@ -23,6 +23,7 @@ from fem_pickle.inversion.result import Inversion
 from fem_pickle.io.results.outcome import Outcome, Reference, TransientStates, with_run
 from fem_pickle.io.results.parameters import estimated_parameters
 from fem_pickle.io.results.verdict import verdict
+from fem_pickle.models.observations.data import FIRST_EXPRESSION, Readings
 from fem_pickle.models.problem import Problem
 from fem_pickle.models.spaces import Cells
 from fem_pickle.numerics.cores import threads
@@ -42,12 +43,15 @@ def outcome_of(
     journal, entries = context.journal, data.cells.entries_by_name
     u = _in_cells(problem, inversion.states)
     wells = _by_quantity(problem, data.cells, inversion.wells)
-    components = _read_components(problem, inversion.wells["u"].samples.places)
+    components = _read_components(problem, inversion.wells["u"].samples)
     wells["u"] = wells["u"].with_interpolation(components)
     how = inversion.validated_by
     base, error = problem.base_log_k, inversion.model_error
     log_k = fit.log_k + base
-    unrefined, u_std = None, None if fit.u_std is None else np.abs(_in_cells(problem, fit.u_std))
+    unrefined, u_std = (
+        None,
+        None if fit.u_std is None else np.abs(_in_cells(problem, fit.u_std, True)),
+    )
     if fit.unrefined is not None:
         first_u, first_wells = inversion.simulate(fit.unrefined)
         first_wells = _by_quantity(
@@ -169,7 +173,7 @@ def outcome_of(
         reference,
         unrefined,
         drawn,
-        _components(problem, {"u": inversion.states, "u_std": fit.u_std}),
+        _components(problem, inversion.states, fit.u_std),
         components,
         None if times is None else TransientStates(times, problem.through_time(inversion.states)),
         inversion.further_fields(fit.values),
@@ -257,25 +261,36 @@ def _resolved(inversion: Inversion) -> dict[str, Any]:
     return (settings.model_dump(mode="json") if is_used else {}) | inversion.fit.details
 
 
-def _in_cells(problem: Problem, states: Floats) -> Floats:
+def _in_cells(problem: Problem, states: Floats, are_stds: bool = False) -> Floats:
     """Return u in the cells, of shape (states, cells). A vector u gives its length."""
-    found = problem.in_cells(states).reshape(len(states), -1, len(problem.centroids))
+    found = problem.std_in_cells(states) if are_stds else problem.in_cells(states)
+    found = found.reshape(len(states), -1, len(problem.centroids))
     return found[:, 0] if found.shape[1] == 1 else np.linalg.norm(found, axis=1)
 
 
-def _components(problem: Problem, states: dict[str, Floats | None]) -> dict[str, Floats]:
+def _components(problem: Problem, states: Floats, stds: Floats | None) -> dict[str, Floats]:
     """Return each component of a vector u in the cells, by column name. A scalar has none."""
-    if problem.nodes is None or problem.nodes.components == 1:
+    if (count := problem.components or 1) == 1:
         return {}
-    given = {name: problem.in_cells(each) for name, each in states.items() if each is not None}
-    return {f"{name}_{n}": row for name, rows in given.items() for n, row in enumerate(rows)}
+    given = {"u": problem.in_cells(states)}
+    given |= {} if stds is None else {"u_std": problem.std_in_cells(stds)}
+    ends = ["", *(f":{name}" for name in problem.experiments)]
+    return {
+        f"{name}_{n % count}{ends[n // count]}": row
+        for name, rows in given.items()
+        for n, row in enumerate(rows)
+    }
 
 
-def _read_components(problem: Problem, places: Ints) -> Ints | None:
-    """Return the component that each point observation of a vector u measures."""
-    if problem.nodes is None or problem.nodes.components == 1:
-        return None
-    return places[places >= 0] % problem.nodes.components
+def _read_components(problem: Problem, readings: Readings) -> Ints | None:
+    """Return the component that each point observation measures, unless all are of a scalar u.
+
+    Expressions are counted on from the components, in the order of their first use.
+    """
+    found, count = readings.components[readings.places >= 0], problem.components or 1
+    for n, each in enumerate(dict.fromkeys(found[found >= FIRST_EXPRESSION].tolist()), count):
+        found = np.where(found == each, n, found)
+    return found if count > 1 or found.any() else None
 
 
 def _by_quantity(

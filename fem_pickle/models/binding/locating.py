@@ -55,6 +55,7 @@ def locate_samples(
         cells = problem.locate(points[firsts], [labels[row] for row in firsts.tolist()])[point_of]
     named = np.array([name or label for name, label in zip(names, labels, strict=True)], object)
     readings = Readings(cells, 0, problem.to_prior(points), values, std, named, 0, times)  # type: ignore[arg-type]
+    readings = replace(readings, components=component)  # type: ignore[arg-type]
     found = Located(readings, Places(cells, points, component), np.array(labels, object))
     return _with_usable_errors(found, notes)
 
@@ -89,25 +90,41 @@ def locate_flows(problem: Problem, flows: Sequence[Flow], notes: list[str]) -> L
     return _with_usable_errors(found.where(~is_given), notes)
 
 
-def split_components(problem: Problem, samples: Samples | None) -> list[Samples | None]:
-    """Return the samples of each component of a vector u, in which NaN marks what was not read."""
-    if samples is None or problem.components is None:
-        return [samples]
-    points = problem.as_points(samples.points, "Samples of u")
-    values, shape = np.asarray(samples.values, float), (len(points), problem.components)
+def each_table(given: Samples | Sequence[Samples] | None, what: str) -> list[tuple[Samples, str]]:
+    """Return the user's samples, or each of a list of them, with what messages call it."""
+    if given is None or isinstance(given, Samples):
+        return [(given or Samples([], []), what)]
+    if not isinstance(given, Sequence) or not all(isinstance(each, Samples) for each in given):
+        raise InputError(f"The data for {what} must be fp.Samples, or a list of them.")
+    return [
+        (each, f"{what} (set {n})" if len(given) > 1 else what) for n, each in enumerate(given, 1)
+    ]
+
+
+def split_components(problem: Problem, samples: Samples, what: str) -> list[tuple[Samples, int]]:
+    """Return the samples of each component of what was read, with its number. NaN is not read."""
+    numbers = problem.quantities(samples.of, f"Samples of {what}")
+    is_scalar = len(numbers) == 1 and np.ndim(samples.values) < 2
+    if is_scalar or problem.nodes is None or np.size(samples.points) == 0:
+        return [(samples, numbers[0])]
+    points = problem.as_points(samples.points, f"Samples of {what}")
+    values, shape = np.asarray(samples.values, float), (len(points), len(numbers))
     std = np.asarray(np.nan if samples.std is None else samples.std, float)
+    values, std = (a.reshape(len(a), -1) if a.ndim > 2 else a for a in (values, std))
     std = std[:, None] if std.shape == shape[:1] else std
-    numbered = [f"u sample {n + 1}" for n in range(len(points))]
+    numbered = [f"{what} sample {n + 1}" for n in range(len(points))]
     names = np.array(numbered if samples.names is None else samples.names, str)
     shapes = (), shape, shape[1:], (shape[0], 1)
     if values.shape != shape or std.shape not in shapes or len(names) != len(points):
         raise InputError(
-            f"Samples of u: values has shape {values.shape}, and u needs {shape}: a column for "
-            "each component, with NaN for what was not read. Give one std, or one for each point "
-            "or value."
+            f"Samples of {what}: values has shape {values.shape}, and "
+            f"{'`of`' if samples.of else 'u'} needs {shape}: a column for each component, with NaN "
+            "for what was not read. Give one std, or one for each point or value."
         )
+    if np.asarray(samples.times).shape not in ((), shape[:1]):
+        raise InputError(f"Samples of {what}: give one time, or one for each point.")
     times = None if samples.times is None else np.broadcast_to(samples.times, len(points))
-    return [
+    tables = [
         Samples(
             points[read],
             values[read, n],
@@ -117,6 +134,7 @@ def split_components(problem: Problem, samples: Samples | None) -> list[Samples 
         )
         for n, read in enumerate(~np.isnan(values.T))
     ]
+    return list(zip(tables, numbers, strict=True))
 
 
 def _with_usable_errors(found: Located, notes: list[str]) -> Located:

@@ -1,6 +1,7 @@
 """The user's observations become readings and an observation operator, alike for every problem."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.models.binding.locating import (
     Located,
+    each_table,
     locate_flows,
     locate_samples,
     split_components,
@@ -51,12 +53,15 @@ def bind(
         raise InputError(
             f"This problem has no drawdowns. Give each {problem.words.reading} as `u`."
         )
-    tables: list[tuple[Samples | None, str, str | None, bool, int]] = [
-        (each, "u", None, False, n) for n, each in enumerate(split_components(problem, data.u))
-    ]
+    tables: list[tuple[Any, str, str | None, bool]] = [(data.u, "u", None, False)]
     for kind, named in (("u", data.experiments), ("drawdown", data.drawdown)):
-        tables += [(s, f"{kind} in {name}", name, kind != "u", 0) for name, s in named.items()]
-    parts = [_heads(problem, *table, whole_cells, notes) for table in tables]
+        tables += [(s, f"{kind} in {name}", name, kind != "u") for name, s in named.items()]
+    parts = [
+        _heads(problem, samples, what, experiment, are_drawdowns, component, whole_cells, notes)
+        for given, kind, experiment, are_drawdowns in tables
+        for table, what in each_table(given, kind)
+        for samples, component in split_components(problem, table, what)
+    ]
     flows = locate_flows(problem, data.flows, notes)
     times = problem.checked_times(flows.readings.times, flows.labels, are_flows=True)
     parts.append(flows.with_readings(times=times))
@@ -74,6 +79,7 @@ def bind(
     entries, at_points = readings.places.copy(), readings.places >= 0
     entries[at_points] = problem.entries(entries[at_points], places.where(readings.rows[at_points]))
     readings = replace(readings, places=entries).numbered()
+    readings = replace(readings, scales=problem.reading_scales(readings))
     level = float(log_k.values.mean()) if level is None and len(log_k) else level
     return Bound(problem.model_for_data(operator, readings, level, notes), log_k, readings, notes)
 
@@ -92,6 +98,11 @@ def _samples_of_fields(problem: Problem, data: Observations, notes: list[str]) -
 
 def _samples_of(problem: Problem, name: str, samples: Samples | None, notes: list[str]) -> Readings:
     """Return one sample for each cell, as the departure from the problem's own field."""
+    if samples is not None and (not isinstance(samples, Samples) or samples.of is not None):
+        raise InputError(
+            f"The data for {name} must be one fp.Samples, with no `of`. Give readings of an "
+            "expression as u."
+        )
     found = locate_samples(problem, samples and replace(samples, times=None), name, notes)
     values, cells = found.readings.values, found.readings.places
     for row in np.flatnonzero((np.abs(values) > _LARGEST_LOG_K) & (name == "log_k")).tolist():

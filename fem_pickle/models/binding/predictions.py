@@ -80,8 +80,11 @@ def _check(problem: Problem, prediction: Prediction, label: str, earlier: Contai
             f"{label}: nothing is both above {limits[0]:g} and below {limits[1]:g}. Swap the two, "
             "or give each a prediction of its own."
         )
-    if prediction.component not in range(count := problem.components or 1):
-        raise InputError(f"{label}: u has {count} component(s). Count them from 0.")
+    if prediction.of is not None and prediction.u is None:
+        raise InputError(f"{label}: `of` needs a point. Give it as u.")
+    if prediction.component not in range(count := len(problem.quantities(prediction.of, label))):
+        what = "`of`" if prediction.of else "u"
+        raise InputError(f"{label}: {what} has {count} component(s). Count them from 0.")
 
 
 def _place(problem: Problem, prediction: Prediction, state: int, label: str) -> Places:
@@ -92,7 +95,8 @@ def _place(problem: Problem, prediction: Prediction, state: int, label: str) -> 
     point = problem.as_points(np.atleast_1d(given), label)
     if len(point) != 1:
         raise InputError(f"{label}: u is one point, not {len(point)}. Give each its own.")
-    return problem.snapped(Places(problem.locate(point, [label]), point, prediction.component))
+    component = problem.quantities(prediction.of, label)[prediction.component]
+    return problem.snapped(Places(problem.locate(point, [label]), point, component))
 
 
 class ModelSum(AcrossCells):

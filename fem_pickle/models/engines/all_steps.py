@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_pickle.base.arrays import Floats, Ints
-from fem_pickle.models.engines.laws import Sums, differentiate
+from fem_pickle.models.engines.laws import Sums
 from fem_pickle.models.engines.steps import MOST_LAG, Run
 from fem_pickle.models.engines.trajectory import Trajectory
 from fem_pickle.models.interface import Observed
@@ -45,8 +45,8 @@ class AllSteps:
         by_mapped = sparse.csr_array((rows, len(self.map.mapped)))
         for state, (u, run) in enumerate(zip(states, self.runs, strict=True)):
             for n, lagged in enumerate(self._lagged(u, state)):
-                if laws := run.steps[n].observed:
-                    found = differentiate(laws, rows, lagged, self.map.mapped)
+                if (step := run.steps[n]).adds_to(np.arange(rows)):
+                    found = step.observed_derivatives(rows, lagged, self.map.mapped)
                     value, by_mapped = value + found.value, by_mapped + found.by_mapped
                     by_state = by_state + _placed(found, n, width)
         return Observed(value, by_state, self.map.chain(by_mapped))

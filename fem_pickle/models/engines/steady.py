@@ -1,7 +1,8 @@
-"""The steady engine differentiates R(u, p) = 0, for states that share one matrix A = ∂R/∂u.
+"""The steady engine differentiates R(u, p) = 0, for states with the matrix A = ∂R/∂u.
 
 If y(u, p) is observed at some places, its Jacobian is ∂y/∂p − ∂y/∂u A⁻¹ ∂R/∂p. The tangent model
-multiplies that from the right, and the adjoint model from the left.
+multiplies that from the right, and the adjoint model from the left. States with the same A and
+∂y/∂u share their adjoint solves.
 """
 
 from abc import abstractmethod
@@ -28,14 +29,14 @@ class SteadyEquations:
     def solve(self, states: Ints) -> Floats: ...
 
     @abstractmethod
-    def inverse(self) -> Factor:
+    def inverse(self, state: int = 0) -> Factor:
         """Return the factor of A."""
 
     @abstractmethod
     def residual(self, u: Floats, state: int) -> Floats: ...
 
     @abstractmethod
-    def by_state(self, u: Floats) -> csr_array:
+    def by_state(self, u: Floats, state: int = 0) -> csr_array:
         """Return A."""
 
     @abstractmethod
@@ -47,25 +48,35 @@ class SteadyEquations:
         """Return y, which has a value for each of the operator's places."""
 
     @abstractmethod
-    def places_by_state(self, u: Floats) -> csr_array:
-        """Return ∂y/∂u, which must be the same in all states."""
+    def places_by_state(self, u: Floats, state: int = 0) -> csr_array:
+        """Return ∂y/∂u."""
 
     @abstractmethod
     def places_by_values(self, u: Floats, state: int) -> csr_array:
         """Return ∂y/∂p."""
 
+    def first_alike(self, state: int) -> int:
+        """Return the first state that has the same A and ∂y/∂u as this one."""
+        return 0
+
     def jacobians(self, u: Floats, state: int) -> tuple[csr_array, csr_array]:
-        return self.by_values(u, state), self.by_state(u)
+        return self.by_values(u, state), self.by_state(u, state)
 
     def predict(self, states: Floats) -> Floats:
         pairs = self.operator.by_state.items()
         return sum(weights @ self.at_places(states[s], s) for s, weights in pairs)  # type: ignore[return-value]
 
+    def places_by_states(self, states: Floats) -> dict[int, csr_array]:
+        """Return ∂y/∂u in each state that is observed."""
+        firsts = {state: self.first_alike(state) for state in self.operator.by_state}
+        found = {each: self.places_by_state(states[each], each) for each in set(firsts.values())}
+        return {state: found[first] for state, first in firsts.items()}
+
     def observe(self, states: Floats) -> Observed:
-        pairs, by_state = self.operator.by_state.items(), self.places_by_state(states[0])
+        pairs, by_state = self.operator.by_state.items(), self.places_by_states(states)
         return Observed(
             self.predict(states),
-            sum(weights @ by_state for _, weights in pairs),
+            sum(weights @ by_state[s] for s, weights in pairs),
             sum(weights @ self.places_by_values(states[s], s) for s, weights in pairs),
         )
 
@@ -87,7 +98,10 @@ class SteadySolution:
         self._model, self._equations, self._weights = model, equations, equations.operator.by_state
         self.states = equations.solve(np.arange(model.states.count))
         self.predicted = equations.predict(self.states)
-        self._inverse, self._forcings = equations.inverse(), dict[int, csr_array]()
+        self._firsts = [*map(equations.first_alike, range(model.states.count))]
+        inverses = {each: equations.inverse(each) for each in dict.fromkeys(self._firsts)}
+        self._inverses = [inverses[each] for each in self._firsts]
+        self._forcings: dict[int, csr_array] = {}
 
     def jvp(self, change: Floats) -> Floats:
         return self.jvps(change[None])[0]
@@ -98,38 +112,35 @@ class SteadySolution:
     def jvps(self, changes: Floats) -> Floats:
         found = np.zeros((len(self.predicted), len(changes)))
         for state, weights in self._weights.items():
-            moved = self._inverse.apply((self._forcing(state) @ changes.T).T)
-            found += weights @ (self._by_state @ moved.T + self._direct[state] @ changes.T)
+            moved = self._inverses[state].apply((self._forcing(state) @ changes.T).T)
+            found += weights @ (self._by_state[state] @ moved.T + self._direct[state] @ changes.T)
         return found.T
 
     def vjps(self, weights: Floats) -> Floats:
         found = np.zeros((len(self._model.parameters), len(weights)))
-        for to_places, by_state, direct, forcing in self._transposes:
+        for state, (to_places, by_state, direct, forcing) in self._transposes.items():
             at_places = to_places @ weights.T
-            adjoints = self._inverse.transposed((by_state @ at_places).T)
+            adjoints = self._inverses[state].transposed((by_state @ at_places).T)
             found += direct @ at_places + forcing @ adjoints.T
         return found.T
 
     def jacobian(self, rows: Ints) -> Floats:
         """Return rows of J. One adjoint solve serves a place in all states; ranks share those."""
-        entries, partition = self._model.states.partition, self._model.parameters.partition
+        partition = self._model.parameters.partition
         chosen = {state: each[rows] for state, each in self._weights.items()}
-
-        def adjoints(sides: csr_array) -> Floats:
-            return self._inverse.transposed(sides.toarray())
-
         if len(chosen) == 1:
             ((state, weights),) = chosen.items()
-            sides, forcing = weights @ self._by_state, self._forcing(state)
-            local = partition.build(len(rows), lambda some: adjoints(sides[some]) @ forcing, LANES)
+            sides, forcing = weights @ self._by_state[state], self._forcing(state)
+            solve = self._inverses[state].transposed
+            local = partition.build(
+                len(rows), lambda some: solve(sides[some].toarray()) @ forcing, LANES
+            )
         else:
-            places = np.unique(np.concatenate([each.indices for each in chosen.values()]))
-            sides, local = self._by_state[places], np.zeros((len(rows), len(partition.cells)))
-            solved = entries.build(len(places), lambda some: adjoints(sides[some]), LANES)
-            for state, weights in chosen.items():
-                used, forcing = np.unique(weights.indices), self._forcing(state)
-                own = solved[np.searchsorted(places, used)]
-                local += weights[:, used] @ entries.map(forcing.__rmatmul__, own, onto=partition)
+            local = np.zeros((len(rows), len(partition.cells)))
+            for first in dict.fromkeys(self._firsts):
+                alike = {s: w for s, w in chosen.items() if self._firsts[s] == first and w.nnz}
+                if alike:
+                    self._add_by_shared_adjoints(local, alike)
         for state, weights in chosen.items():
             if self._direct[state].nnz:
                 direct = weights @ self._direct[state]
@@ -144,8 +155,21 @@ class SteadySolution:
         # On a small mesh a few fields stay in the cache while they are transposed twice.
         for rows in blocks(len(changes), max(128, 2**17 // changes.shape[1])):
             for n, state in enumerate(states):
-                found[rows, n] = self._inverse.apply((self._forcing(state) @ changes[rows].T).T)
+                sides = self._forcing(state) @ changes[rows].T
+                found[rows, n] = self._inverses[state].apply(sides.T)
         return found
+
+    def _add_by_shared_adjoints(self, local: Floats, chosen: dict[int, csr_array]) -> None:
+        """Add the rows of −∂y/∂u A⁻¹ ∂R/∂p that these weights give, for states that are alike."""
+        entries, partition = self._model.states.partition, self._model.parameters.partition
+        places, first = np.unique(np.concatenate([w.indices for w in chosen.values()])), min(chosen)
+        sides, solve = self._by_state[first][places], self._inverses[first].transposed
+        solved = entries.build(len(places), lambda some: solve(sides[some].toarray()), LANES)
+        for state, weights in chosen.items():
+            used, forcing = np.unique(weights.indices), self._forcing(state)
+            own, rows = solved[np.searchsorted(places, used)], np.diff(weights.indptr) > 0
+            at_places = entries.map(forcing.__rmatmul__, own, onto=partition)
+            local[rows] += weights[rows][:, used] @ at_places
 
     def _forcing(self, state: int) -> csr_array:
         """Return −∂R/∂p, the right-hand side that a change of the parameters causes."""
@@ -155,17 +179,17 @@ class SteadySolution:
         return self._forcings[state]
 
     @cached_property
-    def _by_state(self) -> csr_array:
-        return self._equations.places_by_state(self.states[0])
+    def _by_state(self) -> dict[int, csr_array]:
+        return self._equations.places_by_states(self.states)
 
     @cached_property
     def _direct(self) -> dict[int, csr_array]:
         return {s: self._equations.places_by_values(self.states[s], s) for s in self._weights}
 
     @cached_property
-    def _transposes(self) -> list[list[csr_array]]:
+    def _transposes(self) -> dict[int, list[csr_array]]:
         """Return the adjoint's matrices, which take longer to transpose than to multiply by."""
-        return [
-            [each.T for each in (weights, self._by_state, self._direct[s], self._forcing(s))]
+        return {
+            s: [each.T for each in (weights, self._by_state[s], self._direct[s], self._forcing(s))]
             for s, weights in self._weights.items()
-        ]
+        }

@@ -2,16 +2,47 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.models.engines.laws import Law, State, Sums, differentiate, total
 from fem_pickle.models.solvers.choice import LinearSolvers
+from fem_pickle.models.solvers.interface import Factor
 from fem_pickle.models.solvers.newton import Newton
 
 # No law looks further back than this many steps.
 MOST_LAG = 2
+
+
+class TimeStep(Protocol):
+    """The engine asks this of a step. `states` are its own state, and then those before it."""
+
+    def solve(
+        self, newton: Newton, guess: Floats, before: Sequence[Floats], mapped: Floats
+    ) -> Floats:
+        """Return the state after this step, given the states before it, latest first."""
+
+    def imbalance(self, states: Sequence[Floats], mapped: Floats) -> Floats:
+        """Return what is zero at the solution."""
+
+    def derivatives(self, states: Sequence[Floats], mapped: Floats) -> Sums:
+        """Return the derivatives of the imbalance."""
+
+    def factor(
+        self, solvers: LinearSolvers, balance: Sums, state: Floats, mapped: Floats
+    ) -> Factor:
+        """Factor the derivative by the step's own state, negated, which `balance` holds."""
+
+    def adds_to(self, observations: Ints) -> bool:
+        """Say whether it adds to any of these observations."""
+
+    def observe(self, count: int, states: Sequence[Floats], mapped: Floats) -> Floats:
+        """Return what it adds to each of the `count` observations."""
+
+    def observed_derivatives(self, count: int, states: Sequence[Floats], mapped: Floats) -> Sums:
+        """Return that with its derivatives."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +93,6 @@ class Step:
     def solve(
         self, newton: Newton, guess: Floats, before: Sequence[Floats], mapped: Floats
     ) -> Floats:
-        """Return the state after this step, given the states before it, latest first."""
         return newton.solve(
             lambda u: self.imbalance([u, *before], mapped),
             lambda u: -self.derivatives([u, *before], mapped, by_state_alone=True).by_state[0],
@@ -70,9 +100,23 @@ class Step:
             self.label,
         )
 
+    def factor(
+        self, solvers: LinearSolvers, balance: Sums, state: Floats, mapped: Floats
+    ) -> Factor:
+        return solvers.factor(-balance.by_state[0])
+
+    def adds_to(self, observations: Ints) -> bool:
+        return any(np.isin(law.into, observations).any() for law in self.observed)
+
+    def observe(self, count: int, states: Sequence[Floats], mapped: Floats) -> Floats:
+        return total(self.observed, count, states, mapped)
+
+    def observed_derivatives(self, count: int, states: Sequence[Floats], mapped: Floats) -> Sums:
+        return differentiate(self.observed, count, states, mapped)
+
 
 @dataclass(frozen=True)
-class Run:
+class Run[S: TimeStep]:
     """A run is the sequence of time steps that gives one state of a model.
 
     Attributes:
@@ -83,7 +127,7 @@ class Run:
     """
 
     start: Floats
-    steps: Sequence[Step]
+    steps: Sequence[S]
     outputs: Ints
     shown: int
     solvers: LinearSolvers

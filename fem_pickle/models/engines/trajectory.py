@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.models.engines.laws import Sums, differentiate, total
+from fem_pickle.models.engines.laws import Sums
 from fem_pickle.models.engines.steps import MOST_LAG, Run
 from fem_pickle.models.solvers.interface import Factor
 from fem_pickle.numerics.machine import memory_of_process
@@ -81,7 +81,7 @@ class Trajectory:
                 self._checkpoints[n] = states[1:]
             if self.whole is not None:
                 self.whole[n] = states[0]
-            self.predicted += total(run.steps[n].observed, observations, states, mapped)
+            self.predicted += run.steps[n].observe(observations, states, mapped)
             self.shown[run.outputs == n] = states[0][: run.shown]
 
     def states(
@@ -106,8 +106,9 @@ class Trajectory:
             if (found := self._tangents.by_step.get(n)) is None:
                 step = self.run.steps[n]
                 balance = step.derivatives(states, self._mapped)
-                observed = differentiate(step.observed, len(self.predicted), states, self._mapped)
-                found = Tangent(balance, observed, self.run.solvers.factor(-balance.by_state[0]))
+                observed = step.observed_derivatives(len(self.predicted), states, self._mapped)
+                inverse = step.factor(self.run.solvers, balance, states[0], self._mapped)
+                found = Tangent(balance, observed, inverse)
                 entries = sum(m.nnz for m in (*balance.by_state.values(), balance.by_mapped))
                 self._tangents.keep(n, found, found.inverse.size + 2 * entries)
             yield n, found
@@ -132,7 +133,7 @@ class Trajectory:
         gradients, wanted = np.zeros((len(self._mapped), count)), np.unique(weights.indices)
         sides = [np.zeros((len(self.run.start), count)) for _ in range(MOST_LAG + 1)]
         end = len(steps)
-        while end and not any(np.isin(law.into, wanted).any() for law in steps[end - 1].observed):
+        while end and not steps[end - 1].adds_to(wanted):
             end -= 1
         # An observation has no adjoint after its own time, so rows join as the sweep meets them.
         order, is_live = np.empty(0, int), np.zeros(count, bool)

@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import basix
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
@@ -15,17 +14,15 @@ from fem_pickle.base.errors import InputError
 
 
 def check_space(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
-    """Refuse a space that is not Lagrange's, and conditions that are not on it."""
-    element = space.ufl_element() if isinstance(space, fem.FunctionSpace) else None
+    """Refuse a space that has no values at points, and conditions that are not on it."""
     if (
-        element is None
-        or element.is_mixed
-        or element.element_family != basix.ElementFamily.P
-        or len(space.value_shape) > 1
+        not isinstance(space, fem.FunctionSpace)
+        or space.component()
+        or not _has_basis(space.ufl_element())
     ):
         raise InputError(
-            'u needs a scalar or vector Lagrange space, such as functionspace(mesh, ("Lagrange", '
-            "2))."
+            'u needs one space of finite elements, such as functionspace(mesh, ("Lagrange", 2)). '
+            "Join several with basix.ufl.mixed_element. It takes no real or quadrature ones."
         )
     for number, each in enumerate(bcs):
         if not isinstance(each, fem.DirichletBC) or not _is_within(each.function_space, space):
@@ -35,22 +32,39 @@ def check_space(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> Non
             )
 
 
+def _has_basis(element: Any) -> bool:
+    if element.sub_elements:
+        return all(map(_has_basis, element.sub_elements))
+    return not (element.is_quadrature or getattr(element, "is_real", False))
+
+
 def _is_within(part: Any, space: fem.FunctionSpace) -> bool:
     """Say whether a condition's space, which DOLFINx gives unwrapped, is within this one."""
     return space._cpp_object.contains(getattr(part, "_cpp_object", part))
+
+
+def takes(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Say whether a function takes so many arguments."""
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError:
+        return False
+    return True
+
+
+def called(function: Callable[..., Any], label: str, gives: str, *arguments: Any) -> Any:
+    """Return what the user's function gives, if it takes these functions and any test function."""
+    if not takes(function, *arguments):
+        names = ", ".join(getattr(each, "name", "v") for each in arguments)
+        raise InputError(f"{label} must be a function of ({names}) that gives a UFL {gives}.")
+    return function(*arguments)
 
 
 def checked_form(
     function: Callable[..., ufl.Form], label: str, rank: int, *arguments: Any
 ) -> ufl.Form:
     """Return the form that a function gives, if it takes these arguments and has this rank."""
-    functions = arguments[: len(arguments) - rank]
-    names = f"({', '.join([*(each.name for each in functions), *'v' * rank])})"
-    try:
-        inspect.signature(function).bind(*arguments)
-    except TypeError:
-        raise InputError(f"{label} must be a function of {names} that gives a UFL form.") from None
-    form = function(*arguments)
+    form = called(function, label, "form", *arguments)
     if not isinstance(form, ufl.Form) or form.empty():
         raise InputError(
             f"{label} gave {type(form).__name__}, not a form. Multiply each term by a measure such "
@@ -58,7 +72,7 @@ def checked_form(
         )
     try:
         for integral in remove_complex_nodes(expand_derivatives(form)).integrals():
-            check_integrand_arity(integral.integrand(), tuple(arguments[len(functions) :]))
+            check_integrand_arity(integral.integrand(), tuple(arguments[len(arguments) - rank :]))
     except (ArityMismatch, ValueError):
         need = (
             "be linear in v, with v in every term, and have no trial function: u takes its place"
@@ -69,19 +83,11 @@ def checked_form(
     return form
 
 
-def checked_residual(
-    residual: Callable[..., ufl.Form], u: fem.Function, fields: Sequence[fem.Function]
-) -> ufl.Form:
-    """Return the residual's form, if it depends on u and on every field."""
-    form = checked_form(residual, "The residual", 1, u, *fields, ufl.TestFunction(u.function_space))
-    for each, effect in (
-        (u, "leaves u undetermined"),
-        *((each, "no reading can tell anything of it") for each in fields),
-    ):
-        derivative = ufl.derivative(form, each, ufl.TrialFunction(each.function_space))
-        if expand_derivatives(derivative).empty():
-            raise InputError(
-                f"The residual does not depend on {each.name}, so {effect}. Use its argument "
-                f"{each.name} in the form, not a function of your own."
-            )
-    return form
+def check_dependence(form: ufl.Form, function: fem.Function, effect: str) -> None:
+    """Refuse a residual that does not depend on u or on a field."""
+    derivative = ufl.derivative(form, function, ufl.TrialFunction(function.function_space))
+    if expand_derivatives(derivative).empty():
+        raise InputError(
+            f"The residual does not depend on {function.name}, so {effect}. Use its argument "
+            f"{function.name} in the form, not a function of your own."
+        )

@@ -1,4 +1,4 @@
-"""An equation is a stationary problem that the user states as a weak form."""
+"""An equation is a problem that the user states as a weak form."""
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
@@ -8,27 +8,28 @@ from typing import Any, Self
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy import sparse
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.grid.geometry import Grid
 from fem_pickle.grid.nodes import Nodes
+from fem_pickle.models.binding.simulating import simulated
 from fem_pickle.models.digest import contents, digest
-from fem_pickle.models.forms.assembly import Assembly, Unknowns
-from fem_pickle.models.forms.checks import check_space, checked_form, checked_residual
-from fem_pickle.models.forms.fields import FormField, FormFields, stated_fields
-from fem_pickle.models.forms.model import FormModel
-from fem_pickle.models.forms.replica import Replica
+from fem_pickle.models.forms.checks import check_space
+from fem_pickle.models.forms.expressions import Quantities
+from fem_pickle.models.forms.load_cases import Experiments
+from fem_pickle.models.forms.model import FormModel, FormModelBase, is_balance
+from fem_pickle.models.forms.observer import Observer
+from fem_pickle.models.forms.state_space import MixedNodes
+from fem_pickle.models.forms.statement import FormOf, Statement
+from fem_pickle.models.forms.stepping import FormModelInTime, Stepping
 from fem_pickle.models.forms.system import FormAt, FormSystem
 from fem_pickle.models.mesh_problem import Field, MeshProblem
-from fem_pickle.models.observations.data import Flow
-from fem_pickle.models.observations.operator import ObservationOperator
-from fem_pickle.models.parameters import Quantity, Uncertain
+from fem_pickle.models.observations.data import FIRST_EXPRESSION, Flow, Observations, Readings
+from fem_pickle.models.observations.operator import ObservationOperator, Places
+from fem_pickle.models.parameters import Uncertain
 from fem_pickle.models.problem import Sites
 from fem_pickle.models.solvers.choice import SolverSettings
-
-type Functional = Callable[..., ufl.Form]
 
 
 class Equation(MeshProblem):
@@ -36,13 +37,22 @@ class Equation(MeshProblem):
 
     Args:
         residual: Gives the UFL form.
-        space: The Lagrange space of u, scalar or vector.
-        bcs: DOLFINx's Dirichlet conditions on it.
+        space: The space of u: Lagrange, DG, H(div), H(curl) or mixed.
+        bcs: DOLFINx's Dirichlet conditions on it, or on its subspaces.
         fields: The unknown fields by name, each a scalar Lagrange or DG space, or an integer zone
             for each cell. By default there is one, log_k, with a value in each cell.
         uncertain: Constants and functions to estimate too, by name: `Uncertain(constant, std=1)`.
         functionals: Forms of (u, *fields) by name, for a `Flow` or a `Prediction` to name.
-        initial: Where Newton's method starts; by default at zero.
+        experiments: Load cases by name, each a dictionary of the values that some constants and
+            functions of the forms or the conditions have in it.
+        zero_mean: If the form leaves u open by a constant or a rigid motion, the measure over
+            which the mean of that part is zero; by default the whole domain.
+        mass: A form of (u, v) or of (u, *fields, v), whose rate of change is added to the residual.
+        times: The ends of the time steps, which start at time 0.
+        time: The constant that stands for the time in the forms, if any does.
+        order: That of the steps: 2 for BDF2, or 1 for backward Euler.
+        initial: Where Newton's method starts, or in time u at time 0. That may also be the name of
+            a field, or a function of (*fields) that gives a UFL expression.
         solver: Overrides the choice of linear solver.
     """
 
@@ -51,58 +61,49 @@ class Equation(MeshProblem):
 
     def __init__(
         self,
-        residual: Callable[..., ufl.Form],
+        residual: FormOf,
         space: fem.FunctionSpace,
         bcs: Sequence[fem.DirichletBC] = (),
         *,
         fields: Mapping[str, Any] | None = None,
         uncertain: Mapping[str, Uncertain] | None = None,
-        functionals: Mapping[str, Functional] | None = None,
-        initial: fem.Function | float = 0.0,
+        functionals: Mapping[str, FormOf] | None = None,
+        experiments: Experiments | None = None,
+        zero_mean: ufl.Measure | None = None,
+        mass: FormOf | None = None,
+        times: Sequence[float] | Floats | None = None,
+        time: fem.Constant | None = None,
+        order: int = 2,
+        initial: fem.Function | float | str | Callable[..., Any] = 0.0,
         solver: SolverSettings | None = None,
     ) -> None:
         check_space(space, bcs)
+        if (mass is None) != (times is None) or (mass is None and time is not None):
+            raise InputError(
+                "An equation in time needs both mass and times. Give both, or neither."
+            )
         super().__init__(Grid(space.mesh), space.mesh.comm, solver)
-        self.space, self._bcs, self._initial = space, list(bcs), initial
-        self._uncertain, self.notes = dict(uncertain or {}), self.solvers.warnings_for_one_rank()
-        self._u = u = fem.Function(space, name="u")
-        stated = stated_fields(fields, self.grid)
-        self._functions = functions = [function for function, _ in stated]
-        self._form = checked_residual(residual, u, functions)
-        self._functionals = {
-            name: checked_form(each, f"The functional '{name}'", 0, u, *functions)
-            for name, each in (functionals or {}).items()
-        }
-        self._replica = replica = Replica(self.grid)
-        forms = None if fields is None else [self._form, *self._functionals.values()]
-        self._fields = FormFields([FormField(*each, forms, replica) for each in stated])
+        self.space, self._uncertain, self.is_in_time = space, dict(uncertain or {}), bool(mass)
+        self._stepping = Stepping(times, order, time, self.mesh) if mass else None
+        stated = fields, self._uncertain, functionals or {}, experiments or {}, initial, zero_mean
+        self._statement = Statement(self.grid, residual, space, bcs, *stated, mass, self._stepping)
+        unknowns, self.notes = self._statement.unknowns, self.solvers.warnings_for_one_rank()
+        self._u, self._fields, self._replica = unknowns.u, unknowns.fields, unknowns.replica
+        self._quantities, self.experiments = Quantities(unknowns), list(experiments or {})
+        self.components = int(np.prod(self._u.ufl_shape)) if self._u.ufl_shape else None
         if fields is not None:
             self.cells = self._fields.cells(self.grid, self.solvers)
-        copied = replica.copy_of(u).function_space
-        of_cells = copied.dofmap.list[replica.cells].astype(np.int64)
-        points = copied.tabulate_dof_coordinates()[:, : self.dim]
-        self._nodes = Nodes(
-            self.grid, copied.element.basix_element, of_cells, points, copied.dofmap.bs
-        )
-        self.components = space.value_shape[0] if space.value_shape else None
-        self._unknowns = Unknowns(
-            replica, u, self._fields, [self._input(*each) for each in self._uncertain.items()]
-        )
-        self._assembly = Assembly(self._form, self._unknowns)
-        self._totals = {
-            name: Assembly(form, self._unknowns) for name, form in self._functionals.items()
-        }
         self._system: tuple[str, FormSystem] | None = None
         self.system()
 
     @property
     def nodes(self) -> Nodes:
-        return self._nodes
+        return self._statement.nodes
 
     @property
     def functionals(self) -> list[str]:
         """Return the names of the functionals."""
-        return list(self._functionals)
+        return list(self._statement.functionals)
 
     @property
     def field_points(self) -> dict[str, Floats]:
@@ -110,57 +111,99 @@ class Equation(MeshProblem):
         return {name: each.points for name, each in self._fields.by_name.items()}
 
     def solve(
-        self, log_k: Field | Mapping[str, Field], experiment: str | None = None
+        self,
+        log_k: Field | Mapping[str, Field],
+        experiment: str | None = None,
+        *,
+        time: float | None = None,
     ) -> fem.Function:
-        """Return u in its space, for the only field or for a dictionary of all."""
-        self.state_of(experiment)
-        system = self.system()
-        values = np.pad(self.field_values(log_k), (0, len(system.parameter_map.scalars)))
-        return self.state_function(system.solve(FormAt(system, values))[0], "u")
+        """Return u in its space, for the only field or for a dictionary of all.
+
+        In time it is u at `time`, by default the last.
+        """
+        state, system = self.state_of(experiment), self.system()
+        mapped = system.parameter_map.neutral()
+        mapped[: len(self.cells)] = self.field_values(log_k)
+        if self._stepping is None:
+            self.checked_times(np.array([time], float), ["solve"])
+            at = FormAt(system, mapped, system.cases[state][0])
+            return self.state_function(system.solve(at, state)[0], "u")
+        times = np.array([self._stepping.ends[-1] if time is None else time], float)
+        weights = self._stepping.interpolation(self.checked_times(times, ["solve"])).toarray()[0]
+        model: Any = self.model(ObservationOperator.empty(self.dim))
+        steps = model.trajectory(state, mapped).states()
+        return self.state_function(
+            np.sum([weights[n] * u[0] for n, u in steps if weights[n]], 0), "u"
+        )
+
+    def simulate(
+        self, fields: Field | Mapping[str, Field], data: Observations, seed: int | None = None
+    ) -> Observations:
+        """Return the data with the values that these fields give them. Their own may be None.
+
+        With a seed, each value gets a normal error of its std.
+        """
+        return simulated(self, self.field_values(fields), data, seed)
 
     def with_unexplained(self, inflows: Field) -> Self:
-        if self.nodes.components > 1:
-            raise InputError("An equation of a vector u takes no unexplained source. Remove it.")
+        if self.is_in_time or not is_balance(self.system(), self.nodes, self.cells):
+            raise InputError(
+                "An equation with a vector u, fields of its own, a null space or time takes no "
+                "unexplained source. Remove it."
+            )
         other, earlier = copy(self), 0.0 if self._unexplained is None else self._unexplained
         other._unexplained = earlier + self.values(inflows)
         return other
 
     def system(self) -> FormSystem:
         """Return the system for the present values of the constants, functions and conditions."""
-        parts, levels = self._contents()
-        key = digest(contents(parts, np.float64))
+        key = digest(contents(self._contents(), np.float64))
         if self._system is None or self._system[0] != key:
-            start = np.full(
-                len(levels),
-                0.0 if isinstance(self._initial, fem.Function) else self._initial,
-                float,
-            )
-            if isinstance(self._initial, fem.Function):
-                start = self._replica.gathered(self._initial, self._u)
-            forms = self._unknowns, self._assembly, self._totals, self._quantities()
-            system = FormSystem(
-                *forms, levels, self._levels_by_inputs(levels), start, self.cells, self.solvers
-            )
-            if self._unexplained is not None:
-                system.given_loads = system.sign * self._unexplained @ self.nodes.cell_means
-            self._system = key, system
+            self._system = key, self._statement.system(self.cells, self.solvers, self._unexplained)
         return self._system[1]
 
-    def model(self, operator: ObservationOperator, like: Any = None) -> FormModel:
+    def model(self, operator: ObservationOperator, like: Any = None) -> FormModelBase:
         system = self.system()
-        system.last, system.counts["failed"] = None, 0  # a run must not depend on earlier solves
-        return FormModel(system, self.nodes, self.cells, operator, self.fingerprint)
+        system.last, system.counts["failed"] = {}, 0  # a run must not depend on earlier solves
+        observer = Observer(system, self.nodes, operator.places, self._quantities.expressions)
+        parts = system, self.nodes, self.cells, operator, observer, self.fingerprint
+        return FormModelInTime(*parts, self._stepping) if self._stepping else FormModel(*parts)
+
+    def quantities(self, of: Callable[..., Any] | None, label: str) -> list[int]:
+        return super().quantities(of, label) if of is None else self._quantities.numbers(of, label)
+
+    def entries(self, cells: Ints, places: Places) -> Ints:
+        components = np.where(
+            np.asarray(places.components) < FIRST_EXPRESSION, places.components, 0
+        )
+        return self.nodes.nearest(cells, places.points, components)
+
+    def reading_scales(self, readings: Readings) -> Floats:
+        """Return the spread of the readings themselves, where the state's std is no measure.
+
+        A mixed state has several units, and an expression one of its own. A state in time may be
+        still until its start is estimated.
+        """
+        is_own = isinstance(self.nodes, MixedNodes) or self.is_in_time
+        return np.where(
+            is_own | (readings.components >= FIRST_EXPRESSION), readings.spreads(), np.nan
+        )
+
+    def checked_times(self, times: Floats, labels: Any, are_flows: bool = False) -> Floats:
+        if self._stepping is None:
+            return super().checked_times(times, labels)
+        return self._stepping.checked(times, labels)
 
     def find_flow(
         self, state: int, of: str | int, gauge: int | None, reaches: Any, label: str
     ) -> str:
-        if of not in self._functionals:
-            advice = suggest_name(str(of), self._functionals)
+        if of not in self.functionals:
+            advice = suggest_name(str(of), self.functionals)
             raise InputError(f"{label}: the equation has no functional '{of}'. {advice}")
         return str(of)
 
     def flow_name(self, flow: Flow) -> str:
-        return str(flow.of)
+        return str(flow.of) + (f" in {flow.experiment}" if flow.experiment else "")
 
     def values(self, field: Field) -> Floats:
         """Return a field in the cells. One in u's space gives (cells[, components])."""
@@ -201,86 +244,36 @@ class Equation(MeshProblem):
         return self._fields.parts[field].start + found
 
     def field_sites(self, name: str) -> Sites:
-        field, forms = self._fields.named(name), [self._form, *self._functionals.values()]
-        found = field.sites(forms)
+        found = (field := self._fields.named(name)).sites(self._statement.forms_with(field))
         return replace(found, entries=self._fields.parts[field].start + found.entries)
 
+    def std_in_cells(self, stds: Floats) -> Floats:
+        if isinstance(self.nodes, MixedNodes):
+            return self.nodes.std_in_cells(stds[:, -len(self.nodes) :])
+        return super().std_in_cells(stds)
+
     def state_function(self, entries: Floats, name: str) -> fem.Function:
-        return self._replica.scattered(entries, self._u, name)
+        found = self._replica.scattered(entries[-len(self.nodes) :], self._u, name)
+        if name == "u_std":  # the user's mesh may turn the sign of a degree of freedom
+            np.abs(found.x.array, out=found.x.array)
+        return found
+
+    def warnings(self) -> list[str]:
+        return [*self.notes, *self.system().notes]
 
     def describe_solver(self) -> dict[str, Any]:
         failed = self.comm.allreduce(self.system().counts["failed"])
         return {
             "kind": self.solvers.last_kind,
-            "linear": self._assembly.is_linear,
+            "linear": self._statement.form.is_linear,
             "failed_members": failed,
         }
 
     def fingerprint(self) -> dict[str, str]:
         return {
             "the mesh": digest([self.grid.points, self.grid.vertices]),
-            "the equation": digest(contents(self._contents()[0])),
+            "the equation": digest(contents(self._contents())),
         }
 
-    def _input(self, name: str, stated: Uncertain) -> fem.Constant | fem.Function:
-        given, forms = getattr(stated, "value", None), [self._form, *self._functionals.values()]
-        if isinstance(given, fem.Constant) and given.ufl_shape == () and stated.each is None:
-            return given
-        if isinstance(given, fem.Function) and any(given in each.coefficients() for each in forms):
-            return given
-        raise InputError(
-            f"uncertain['{name}'] must be Uncertain(constant, std=...) for a scalar fem.Constant, "
-            "or the same for a fem.Function of the form, which alone may take `each`."
-        )
-
-    def _quantities(self) -> list[Quantity]:
-        found = []
-        for name, stated in self._uncertain.items():
-            given, points = self._unknowns.array_of(stated.value).copy(), np.zeros((1, self.dim))
-            if not (is_single := isinstance(stated.value, fem.Constant)):
-                space = self._replica.copy_of(stated.value).function_space
-                nodes = space.tabulate_dof_coordinates()[:, : self.dim]
-                points = nodes.repeat(space.dofmap.bs, axis=0)
-            quantity = Quantity(name, "rate", given, np.ones(len(given)), is_single, points)
-            found.append(quantity.with_prior(stated, f"uncertain['{name}']"))
-        return found
-
-    def _contents(self) -> tuple[list[Any], Floats]:
-        """Refresh the copies, and return all that the forms read, and the Dirichlet levels."""
-        forms, levels = [self._form, *self._functionals.values()], self._levels()
-        self._replica.refresh()
-        every = dict.fromkeys(each for form in forms for each in form.coefficients())
-        functions = [each for each in every if each not in (self._u, *self._functions)]
-        return [
-            [form.signature() for form in forms],
-            self.functionals,
-            np.nan_to_num(levels),
-            np.isnan(levels),
-            [each.value for form in forms for each in form.constants()],
-            [self._unknowns.array_of(each) for each in functions],
-            [(each.prior, each.each, each.length) for each in self._quantities()],
-            self._replica.tagged,
-            [(each.name, each.sources) for each in self._fields.parts if self.cells.fields],
-            *([] if self._unexplained is None else [self._unexplained]),
-        ], levels
-
-    def _levels(self) -> Floats:
-        """Return the Dirichlet value of each entry, or NaN where u is free."""
-        held = fem.Function(self.space)
-        held.x.array[:] = np.nan
-        for condition in self._bcs:
-            condition.set(held.x.array)
-        held.x.scatter_forward()
-        return self._replica.gathered(held, self._u)
-
-    def _levels_by_inputs(self, levels: Floats) -> sparse.csr_array:
-        """Return the levels' derivative by the inputs, of which only constants can be levels."""
-        columns = [sparse.csr_array((len(levels), 0))]
-        for each in self._unknowns.inputs:
-            array = self._unknowns.array_of(each)
-            columns.append(sparse.csr_array((len(levels), len(array))))
-            if isinstance(each, fem.Constant):
-                given, array[:] = array.copy(), array + 1
-                columns[-1] = sparse.csr_array(np.nan_to_num(self._levels() - levels)[:, None])
-                array[:] = given
-        return sparse.hstack(columns, format="csr")
+    def _contents(self) -> list[Any]:
+        return [self._statement.contents(), self._unexplained]

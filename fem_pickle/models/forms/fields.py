@@ -1,7 +1,6 @@
 """The unknown fields of an equation lie on spaces or zones, and their values form one vector."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import basix
@@ -9,7 +8,6 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy import sparse
 
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, list_names, suggest_name
@@ -187,7 +185,7 @@ class FormField:
                 )
         return found
 
-    def sites(self, forms: Sequence[ufl.Form]) -> Sites:
+    def sites(self, forms: Sequence[ufl.Form] | None) -> Sites:
         """Return the values that some forms read, and a point to sample each at. Collective."""
         grid, support = self._replica.grid, support_of(self.function, forms, self._replica)
         cells, local = np.nonzero(support.volumes + support.areas)
@@ -280,12 +278,6 @@ class FormFields:
                 f"Give a dictionary with a value for each field. It lacks {list_names(missing)}."
             )
         return np.concatenate([each.values(given[each.name]) for each in self.parts])
-
-    @cached_property
-    def spreads(self) -> dict[FormField, sparse.csr_array]:
-        """Return the matrices from the vector to the degrees of freedom of each field's copy."""
-        every = sparse.eye_array(self.size, format="csr")
-        return {each: every[part.start + each.sources] for each, part in self.parts.items()}
 
     def cells(self, grid: Grid, solvers: LinearSolvers) -> Cells:
         """Return the fields as the statistics see them."""

@@ -43,21 +43,22 @@ class Replica:
         self._owned = grid.mesh.topology.index_map(grid.dim).size_local
         self.tagged: list[Ints] = []  # all that the forms' measures have marked
         self._copies: dict[fem.Function, fem.Function] = {}
+        self._entries: dict[fem.Function, Ints] = {}
 
     def copy_of(self, function: fem.Function) -> fem.Function:
         """Return the copy of a function, with the values that it had at the last `refresh`."""
         if function not in self._copies:
             space = getattr(function, "function_space", None)
-            if (
-                space is None
-                or space.mesh is not self.grid.mesh
-                or space.element.needs_dof_transformations
-            ):
+            if space is None or space.mesh is not self.grid.mesh:
                 raise InputError(
                     f"The form's coefficient {getattr(function, 'name', function)} must be a "
-                    "function of a Lagrange or DG space on the mesh of u. Interpolate it into one."
+                    "function on the mesh of u. Interpolate it into a space on that mesh."
                 )
+            if space.element.needs_dof_transformations:
+                for mesh in (self.grid.mesh, self.mesh):
+                    mesh.topology.create_entity_permutations()
             self._copies[function] = fem.Function(fem.functionspace(self.mesh, space.ufl_element()))
+            self._entries[function] = _entries(self._copies[function].function_space)[self.cells]
             self._copies[function].x.array[:] = self.gathered(function)
         return self._copies[function]
 
@@ -68,7 +69,7 @@ class Replica:
 
     def entries(self, function: fem.Function) -> Ints:
         """Return the entries of a function's copy in each of the grid's cells."""
-        return _entries(self._copies[function].function_space)[self.cells]
+        return self._entries[function]
 
     def gathered(self, function: fem.Function, like: fem.Function | None = None) -> Floats:
         """Return a function's values in the order of its copy, or of the copy of `like`."""
@@ -76,15 +77,20 @@ class Replica:
         whole = np.zeros(len(self._copies[like].x.array))
         cells = gather_rows(comm, self.grid.local_cells[: self._owned])
         own = function.x.array[_entries(function.function_space)[: self._owned]]
-        whole[self.entries(like)[cells]] = gather_rows(comm, own)
+        to_reference(function.function_space, own[:, :, None], np.arange(self._owned))
+        every, space = gather_rows(comm, own), self._copies[like].function_space
+        to_reference(space, every[:, :, None], self.cells[cells], inverse=True)
+        whole[self.entries(like)[cells]] = every
         return whole
 
     def scattered(self, whole: Floats, like: fem.Function, name: str) -> fem.Function:
         """Return values in the order of the copy of `like` as a function on the user's mesh."""
         function = fem.Function(like.function_space, name=name)
-        function.x.array[_entries(like.function_space)] = whole[
-            self.entries(like)[self.grid.local_cells]
-        ]
+        cells = self.grid.local_cells
+        own = whole[self.entries(like)[cells]]
+        to_reference(self._copies[like].function_space, own[:, :, None], self.cells[cells])
+        to_reference(like.function_space, own[:, :, None], np.arange(len(cells)), inverse=True)
+        function.x.array[_entries(like.function_space)] = own
         return function
 
     @finding_compiler()
@@ -156,6 +162,28 @@ class Replica:
         entities, firsts = np.unique(of_cells[1][self.cells[cells], local], return_index=True)
         marked += [entities, values[firsts]]
         return dolfinx.mesh.meshtags(self.mesh, tags.dim, entities, values[firsts].astype(np.int32))
+
+
+def to_reference(
+    space: fem.FunctionSpace, values: Floats, cells: Ints, inverse: bool = False
+) -> None:
+    """Turn coefficients, (cells, a cell's entries, columns), into those of the reference basis.
+
+    In H(div) and H(curl) a mesh orients each edge and face by its own numbering of the vertices, so
+    only the reference coefficients are the same on the user's mesh and on its copy.
+    """
+    element = space.ufl_element()
+    if not space.element.needs_dof_transformations or len(cells) == 0:
+        return
+    if element.is_mixed:
+        ends = np.cumsum([each.dim for each in element.sub_elements])
+        for n, part in enumerate(np.split(values, ends[:-1], axis=1)):
+            to_reference(space.sub(n), part, cells, inverse)
+        return
+    flat, orientations = values.flatten(), space.mesh.topology.get_cell_permutation_info()[cells]
+    turn = space.element.Tt_inv_apply if inverse else space.element.Tt_apply
+    turn(flat, orientations, element.block_size * values.shape[2])
+    values[:] = flat.reshape(values.shape)
 
 
 def _entities_of_cells(mesh: dolfinx.mesh.Mesh, dim: int) -> Ints:

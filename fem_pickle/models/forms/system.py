@@ -2,14 +2,14 @@
 
 A held entry has the equation u − its level = 0, and the other equations take that level for it. Any
 unexplained source r, which is uniform in each cell, adds the term −∫ r v dx to the residual.
+Derivatives are by the mapped vector m of the parameter map, which begins with the fields.
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from copy import copy
-from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +17,9 @@ from scipy import sparse
 from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, SolveError
 from fem_pickle.models.engines.linear import scaled_rows, scatter
-from fem_pickle.models.forms.assembly import Assembly, Unknowns
+from fem_pickle.models.forms.assembly import Assembly, Differentiable
+from fem_pickle.models.forms.load_cases import LoadCase
+from fem_pickle.models.forms.null_space import NullSpace
 from fem_pickle.models.parameter_map import Coefficient, ParameterMap
 from fem_pickle.models.parameters import Quantity
 from fem_pickle.models.solvers.choice import LinearSolvers
@@ -29,45 +31,56 @@ from fem_pickle.models.spaces import Cells
 _EXACT, _FOR_MEMBERS = 1e-12, 1e-5
 # So many steps of continuation lead from the last solved field to one that defeats damping.
 _PATH = 8
+# So many matrices and factors of a linear form are kept for other load cases and time steps.
+_MOST_KEPT = 6
 
 
 class FormSystem:
-    """The system holds the user's values as they were when it was made, and its last solution.
+    """The system holds the user's values as they were when it was made, and its last solutions.
 
     Args:
-        quantities: The values and priors of `unknowns.inputs`.
-        levels: The Dirichlet value of each entry, or NaN where u is free.
-        levels_by_inputs: How those change with the inputs, of shape (entries, inputs).
+        quantities: The values and priors of the uncertain inputs.
+        cases: For each state, its one load case, or that of each time step.
+        levels_by_inputs: How the Dirichlet values change with the inputs, as (entries, inputs).
     """
 
     def __init__(
         self,
-        unknowns: Unknowns,
         form: Assembly,
         functionals: Mapping[str, Assembly],
         quantities: Sequence[Quantity],
-        levels: Floats,
+        cases: Sequence[Sequence[LoadCase]],
         levels_by_inputs: sparse.csr_array,
         initial: Floats,
         cells: Cells,
         solvers: LinearSolvers,
     ) -> None:
-        self.unknowns = unknowns
-        self.form = form
-        self.functionals = functionals
-        self.solvers, self.quantities = solvers, quantities
-        self.held, self.levels, self.initial = ~np.isnan(levels), np.nan_to_num(levels), initial
-        self.levels_by_inputs, self.parameter_map = levels_by_inputs, ParameterMap(len(cells))
+        self.unknowns, self.form, self.functionals = form.unknowns, form, functionals
+        self.solvers, self.quantities, self.cases = solvers, quantities, cases
+        self.held, self.initial = ~np.isnan(cases[0][0].levels), initial
+        self.varied = set(cases[0][0].values)
+        self.levels_by_inputs = levels_by_inputs
+        self.parameter_map = ParameterMap(len(cells), exponentiates=False)
         for each in (each for each in quantities if each.prior and not each.each):
             self.parameter_map.add_scalar(each.prior)  # type: ignore[arg-type]
         self.parameter_map.add_varying(quantities, cells)
         parts = map(self.parameter_map.coefficient, quantities)
         self.inputs = Coefficient.joined([Coefficient.constant(np.empty(0)), *parts])
-        self.last: tuple[Floats, Floats] | None = None  # the parameters solved last, and their u
+        self._link_inputs()
+        self.last: dict[int, tuple[Floats, Floats]] = {}  # each state's last m, and its u there
         self.counts = Counter[str]()  # of the members that failed, here and in any copy
-        self.given_loads: Floats | float = 0.0  # ∫ r v dx for a given r
-        self.loads_by_mapped: sparse.csr_array | None = None  # and for one that is estimated
-        self._check(FormAt(self, np.zeros(len(cells) + len(self.parameter_map.scalars))))
+        self.loads_by_mapped: sparse.csr_array | None = None  # ∫ r v dx for an estimated r
+        self.null_space: NullSpace | None = None
+        self.notes: list[str] = []
+        self._read_pattern()
+
+    def at_rest(self) -> "FormAt":
+        """Return the first load case where all parameters are zero."""
+        return FormAt(self, self.parameter_map.neutral(), self.cases[0][0])
+
+    def matrix_key(self, case: LoadCase) -> Hashable:
+        """Return what is equal for load cases whose matrices are, at equal m and u."""
+        return case.key(self.form.in_derivative)
 
     def with_loads(self, loads: sparse.csr_array, root: Floats) -> Self:
         """Return a copy with the further loads `loads` @ root @ z, for new parameters z."""
@@ -76,38 +89,55 @@ class FormSystem:
         indices = other.parameter_map.add_inflows(root)[entries.col]
         shape = len(self.held), other.parameter_map.size
         other.loads_by_mapped = scatter(entries.row, indices, shape, self.sign * entries.data)
-        other.last = self.last and (np.pad(self.last[0], (0, root.shape[1])), self.last[1])
+        other.last = {n: (np.pad(m, (0, len(root))), u) for n, (m, u) in self.last.items()}
+        other._link_inputs()
         return other
 
-    def solve(self, at: "FormAt") -> tuple[Floats, Factor]:
-        """Return u, and the factored derivative by u there."""
-        if self.form.is_linear:
-            inverse = at.factor(at.levels)
-            u: Floats | None = at.levels - inverse.apply(at.residual(at.levels)[None])[0]
-        else:
-            u = self._iterate(at, self.last[1] if self.last else self.initial, _EXACT)
-        if u is None or not np.isfinite(u.sum()):
-            raise SolveError(
-                f"The equation cannot be solved with log_k between {at.log_k.min():.3g} and "
-                f"{at.log_k.max():.3g}, even with damping. Give `initial` nearer to the solution, "
-                "or check the samples of log_k and the prior."
-            )
-        self.last = at.values.copy(), u
-        return u, inverse if self.form.is_linear else at.factor(u)
+    def solve(self, at: "FormAt", state: int) -> tuple[Floats, Factor]:
+        """Return a steady state's u, and the factored derivative by u there."""
+        last = self.last.get(state)
+        u = self.solution(at, last[1] if last else self.initial, last)
+        self.last[state] = at.mapped.copy(), u
+        return u, at.factor(u)
 
-    def nonlinear_ensemble(self, members: Floats) -> Floats:
+    def solution(
+        self, at: "FormAt", guess: Floats, last: tuple[Floats, Floats] | None = None
+    ) -> Floats:
+        """Return the root of a residual. `last` is an m nearby, with its root."""
+        if self.form.is_linear:
+            start = at.lifted(np.zeros(len(guess)))
+            u: Floats | None = start - at.factor(start).apply(at.residual(start)[None])[0]
+        else:
+            u = self._iterate(at, guess, _EXACT, last)
+        if u is None or not np.isfinite(u.sum()):
+            ranges = [
+                f"{each.name} between {at.mapped[part].min():.3g} and {at.mapped[part].max():.3g}"
+                for each, part in self.unknowns.fields.parts.items()
+            ]
+            raise SolveError(
+                f"The equation cannot be solved{at.case.label} with {', '.join(ranges)}, even with "
+                "damping. Give `initial` nearer to the solution or shorter steps in time, or check "
+                "the samples of the fields and the prior."
+            )
+        return u
+
+    def nonlinear_ensemble(self, members: Floats, state: int) -> Floats:
         """Return each member's u. Newton starts from its linear response to the last solution."""
-        centre = FormAt(self, self.last[0] if self.last else members.mean(axis=0))
-        typical, inverse = self.solve(centre)
-        found = typical - inverse.apply((centre.by_values(typical) @ (members - centre.values).T).T)
-        for row, member in enumerate(members):
-            if (u := self._iterate(FormAt(self, member), found[row], _FOR_MEMBERS)) is None:
+        mapped, (case,) = self.parameter_map.apply(members), self.cases[state]
+        centre = FormAt(self, self.last[state][0] if state in self.last else mapped.mean(0), case)
+        typical, inverse = self.solve(centre, state)
+        found = typical - inverse.apply((centre.by_mapped(typical) @ (mapped - centre.mapped).T).T)
+        for row, member in enumerate(mapped):
+            at = FormAt(self, member, case)
+            if (u := self._iterate(at, found[row], _FOR_MEMBERS, self.last[state])) is None:
                 self.counts["failed"] += 1
             else:
                 found[row] = u
-        return np.ascontiguousarray(found)
+        return found
 
-    def _iterate(self, at: "FormAt", guess: Floats, tolerance: float) -> Floats | None:
+    def _iterate(
+        self, at: "FormAt", guess: Floats, tolerance: float, last: tuple[Floats, Floats] | None
+    ) -> Floats | None:
         """Try plain Newton, then damped, then damped along a path from the last field solved."""
 
         def attempt(at: FormAt, start: Floats, damped: bool) -> Floats | None:
@@ -115,17 +145,22 @@ class FormSystem:
 
         if (u := attempt(at, guess, False)) is not None:
             return u
-        known, u = self.last or (at.values, self.initial)
-        if (found := attempt(at, u, True)) is not None or self.last is None:
+        if (found := attempt(at, last[1] if last else guess, True)) is not None or last is None:
             return found
+        known, u = last
         for share in np.arange(1, _PATH + 1) / _PATH:
-            if (u := attempt(FormAt(self, known + share * (at.values - known)), u, True)) is None:
+            between = FormAt(self, known + share * (at.mapped - known), at.case)
+            if (u := attempt(between, u, True)) is None:
                 break
         return u
 
-    def _check(self, at: "FormAt") -> None:
-        """Refuse a singular matrix. Round-off may let one factor, but not undo its own product."""
-        with at.assembling(self.initial):
+    def _link_inputs(self) -> None:
+        inputs, shape = self.inputs, (len(self.inputs.base), self.parameter_map.size)
+        self.inputs_by_mapped = scatter(np.arange(shape[0]), inputs.index, shape, inputs.weights)
+        self.levels_by_mapped = self.levels_by_inputs @ self.inputs_by_mapped
+
+    def _read_pattern(self) -> None:
+        with self.at_rest().assembling(self.initial):
             pattern = self.form.by_state()
         rows: Ints = np.repeat(np.arange(len(self.held)), np.diff(pattern.indptr))
         self.is_free = ~self.held[rows] & ~self.held[pattern.indices]
@@ -137,79 +172,93 @@ class FormSystem:
             )
         # In the form a − L a source raises u, and the diagonal is positive. L − a turns both.
         self.sign = 1.0 if pattern.diagonal()[~self.held].sum() >= 0 else -1.0
-        trial = np.cos(np.arange(len(self.held)))
-        try:
-            side = at.by_state(self.initial) @ trial
-            error = np.abs(at.factor(self.initial).apply(side[None])[0] - trial).max()
-        except SolveError:
-            error = np.inf
-        if not error < 1e-4:
-            start = " If that holds only where u is zero, give `initial`." * (
-                not self.form.is_linear
-            )
-            raise InputError(
-                "The form leaves u undetermined: its derivative by u is singular. Add a Dirichlet "
-                "condition to `bcs`, or a term that fixes the level of u and any rigid motion."
-                f"{start}"
-            )
 
 
 class FormAt:
-    """The residual and its derivatives at one vector of parameters."""
+    """The residual and its derivatives in one load case, at one mapped vector m."""
 
-    def __init__(self, system: FormSystem, values: Floats) -> None:
-        self.system, self.values, self.log_k = system, values, values[: system.parameter_map.cells]
-        self._map = system.parameter_map.at(values)
-        self.inputs = system.inputs.value(self._map.mapped)
-        self.levels = system.levels + system.levels_by_inputs @ (self.inputs - system.inputs.base)
-        self.loads = system.given_loads
-        if system.loads_by_mapped is not None:
-            self.loads = self.loads + system.loads_by_mapped @ self._map.mapped
+    def __init__(self, system: FormSystem, mapped: Floats, case: LoadCase) -> None:
+        self.system, self.mapped, self.case = system, mapped, case
+        self._inputs = system.inputs.value(mapped)
+        self._shifts = system.levels_by_inputs @ (self._inputs - system.inputs.base)
+        self._loads = 0.0 if system.loads_by_mapped is None else system.loads_by_mapped @ mapped
+        self._kept: dict[Hashable, Any] = {}
+
+    def in_case(self, case: LoadCase) -> "FormAt":
+        """Return another load case at the same m, which shares the factors that it can."""
+        other = copy(self)
+        other.case = case
+        return other
 
     def lifted(self, u: Floats) -> Floats:
         """Return u with its held entries at their levels."""
-        return np.where(self.system.held, self.levels, u)
+        return np.where(self.system.held, self.case.levels + self._shifts, u)
 
     def assembling(self, u: Floats) -> AbstractContextManager[None]:
-        return self.system.unknowns.at(self.lifted(u), self.log_k, self.inputs)
+        return self.system.unknowns.at(u, self.mapped, self._inputs, self.case.values)
 
-    def residual(self, u: Floats, state: int = 0) -> Floats:
-        with self.assembling(u):
-            imbalance = self.system.form.value() - self.loads
-        return np.where(self.system.held, u - self.levels, imbalance)
+    def imbalance(self, u: Floats) -> Floats:
+        """Return the residual without the term that fixes a null space."""
+        with self.assembling(lifted := self.lifted(u)):
+            found = self.system.form.value() - self._loads - self.case.loads
+        return np.where(self.system.held, u - lifted, found)
+
+    def residual(self, u: Floats) -> Floats:
+        null_space = self.system.null_space
+        return self.imbalance(u) + (null_space.term(u) if null_space else 0.0)
+
+    def matrix(self, u: Floats) -> sparse.csr_array:
+        """Return the derivative of the imbalance by u, which always has the same pattern."""
+        system = self.system
+
+        def assembled() -> sparse.csr_array:
+            with self.assembling(self.lifted(u)):
+                found = system.form.by_state()
+            found.data = np.where(system.is_free, found.data, system.is_held_diagonal)
+            return found
+
+        return self.kept("matrix", system.form, assembled)
 
     def by_state(self, u: Floats) -> sparse.csr_array:
-        with self.assembling(u):
-            matrix = self.system.form.by_state()
-        matrix.data = np.where(self.system.is_free, matrix.data, self.system.is_held_diagonal)
-        return matrix
+        null_space = self.system.null_space
+        return self.matrix(u) + null_space.matrix() if null_space else self.matrix(u)
 
     def factor(self, u: Floats) -> Factor:
-        return self.system.solvers.factor(self.by_state(u), may_be_symmetric=True)
+        system = self.system
 
-    def by_values(self, u: Floats, state: int = 0) -> sparse.csr_array:
-        found = self.derivative(self.system.form, u)
-        if self.system.loads_by_mapped is not None:
-            found = found - self._map.chain(self.system.loads_by_mapped)
-        found = scaled_rows(1.0 * ~self.system.held, found)
-        return found - self.levels_by_values if self.system.levels_by_inputs.nnz else found
+        def plain(matrix: sparse.csr_array) -> Factor:
+            return system.solvers.factor(matrix, may_be_symmetric=True)
 
-    def derivative(self, form: Assembly, u: Floats) -> sparse.csr_array:
-        """Return a form's derivative by the parameters, at fixed free entries of u."""
+        def factored() -> Factor:
+            matrix = self.matrix(u)
+            return system.null_space.factor(matrix, plain) if system.null_space else plain(matrix)
+
+        return self.kept("factor", system.form, factored)
+
+    def by_mapped(self, u: Floats) -> sparse.csr_array:
+        system, lifted = self.system, self.lifted(u)
+        found, levels = self.derivative(system.form, lifted), system.levels_by_mapped
+        if system.loads_by_mapped is not None:
+            found = found - system.loads_by_mapped
+        if not levels.nnz:
+            return scaled_rows(1.0 * ~system.held, found)
+        with self.assembling(lifted):
+            return scaled_rows(1.0 * ~system.held, found + system.form.by_state() @ levels) - levels
+
+    def derivative(self, form: Differentiable, u: Floats) -> sparse.csr_array:
+        """Return the derivative of a form or an expression by m, at a fixed u."""
         with self.assembling(u):
-            found = form.by_fields()
-            found.resize(found.shape[0], len(self.values))
-            if len(self.inputs):
-                found = found + form.by_inputs() @ self._inputs_by_values
-            if self.system.levels_by_inputs.nnz:
-                found = found + form.by_state() @ self.levels_by_values
+            found = form.by_fields(len(self.mapped))
+            if len(self._inputs):
+                found = found + form.by_inputs() @ self.system.inputs_by_mapped
         return found
 
-    @cached_property
-    def levels_by_values(self) -> sparse.csr_array:
-        return self.system.levels_by_inputs @ self._inputs_by_values
-
-    @cached_property
-    def _inputs_by_values(self) -> sparse.csr_array:
-        inputs, shape = self.system.inputs, (len(self.inputs), len(self._map.mapped))
-        return self._map.chain(scatter(np.arange(shape[0]), inputs.index, shape, inputs.weights))
+    def kept[T](self, what: str, form: Differentiable, make: Callable[[], T]) -> T:
+        """Return something made from a form's derivative by u, anew only if that may differ."""
+        if not form.is_linear:
+            return make()
+        key = what, self.case.key(form.in_derivative)
+        self._kept[key] = found = self._kept.pop(key) if key in self._kept else make()
+        if len(self._kept) > _MOST_KEPT:
+            del self._kept[next(iter(self._kept))]
+        return found

@@ -1,6 +1,6 @@
 """Observations and predictions are held here: as the user gives them, and once located."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 from fem_pickle.base.arrays import Bools, Floats, Ints
 from fem_pickle.base.reprs import with_short_repr
 from fem_pickle.models.columns import Columns
+
+# From this number on, a "component" of u stands for an expression of u and the fields.
+FIRST_EXPRESSION = 2**20
 
 
 @with_short_repr
@@ -22,6 +25,8 @@ class Samples:
         std: The error of all values or of each, above zero. None, or NaN for one, means exact.
         names: What warnings and results call them.
         times: When each was read, for a problem in time.
+        of: For an `Equation`, a function of (u, *fields) that gives the UFL expression that was
+            read. By default that is u.
         labels: Where each sample came from, for messages.
     """
 
@@ -30,6 +35,7 @@ class Samples:
     std: ArrayLike | None = None
     names: Sequence[str] | None = None
     times: ArrayLike | None = field(default=None, kw_only=True)
+    of: Callable[..., Any] | None = field(default=None, kw_only=True)
     labels: Sequence[str] | None = field(default=None, kw_only=True, repr=False)
 
 
@@ -68,6 +74,7 @@ class Observations:
     """The data are samples of the natural log of k, of u, of u in named experiments, and flows.
 
     Attributes:
+        u: Samples, or a list of them, such as one for each quantity. So for each experiment.
         fields: Samples of an equation's fields, by name. `log_k` means the first field.
         drawdown: For named experiments, the drawdown since they began.
         errors: "auto" fits what the model cannot match, on top of any std, and discounts outliers.
@@ -77,8 +84,8 @@ class Observations:
     """
 
     log_k: Samples | None = None
-    u: Samples | None = None
-    experiments: Mapping[str, Samples] = field(default_factory=dict)
+    u: Samples | Sequence[Samples] | None = None
+    experiments: Mapping[str, Samples | Sequence[Samples]] = field(default_factory=dict)
     fields: Mapping[str, Samples] = field(default_factory=dict, kw_only=True)
     drawdown: Mapping[str, Samples] = field(default_factory=dict, kw_only=True)
     flows: Sequence[Flow] = field(default=(), kw_only=True)
@@ -96,7 +103,8 @@ class Prediction:
         flow: A name, as in `Flow.of`. It may be one of `sources`, or an equation's functional.
         sources: A scenario, which is added to the problem's own sources and the experiment's.
         change: Whether to report the difference that the scenario makes.
-        component: Which component of a vector u is meant.
+        of: An expression to predict at the point `u`, as in `Samples.of`.
+        component: Which component of a vector u, or of that expression, is meant.
         gauge: A reach, as in `Flow.gauge`. `reaches` is as in `Flow` too.
         below, above: Limits. The result has the `probability` that the quantity keeps them.
     """
@@ -110,6 +118,7 @@ class Prediction:
     sources: Sequence[Any] = ()
     change: bool = False
     experiment: str | None = None
+    of: Callable[..., Any] | None = None
     component: int = 0
     gauge: int | None = None
     reaches: tuple[int, int] | None = None
@@ -131,6 +140,8 @@ class Readings(Columns):
         shared: Each reading's weights on standard normal errors that its whole series shares.
         replacing: The part of std² that stands in for those, where errors must be independent.
         behind: For figures, the times and values that each reading is the mean of, or None.
+        components: What each reading at a point measures, as in `Places`.
+        scales: The size of the variations of what it measures, or NaN if that is its state's.
     """
 
     places: Ints
@@ -146,6 +157,8 @@ class Readings(Columns):
     shared: Floats = field(default_factory=lambda: np.zeros((1, 0)))
     replacing: Floats = field(default_factory=lambda: np.zeros(1))
     behind: np.ndarray = field(default_factory=lambda: np.full(1, None))
+    components: Ints = field(default_factory=lambda: np.zeros(1, int))
+    scales: Floats = field(default_factory=lambda: np.full(1, np.nan))
 
     @property
     def own_std(self) -> Floats:
@@ -164,6 +177,20 @@ class Readings(Columns):
         order = order[self.series[order] >= 0]
         every = np.split(order, np.flatnonzero(np.diff(self.series[order])) + 1)
         return [each for each in every if len(each) > 1]
+
+    def spreads(self) -> Floats:
+        """Return the std of all readings of the same component in the same state, errors included.
+
+        Where they are too few for that, it is their root mean square.
+        """
+        found = np.full(len(self), np.nan)
+        for state, component in np.unique(np.c_[self.states, self.components], axis=0):
+            own = (self.states == state) & (self.components == component) & (self.places >= 0)
+            if own.any():
+                values, errors = self.values[own], np.median(self.std[own] ** 2)
+                spread, size = np.sqrt(errors + np.array([values.var(), np.mean(values**2)]))
+                found[own] = (spread if own.sum() > 2 and spread > 1e-9 * size else size) or np.nan
+        return found
 
     def numbered(self) -> "Readings":
         """Return the readings for a model that predicts just these, in this order."""

@@ -19,7 +19,10 @@ from fem_pickle.models.observations.merging import group_rows
 
 @dataclass(frozen=True)
 class Places(Columns):
-    """A place is a component of u at a point in a cell, or a flow, whose cell is -1."""
+    """A place is a component of u at a point in a cell, or a flow, whose cell is -1.
+
+    A component from `FIRST_EXPRESSION` on is an expression that `Problem.quantities` numbered.
+    """
 
     cells: Ints
     points: Floats

@@ -16,7 +16,7 @@ from fem_pickle.base.errors import InputError
 from fem_pickle.base.settings import Auto, Settings
 from fem_pickle.models.solvers.cholesky import BatchedCholesky
 from fem_pickle.models.solvers.interface import Factor, SymmetricSolver
-from fem_pickle.models.solvers.lu import multifrontal_lu, superlu
+from fem_pickle.models.solvers.lu import multifrontal_lu, saddle_point_lu, superlu
 from fem_pickle.models.solvers.petsc import PetscSolver, factor_by_petsc
 from fem_pickle.numerics.cholesky.symbolic import analyse
 from fem_pickle.numerics.machine import memory_per_rank
@@ -77,9 +77,18 @@ class LinearSolvers:
         matrix.sum_duplicates()
         if not np.isfinite(matrix.data).all():
             return superlu(matrix)
+        is_saddle = may_be_symmetric and not matrix.diagonal().all()
+        if is_saddle and self.settings.kind == "multigrid":
+            raise InputError(
+                "The matrix has zeros on its diagonal, as a saddle-point problem does, and "
+                'multigrid cannot solve that. Use the solver kind "auto" or "direct".'
+            )
         if self.settings.kind in ("direct", "multigrid"):
             return factor_by_petsc(matrix, self.settings.kind)
         pattern = [matrix.indptr, matrix.indices]
+        if is_saddle:
+            self.last_kind = "lu"
+            return saddle_point_lu(matrix)
         if may_be_symmetric:
             cholesky = self._cached(("cholesky",), pattern, lambda: _cholesky_for(matrix))
             if found := cholesky(matrix.data):

@@ -91,7 +91,7 @@ def test_diffusion_as_a_form_gives_the_estimate_of_the_elements():
         [fp.Recharge(0.7)],
         scheme="elements",
     )
-    data = measured(form)[1]
+    data = replace(measured(form)[1], model_error="none")
     first, second = (
         fp.invert(each, data, fp.CkleMap(), fp.Prior(kernel="matern52")) for each in (form, flow)
     )
@@ -219,7 +219,7 @@ def test_a_checkpoint_is_tied_to_the_form_and_its_constants(tmp_path):
         (lambda u, log_k, v: log_k * u * v, True, "Multiply each term by a measure"),
         (lambda u, v: u * v * ufl.dx, True, r"a function of \(u, log_k, v\)"),
         (lambda u, log_k, v: diffusion(u, log_k, v) + v * ufl.ds(3), True, "same MeshTags"),
-        (diffusion, False, "leaves u undetermined"),
+        (lambda u, k, v: ufl.exp(k) * u.dx(0) * v.dx(0) * ufl.dx, False, "leaves u undetermined"),
     ],
 )
 def test_a_faulty_form_is_refused_in_the_users_terms(residual, is_held, message):

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
 from equations import held, left, tagged_sides
-from unknowns import POINTS, WALL, square, wall, wall_form
+from unknowns import POINTS, WALL, solved_by_dolfinx, square, wall, wall_form
 
 import fem_pickle as fp
 from fem_pickle.models.binding.observations import bind
@@ -21,9 +20,9 @@ def test_fields_on_nodes_a_side_and_zones_give_the_solution_of_dolfinx():
     log_k.interpolate(WALL["log_k"])
     log_h.interpolate(WALL["log_h"])
     source.interpolate(lambda x: np.where(x[1] > 0.5, 1.0, 3.0))
-    form = wall_form(ufl.TrialFunction(space), log_k, log_h, source, ufl.TestFunction(space), ds)
-    options = {"petsc_options_prefix": "wall", "petsc_options": {"pc_type": "lu"}}
-    wanted = LinearProblem(*ufl.system(form), bcs=[held(space, 1.0, left)], **options).solve()
+    wanted = solved_by_dolfinx(
+        lambda u, v: wall_form(u, log_k, log_h, source, v, ds), space, [held(space, 1.0, left)]
+    )
     for given in (WALL, {"log_k": log_k, "log_h": log_h, "source": source}):
         np.testing.assert_allclose(problem.solve(given).x.array, wanted.x.array, atol=1e-10)
 

@@ -9,6 +9,7 @@ from fem_pickle.inversion.estimators.members import ObservationMatrix, require
 from fem_pickle.inversion.estimators.pickle.residuals import DirectMisfits
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.interface import HasResidual
+from fem_pickle.models.observations.data import FIRST_EXPRESSION
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Wells:
         states, blocks = np.unique(readings.states, return_inverse=True)
         read = require(problem.model, HasResidual, "pickle").observe(typical, mean)
         on_scalars = abs(read.by_values[readings.rows][:, len(problem.cells) :]).sum(axis=1) > 0
-        conditions = (readings.places >= 0) & ~on_scalars
+        conditions = (readings.places >= 0) & (readings.components < FIRST_EXPRESSION) & ~on_scalars
         rows = readings.rows[conditions]
         operator = ObservationMatrix(read.by_state[rows], blocks[conditions], len(states))
         scales = problem.states.scale(typical)[states, None]

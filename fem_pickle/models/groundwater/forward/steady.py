@@ -126,13 +126,13 @@ class FlowEquations(SteadyEquations):
     def solve(self, states: Ints) -> Floats:
         return self.at.solution()[0, states]
 
-    def inverse(self) -> Factor:
+    def inverse(self, state: int = 0) -> Factor:
         return Factor(self.at.factors[0], self.at.factors[0])
 
     def residual(self, u: Floats, state: int) -> Floats:
         return self._value(self.at.balance, u, state)
 
-    def by_state(self, u: Floats) -> csr_array:
+    def by_state(self, u: Floats, state: int = 0) -> csr_array:
         return self.at.balance.by_state
 
     def by_values(self, u: Floats, state: int) -> csr_array:
@@ -141,7 +141,7 @@ class FlowEquations(SteadyEquations):
     def at_places(self, u: Floats, state: int) -> Floats:
         return self._value(self.at.observed, u, state)
 
-    def places_by_state(self, u: Floats) -> csr_array:
+    def places_by_state(self, u: Floats, state: int = 0) -> csr_array:
         return self.at.observed.by_state
 
     def places_by_values(self, u: Floats, state: int) -> csr_array:

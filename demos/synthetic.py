@@ -50,8 +50,15 @@ def paper_problem(cells: int) -> fp.Diffusion:
 def draw_field(
     problem: Problem, kernel: str, length: float | Sequence[float], seed: int
 ) -> np.ndarray:
-    """A Gaussian field of mean 0 and std 1."""
-    points = problem.centroids / np.array(length)
+    """A Gaussian field of mean 0 and std 1, in the cells."""
+    return draw_at(problem.centroids, kernel, length, seed)
+
+
+def draw_at(
+    points: np.ndarray, kernel: str, length: float | Sequence[float], seed: int | list[int]
+) -> np.ndarray:
+    """The same at any points."""
+    points = points / np.array(length)
     covariance = CORRELATIONS[kernel](cdist(points, points)) + 1e-10 * np.eye(len(points))
     return np.linalg.cholesky(covariance) @ np.random.default_rng(seed).standard_normal(len(points))
 
@@ -183,3 +190,24 @@ def write_scores(path: Path, estimate: fp.Estimate, truths: dict[str, float]) ->
     if WORLD.rank == 0:
         row = [f"{value:.4g}" for value in columns.values()]
         write_table(path.with_suffix(".md"), list(columns), [row])
+
+
+def show_fields(
+    path: Path, problem: fp.Equation, truth: dict[str, np.ndarray], estimate: fp.Estimate
+) -> None:
+    """Save the results, a figure and a table, with a row for each named field. Collective."""
+    estimate.save(path)
+    figure, rows = Figure((11, 3.3 * len(truth)), layout="constrained"), []
+    true_cells = problem.fields_in_cells(problem.field_values(truth))
+    for name, axes in zip(truth, figure.subplots(len(truth), 3, squeeze=False), strict=True):
+        found, std = (problem.values(each[name]) for each in (estimate.fields, estimate.fields_std))
+        true, errors = true_cells[name], estimate.summary["errors"][name]
+        show_field(axes[0], problem, true, f"True {name}", true)
+        figure.colorbar(show_field(axes[1], problem, found, "Estimate", true), ax=axes[1])
+        figure.colorbar(show_field(axes[2], problem, std, "Standard deviation", std), ax=axes[2])
+        scores = errors["rmse"], truth[name].std(), errors["coverage_95"]
+        rows.append([name, *(f"{each:.3g}" for each in scores)])
+    if WORLD.rank == 0:
+        figure.savefig(path.with_suffix(".png"), dpi=130)
+        header = ["Field", "RMSE", "Std of the truth", "Share within the 95% bands"]
+        write_table(path.with_suffix(".md"), header, rows)

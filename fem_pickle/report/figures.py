@@ -132,6 +132,8 @@ def _misfits(outcome: Outcome, views: MeshViews) -> Section:
 def _state(outcome: Outcome, state: int, title: str) -> FieldPlot:
     """Return the plot of u in one state, with its sources and observations."""
     marks = [*source_marks(outcome, state), *reading_marks(outcome, "u", state)]
+    if outcome.components:  # this is a vector's length, which no reading gives
+        marks, title = [replace(each, values=None) for each in marks], f"Length of {title}"
     u, std = outcome.u[state], None if outcome.u_std is None else outcome.u_std[state]
     title += units.in_brackets(outcome.summary, "u")
     return FieldPlot(

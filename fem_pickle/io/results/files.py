@@ -50,7 +50,8 @@ def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
     if outcome.u_std is not None:
         main |= {f"{name}_std": std for name, std in outcome.fields_std.items()}
         main["u_std"] = outcome.u_std[0]
-    tables = {"cells.csv": main | outcome.components | outcome.more_fields}
+    own = {name: each for name, each in outcome.components.items() if ":" not in name}
+    tables = {"cells.csv": main | own | outcome.more_fields}
     if transient := outcome.transient:
         times = [f"{time:.15g}" for time in transient.times]
         tables["states.csv"] = {f"u:{t}": u for t, u in zip(times, transient.u[0], strict=True)}
@@ -62,6 +63,9 @@ def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
         columns[f"u:{name}"] = outcome.u[state]
         if outcome.u_std is not None:
             columns[f"u_std:{name}"] = outcome.u_std[state]
+    for name, each in outcome.components.items():
+        if ":" in name:
+            tables["experiments.csv"][name] = each
     if outcome.probability is not None:
         tables["facies.csv"] = {"probability": outcome.probability}
     if outcome.unrefined is not None:

@@ -36,7 +36,8 @@ class Outcome:
         unrefined: PICKLE's own outcome, if a refinement followed it.
         realisations: Posterior draws of `log_k`, of shape (count, values).
         besides_log_k: The numbers, (count,), and further fields, (count, cells), of those draws.
-        components: The components of a vector u and their std, by column name.
+        components: The components of a vector u and their std, by column name. Those of an
+            experiment end in a colon and its name.
         read_components: The component of a vector u that each observation of u measures.
         transient: The solution at each output time of a transient problem.
         more_fields: Further estimated properties of each cell, such as storage.

@@ -138,12 +138,12 @@ class Trajectory:
         # An observation has no adjoint after its own time, so rows join as the sweep meets them.
         order, is_live = np.empty(0, int), np.zeros(count, bool)
         for _, tangent in self.tangents(backwards=True, end=end):
-            seeds = [weights @ each for each in tangent.observed.by_state.values()]
-            seeds.append(weights @ tangent.observed.by_mapped)
-            is_new = ~is_live & np.any([np.diff(each.indptr) for each in seeds], axis=0)
+            pairs = [(each, sides[lag]) for lag, each in tangent.observed.by_state.items()]
+            pairs.append((tangent.observed.by_mapped, gradients))
+            seeds = [(weights @ each, target) for each, target in pairs if each.nnz]
+            is_new = ~is_live & np.any([np.diff(each.indptr) for each, _ in seeds], axis=0)
             order, is_live = np.r_[order, np.flatnonzero(is_new)], is_live | is_new
-            targets = [*(sides[lag] for lag in tangent.observed.by_state), gradients]
-            for seed, target in zip(seeds, targets, strict=True):
+            for seed, target in seeds:
                 if seed.nnz:
                     entries = seed[order].tocoo()
                     target[entries.col, entries.row] += entries.data

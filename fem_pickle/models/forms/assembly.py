@@ -123,6 +123,10 @@ class Differentiable(ABC):
     def has_parameters(self) -> bool:
         return bool(self.terminals & {*self.unknowns.functions, *self.unknowns.inputs})
 
+    @cached_property
+    def derivative_has_parameters(self) -> bool:
+        return bool(self.in_derivative & {*self.unknowns.functions, *self.unknowns.inputs})
+
     def by_state(self) -> sparse.csr_array:
         """Return the derivative by u. That of a residual always has the same pattern."""
         return self._or_zero(self.unknowns.u)

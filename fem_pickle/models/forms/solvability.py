@@ -45,6 +45,7 @@ def make_solvable(system: FormSystem, nodes: Nodes, zero_mean: ufl.Measure | Non
             if basis.shape[1] and comm.bcast(is_shared):
                 weights = _weights(system, basis, ufl.dx if zero_mean is None else zero_mean)
                 system.null_space = comm.bcast(NullSpace.of(basis, weights, matrices[0]))
+                system.kept.clear()
                 singular = first_singular()
         if singular is not None:
             is_linear = system.form.is_linear

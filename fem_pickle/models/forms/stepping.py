@@ -9,6 +9,7 @@ Step 0 is the start, whose equation is u₀ − initial(fields) = 0.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -133,7 +134,10 @@ class FormModelInTime(FormModelBase, SteppedModel):
         FormModelBase.__init__(self, system, nodes, cells, operator, observer, fingerprint)
         count, ends = len(stepping.ends), stepping.ends
         weights = StepWeights(operator, stepping.interpolation(operator.times))
-        shared, shape = _Shared(system, stepping, observer), (len(operator), len(operator.places))
+        shared, shape = (
+            _Shared(system, stepping, observer, len(operator)),
+            (len(operator), len(operator.places)),
+        )
         outputs = np.unique(np.linspace(0, count - 1, _MOST_OUTPUTS).round().astype(int))
         runs = []
         for state, own in enumerate(system.cases):
@@ -160,8 +164,13 @@ class FormModelInTime(FormModelBase, SteppedModel):
 class _Shared:
     """The steps of all runs share the matrices and factors of the last m."""
 
-    def __init__(self, system: FormSystem, stepping: Stepping, observer: Observer) -> None:
+    def __init__(
+        self, system: FormSystem, stepping: Stepping, observer: Observer, count: int
+    ) -> None:
         self.system, self.stepping, self.observer = system, stepping, observer
+        sizes = len(system.held), system.parameter_map.size
+        by_state, by_mapped = (sparse.csr_array((count, each)) for each in sizes)
+        self.unobserved = Sums(np.zeros(count), {0: by_state}, by_mapped)
         self._last = system.at_rest()
 
     def at(self, mapped: Floats, case: LoadCase) -> FormAt:
@@ -206,15 +215,13 @@ class FormStep:
                 rows = scatter(own, np.arange(len(own)), (len(u), len(own)))
                 by_mapped = by_mapped + rows @ at.derivative(each, u)
             return Sums(unused, {0: -sparse.eye_array(len(u), format="csr")}, by_mapped)
-        by_state, by_mapped = {0: -at.by_state(u)}, -at.by_mapped(u)
+        by_state = {0: at.kept("negated", at.system.form, lambda: -at.by_state(u))}
+        by_mapped = -at.by_mapped(u)
         for lag in range(1, len(self.cases)):
             then, weights = self.at(mapped, lag), -self.rates[lag] * ~at.system.held
 
-            def assembled(then: FormAt = then, earlier: Floats = states[lag]) -> sparse.csr_array:
-                with then.assembling(earlier):
-                    return mass.by_state()
-
-            by_state[lag] = scaled_rows(weights, then.kept("mass", mass, assembled))
+            make = partial(_scaled_derivative, then, mass, states[lag], weights)
+            by_state[lag] = then.kept(f"{self.rates[lag]:.12g} × mass", mass, make)
             if mass.has_parameters:
                 by_mapped = by_mapped + scaled_rows(weights, then.derivative(mass, states[lag]))
         return Sums(unused, by_state, by_mapped)
@@ -233,8 +240,7 @@ class FormStep:
     def observed_derivatives(self, count: int, states: Sequence[Floats], mapped: Floats) -> Sums:
         value, u = self.observe(count, states, mapped), states[0]
         if self.reads is None:
-            by_state, by_mapped = (sparse.csr_array((count, len(each))) for each in (u, mapped))
-            return Sums(value, {0: by_state}, by_mapped)
+            return self.shared.unobserved
         at, observer = self.at(mapped), self.shared.observer
         by_state, by_mapped = observer.by_state(at, u), observer.by_mapped(at, u)
         return Sums(value, {0: self.reads @ by_state}, self.reads @ by_mapped)
@@ -253,3 +259,8 @@ class FormStep:
             with self.at(mapped, lag).assembling(before[lag - 1]):
                 loads = loads - self.rates[lag] * self.shared.stepping.mass.value()
         return self.shared.at(mapped, replace(self.cases[0], loads=loads))
+
+
+def _scaled_derivative(at: FormAt, mass: Assembly, u: Floats, weights: Floats) -> sparse.csr_array:
+    with at.assembling(u):
+        return scaled_rows(weights, mass.by_state())

@@ -32,7 +32,7 @@ _EXACT, _FOR_MEMBERS = 1e-12, 1e-5
 # So many steps of continuation lead from the last solved field to one that defeats damping.
 _PATH = 8
 # So many matrices and factors of a linear form are kept for other load cases and time steps.
-_MOST_KEPT = 6
+_MOST_KEPT = 12
 
 
 class FormSystem:
@@ -71,6 +71,7 @@ class FormSystem:
         self.counts = Counter[str]()  # of the members that failed, here and in any copy
         self.loads_by_mapped: sparse.csr_array | None = None  # ∫ r v dx for an estimated r
         self.null_space: NullSpace | None = None
+        self.kept: dict[Hashable, Any] = {}  # the matrices and factors that no parameter changes
         self.notes: list[str] = []
         self._read_pattern()
 
@@ -247,18 +248,21 @@ class FormAt:
 
     def derivative(self, form: Differentiable, u: Floats) -> sparse.csr_array:
         """Return the derivative of a form or an expression by m, at a fixed u."""
+        if not form.has_parameters:
+            return sparse.csr_array((form.rows, len(self.mapped)))
         with self.assembling(u):
             found = form.by_fields(len(self.mapped))
             if len(self._inputs):
                 found = found + form.by_inputs() @ self.system.inputs_by_mapped
         return found
 
-    def kept[T](self, what: str, form: Differentiable, make: Callable[[], T]) -> T:
+    def kept[T](self, what: Hashable, form: Differentiable, make: Callable[[], T]) -> T:
         """Return something made from a form's derivative by u, anew only if that may differ."""
         if not form.is_linear:
             return make()
         key = what, self.case.key(form.in_derivative)
-        self._kept[key] = found = self._kept.pop(key) if key in self._kept else make()
-        if len(self._kept) > _MOST_KEPT:
-            del self._kept[next(iter(self._kept))]
+        kept = self._kept if form.derivative_has_parameters else self.system.kept
+        kept[key] = found = kept.pop(key) if key in kept else make()
+        if len(kept) > _MOST_KEPT:
+            del kept[next(iter(kept))]
         return found

@@ -155,6 +155,20 @@ def test_prepared_and_resumed_runs_have_the_same_parts(made, tmp_path):
         assert value == pytest.approx(first.objective(first.xi, first.eta)[0])
 
 
+def test_very_many_numbers_share_terms_that_a_prepared_ensemble_keeps(tmp_path, monkeypatch):
+    monkeypatch.setattr(settings, "_MOST_SCALAR_VALUES", 0)
+    monkeypatch.setattr(settings, "_SCALAR_TERMS", 5)
+    rates = fp.Uncertain(np.full(8, 0.1), std=0.05, each="entry")
+    wells = fp.Well(np.linspace([0.1, 0.2], [0.9, 0.7], 8), rates)
+    problem = fp.Diffusion(box(10, 10), LEFT_TO_RIGHT, [wells])
+    few, many = (site(problem, samples=(15, count), noise=1e-3) for count in (3, 12))
+    fp.prepare(problem, few.data, tmp_path / "prepared", SMALL, KNOWN)
+    assert len(many.invert(SMALL, uncertainty=False).pickle.xi) == 20 + 5
+    own = many.invert(SMALL, prepared=tmp_path / "prepared", uncertainty=False).pickle
+    assert len(own.xi) == 20 + 3
+    assert_is_minimum(own)
+
+
 def test_an_estimate_without_expansions_says_why(made, monkeypatch):
     monkeypatch.setattr(settings, "MOST_VALUES", 0)
     for case, method, message in [

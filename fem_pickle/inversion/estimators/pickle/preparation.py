@@ -70,9 +70,14 @@ def _with_scalars(
     if most is None or len(problem.parameters.scalars) <= most:
         modes = prior.gaussian.with_scalars(field.modes)
     else:
-        with context.journal.stage("log_k modes"):
+
+        def compute() -> Record:
             point = Linearisation(problem, prior.link, prior.gaussian.mean)
-            scalars = first_order.leading_scalars(point, most, context.seed)
+            return {"local": first_order.leading_scalars(point, most, context.seed)}
+
+        # They follow the readings, and a prepared ensemble must keep those that it was drawn with.
+        with context.journal.stage("log_k modes"):
+            scalars = context.store.cached("scalar-terms", compute, problem.partition)["local"]
         modes = np.vstack([prior.gaussian.with_zero_scalars(field.modes), scalars])
     eigenvalues = np.r_[field.eigenvalues, np.ones(len(modes) - len(field))]
     return Expansion(modes, eigenvalues, field.total)
@@ -95,7 +100,7 @@ def prepare(
     kept = subsample(problem.states.points, settings.subsample) & ~problem.states.held
     if not kept.any():
         raise InputError(f"pickle.subsample = {settings.subsample} leaves no residual. Lower it.")
-    context.store.save("sizes", {"members": sizes.members})
+    context.store.save("sizes", {"members": sizes.members, "scalars": sizes.scalars})
     field = expand_field(problem, context, prior, sizes)
     if settings.residual == "strong":
         require_resolved(problem, prior, field)

@@ -24,6 +24,8 @@ _VALUES, _TERMS = 2e6, (24, 100)
 _COSTLY = 10
 # If the terms would hold more values than this, u is not expanded.
 MOST_VALUES = 5_000_000
+# At full size, where the scalars' terms would move more values of u than this, they share a few.
+_MOST_SCALAR_VALUES, _SCALAR_TERMS = 5e7, 100
 
 
 class Pickle(Settings):
@@ -149,12 +151,16 @@ def sizes_for(problem: InverseProblem, settings: Pickle, store: Store | None = N
     """Return the sizes for a problem, or raise `InputError` if the ensemble is too small."""
     if settings.residual == "strong":
         check_strong_form(problem)
-    is_costly = require(problem.model.all_at_once(), HasResidual, "pickle").is_costly
+    whole = problem.model.all_at_once()
+    is_costly = require(whole, HasResidual, "pickle").is_costly
     sizes = choose_sizes(len(problem.cells), len(problem.readings), settings, is_costly)
+    values = len(np.unique(problem.readings.states)) * whole.states.shape[1]
+    if values * len(problem.parameters.scalars) > _MOST_SCALAR_VALUES:
+        sizes = replace(sizes, scalars=_SCALAR_TERMS)
     key = "pickle.ensemble"
     # The default follows the wells, which may have changed.
     if saved := store and store.load("sizes"):
-        sizes = replace(sizes, members=saved["members"])
+        sizes = replace(sizes, members=saved["members"], scalars=saved.get("scalars"))
     if problem.ensemble is not None:
         sizes, key = replace(sizes, members=len(problem.ensemble)), "len(ensemble)"
         if settings.covariance == "moments":

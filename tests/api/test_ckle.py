@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 import fem_pickle as fp
 from fem_pickle.inversion.estimators.pickle import settings
+from fem_pickle.io.checkpoints.stores import Checkpoints
 
 SMALL = fp.Pickle(n_xi=20, n_eta=20, ensemble=100, refine=False)
 
@@ -142,12 +143,18 @@ def test_facies(made):
     assert own.objective(own.xi, own.eta)[0] == pytest.approx(last)
 
 
-def test_prepared_and_resumed_runs_have_the_same_parts(made, tmp_path):
+def test_prepared_and_resumed_runs_have_the_same_parts(made, tmp_path, monkeypatch):
     method = SMALL.model_copy(update={"refine": True})
     case = fp.Case(made.problem, made.data, method, KNOWN, 0, None, [], False, checkpoint_after=0)
     first = case.run(checkpoint=tmp_path).pickle
     resumed = case.run(checkpoint=tmp_path, resume=True)
     assert "pickle" in resumed.summary["resumed"]
+    # Without this record, as in the release, the refinement's is loaded twice.
+    load = Checkpoints.load
+    monkeypatch.setattr(
+        Checkpoints, "load", lambda s, name, *a: None if name == "starts" else load(s, name, *a)
+    )
+    assert case.run(checkpoint=tmp_path, resume=True).summary["resumed"].count("refinement") == 1
     case.prepare(tmp_path / "prepared")
     for own in (resumed.pickle, case.run(prepared=tmp_path / "prepared").pickle):
         np.testing.assert_allclose(own.u(own.eta), first.u(first.eta), atol=1e-8)

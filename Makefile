@@ -21,7 +21,7 @@ demo: $(READY)
 	$(BIN)/fem-pickle run out/demo/case.toml --out out/demo/out
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check .

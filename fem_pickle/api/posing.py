@@ -8,10 +8,10 @@ import numpy as np
 from fem_pickle.api.priors import Priors, bind_priors, first_prior
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
+from fem_pickle.inversion.homogeneous.least_squares import fit_homogeneous, fit_timing
+from fem_pickle.inversion.homogeneous.open_mean import mean_from_readings
 from fem_pickle.inversion.journal import Journal
 from fem_pickle.inversion.posterior.predictions import Questions
-from fem_pickle.inversion.prior.level import fit_level, fit_timing
-from fem_pickle.inversion.prior.level_likelihood import mean_from_readings
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.binding.observations import Bound, bind
 from fem_pickle.models.binding.predictions import predictor
@@ -122,7 +122,7 @@ def first_look(
         lacks_level = any(len(f.log_k) == 0 and f.prior.mean is None for f in uniform.fields)
         if len(uniform.fields) > 1 and not lacks_level:
             return problem, level, False
-        found = fit_level(uniform)
+        found = fit_homogeneous(uniform)
         if len(uniform.fields) > 1:
             levels = problem.comm.bcast(found.levels.round(1))
         elif not has_level:

@@ -48,7 +48,7 @@ def _estimate(problem: InverseProblem, context: RunContext, plan: RunPlan) -> In
 
 
 def _last_resort(problem: InverseProblem, context: RunContext, plan: RunPlan) -> Inversion:
-    """cKLE-MAP under the samples' own prior, with the readings trusted only as far as is sane."""
+    """Return cKLE-MAP under the samples' own prior, with the readings loosened until it is sane."""
     context = replace(context, store=Store())
     prior = resolve_prior(problem, context, use_u=False)
     scales = prior.scales(problem)
@@ -63,7 +63,12 @@ def _last_resort(problem: InverseProblem, context: RunContext, plan: RunPlan) ->
             ),
         )
         loosened = prior.noise.added_to(problem)
-        fit = ckle_map.estimate(loosened, context, prior, ckle_map.CkleMap())
+        try:
+            fit = ckle_map.estimate(loosened, context, prior, ckle_map.CkleMap())
+        except SolveError:
+            if share == _LAST_RESORTS[-1]:
+                raise
+            continue
         if fit.converged and not validation.is_strained(fit.log_k, prior):
             break
     fit.converged = False

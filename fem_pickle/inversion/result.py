@@ -264,6 +264,9 @@ class Inversion:
             why = "the estimate did not converge"
         elif self.method.own_prior:
             why = "a uniform fit has few parameters"
+        elif self.problem.is_level_open:
+            # Members seek the likelihood's peak, and miss the plateau beside it.
+            why = "the data leave the mean of log_k open"
         else:
             count = affordable_members(self.problem)
         count = max(count, written)
@@ -284,7 +287,7 @@ class Inversion:
         method = f"The intervals are linearised, as {why}."
         if count:
             method = f"The intervals are quantiles of {count:,} members of the posterior."
-        elif self.plan.members == "auto":
+        elif self.plan.members == "auto" and not self.problem.is_level_open:
             method += " uncertainty.members = 100 would take them from an ensemble."
         self.intervals = {"members": count, "method": method}
         return ensemble, drawn

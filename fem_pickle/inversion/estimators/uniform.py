@@ -17,11 +17,11 @@ from fem_pickle.fields.kernels import Kernel
 from fem_pickle.fields.links import Identity
 from fem_pickle.inversion.descent.data_covariance import DataCovariance
 from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.homogeneous.least_squares import HomogeneousFit, fit_homogeneous
 from fem_pickle.inversion.posterior.fit import Fit, fit_of_laplace
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.posterior.predictions import estimate_numbers
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
-from fem_pickle.inversion.prior.level import LevelFit, fit_level
 from fem_pickle.inversion.prior.noise import Noise
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.spaces import ScalarParameter
@@ -66,13 +66,13 @@ def check(problem: InverseProblem, _settings: Uniform) -> None:
 class UniformPrior(ConditionedPrior):
     """This prior keeps the homogeneous fit that gave it its errors."""
 
-    fit: LevelFit
+    fit: HomogeneousFit
 
 
 def fitted_prior(problem: InverseProblem, context: RunContext) -> UniformPrior:
     """Return a wide prior for the one log_k, with the errors that the homogeneous fit leaves."""
     with context.journal.stage("uniform"):
-        found = fit_level(problem)
+        found = fit_homogeneous(problem)
     if found.level_std > _VAGUE:
         context.journal.warn(
             "The readings hardly set the level of log_k: that takes a known rate or a measured "

@@ -136,6 +136,7 @@ def name_contradictions(
         if prior.residual:
             with_residual = prior.residual.summary["log_evidence"] - _cost(problem, prior.noise)
             to_beat = max(to_beat, with_residual)
+        suspects = suspects if np.isfinite(to_beat) else []  # any that solved would seem to win
     for model in suspects:
         score, mean, std = _refit(replace(problem, model=model), context, prior)
         number = model.suspect

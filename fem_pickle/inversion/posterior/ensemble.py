@@ -11,8 +11,8 @@ import numpy as np
 
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import SolveError
+from fem_pickle.inversion.homogeneous.open_mean import VAGUE_MEAN
 from fem_pickle.inversion.prior.conditioned import ConditionedPrior
-from fem_pickle.inversion.prior.level_likelihood import VAGUE_MEAN
 from fem_pickle.inversion.problem import InverseProblem, RunContext
 from fem_pickle.models.interface import ForwardModel
 from fem_pickle.numerics.random_streams import generator
@@ -107,7 +107,7 @@ def after_and_before(
     both = ensemble, prior_ensemble(ensemble.problem, prior, context.seed, count)
     found = [each.simulate(model) for each in both]
     after, before = (each[np.isfinite(each).all(axis=1) & bool(each.size)] for each in found)
-    if min(len(after), len(before)) < max(3, count / 2):
+    if len(after) < max(3, count / 2) or len(before) < 3:
         raise SolveError("The predictions cannot be solved for most members.")
     if len(after) < count:
         context.journal.warn(

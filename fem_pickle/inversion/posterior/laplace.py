@@ -18,7 +18,7 @@ from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.inversion.descent.data_covariance import DataCovariance
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import Errors
-from fem_pickle.inversion.prior.level_likelihood import VAGUE_MEAN
+from fem_pickle.inversion.homogeneous.open_mean import VAGUE_MEAN
 from fem_pickle.numerics.cores import product, subtract_product
 from fem_pickle.numerics.ranks import blocks
 from fem_pickle.numerics.simd import LANES

@@ -4,13 +4,14 @@ They are quantiles of a posterior ensemble where there is one, and otherwise lin
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats
-from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.base.errors import InputError, SolveError, suggest_name
 from fem_pickle.inversion.posterior.laplace import Laplace
 from fem_pickle.inversion.posterior.quantiles import (
     Coordinates,
@@ -203,8 +204,8 @@ def predict(
             under = 1.0 if below is None else probability_below(quantiles[:, n], scores, below)
             under -= 0.0 if above is None else probability_below(quantiles[:, n], scores, above)
             found[n] = replace(found[n], below=below, above=above, probability=under)
-    if channels is not None:
-        far = simulate(values + channels)
+    with suppress(SolveError):
+        far = value if channels is None else simulate(values + channels)
         for n in np.flatnonzero(~questions.levels & ~np.isclose(far, value, 1e-6, 0)).tolist():
             found[n] = replace(found[n], with_channels=float(far[n]))
     return found
@@ -307,7 +308,10 @@ def _skewed(
         served = np.abs(along) > np.maximum(likeness, _ALIKE)
         likeness = np.maximum(likeness, np.abs(along))
         served[row], likeness[row], whole = True, 2.0, partition.gather(step)
-        both = np.array([side * moved(side * whole) for side in (-1, 1)])
+        try:
+            both = np.array([side * moved(side * whole) for side in (-1, 1)])
+        except SolveError:  # the linear model's interval then stands
+            continue
         both = np.where(along > 0, both, both[::-1])[:, served] / along[served]
         found[:, served] = np.maximum(both, reaches[:, served] / 2)
     return found

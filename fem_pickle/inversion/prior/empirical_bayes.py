@@ -124,11 +124,12 @@ def fit_hyperparameters(start: Start, context: RunContext) -> Round:
 def _fit(start: Start, evidence: Evidence, last: Round, floor: float) -> Round:
     """Return the errors, the outliers and the residual, and then each field's kernel in turn."""
     fits, families, count = list(last.fits), list(last.families), len(last.fits)
-    evidence.turn_to(count - 1, fits)
+    evidence.select_field(count - 1, fits)
     ranges = hyperpriors(start, count - 1, floor)
     fits[-1], outliers, residual = sizes.fit_errors(start, evidence, fits[-1], ranges)
     for each in range(count):
-        evidence.turn_to(each, fits)
+        evidence.select_field(each, fits)
+        # The errors come from the field fitted just before, which for the first is the last.
         at, ranges = fits[each].with_errors_of(fits[each - 1]), hyperpriors(start, each, floor)
         fits[each], families[each] = fit_kernel(
             start, each, evidence, at, ranges, families[each], last.number > 0
@@ -143,7 +144,7 @@ def _finished(start: Start, evidence: Evidence, now: Round, floor: float) -> Rou
     scatter = sizes.unstated_scatter(start, evidence, now.best, ranges)
     scales = scales_of_std(start.problem, evidence, now.best, ranges["std"])
     for each in range(len(fits) if scales is None and start.problem.fits_errors else 0):
-        evidence.turn_to(each, fits)
+        evidence.select_field(each, fits)
         at = fits[each].with_errors_of(now.best)
         fits[each] = evidence.with_mean_variance(at, hyperpriors(start, each, floor))
     means, residual = (
@@ -172,13 +173,14 @@ def _rough_estimate(
 def _is_last(start: Start, evidence: Evidence, last: Round, now: Round, floor: float) -> bool:
     """Say whether the floor no longer matters, and linearising again would change little."""
     problem = now.noise.added_to(start.problem)
-    errors = np.median(np.r_[problem.readings.own_std / start.units, 1])
+    errors = np.median(problem.readings.own_std / start.units) if len(start.units) else np.inf
     is_tight = floor <= max(_FLOORS[-1], start.conditioned.link.model_error, errors)
     if not is_tight and not now.best.has_errors:
         is_tight = sizes.is_fitted_as_stated(start, evidence, now.best, floor)
-    is_settled = last.number > 1 - (not now.best.has_errors) and (
-        all(map(are_close, last.fits, now.fits)) or now.best.score < last.best.score
-    )
+    # Fitted errors still take up the looseness of the first two estimates.
+    least_rounds = 3 if now.best.has_errors else 2
+    has_stalled = all(map(are_close, last.fits, now.fits)) or now.best.score < last.best.score
+    is_settled = now.number >= least_rounds and has_stalled
     is_settled &= last.best.errors == now.best.errors
     return problem.comm.bcast(now.number == len(_FLOORS) or bool(is_tight and is_settled))
 

@@ -79,7 +79,7 @@ class Hyperparameters:
         angle: The angle of the axes in which stretch and shear are measured.
         errors: The names of the errors that the data are taken to have.
         score: The log marginal likelihood, plus the log hyperprior after `Evidence.maximise`.
-        information: The standard error of each, from the Fisher information of the data alone.
+        standard_errors: The standard error of each, from the Fisher information of the data alone.
     """
 
     family: Any  # of the `Kernel`
@@ -88,7 +88,7 @@ class Hyperparameters:
     angle: float = 0.0
     errors: tuple[str, ...] = (LINEARISATION,)
     score: float = -math.inf
-    information: Mapping[str, float] | None = None
+    standard_errors: Mapping[str, float] | None = None
 
     @classmethod
     def of(cls, fields: Mapping[str, Any]) -> "Hyperparameters":
@@ -238,6 +238,7 @@ class Evidence:
             for name, each in self._shared.items()
         }
         self.outlier_variances = np.zeros(len(self.data))
+        self._log_units = float(np.log(units).sum())  # so that fits in other units compare
         self._is_fitted = np.array([each.prior.mean is None for each in problem.fields])
         self._are_own = [np.isin(self._partition.cells, each.entries) for each in problem.fields]
         by_means = self._partition.sum(self.rows @ np.transpose(self._are_own).astype(float))
@@ -248,12 +249,12 @@ class Evidence:
         self._enough = (_ENOUGH_IF_SMALL,) * 2 if is_small else (_ENOUGH_GAIN, _ENOUGH_FOR_SHAPE)
         self._trace_vectors = trace_vectors(len(self.data), _TRACE_VECTORS)
 
-    def turn_to(self, field: int, fits: Sequence[Hyperparameters]) -> None:
+    def select_field(self, field: int, fits: Sequence[Hyperparameters]) -> None:
         """Let the hyperparameters describe this field, with the others' kernels held at `fits`."""
         self._of_other_fields = 0.0
-        for self._field, fit in enumerate(fits):
-            if self._field != field:
-                self._of_other_fields = self._of_other_fields + self._of_kernel(fit)
+        for other in (each for each in range(len(fits)) if each != field):
+            self._field = other
+            self._of_other_fields = self._of_other_fields + self._of_kernel(fits[other])
         self._field = field
 
     def build(self, kernel: Kernel) -> Covariance:
@@ -326,7 +327,7 @@ class Evidence:
             x = np.array([best.values[name] for name in names])
             gradient, fisher = self._partition.comm.bcast(self._derivatives(best, whitening, names))
             errors = np.sqrt(np.diag(np.linalg.inv(fisher + 1e-6 * np.eye(len(x)))))
-            best = replace(best, information=dict(zip(names, map(float, errors), strict=True)))
+            best = replace(best, standard_errors=dict(zip(names, map(float, errors), strict=True)))
             gradient -= precisions * (x - centres)
             step = _bounded_step(fisher + np.diag(precisions + 1e-3), gradient, x, bounds)
             gain = gradient @ step / 2
@@ -342,7 +343,7 @@ class Evidence:
             else:
                 break
             has_stalled = trial.score - best.score < enough
-            best, whitening = replace(trial, information=best.information), trial_whitening
+            best, whitening = replace(trial, standard_errors=best.standard_errors), trial_whitening
             if has_stalled:
                 break
         return best, whitening
@@ -355,7 +356,7 @@ class Evidence:
         Few data leave the std in doubt, most of all upwards, and the error bars must count that.
         This maximises std² times the posterior, which gives that mean for independent samples.
         """
-        if (best.information or {}).get("std", 0.0) < _SHARP:
+        if (best.standard_errors or {}).get("std", 0.0) < _SHARP:
             return best
         std = ranges["std"]
         tilted = replace(std, centre=std.centre + 2 * std.width**2)
@@ -456,7 +457,7 @@ class Evidence:
             return -math.inf, None
         whitening = _Whitening(root, self._by_means)
         data = whitening.apply(self.data)
-        return -float(data @ data + whitening.log_determinant) / 2, whitening
+        return -float(data @ data + whitening.log_determinant) / 2 - self._log_units, whitening
 
     def _derivatives(
         self, at: Hyperparameters, whitening: _Whitening, names: tuple[str, ...]

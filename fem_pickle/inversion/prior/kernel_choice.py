@@ -43,7 +43,7 @@ def smoothness_penalty(first: Kernel) -> float:
     The evidence is linearised at an estimate that the last kernel shaped. The larger the std, the
     more that flatters a smooth kernel, whose error bars would be too narrow.
     """
-    return 2 + 2 * first.std**2
+    return 2 * max(1, first.std**2)
 
 
 def _best_family(

@@ -33,6 +33,7 @@ class Noise:
         least: The share of their scales to which very many readings can be fitted.
         shared: The serially correlated errors, as in `Readings`.
         repeats: The factor on each reading's variance, where that stands for `shared` instead.
+        flow_share: The error of a flow, as a share of its size.
     """
 
     sample: float = 0.0
@@ -48,6 +49,7 @@ class Noise:
     least: float = 0.0
     shared: Floats = field(default_factory=lambda: np.zeros((1, 0)))
     repeats: Floats = field(default_factory=lambda: np.ones(1))
+    flow_share: float = 0.0
 
     def added_to(self, problem: InverseProblem) -> InverseProblem:
         """Return the problem with these errors added to the stated ones, and none left to fit."""

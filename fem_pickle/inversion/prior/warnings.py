@@ -74,7 +74,7 @@ def of_fit_to_all(start: Start, fit: Round) -> list[str]:
         for name in (each for each in ("std", "length") if each in best.open):
             limits = hyperpriors(start, index)[name]
             value, lower, upper = map(math.exp, (best.values[name], limits.lower, limits.upper))
-            error = min((best.information or {}).get(name, 0), math.log(100))
+            error = min((best.standard_errors or {}).get(name, 0), math.log(100))
             vague = (
                 f"The data determine the fitted {name} ({value:.3g}) to no better than a factor "
                 f"of {math.exp(error):.0f}. Set prior.{name} if it is known."

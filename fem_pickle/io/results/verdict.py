@@ -168,7 +168,8 @@ def _prior_score(number: Summary, level: float) -> float:
 def _misfits(summary: Summary, words: Words) -> Iterator[Finding]:
     """Yield outliers, missed flows, and misfits that are not noise."""
     figures, misfit = summary["diagnostics"], summary["misfit"]["u"]
-    if flagged := summary["flagged"]:
+    flows = {each["name"] for each in figures["missed_flows"]}  # which get their own findings
+    if flagged := [name for name in summary["flagged"] if name not in flows]:
         discounted = summary["settings"]["observations"]["errors"] == "auto"
         treatment, names = (
             "Discounted" if discounted else "Fitted as stated",

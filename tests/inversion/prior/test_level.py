@@ -10,7 +10,7 @@ from finer import PREDICTIONS, fine_site
 from helpers import LEFT_TO_RIGHT, box, draw_field, posed, site
 
 import fem_pickle as fp
-from fem_pickle.inversion.prior.level import fit_timing
+from fem_pickle.inversion.homogeneous.least_squares import fit_homogeneous, fit_timing
 from fem_pickle.inversion.prior.warnings import OPEN_LEVEL
 from fem_pickle.models.binding.observations import bind
 
@@ -76,6 +76,8 @@ def test_the_timing_of_the_changes_finds_a_storage_that_a_homogeneous_fit_misses
     blank = fp.Observations(u=fp.Samples(points, 0 * when, times=when))
     heads = bind(true, blank).model.simulate(1.5 * draw_field(true.centroids)).predicted
     guessed = posed(problem(), replace(blank, u=replace(blank.u, values=heads)))[0]
+    once = replace(guessed, readings=guessed.readings.where(when == 0.03))
+    assert fit_timing(once, np.zeros(145), 144)[1] == fit_homogeneous(once).missed_changes == 1
     z, missed = fit_timing(guessed, np.zeros(145), 144)
     assert missed < 0.5
     assert 0.04 < guessed.parameters.scalars[0].at(z) < 1

@@ -22,8 +22,6 @@ _OF_A_SERIES = 4
 # The ratio of signal to noise, in variance, that the first mode to be cut may have. Conjugate
 # gradients take a few times its root.
 _UNRESOLVED = 200.0
-# Before an estimate has seen a reading, a residual of so many medians marks it as an outlier.
-_FIRST_PASS_RATIO = 8.0
 _ROUNDS = 3
 
 
@@ -82,7 +80,9 @@ def errors_of_all(
             constant=float(
                 np.hypot(share, few.drift) * np.median(scales[at_points | ~at_points.any()])
             ),
-            of_readings=own + (share * scales) ** 2 + residuals**2,
+            of_readings=own
+            + (np.where(at_points, share, few.flow_share) * scales) ** 2
+            + residuals**2,
             reading_misses=residuals,
             shared=shared if shared.any() else few.shared[:1, :0],
         )
@@ -91,10 +91,10 @@ def errors_of_all(
     smallest = np.maximum(smallest_outlier(link) * scales, variation)
     smallest[~(at_points & problem.fits_errors)] = np.inf
     residuals = readings.values - point.predicted
-    usual = np.maximum(np.median(np.abs(residuals) / scales) * scales, readings.std)
-    noise = noise_with(
-        few.share, residuals * (np.abs(residuals) > np.maximum(_FIRST_PASS_RATIO * usual, smallest))
-    )
+    usual = np.maximum(1.48 * np.median(np.abs(residuals) / scales) * scales, readings.std)
+    z_scores = np.abs(residuals) / np.maximum(usual, 1e-300)
+    is_out = (z_scores > outlier_threshold(z_scores)) & (np.abs(residuals) > smallest)
+    noise = noise_with(few.share, residuals * is_out)
     noisy = replace(noise, of_samples=np.zeros(1), at_centres=False).added_to(stated)
     search = Search(noisy, prior.gaussian, link)
     if has_many(readings):

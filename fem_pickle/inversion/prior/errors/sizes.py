@@ -14,6 +14,7 @@ from fem_pickle.inversion.prior.errors.outliers import OUTLIER_Z, find_outliers,
 from fem_pickle.inversion.prior.evidence import (
     DRIFT,
     ERRORS,
+    FLOW_ERROR,
     LINEARISATION,
     READING_ERROR,
     SAMPLE_ERROR,
@@ -43,8 +44,9 @@ def fit_errors(
 ) -> tuple[Hyperparameters, Floats, ModelError | None]:
     """Return the hyperparameters, the outliers and the residual, with the kernel's shape held.
 
-    The second result has each outlier's leave-one-out residual, and zero for the other data. The
-    outliers and the residual are left in `evidence`.
+    It chooses among fitted errors with a residual, exact readings with an error of the samples, and
+    all errors as stated. The second result has each outlier's leave-one-out residual, and zero for
+    the other data. The outliers and the residual are left in `evidence`.
     """
     outliers, residual = np.zeros(len(evidence.data)), None
     if not start.problem.fits_errors:
@@ -63,8 +65,8 @@ def fit_errors(
             evidence.point.latent, *whitened, noisy.score
         )
 
-    exact = replace(noisy, errors=(LINEARISATION, SAMPLE_ERROR))
-    of_samples = evidence.maximise_sizes(exact, ranges)
+    of_samples = replace(noisy, errors=(LINEARISATION, SAMPLE_ERROR))
+    of_samples = evidence.maximise_sizes(of_samples, ranges)
     stated = evidence.maximise_sizes(replace(of_samples, errors=(LINEARISATION,)), ranges)
     with_residual = residual.summary["log_evidence"] if residual else -math.inf
     to_beat = max(noisy.score, with_residual - _BEYOND_ROUGH_GROUND)
@@ -139,6 +141,7 @@ def noise_of(start: Start, evidence: Evidence, best: Hyperparameters, outliers: 
         noise,
         share=share,
         drift=drift,
+        flow_share=best.error(FLOW_ERROR),
         constant=math.hypot(share, drift) * float(np.median(at_points)) if len(at_points) else 0.0,
         within_cell=best.error(WITHIN_CELL),
         of_readings=variances[count:] * units**2,

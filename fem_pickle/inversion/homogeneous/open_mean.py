@@ -22,9 +22,9 @@ from fem_pickle.fields.links import Identity
 from fem_pickle.fields.prior import Prior
 from fem_pickle.inversion.descent.data_covariance import DataCovariance
 from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.homogeneous.least_squares import LEVELS, HomogeneousFit
 from fem_pickle.inversion.prior.conditioned import condition
 from fem_pickle.inversion.prior.from_samples import default_kernel
-from fem_pickle.inversion.prior.level import LEVELS, LevelFit
 from fem_pickle.inversion.problem import InverseProblem
 
 # Beyond this std, the readings do not set the mean of log_k.
@@ -37,7 +37,7 @@ _STDS, _ERROR_SHARES = (0.5, 1.0, 2.0), (0.01, 0.03, 0.1, 0.3)
 _MOST_READINGS = 100
 
 
-def mean_from_readings(problem: InverseProblem, fit: LevelFit) -> tuple[float, bool]:
+def mean_from_readings(problem: InverseProblem, fit: HomogeneousFit) -> tuple[float, bool]:
     """Return a mean of log_k, and whether the readings leave it open.
 
     They do if they cannot rule out means so far off that they no longer respond. The result is then

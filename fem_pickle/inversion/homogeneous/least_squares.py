@@ -1,4 +1,8 @@
-"""One log_k for all cells, and the uncertain numbers, by least squares. All of it is collective."""
+"""The homogeneous fit finds one log_k for all cells, and the scalar parameters, by least squares.
+
+It is the classic fit of a pumping test, and the start of a field that has no samples. The method is
+Levenberg and Marquardt's. Everything here is collective.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,19 +14,22 @@ from fem_pickle.base.errors import InputError, SolveError
 from fem_pickle.fields.fitting import MEAN_STD
 from fem_pickle.fields.links import Identity
 from fem_pickle.inversion.descent.linearisation import Linearisation
+from fem_pickle.inversion.prior.errors.outliers import outlier_threshold
 from fem_pickle.inversion.problem import InverseProblem
 from fem_pickle.models.observations.data import Readings
 
 # From gravel in feet and years down to rock in metres and seconds.
 LEVELS = np.arange(18.0, -26.0, -2.0)
 _MOST_STEPS, _LONGEST_STEP = 100, 2.0
-# A reading that misses by so many robust standard deviations is an outlier.
+# One value fits uneven ground poorly, so an outlier needs a z-score above the usual one.
 _OUTLYING = 6.0
+# This is the median of χ² with one degree of freedom.
+_MEDIAN_SQUARE = 0.455
 
 
 @dataclass(frozen=True)
-class LevelFit:
-    """`variances` allow for the misfit, and for its correlation along each series."""
+class HomogeneousFit:
+    """The fit has error `variances` that allow for the misfit, and its correlation in time."""
 
     values: Floats  # all parameters
     levels: Floats  # of each unknown field, beside any mean that varies
@@ -36,8 +43,8 @@ class LevelFit:
     missed_changes: float  # the RMS misfit of the changes in time, as a share of those changes
 
 
-def fit_level(problem: InverseProblem) -> LevelFit:
-    """Given errors make this the classic fit: each reading weighs by its std, or all alike."""
+def fit_homogeneous(problem: InverseProblem) -> HomogeneousFit:
+    """Return the fit. With given errors, each reading weighs by its std, or else all alike."""
     readings, samples, cells = problem.readings, problem.log_k, len(problem.cells)
     free = [n for n, each in enumerate(problem.parameters.scalars) if each.meaning != "mode"]
     fields, count = problem.fields, len(problem.fields)
@@ -106,7 +113,7 @@ def fit_level(problem: InverseProblem) -> LevelFit:
     hessian = slopes / inflation @ slopes.T + np.diag(precisions + 1e-12)
     level_std = float(np.sqrt(np.linalg.inv(hessian)[0, 0]))
     variances = errors**2 * inflation
-    return LevelFit(
+    return HomogeneousFit(
         trend + unknowns @ directions,
         unknowns[:count],
         level_std,
@@ -136,9 +143,15 @@ def fit_timing(problem: InverseProblem, values: Floats, index: int) -> tuple[flo
 
 
 def _missed_changes(readings: Readings, residuals: Floats, scales_freely: bool = False) -> float:
-    """Return the misfit as a share of the changes of u. Heads count from their series' means."""
+    """Return the misfit as a share of the changes of u, or 1 if the readings show no changes.
+
+    Heads count from their series' means. A series needs more readings than it has numbers fitted.
+    """
     missed = changes = 0.0
-    for own in (each for each in readings.each_series() if readings.places[each[0]] >= 0):
+    lone = np.flatnonzero(readings.are_drawdowns & (readings.series < 0))[:, None]
+    for own in (each for each in (*readings.each_series(), *lone) if readings.places[each[0]] >= 0):
+        if len(own) <= scales_freely + (not readings.are_drawdowns[own[0]]):
+            continue
         pair = np.array([residuals[own] + readings.values[own], readings.values[own]])
         pair -= 0 if readings.are_drawdowns[own[0]] else pair.mean(axis=1, keepdims=True)
         simulated, observed = pair
@@ -148,11 +161,11 @@ def _missed_changes(readings: Readings, residuals: Floats, scales_freely: bool =
             missed + np.sum((simulated - observed) ** 2),
             changes + observed @ observed,
         )
-    return float(np.sqrt(missed / changes)) if changes else 0.0
+    return float(np.sqrt(missed / changes)) if changes else 1.0
 
 
 def _units(problem: InverseProblem) -> Floats:
-    """The stated errors. Exact readings count as much as the best others of their kind."""
+    """Return the stated errors. Exact readings count as much as the best of their kind."""
     readings = problem.readings
     at_points, units = readings.places >= 0, readings.std.copy()
     stated, values = units[at_points & (units > 0)], readings.values[at_points]
@@ -164,20 +177,19 @@ def _units(problem: InverseProblem) -> Floats:
 def _errors(
     problem: InverseProblem, residuals: Floats, units: Floats, unknowns: int, is_near: bool
 ) -> tuple[Floats, Floats]:
-    """The units, scaled up to the misfit; and the misses of any outliers."""
+    """Return the stated errors scaled up to the misfit, and the residuals of any outliers."""
     squares, misses, series = (residuals / units) ** 2, 0 * units, problem.readings.series
     count = len(squares)
     scale = np.full(count, max(1.0, squares.sum() / max(count - unknowns, 1)))
     if not (problem.fits_errors and is_near and count > 2 * unknowns):
         return units * np.sqrt(scale), misses
-    usual = max(1.0, float(np.median(squares)) / 0.455)
-    is_out = (squares > _OUTLYING**2 * usual) & (problem.readings.places >= 0)
+    usual, z_scores = max(1.0, float(np.median(squares)) / _MEDIAN_SQUARE), np.sqrt(squares)
+    is_out = (z_scores > outlier_threshold(z_scores, _OUTLYING)) & (problem.readings.places >= 0)
     for own in (series == each for each in np.unique(series[series >= 0])):
-        is_out[own] = squares[own] > _OUTLYING**2 * max(
-            usual, float(np.median(squares[own])) / 0.455
-        )
+        is_out[own] &= z_scores[own] > outlier_threshold(z_scores[own], _OUTLYING)
     scale[:] = max(1.0, squares[~is_out].sum() / max(count - int(is_out.sum()) - unknowns, 1))
-    # A series that fits badly, such as a pumped well's, must not rule the others.
+    # A series that fits badly, such as a pumped well's, must not rule the others. Its own
+    # misfit counts against that of all, as if those were four more readings.
     for own in ((series == each) & ~is_out for each in np.unique(series[series >= 0])):
         scale[own] = max(1.0, (squares[own].sum() + 4 * usual) / (own.sum() + 4))
     scale[is_out], misses[is_out] = squares[is_out], -residuals[is_out]
@@ -185,7 +197,7 @@ def _errors(
 
 
 def _correlation(series: Ints, residuals: Floats) -> Floats:
-    """How many neighbours in a series say no more than one, if each carries on from the last."""
+    """Return the variance inflation (1 + ρ) / (1 − ρ) of AR(1) residuals, up to a series' size."""
     follows = (series[1:] == series[:-1]) & (series[1:] >= 0)
     first, second = residuals[:-1][follows], residuals[1:][follows]
     carried = max(2 * first @ second / max(first @ first + second @ second, 1e-300), 0.0)

@@ -69,7 +69,7 @@ def _last_resort(problem: InverseProblem, context: RunContext, plan: RunPlan) ->
             if share == _LAST_RESORTS[-1]:
                 raise
             continue
-        if fit.converged and not validation.is_strained(fit.log_k, prior):
+        if fit.converged and not validation.is_strained(problem, fit.log_k, prior):
             break
     fit.converged = False
     inversion = Inversion(problem, context, replace(plan, settings=ckle_map.CkleMap()), prior, fit)

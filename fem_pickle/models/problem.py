@@ -15,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
-from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.base.errors import InputError, join_names, suggest_name
 from fem_pickle.base.reprs import brief
 from fem_pickle.base.units import Units
 from fem_pickle.fields.prior import Prior
@@ -95,6 +95,7 @@ class Problem(ABC):
         """Return the phrases of the problem's repr. This alone is not collective."""
         kind = f"{self.grid.cell_type} " if self.grid else ""
         found = [f"{len(self.centroids):,} {kind}cells", "in time" if self.is_in_time else "steady"]
+        found += [f"unknown {join_names(self.field_names)}"]
         found += [f"{len(self.conditions)} boundaries and sources"] * bool(self.conditions)
         return found + [f"experiments {brief(self.experiments)}"] * bool(self.experiments)
 
@@ -183,6 +184,10 @@ class Problem(ABC):
     def is_informative(self, heads: Readings, notes: list[str]) -> Bools:
         """Mark the heads that depend on the parameters, and add notes on the others."""
         return np.ones(len(heads), bool)
+
+    def sources_of(self, state: int) -> Sequence[Any]:
+        """Return the conditions that an experiment adds, for the maps."""
+        return self.experiment_conditions[state - 1] if state and self.experiment_conditions else ()
 
     def state_of(self, experiment: str | None, label: str = "") -> int:
         """Return the number of an experiment's state. The problem's own is 0."""
@@ -282,13 +287,9 @@ class Problem(ABC):
         return self.in_cells(stds)
 
     def through_time(self, states: Floats) -> Floats:
-        """Return states at the centroids, of shape (states, output times, cells)."""
+        """Return states at the centroids, of shape (states, output times × components, cells)."""
         entries = len(self.centroids if self.nodes is None else self.nodes)
         in_cells = self.in_cells(states.reshape(-1, entries))
-        if self.components and self.components > 1:  # a vector gives its length
-            in_cells = np.linalg.norm(
-                in_cells.reshape(-1, self.components, in_cells.shape[1]), axis=1
-            )
         return in_cells.reshape(len(states), -1, len(self.centroids))
 
     def function(self, values: Floats, name: str) -> Any:

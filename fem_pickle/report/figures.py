@@ -14,13 +14,13 @@ from fem_pickle.report import charts, findings, intervals, series, units
 from fem_pickle.report.labels import safe_label
 from fem_pickle.report.maps import ColourScale, FieldPlot, MeshViews
 from fem_pickle.report.marks import reading_marks, source_marks, well_marks
-from fem_pickle.report.misfits import draw_misfits
+from fem_pickle.report.misfits import MOST_GROUPS, draw_misfits, misfit_groups
 from fem_pickle.report.modflow_maps import views_of
 from fem_pickle.report.panels import Panel
 from fem_pickle.report.raster import NEAR
 
 # A long series of tests would make the page slow to write and to open.
-_MOST_EXPERIMENTS = 12
+_MOST_EXPERIMENTS = 16
 _U_COLOURS = "GnBu"
 
 
@@ -103,7 +103,7 @@ def _intervals(outcome: Outcome) -> Iterator[Section]:
 def _series(outcome: Outcome) -> Section:
     """Return the section of observed and simulated time series."""
     groups = series.group_series(outcome)
-    drawn = [series.draw_series(outcome, each) for each in groups[: series.MOST_PANELS]]
+    drawn = [series.draw_series(outcome, *each) for each in groups[: series.MOST_PANELS]]
     caption = (
         "Dots are the readings, thinned. The line is the estimate's, and "
         f"{percent(level_of(outcome.summary))} of readings should lie in its band. A long series "
@@ -122,6 +122,8 @@ def _misfits(outcome: Outcome, views: MeshViews) -> Section:
     )
     if outcome.summary.get("flagged"):
         caption += " Flagged samples are measured against the typical error of the others."
+    if (count := len(misfit_groups(outcome))) > MOST_GROUPS:
+        caption += f" The first {MOST_GROUPS} of {count} sets of readings are drawn."
     in_layers = outcome.problem.layers is not None
     if outcome.problem.dim == 3 and not in_layers:
         caption += " Every view shows all samples, whatever their distance from its slice."
@@ -129,41 +131,26 @@ def _misfits(outcome: Outcome, views: MeshViews) -> Section:
     return Section("misfits", "Misfits", caption, draw_misfits(outcome, views), columns)
 
 
-def _state(outcome: Outcome, state: int, title: str) -> FieldPlot:
-    """Return the plot of u in one state, with its sources and observations."""
-    marks = [*source_marks(outcome, state), *reading_marks(outcome, "u", state)]
-    if outcome.components:  # this is a vector's length, which no reading gives
-        marks, title = [replace(each, values=None) for each in marks], f"Length of {title}"
-    u, std = outcome.u[state], None if outcome.u_std is None else outcome.u_std[state]
-    title += units.in_brackets(outcome.summary, "u")
-    return FieldPlot(
-        title,
-        u,
-        ColourScale.around(u, colours=_U_COLOURS),
-        marks,
-        boundaries=True,
-        std=std,
-        level=level_of(outcome.summary),
-    )
-
-
-def _vector(outcome: Outcome) -> Iterator[FieldPlot]:
-    """Yield plots of each component of a vector u and of its standard deviation."""
-    fields = outcome.components
-    for n in range(sum(name[2:].isdigit() for name in fields)):
-        u, std = fields[f"u_{n}"], fields.get(f"u_std_{n}")
-        marks = reading_marks(outcome, "u", component=n)
+def _state(outcome: Outcome, state: int, within: str = "") -> Iterator[FieldPlot]:
+    """Yield plots of u or of each of its components in one state, with sources and observations."""
+    stds = None if outcome.u_std is None else outcome.u_std[state]
+    parts = [("u", outcome.u[state], stds)]
+    if columns := outcome.components:
+        end = f":{outcome.problem.experiments[state - 1]}" if state else ""
+        numbers = range(outcome.component_count)
+        parts = [
+            (f"u_{n}", columns[f"u_{n}{end}"], columns.get(f"u_std_{n}{end}")) for n in numbers
+        ]
+    for n, (name, u, std) in enumerate(parts):
         yield FieldPlot(
-            f"u_{n}",
+            name + within + units.in_brackets(outcome.summary, "u"),
             u,
             ColourScale.around(u, colours=_U_COLOURS),
-            marks,
+            [*source_marks(outcome, state), *reading_marks(outcome, "u", state, n)],
+            boundaries=True,
             std=std,
             level=level_of(outcome.summary),
         )
-        if std is not None:
-            places = [replace(each, values=None) for each in marks[:1]]
-            yield FieldPlot(f"Standard deviation of u_{n}", std, ColourScale.from_zero(std), places)
 
 
 def _unknown_field(outcome: Outcome, name: str) -> Iterator[FieldPlot]:
@@ -193,18 +180,13 @@ def _is_still(outcome: Outcome) -> bool:
 
 def estimate_plots(outcome: Outcome) -> list[FieldPlot]:
     """Return the plots of the fields and of u, and of their standard deviations."""
-    of_u = units.in_brackets(outcome.summary, "u")
     plots = [plot for name in outcome.fields for plot in _unknown_field(outcome, name)]
-    further = [_further_field(outcome, name) for name in outcome.more_fields]
-    if _is_still(outcome):
-        return plots + further
-    plots += _vector(outcome) if outcome.components else [_state(outcome, 0, "u")]
-    if outcome.u_std is not None and not outcome.components:
-        std, marks = outcome.u_std[0], well_marks(outcome)[:1]
-        plots.append(
-            FieldPlot(f"Standard deviation of u{of_u}", std, ColourScale.from_zero(std), marks)
-        )
-    return plots + further
+    for plot in () if _is_still(outcome) else _state(outcome, 0):
+        plots.append(plot)
+        if (std := plot.std) is not None:
+            title = f"Standard deviation of {plot.title}"
+            plots.append(FieldPlot(title, std, ColourScale.from_zero(std), well_marks(outcome)[:1]))
+    return plots + [_further_field(outcome, name) for name in outcome.more_fields]
 
 
 def _estimate(outcome: Outcome, views: MeshViews) -> Section:
@@ -214,8 +196,8 @@ def _estimate(outcome: Outcome, views: MeshViews) -> Section:
     if len(names) > 1:
         caption = f"{join_names(names)} are the unknown fields, and u is the solution."
     if outcome.components:
-        caption += " u is a vector, whose components are counted from 0."
-    if outcome.problem.nodes is not None:
+        caption += " The components of u are counted from 0, through any parts of a mixed space."
+    if outcome.problem.nodes is not None and not _is_still(outcome):
         caption += " Each cell shows u at its centroid."
     if "unexplained" in outcome.more_fields:
         caption += (
@@ -325,13 +307,14 @@ def _beside_truth(outcome: Outcome, name: str, truth: Floats) -> list[FieldPlot]
 def _experiments(outcome: Outcome, views: MeshViews) -> Section:
     """Return a map of u in each experiment. A 3D one is sliced at its first well."""
     problem, drawn = outcome.problem, []
-    for state, name in enumerate(problem.experiments[:_MOST_EXPERIMENTS], 1):
-        wells = [term for term in problem.experiment_conditions[state - 1] if term.kind == "well"]
+    most = max(_MOST_EXPERIMENTS // outcome.component_count, 1)
+    for state, name in enumerate(problem.experiments[:most], 1):
+        wells = [term for term in problem.sources_of(state) if term.kind == "well"]
         own = views
         if problem.dim == 3 and wells and len(wells[0].places):
             own = views_of(outcome, problem.centroids[wells[0].places[0]])
         drawn += own.draw(
-            _state(outcome, state, f"u in experiment {state}: {safe_label(name, 22)}")
+            *_state(outcome, state, f" in experiment {state}: {safe_label(name, 22)}")
         )
     names = (f"{state}: {name}" for state, name in enumerate(problem.experiments, 1))
     what = (
@@ -340,9 +323,12 @@ def _experiments(outcome: Outcome, views: MeshViews) -> Section:
         else "Further steady states"
     )
     caption = f"{what} of the same medium, each on its own scale. {'; '.join(names)}."
-    if len(problem.experiments) > _MOST_EXPERIMENTS:
-        caption += f" The first {_MOST_EXPERIMENTS} are drawn; experiments.csv holds all."
-    columns = views.columns(2 if len(drawn) in (2, 4) else 3)
+    if len(problem.experiments) > most:
+        caption += f" The first {most} are drawn; experiments.csv holds all."
+    columns = {2: 2, 4: 2, 16: 4}.get(len(drawn), 3)
+    columns = views.columns(
+        outcome.component_count if outcome.component_count in (2, 3) else columns
+    )
     return Section("experiments", "Experiments", caption, drawn, columns)
 
 
@@ -351,17 +337,22 @@ def _wells(outcome: Outcome) -> Section | None:
     if outcome.wells is None:
         return None
     drawn, first = [], (outcome.unrefined and outcome.unrefined.wells) or {}
-    for quantity in ("u", *outcome.fields):
-        well = outcome.wells[quantity]
+    read = replace(outcome, wells=first).readings_by_quantity() if first else {}
+    fields = {name: outcome.wells[name] for name in outcome.fields}
+    for quantity, well in (outcome.readings_by_quantity() | fields).items():
         if len(well.samples):
             name = safe_label(well.quantity(quantity)) + units.in_brackets(
                 outcome.summary, quantity
             )
-            drawn.append(charts.draw_fit(name, well, first.get(quantity)))
+            drawn.append(charts.draw_fit(name, well, (first | read).get(quantity)))
             if well.held_out is not None:
                 drawn.append(charts.draw_held_out(name, well))
     caption = "Points on the diagonal agree. Simulated u is a forward solve with the estimate."
     place = outcome.problem.words.place
+    if any(name.startswith("expression") for name in outcome.quantities_read()):
+        caption += (
+            " Each component of an `of` is an expression, numbered in the order of first use."
+        )
     if validation := outcome.summary["validation"]:
         caption += (
             f" A held-out prediction is made without its sample ({validation['method']}), so it "

@@ -84,7 +84,7 @@ def reading_marks(
 def source_marks(outcome: Outcome, state: int = 0) -> list[Marks]:
     """Return markers for the rivers, drains, fixed-head cells and wells that act in one state."""
     problem = outcome.problem
-    terms = [*problem.conditions, *(problem.experiment_conditions[state - 1] if state else ())]
+    terms = [*problem.conditions, *problem.sources_of(state)]
 
     def of_kind(kind: str, label: str, style: Style, sign: int = 0) -> Marks:
         parts = [

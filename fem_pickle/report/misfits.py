@@ -15,7 +15,7 @@ from fem_pickle.report.panels import Panel
 _SYMBOL: Style = {"s": 42, "edgecolor": "#333333", "lw": 0.5}
 _RING: Style = FLAGGED | {"s": 170}
 _ERRORS = ColourScale(-3, 3, "RdBu_r")
-_MOST_STATES = 5
+MOST_GROUPS = 5
 
 
 @dataclass(frozen=True)
@@ -28,25 +28,29 @@ class Misfits:
     scale: ColourScale
 
 
+def misfit_groups(outcome: Outcome) -> list[tuple[str, WellFit]]:
+    """Return the observations that share a map, with their name: one quantity in one state.
+
+    Components and states share their points, so on one map they would hide each other.
+    """
+    ends, found = ["", *(f" in {safe_label(n, 14)}" for n in outcome.problem.experiments)], []
+    for name, whole in outcome.readings_by_quantity().items():
+        for state in np.unique(whole.samples.states).tolist():
+            well = whole.where(whole.samples.states == state)
+            found.append((state, well.quantity(name) + ends[state], well))
+    return [(name, well) for _, name, well in sorted(found, key=lambda each: each[0])]
+
+
 def draw_misfits(outcome: Outcome, views: MeshViews) -> list[Panel]:
-    """Return residual maps of u, in each state or component that is observed, and of fields."""
-    plots, states = [], ["", *(f" in {safe_label(n, 14)}" for n in outcome.problem.experiments)]
-    blank = np.zeros(len(outcome.problem.centroids))
-    for quantity in ("u", *outcome.fields) if outcome.wells else ():
-        whole = (outcome.wells or {})[quantity]
-        groups, names = whole.samples.states, states
-        if quantity == "u" and outcome.read_components is not None:
-            # Components share their points, so on one map they would hide each other.
-            count = outcome.problem.components or 1
-            kinds = outcome.read_components.max(initial=0) + 1
-            groups = groups * kinds + outcome.read_components
-            ends = [f"_{n}" if n < count else f", expression {n - count + 1}" for n in range(kinds)]
-            names = [end + state for state in states for end in ends]
-        for group in np.unique(groups)[:_MOST_STATES]:
-            well = _one_for_each_series(whole.where(groups == group))
-            for each in misfits_of(well, safe_label(well.quantity(quantity)) + names[group]):
-                marks = _marks(well, each.values)
-                plots.append(FieldPlot(each.title, blank, each.scale, marks, each.unit, blank=True))
+    """Return residual maps of the first `misfit_groups`, and of the samples of each field."""
+    groups, wells = misfit_groups(outcome)[:MOST_GROUPS], outcome.wells or {}
+    groups += [(safe_label(n), wells[n]) for n in outcome.fields if wells and len(wells[n].samples)]
+    plots, blank = [], np.zeros(len(outcome.problem.centroids))
+    for name, whole in groups:
+        well = _one_for_each_series(whole)
+        for each in misfits_of(well, name):
+            marks = _marks(well, each.values)
+            plots.append(FieldPlot(each.title, blank, each.scale, marks, each.unit, blank=True))
     return views.draw(*plots)
 
 

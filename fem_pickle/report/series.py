@@ -17,24 +17,30 @@ MOST_PANELS = 24
 _COLOURS = (BLUE, ORANGE, "#2a9d5c", "#a23b9c", "#7a5230", "#333333")
 
 
-def group_series(outcome: Outcome) -> list[list[WellFit]]:
-    """Group the observed time series by panel.
+def group_series(outcome: Outcome) -> list[tuple[str, list[WellFit]]]:
+    """Group the observed time series by panel, each with the name of what was read.
 
     The drawdowns of one experiment share a panel. Each series of heads or flows has its own, since
     their values lie far apart.
     """
     groups: dict[tuple, list[WellFit]] = {}
-    for quantity in ("u", "flow"):
-        well = (outcome.wells or {}).get(quantity)
-        for number, own in enumerate(well.samples.each_series() if well else ()):
-            series = well.where(own)  # type: ignore[union-attr]
+    flows = (outcome.wells or {}).get("flow")
+    read = outcome.readings_by_quantity() | ({outcome.problem.words.total: flows} if flows else {})
+    for quantity, well in read.items():
+        for number, own in enumerate(well.samples.each_series()):
+            series = well.where(own)
             is_drawdown, state = series.samples.are_drawdowns[0], series.samples.states[0]
-            groups.setdefault((state,) if is_drawdown else (quantity, number), []).append(series)
+            key = ("drawdown", state) if is_drawdown else (quantity, number)
+            groups.setdefault(key, []).append(series)
     size = len(_COLOURS)
-    return [each[n : n + size] for each in groups.values() for n in range(0, len(each), size)]
+    return [
+        (key[0], each[n : n + size])
+        for key, each in groups.items()
+        for n in range(0, len(each), size)
+    ]
 
 
-def draw_series(outcome: Outcome, group: list[WellFit]) -> Panel:
+def draw_series(outcome: Outcome, what: str, group: list[WellFit]) -> Panel:
     """Draw one group of series. An experiment that spans decades gets a logarithmic time axis."""
     first, summary = group[0].samples, outcome.summary
     state, is_flow = first.states[0], first.places[0] < 0
@@ -56,12 +62,12 @@ def draw_series(outcome: Outcome, group: list[WellFit]) -> Panel:
         axes.scatter(at[well.flagged], well.samples.values[well.flagged], **FLAGGED)
     if is_log:
         panels.set_log_ticks(axes, across)
-    what = "drawdown" if first.are_drawdowns[0] else outcome.problem.words.total if is_flow else "u"
     unit = units.in_brackets(summary, "flow" if is_flow else "u")
     time_unit = f" ({outcome.problem.units.time})" if outcome.problem.units else ""
     axes.set(xlabel=f"time{time_unit}", ylabel=what + unit)
     title = [safe_label(str(first.names[0]), 26)] if len(group) == 1 else []
-    title += [f"test {safe_label(outcome.problem.experiments[state - 1], 20)}"] if state else []
+    test = safe_label(outcome.problem.experiments[state - 1], 20) if state else ""
+    title += [f"test {test}"] if test and f" in {test} " not in "".join(title) else []
     misfit = rms(np.concatenate([each.simulated - each.samples.values for each in group]))
     return panels.finish(axes, ", ".join(title), f"RMS misfit {misfit:.2g}")
 

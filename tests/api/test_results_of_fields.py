@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from equations import evaluated, held, left, tagged_sides
 from helpers import launch, read_summary
-from unknowns import POINTS, WALL, square, wall
+from unknowns import POINTS, WALL, cavity, cooling, square, wall
 
 import fem_pickle as fp
 
@@ -89,6 +89,36 @@ def test_two_ranks_save_the_same_and_show_their_progress_once(estimate, tmp_path
     saved = fp.load_estimate(tmp_path)
     at_nodes = evaluated(estimate.fields["log_k"], saved.points["log_k"])
     assert saved.log_k == pytest.approx(at_nodes, abs=1e-5)
+
+
+def test_a_mixed_state_has_each_component_in_each_experiment(tmp_path):
+    problem = cavity()[0]
+    shear = fp.Samples(POINTS[:4], None, 0.01, of=lambda w, _: w[0].dx(1))
+    read = fp.Samples(POINTS[:5], None, 0.01)
+    data = problem.simulate(
+        WALL["log_k"], fp.Observations(u=[read, shear], experiments={"still": read})
+    )
+    estimate = fp.invert(problem, data, fp.CkleMap(), PRIOR)
+    estimate.save(tmp_path)
+    expected = problem.values(estimate.state("still"))
+    assert fp.load_estimate(tmp_path).state("still") == pytest.approx(expected, abs=1e-12)
+    kinds = {(row["quantity"], row["component"]) for row in table(tmp_path / "well-fit.csv")}
+    assert kinds == {("u", "0"), ("u", "1"), ("u", "2"), ("expression 1", "")}
+    page = (tmp_path / "report.html").read_text()
+    assert "u_2 in experiment 1: still" in page
+    assert "expression 1: observed and simulated" in page
+
+
+def test_a_field_in_units_of_its_own_may_span_a_hundred(tmp_path):
+    problem, truth = cooling(), {"start": lambda x: 100 * x[0] * x[1], "log_c": [0.2, -0.2]}
+    read = fp.Samples(POINTS, None, 0.1, times=np.repeat([0.02, 0.06], 15))
+    priors = {"start": fp.Prior(mean=25, std=40, length=0.6), "log_c": fp.Prior(mean=0, std=0.3)}
+    data = problem.simulate(truth, fp.Observations(u=read), seed=0)
+    estimate = fp.invert(problem, data, fp.CkleMap(), priors, members=0)
+    assert not any("not plausible" in each for each in estimate.warnings)
+    estimate.save(tmp_path, report=False)
+    start = [float(row["u:heated:0"]) for row in table(tmp_path / "experiment-states.csv")]
+    assert np.ptp(start) > 70
 
 
 def robin(fields=None):

@@ -137,7 +137,7 @@ def doubts(
     scale = max(float(np.std(samples.values)), float(np.std(heads.simulated)))
     if len(samples) > 1 and misfit > 3 * rms(samples.std) + 0.3 * scale:
         notes.append(f"The estimate misses the samples of u by {misfit:.3g} RMS. {remedy}")
-    if prior is not None and is_strained(log_k, prior):
+    if prior is not None and is_strained(problem, log_k, prior):
         notes.append(
             f"To fit u, {problem.cells.called} had to range from {log_k.min():.3g} to "
             f"{log_k.max():.3g}, which is not plausible. {remedy}"
@@ -145,11 +145,11 @@ def doubts(
     return notes
 
 
-def is_strained(log_k: Floats, prior: ConditionedPrior) -> bool:
+def is_strained(problem: InverseProblem, log_k: Floats, prior: ConditionedPrior) -> bool:
     """Whether a field lies far beyond what its prior allows."""
     departure = np.max(np.abs(log_k - prior.field.mean) / prior.field.covariance.variances**0.5)
     return prior.link.is_linear and prior.field.partition.comm.bcast(
-        bool(departure > 7 or np.ptp(log_k) > _WIDEST)
+        bool(departure > 7 or _span_of_log_k(problem, log_k) > _WIDEST)
     )
 
 
@@ -157,7 +157,15 @@ def is_absurd(problem: InverseProblem, log_k: Floats) -> bool:
     """Whether a field spans far more than its samples, its given prior and most ground do."""
     sampled = np.ptp(np.r_[problem.log_k.values, problem.prior.facies or problem.levels])
     widest = max(_WIDEST / 2, 2 * sampled, *(10 * (each.prior.std or 0) for each in problem.fields))
-    return problem.comm.bcast(not np.ptp(log_k) < widest)
+    return problem.comm.bcast(
+        not (np.isfinite(log_k).all() and _span_of_log_k(problem, log_k) < widest)
+    )
+
+
+def _span_of_log_k(problem: InverseProblem, values: Floats) -> float:
+    """Return the range of the field log_k. One of another name may have any unit, and any range."""
+    own = problem.cells.entries_by_name.get("log_k")
+    return 0.0 if own is None else float(np.ptp(values[own]))
 
 
 def resisting(problem: InverseProblem, readings: WellFit) -> str:

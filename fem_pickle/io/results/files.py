@@ -50,22 +50,22 @@ def tables_of(outcome: Outcome) -> dict[str, dict[str, Floats]]:
     if outcome.u_std is not None:
         main |= {f"{name}_std": std for name, std in outcome.fields_std.items()}
         main["u_std"] = outcome.u_std[0]
-    own = {name: each for name, each in outcome.components.items() if ":" not in name}
-    tables = {"cells.csv": main | own | outcome.more_fields}
+    first = {name: each for name, each in outcome.components.items() if ":" not in name}
+    tables = {"cells.csv": main | first | outcome.more_fields}
     if transient := outcome.transient:
-        times = [f"{time:.15g}" for time in transient.times]
-        tables["states.csv"] = {f"u:{t}": u for t, u in zip(times, transient.u[0], strict=True)}
-        for name, states in zip(outcome.problem.experiments, transient.u[1:], strict=True):
-            own = {f"u:{name}:{t}": u for t, u in zip(times, states, strict=True)}
-            tables["experiment-states.csv"] = tables.get("experiment-states.csv", {}) | own
+        for state, end in enumerate(["", *(f":{name}" for name in outcome.problem.experiments)]):
+            columns = tables.setdefault("experiment-states.csv" if state else "states.csv", {})
+            for name, states in transient.by_name.items():
+                pairs = zip(transient.times, states[state], strict=True)
+                columns |= {f"{name}{end}:{time:.15g}": u for time, u in pairs}
     for state, name in enumerate(outcome.problem.experiments, 1):
         columns = tables.setdefault("experiments.csv", {})
         columns[f"u:{name}"] = outcome.u[state]
         if outcome.u_std is not None:
             columns[f"u_std:{name}"] = outcome.u_std[state]
-    for name, each in outcome.components.items():
-        if ":" in name:
-            tables["experiments.csv"][name] = each
+        columns |= {
+            k: each for k, each in outcome.components.items() if k.partition(":")[2] == name
+        }
     if outcome.probability is not None:
         tables["facies.csv"] = {"probability": outcome.probability}
     if outcome.unrefined is not None:
@@ -181,9 +181,11 @@ def _write_wells(outcome: Outcome, path: Path) -> None:
     in_time = any(np.isfinite(well.samples.times).any() for well in (outcome.wells or {}).values())
     for quantity, well in (outcome.wells or {}).items():
         samples = well.samples
+        read = outcome.quantities_read() if quantity == "u" else [quantity] * len(samples)
+        kinds = ["u" if quantity == "u" and name.startswith("u") else name for name in read]
         points = np.array(list(problem.place_columns(samples.points, samples.places).values()))
         columns = [
-            *(samples.names, np.where(samples.are_drawdowns, "drawdown", quantity).tolist()),
+            *(samples.names, np.where(samples.are_drawdowns, "drawdown", kinds).tolist()),
             experiments[samples.states],
             *(_column(axis, samples) for axis in points),
             *(samples.values, [std or None for std in samples.std], well.simulated),
@@ -192,8 +194,10 @@ def _write_wells(outcome: Outcome, path: Path) -> None:
             *[_column(samples.times, samples)] * in_time,
             *(_column(each, samples) for each in (well.held_out_std, well.held_out_interpolation)),
         ]
-        if (read := outcome.read_components) is not None:
-            columns.append(read.tolist() if quantity == "u" else [None] * len(samples))
+        if outcome.components:
+            columns.append(
+                [name[2:] if kind == "u" else None for name, kind in zip(read, kinds, strict=True)]
+            )
         rows += zip(*columns, strict=True)
     header = [
         "name",
@@ -205,7 +209,7 @@ def _write_wells(outcome: Outcome, path: Path) -> None:
     ]
     header += ["simulated", "held_out", "held_out_kriging", "flagged", "error", *["time"] * in_time]
     header += ["held_out_std", "held_out_interpolation"]
-    write_rows(path, header + ["component"] * (outcome.read_components is not None), rows)
+    write_rows(path, header + ["component"] * bool(outcome.components), rows)
 
 
 def _column(values: Floats | None, samples: Readings) -> list[float | None]:

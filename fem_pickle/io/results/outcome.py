@@ -36,9 +36,10 @@ class Outcome:
         unrefined: PICKLE's own outcome, if a refinement followed it.
         realisations: Posterior draws of `log_k`, of shape (count, values).
         besides_log_k: The numbers, (count,), and further fields, (count, cells), of those draws.
-        components: The components of a vector u and their std, by column name. Those of an
-            experiment end in a colon and its name.
+        components: The components of a vector u and their std, by column name, such as "u_0",
+            "u_std_0", or in an experiment "u_0:NAME".
         read_components: The component of a vector u that each observation of u measures.
+            Expressions are counted on from the last component.
         transient: The solution at each output time of a transient problem.
         more_fields: Further estimated properties of each cell, such as storage.
         budget: A forward solve's water budget, as rows of (time or None, name, net inflow,
@@ -67,6 +68,27 @@ class Outcome:
     besides_log_k: dict[str, Floats] = field(default_factory=dict)
     unknowns: Cells | None = None
 
+    @property
+    def component_count(self) -> int:
+        """Return the number of components of u, which is 1 for a scalar."""
+        return sum(name[2:].isdigit() for name in self.components) or 1
+
+    def quantities_read(self) -> list[str]:
+        """Return the name of what each reading measures, such as "u_0" or "expression 1"."""
+        count, read = self.component_count, self.read_components
+        if read is None:
+            return ["u"] * len(self.wells["u"].samples) if self.wells else []
+        own = [f"u_{n}" for n in range(count)] if count > 1 else ["u"]
+        return [own[n] if n < count else f"expression {n - count + 1}" for n in read.tolist()]
+
+    def readings_by_quantity(self) -> dict[str, WellFit]:
+        """Return the fit to the readings of each component and expression, whose units differ."""
+        names = np.array(self.quantities_read())
+        return {
+            name: (self.wells or {})["u"].where(names == name)
+            for name in dict.fromkeys(names.tolist())
+        }
+
     @cached_property
     def fields(self) -> dict[str, Floats]:
         """Return each unknown field in the cells, with NaN where it has no value."""
@@ -81,10 +103,15 @@ class Outcome:
 
 @dataclass(frozen=True)
 class TransientStates:
-    """This is u at the output `times`, of shape (states, times, cells)."""
+    """This is u at the output `times`, of shape (states, times, cells), with any components."""
 
     times: Floats
     u: Floats
+    components: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def by_name(self) -> dict[str, Floats]:
+        return {"u": self.u} | self.components
 
 
 def with_run(outcome: Outcome, run: ForwardRun) -> Outcome:

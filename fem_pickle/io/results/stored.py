@@ -70,10 +70,11 @@ class StoredResults:
         problem, stds = _StoredProblem(self), [f"{name}_std" for name in self.names]
         has_stds = {*stds, "u_std"} <= set(self.cells)
         wells, components = self._wells(problem)
+        further = self.table("experiments.csv").items()
         return Outcome(
             problem,
             self._in_cells,
-            self.u[None],
+            np.array([self.u, *(each for name, each in further if name.startswith("u:"))]),
             {"settings": {}} | self.summary,
             np.concatenate(self._of(stds)) if has_stds else None,
             self.cells["u_std"][None] if has_stds else None,

@@ -175,7 +175,7 @@ def outcome_of(
         drawn,
         _components(problem, inversion.states, fit.u_std),
         components,
-        None if times is None else TransientStates(times, problem.through_time(inversion.states)),
+        None if times is None else _through_time(problem, times, inversion.states),
         inversion.further_fields(fit.values),
         besides_log_k={} if drawn is None else inversion.besides_log_k(inversion.draw(len(drawn))),
         write_model=partial(
@@ -266,6 +266,17 @@ def _in_cells(problem: Problem, states: Floats, are_stds: bool = False) -> Float
     found = problem.std_in_cells(states) if are_stds else problem.in_cells(states)
     found = found.reshape(len(states), -1, len(problem.centroids))
     return found[:, 0] if found.shape[1] == 1 else np.linalg.norm(found, axis=1)
+
+
+def _through_time(problem: Problem, times: Floats, states: Floats) -> TransientStates:
+    """Return u in the cells at each output time. A vector u gives its length and its components."""
+    found = problem.through_time(states).reshape(
+        len(states), len(times), -1, len(problem.centroids)
+    )
+    if found.shape[2] == 1:
+        return TransientStates(times, found[:, :, 0])
+    components = {f"u_{n}": found[:, :, n] for n in range(found.shape[2])}
+    return TransientStates(times, np.linalg.norm(found, axis=2), components)
 
 
 def _components(problem: Problem, states: Floats, stds: Floats | None) -> dict[str, Floats]:

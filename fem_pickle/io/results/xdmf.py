@@ -69,24 +69,27 @@ def write_fields(outcome: Outcome, grid: Grid, path: Path) -> None:
 def _write_transient(outcome: Outcome, mesh: Element, hdf_path: Path, path: Path) -> None:
     """Write an XDMF time series of u, which shares the fields' mesh and HDF5 file."""
     transient, root = outcome.transient, Element("Xdmf", Version="3.0")
+    assert transient is not None
     keys = {"Name": "states", "GridType": "Collection", "CollectionType": "Temporal"}
     collection = SubElement(SubElement(root, "Domain"), "Grid", keys)
-    names = [
-        "u",
-        *(_safe(f"u:{n}:{name}") for n, name in enumerate(outcome.problem.experiments, 1)),
-    ]
+    ends = ["", *(f":{n}:{name}" for n, name in enumerate(outcome.problem.experiments, 1))]
+    series = {
+        _safe(name + end): states[state]
+        for state, end in enumerate(ends)
+        for name, states in transient.by_name.items()
+    }
     template = mesh.find("Attribute")
     with load_h5py().File(hdf_path, "a") as file:
-        for step, time in enumerate(transient.times if transient else ()):
+        for step, time in enumerate(transient.times):
             grid = SubElement(collection, "Grid", Name="mesh", GridType="Uniform")
             grid.extend(each for each in mesh if each.tag != "Attribute")
             SubElement(grid, "Time", Value=f"{time:.15g}")
-            for name, u in zip(names, transient.u[:, step], strict=True):  # type: ignore[union-attr]
+            for name, u in series.items():
                 field: Any = deepcopy(template)
                 grid.append(field)
                 field.attrib = {"Name": name, "AttributeType": "Scalar", "Center": "Cell"}
                 field[0].text = f"{hdf_path.name}:/States/{name}/{step}"
-                file.create_dataset(f"/States/{name}/{step}", data=u[:, None])
+                file.create_dataset(f"/States/{name}/{step}", data=u[step, :, None])
     indent(root)
     ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 

@@ -30,13 +30,14 @@ RETURNED = [
     "fem_pickle.api.pickle_parts:PickleParts",
     "fem_pickle.api.posterior:Posterior",
     "fem_pickle.api.chains:Chains",
+    "fem_pickle.api.pickle_parts:PickleParts",
     "fem_pickle.inversion.posterior.predictions:Estimated",
     "fem_pickle.inversion.posterior.predictions:Predicted",
 ]
 # What a user states has further members, which serve the package alone. These are the user's.
 STATED_MEMBERS = {
     *("around_wells", "at", "centroids", "field_points", "form", "functionals", "log_k"),
-    *("patch_test", "scheme", "solve", "space", "values", "with_unexplained"),
+    *("patch_test", "scheme", "simulate", "solve", "space", "values", "with_unexplained"),
 }
 _SECTIONS = {"Args": "Arguments", "Attributes": "Attributes", "Raises": "Raises"}
 

@@ -1,7 +1,5 @@
 import os
-import sys
 from importlib import import_module
-from pathlib import Path
 
 from hypothesis import settings
 
@@ -11,6 +9,5 @@ settings.load_profile("quick")
 os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT", "1")
 os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1")
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
-# Open MPI loads a libxml2 whose symbols would displace those of VTK's own copy.
-if Path(sys.executable).with_name("ompi_info").exists():
-    import_module("vtkmodules.vtkIOXdmf2")
+# Open MPI and dolfinx.fem.petsc load a libxml2 whose symbols would displace those of VTK's own.
+import_module("vtkmodules.vtkIOXdmf2")

@@ -379,11 +379,15 @@ def _diagnostics(outcome: Outcome) -> Iterator[Section]:
         found = (summary.get(key) or {}).items()
         return [(name, values) for name, values in found if np.isfinite(values).any()]
 
+    fields = safe_label(join_names(list(outcome.fields)), 32)
     yield Section(
         "spectra",
         "Spectra",
         "The variance that each term of the expansions carries. A slow decay calls for more terms.",
-        [charts.draw_spectrum(*each) for each in series("spectra")],
+        [
+            charts.draw_spectrum(fields if n == "log_k" else n, each)
+            for n, each in series("spectra")
+        ],
     )
     yield Section(
         "convergence",

@@ -151,9 +151,10 @@ def _implausible(summary: Summary, words: Words) -> Iterator[Finding]:
         elif (score := _prior_score(each, level_of(summary))) > limit:
             yield Finding(f"{said}, {score:.1f} standard deviations from its prior.", step)
     if TOO_WILD in summary["warnings"]:
-        yield Finding(
-            TOO_WILD, f"Add samples of {_fields(summary)}, or compare with the method uniform."
+        other = (
+            "compare with the method uniform" if len(field_names(summary)) == 1 else "set prior.std"
         )
+        yield Finding(TOO_WILD, f"Add samples of {_fields(summary)}, or {other}.")
 
 
 def _prior_score(number: Summary, level: float) -> float:

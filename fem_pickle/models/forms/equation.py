@@ -90,7 +90,6 @@ class Equation(MeshProblem):
         unknowns, self.notes = self._statement.unknowns, self.solvers.warnings_for_one_rank()
         self._u, self._fields, self._replica = unknowns.u, unknowns.fields, unknowns.replica
         self._quantities, self.experiments = Quantities(unknowns), list(experiments or {})
-        self.experiment_conditions = [()] * len(self.experiments)
         self.components = int(np.prod(self._u.ufl_shape)) if self._u.ufl_shape else None
         if fields is not None:
             self.cells = self._fields.cells(self.grid, self.solvers)

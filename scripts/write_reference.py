@@ -30,7 +30,6 @@ RETURNED = [
     "fem_pickle.api.pickle_parts:PickleParts",
     "fem_pickle.api.posterior:Posterior",
     "fem_pickle.api.chains:Chains",
-    "fem_pickle.api.pickle_parts:PickleParts",
     "fem_pickle.inversion.posterior.predictions:Estimated",
     "fem_pickle.inversion.posterior.predictions:Predicted",
 ]

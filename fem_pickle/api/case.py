@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -17,7 +17,7 @@ import numpy as np
 from fem_pickle.api.estimate import Estimate
 from fem_pickle.api.posing import first_level, first_look, members_of, posed, questions_of
 from fem_pickle.api.priors import Priors, adapted_priors, typical_mean
-from fem_pickle.api.progress import showing_progress
+from fem_pickle.api.progress import display_for
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.base.reprs import with_short_repr
@@ -199,14 +199,9 @@ def set_up(
         as_format_1: Go on as such stored work began: with whole cells read, and errors as stated.
         stored: The fingerprint of any work that the run takes up.
     """
-    if progress and progress is not True and not callable(progress):
-        raise InputError(
-            f"progress = {progress!r}: give True, or a function of the stage, the work done and "
-            "its total, such as progress=print."
-        )
     check_field_names(case.problem.field_names)
     comm = case.problem.comm
-    display = showing_progress(True, comm) if progress is True else nullcontext(progress or None)
+    display = display_for(progress, comm)
     with ending_all_ranks(comm), using_cores(comm), display as update:
         journal = Journal(update)
         (physics, priors), is_open = adapted_priors(case.problem, case.prior), False

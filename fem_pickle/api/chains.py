@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from fem_pickle.api.posterior import Posterior, split_by_name
+from fem_pickle.api.progress import display_for
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
+from fem_pickle.inversion.journal import Journal, Progress
 from fem_pickle.inversion.posterior.ensemble import Ensemble
 from fem_pickle.inversion.posterior.quantiles import normal_reach
 from fem_pickle.inversion.result import Inversion
@@ -79,18 +81,19 @@ class Chains:
         return arviz.from_dict({"posterior": posterior, "sample_stats": self.statistics})
 
 
-def sample(posterior: Posterior, settings: Nuts) -> Chains:
+def sample(posterior: Posterior, settings: Nuts, progress: Progress | bool | None) -> Chains:
     """Run the chains, and work out all that `Chains` holds. Collective."""
     inversion, density, problem = posterior._inversion, posterior._density, posterior._problem
-    journal, level, comm = inversion.context.journal, inversion.context.level, problem.comm
+    level, comm = inversion.context.level, problem.comm
     _require("sample", "mici", "arviz_stats")
     if settings.chains * settings.draws > (most := _MOST_NUMBERS // len(density.prior.mean)):
         raise InputError(
             f"Every rank holds all draws, so this problem can have {most:,} of them. Ask for fewer "
             "draws or chains, or call `sample` again with another seed."
         )
-    with ending_all_ranks(comm), using_cores(comm), journal.stage("sampling"):
-        statistics = run_chains(density, posterior.mode, settings, comm, journal.advance)
+    with ending_all_ranks(comm), using_cores(comm):
+        with display_for(progress, comm) as update, (journal := Journal(update)).stage("sampling"):
+            statistics = run_chains(density, posterior.mode, settings, comm, journal.advance)
         values = density.values(z := statistics.pop("z"))
         fields, parameters = split_by_name(inversion, problem, values)
         predictions = _predictions(inversion, values)

@@ -16,6 +16,7 @@ from fem_pickle.api.results import Results
 from fem_pickle.api.suggesting import suggest
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError, suggest_name
+from fem_pickle.inversion.journal import Progress
 from fem_pickle.inversion.posterior.design import Suggestions
 from fem_pickle.inversion.result import Inversion
 from fem_pickle.inversion.sampling.nuts import Nuts
@@ -168,6 +169,7 @@ class Estimate(Results):
         seed: int | None = None,
         target_accept: float = 0.8,
         max_depth: int = 8,
+        progress: Progress | bool | None = None,
     ) -> Chains:
         """Return exact draws of `posterior`, by the No-U-Turn sampler. Ranks share the chains.
 
@@ -178,6 +180,7 @@ class Estimate(Results):
             seed: Of the chains' random numbers; by default the run's.
             target_accept: A value nearer 1 gives shorter steps, and fewer divergences.
             max_depth: A draw takes fewer than 2 ** max_depth steps.
+            progress: True shows the iterations done. A function gets them, as for `invert`.
         """
         settings = Nuts(
             draws=draws,
@@ -187,7 +190,7 @@ class Estimate(Results):
             target_accept=target_accept,
             max_depth=max_depth,
         )
-        return sample(self.posterior, settings)
+        return sample(self.posterior, settings, progress)
 
     def _draw(self, count: int) -> Floats:
         """Return realisations of all parameters, and pass on their warnings."""

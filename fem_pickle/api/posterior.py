@@ -27,7 +27,7 @@ class Posterior:
     Attributes:
         size: The length of z.
         mode: The most probable z, at which the gradient vanishes.
-        warnings: They say if the mode was not reached.
+        warnings: They say if the mode was not reached, or if nothing sets a field's mean.
     """
 
     def __init__(self, inversion: Inversion, problem: Problem) -> None:
@@ -44,6 +44,11 @@ class Posterior:
             f"The search for the posterior's mode ended about {distance:.2g} stds from it. The "
             "model may have a kink there, or the readings be too exact: give them a larger std."
         ] * (distance > _FAR)
+        if laplace.problem.is_level_open and len(laplace.mean_shift):
+            self.warnings.append(
+                "Nothing sets the mean of the field, so the posterior follows that mean's wide "
+                "prior, and may lie far from the estimate. State the mean, or add a sample."
+            )
 
     def __repr__(self) -> str:
         return f"<Posterior in {self.size:,} standard normal coordinates>"

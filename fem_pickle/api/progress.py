@@ -3,13 +3,26 @@
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from mpi4py import MPI
 
+from fem_pickle.base.errors import InputError
 from fem_pickle.inversion.journal import Progress
 
 _SECONDS_BETWEEN_LINES = 5.0
+
+
+def display_for(
+    progress: Progress | bool | None, comm: MPI.Intracomm
+) -> AbstractContextManager[Progress | None]:
+    """Return a context that yields the callback for the user's argument `progress`."""
+    if progress and progress is not True and not callable(progress):
+        raise InputError(
+            f"progress = {progress!r}: give True, or a function of the stage, the work done and "
+            "its total, such as progress=print."
+        )
+    return showing_progress(True, comm) if progress is True else nullcontext(progress or None)
 
 
 @contextmanager

@@ -85,6 +85,14 @@ def test_a_modflow_model_and_the_manuals_program_for_it(tmp_path, monkeypatch):
     assert names["estimate"].summary["misfit"]["u"]["rms"] < 0.05
 
 
+def test_aristoff_bangerth(tmp_path):
+    """The quick chains are too short to judge, but the estimate shows how the problem is posed."""
+    published = ["--data", CASES / "aristoff-bangerth"] * CASES.is_dir()
+    nuts, _, estimate = table("aristoff_bangerth", tmp_path, *published)[:, 0]
+    assert estimate < (0.05 if published else 0.3)
+    assert nuts < 0.4
+
+
 def test_suggested_wells_beat_random_ones(tmp_path):
     for before, by_chance, suggested in table("next_wells", tmp_path):
         assert suggested < by_chance < before

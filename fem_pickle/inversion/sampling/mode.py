@@ -16,9 +16,11 @@ from fem_pickle.inversion.problem import RunContext
 from fem_pickle.inversion.sampling.density import Density
 from fem_pickle.inversion.sampling.preconditioner import Preconditioner
 
-# Distances to the mode, in the posterior's stds: where to stop, and within which the value of the
-# density is too blurred by the solver's round-off to judge a step.
-_REACHED, _NEAR = 1e-9, 1e-2
+# The search ends this many of the posterior's stds from the mode.
+_REACHED = 1e-9
+# A smaller change of the log-density may be round-off, so the gradient judges the step.
+_BLUR = 1e-7
+_CORRECTIONS = 2
 _MOST_STEPS, _MOST_HALVINGS, _MOST_PRODUCTS = 30, 12, 30
 
 
@@ -27,7 +29,12 @@ def find_mode(density: Density, latent: Floats, frees_mean: bool) -> tuple[Float
     z = density.prior.standardise(latent)
     if frees_mean and len(density.problem.readings):
         z = max(z, _by_gauss_newton(density, z), key=lambda each: density(each)[0])
-    return _by_newton(density, z)
+    for _ in range(_MOST_STEPS):
+        moved, distance = _newton_step(density, z)
+        if moved is None:
+            break
+        z = moved
+    return z, distance
 
 
 def _by_gauss_newton(density: Density, z: Floats) -> Floats:
@@ -41,34 +48,30 @@ def _by_gauss_newton(density: Density, z: Floats) -> Floats:
     return prior.by_z(found.representer_weights)
 
 
-def _by_newton(density: Density, z: Floats) -> tuple[Floats, float]:
-    """Take damped Newton steps, by conjugate gradients that Gauss-Newton's matrix preconditions."""
+def _newton_step(density: Density, z: Floats) -> tuple[Floats | None, float]:
+    """Return a better point, or None if there is none, and the distance from z to the mode.
+
+    The step is found by conjugate gradients, which Gauss-Newton's matrix preconditions.
+    """
     from scipy.sparse.linalg import LinearOperator, cg
 
-    matrix, shape = Preconditioner.of(density.whitened_jacobian(z)), (len(z), len(z))
-    whiten = partial(matrix.power, -0.5)
-
-    def evaluate(z: Floats) -> tuple[float, Floats, float]:
-        value, gradient = density(z)
-        return value, (slope := whiten(gradient)), float(np.linalg.norm(slope))
-
-    def curvature(direction: Floats) -> Floats:
-        return -whiten(density.hessian(z, whiten(direction)))
-
-    value, slope, distance = evaluate(z)
-    for _ in range(_MOST_STEPS):
-        if distance < _REACHED:
-            break
-        hessian = LinearOperator(shape, curvature, dtype=float)
-        step = cg(hessian, slope, rtol=1e-3, maxiter=_MOST_PRODUCTS)[0]
-        step = whiten(step if step @ slope > 0 else slope)
-        for _ in range(_MOST_HALVINGS):
-            found = evaluate(z + step)
-            is_higher, is_level = found[0] > value, found[0] > value - _NEAR**2
-            if (is_higher and distance > _NEAR) or (is_level and found[2] < 0.9 * distance):
-                break
-            step /= 2
-        else:
-            break
-        z, (value, slope, distance) = z + step, found
-    return z, distance
+    matrix = Preconditioner.of(density.whitened_jacobian(z))
+    whiten, (value, gradient) = partial(matrix.power, -0.5), density(z)
+    if (distance := float(np.linalg.norm(slope := whiten(gradient)))) < _REACHED:
+        return None, distance
+    hessian = LinearOperator(
+        (len(z), len(z)), lambda v: -whiten(density.hessian(z, whiten(v))), dtype=float
+    )
+    step = cg(hessian, slope, rtol=1e-3, maxiter=_MOST_PRODUCTS)[0]
+    step = whiten(step if step @ slope > 0 else slope)
+    for halvings in range(_MOST_HALVINGS):
+        moved = z + step / 2**halvings
+        # Exact readings leave a curved valley. These corrections lead back down to its floor.
+        for _ in range(_CORRECTIONS):
+            pull = whiten(density(moved)[1])
+            moved = moved + whiten(pull - matrix.power(-1, pull))
+        reached, gradient = density(moved)
+        is_nearer = np.linalg.norm(whiten(gradient)) < distance / 2
+        if reached > value + _BLUR or (reached > value - _BLUR and is_nearer):
+            return moved, distance
+    return None, distance

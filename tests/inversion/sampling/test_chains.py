@@ -152,7 +152,10 @@ def test_failed_solves_are_divergences_and_are_reported(exact, monkeypatch):
 
 
 def test_chains_that_have_not_mixed_are_told(exact):
-    said = " ".join(exact[0].sample(30, 2, warmup=20, max_depth=1).warnings)
+    shown = []
+    chains = exact[0].sample(30, 2, warmup=20, max_depth=1, progress=lambda *at: shown.append(at))
+    assert shown[-1] == ("sampling", 50, 50)
+    said = " ".join(chains.warnings)
     assert all(each in said for each in ("R-hat above", "effective sample size", "cut short"))
     drifting = np.linspace(0, 5, 200) + np.random.default_rng(0).normal(size=(1, 200))
     assert mixing(drifting)[0] > 1.2

@@ -110,6 +110,12 @@ def test_without_readings_the_posterior_is_the_kriged_prior():
     assert chains.comparison["log_k"].width == pytest.approx(1, abs=0.15)
 
 
+def test_a_mean_that_nothing_sets_is_told():
+    made = square()
+    estimate = fp.invert(made.problem, fp.Observations(u=made.data.u), fp.CkleMap())
+    assert "Nothing sets the mean" in estimate.posterior.warnings[0]
+
+
 def test_too_many_values_are_refused_but_for_a_homogeneous_fit(monkeypatch):
     monkeypatch.setattr(standardised, "MOST_VALUES", 63)
     with pytest.raises(fp.InputError, match="at most 63 unknown values, and this problem has 64"):

@@ -81,12 +81,14 @@ def _largest_size(problem: Problem, prediction: Prediction) -> float:
 def posed(problem: Problem, bound: Bound, priors: Priors, journal: Journal) -> InverseProblem:
     """Return the inverse problem of some data and priors, whose errors are as stated."""
     own = bind_priors(problem, bound.model.parameters.cells, priors)
+    is_given = all(p.kernel != "auto" and None not in (p.std, p.length, p.mean) for p in own.priors)
     return InverseProblem(
         bound.model,
         bound.log_k,
         bound.readings,
         own.priors[0],
         count_solves=journal.count_solves,
+        is_prior_given=is_given,
         further_priors=own.priors[1:],
         trend=own.trend,
         covariances=own.covariances,

@@ -169,6 +169,8 @@ class Prior(Settings):
     def _own_kernel(cls, given: Any, _validate: Any) -> Any:
         if isinstance(given, BiLaplacian | OwnKernel):
             return given
+        if isinstance(given, dict):
+            return BiLaplacian(**given)
         if callable(given) or hasattr(given, "K"):
             return OwnKernel(value=given)
         return TypeAdapter(Literal["auto", Family, "white"]).validate_python(given)

@@ -99,6 +99,7 @@ class InverseProblem:
     level_of_readings: Floats | float | None = None
     fits_model_error: bool = False  # a residual of the equation
     is_level_open: bool = False  # nothing sets the mean of log_k, so it is not fitted
+    is_prior_given: bool = False  # by the user, with its kernel, std, length and mean
     further_priors: tuple[Prior, ...] = ()
     trend: Floats | None = None
     covariances: tuple[Covariance | None, ...] = ()

@@ -16,10 +16,10 @@ from fem_pickle.fields.links import Expit
 from fem_pickle.inversion.descent.gaussian_map import GaussianMap, Search
 from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.estimators.cellwise.objective import CellwiseObjective, Misfits, Roughness
-from fem_pickle.inversion.estimators.pickle import estimator as pickle
 from fem_pickle.inversion.estimators.pickle import objective as pickle_objective
 from fem_pickle.inversion.estimators.pickle import preparation as pickle_model
 from fem_pickle.inversion.estimators.pickle.objective import PickleObjective
+from fem_pickle.inversion.estimators.pickle.solution import PickleSolution
 from fem_pickle.numerics.cores import using_cores
 
 LINKS = {"continuous": None, "facies": Expit(1.0, -1.0, 3.0)}
@@ -116,7 +116,10 @@ def test_pickle(setting, link, options):
     parts = pickle_model.prepare(
         posed, context, prior, fp.Pickle(n_xi=9, n_eta=8, ensemble=60, **options)
     )
-    expansions, link = pickle.expansions_for(posed, prior, parts), LINKS[link] or prior.link
+    expansions, link = (
+        PickleSolution.at_means(posed, prior, parts).expansions(),
+        LINKS[link] or prior.link,
+    )
     x, direction = vectors(17)
     assert gradient_order(PickleObjective(expansions, link, parts.weighting), x, direction) > 1.9
 
@@ -132,7 +135,7 @@ def test_pickles_hessian_is_the_same_from_threads_and_blocks_of_rows(setting, mo
     settings = fp.Pickle(n_xi=9, n_eta=8, ensemble=60, gamma=1e-3)
     parts = pickle_model.prepare(posed, context, prior, settings)
     objective = PickleObjective(
-        pickle.expansions_for(posed, prior, parts), prior.link, parts.weighting
+        PickleSolution.at_means(posed, prior, parts).expansions(), prior.link, parts.weighting
     )
     x, direction = vectors(17)
     at_once = objective.curvature(x).apply(direction)

@@ -87,7 +87,7 @@ def fit_homogeneous(problem: InverseProblem) -> HomogeneousFit:
             break
     if point is None:
         raise InputError(
-            "The flow equation has no solution for any uniform log_k. Check the boundaries, the "
+            "The equation has no solution for any uniform log_k. Check the boundaries, the "
             "sources and their units."
         )
 

@@ -14,17 +14,17 @@ from fem_pickle.inversion.problem import FieldProblem
 # Fewer samples of log_k than this cannot determine a kernel alone.
 FEW_SAMPLES = 10
 TOO_WILD = (
-    "The readings ask for more uneven ground than is plausible. That stands in for something "
-    "that the model lacks, such as layers, fractures or a delayed yield. Predictions at these "
-    "wells may hold, but do not take the field or the uncertain numbers at face value."
+    "The readings ask for a more uneven field than is plausible. That stands in for something "
+    "that the model lacks, or the field is no logarithm and needs prior.std. Predictions at these "
+    "points may hold, but do not take the field or the uncertain numbers at face value."
 )
 STATIONARY = (
     "prior.varying_std is fitted only by a method that uses both the prior and samples of u. For "
     "others, and for kriging, the std is the same everywhere."
 )
 OPEN_LEVEL = (
-    "The data do not set the mean of log_k: ground that conducts far more or far less would fit "
-    "them too. The error bars of log_k and of flows show that."
+    "The data do not set the mean of log_k: a far higher or lower one would fit them too. The "
+    "error bars show that."
 )
 
 

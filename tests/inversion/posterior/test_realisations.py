@@ -62,7 +62,9 @@ class Linear:
             readings = sharing(readings, 0.1 * slow_errors(readings))
         self.problem = problem = replace(problem, readings=readings)
         mean = truth[SAMPLED].mean()  # which is what a fit to two samples gives
-        self.prior = replace(condition(problem, KERNEL, mean), doubts_mean=True)
+        self.prior = replace(
+            condition(replace(problem, prior=fp.Prior()), [KERNEL], [mean]), doubts_mean=True
+        )
         self.posterior = ckle_map.estimate(problem, self.context, self.prior, fp.CkleMap()).laplace
 
         prior = np.eye(145)

@@ -29,6 +29,7 @@ from fem_pickle.inversion.prior.residual import ModelError
 from fem_pickle.inversion.prior.start import Start
 
 # Readings of real ground have errors, so the stated ones must be likelier by this log Bayes factor.
+# A user who states the whole Bayesian problem is taken at their word, by the same factor.
 _FOR_EXACT_READINGS = MIN_LOG_BAYES_FACTOR
 # Beside readings that look exact, or none, an error of the samples or a residual needs this one.
 # Real ground has heavier tails than the prior, and is rougher in places, which passes for either.
@@ -71,7 +72,8 @@ def fit_errors(
     with_residual = residual.summary["log_evidence"] if residual else -math.inf
     to_beat = max(noisy.score, with_residual - _BEYOND_ROUGH_GROUND)
     gain = max(of_samples.score, stated.score) - to_beat
-    if len(start.problem.readings) == 0 or gain > _FOR_EXACT_READINGS:
+    needed = -MIN_LOG_BAYES_FACTOR if start.problem.is_prior_given else _FOR_EXACT_READINGS
+    if len(start.problem.readings) == 0 or gain > needed:
         best = of_samples if of_samples.score > stated.score + _BEYOND_ROUGH_GROUND else stated
         return best, outliers, start.residual and start.residual.negligible()
     if residual := residual or start.residual:

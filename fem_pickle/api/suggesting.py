@@ -86,15 +86,16 @@ def _every_reading(problem: Problem) -> Sites:
     if (nodes := problem.nodes) is None:
         cells = np.arange(len(problem.centroids))
         return Sites(cells, cells, problem.centroids)
-    entries = np.arange(len(nodes)).reshape(-1, nodes.components)
-    return Sites(entries, nodes.cells_of_entries[entries[:, 0]], nodes.points)
+    entries = nodes.readable()
+    points = nodes.points[entries[:, 0] // nodes.components]
+    return Sites(entries, nodes.cells_of_entries[entries[:, 0]], points)
 
 
 def _readings_at(problem: Problem, points: Floats, cells: Ints) -> Ints:
     """Return the entries of u that stand for each point: any component at the nearest node."""
     if (nodes := problem.nodes) is None:
         return cells
-    return nodes.nearest(cells, points)[:, None] + np.arange(nodes.components)
+    return nodes.readable_near(cells, points)
 
 
 def _samples_at(problem: Problem, field: str, points: Floats, cells: Ints, sites: Sites) -> Ints:

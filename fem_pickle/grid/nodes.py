@@ -69,6 +69,14 @@ class Nodes:
         distances = np.linalg.norm(self.points[self.of_cells[cells]] - points[:, None], axis=2)
         return self.entries(cells, components)[np.arange(len(cells)), distances.argmin(axis=1)]
 
+    def readable(self) -> Ints:
+        """Return the entries that are values at a point, in a row for each node."""
+        return np.arange(len(self)).reshape(-1, self.components)
+
+    def readable_near(self, cells: Ints, points: Floats) -> Ints:
+        """Return for each point the nearest such entry of each component."""
+        return self.nearest(cells, points)[:, None] + np.arange(self.components)
+
     def at(self, cells: Ints, points: Floats, components: Ints | int = 0) -> sparse.csr_array:
         """Return the interpolation matrix from a state to its values at points in these cells."""
         values = self.element.tabulate(0, pull_back(self.grid, cells, points))[0, :, :, 0]

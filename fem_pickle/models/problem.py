@@ -214,6 +214,11 @@ class Problem(ABC):
         """Return a copy in which the `guessed` parameter has this prior."""
         return self
 
+    @property
+    def takes_unexplained(self) -> bool:
+        """Say whether `model_error = "auto"` may have an effect."""
+        return True
+
     def with_unexplained(self, inflows: Floats) -> "Problem":
         """Return the problem with the inflow to each cell that an estimate left unexplained."""
         raise InputError(f"This problem takes no unexplained {self.words.inflow}. Remove it.")

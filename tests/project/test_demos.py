@@ -71,6 +71,15 @@ def test_other_equations(tmp_path, name, ranks, share):
         assert (f'alt="{title}' in page) == (name == "elastic_plate")
 
 
+@pytest.mark.parametrize("name", ["eit", "lame_fields", "stokes", "initial_condition"])
+def test_equations_with_fields_of_their_own(tmp_path, name):
+    for error, spread, coverage in table(name, tmp_path)[:, -3:]:
+        assert error < 0.4 * spread
+        assert coverage > 0.75
+    page = (tmp_path / name.replace("_", "-") / "report.html").read_text()
+    assert not re.search(r"\b(heads?|wells?|water|aquifers?)\b", re.sub(r"<[^>]*>", " ", page))
+
+
 def test_a_modflow_model_and_the_manuals_program_for_it(tmp_path, monkeypatch):
     launch(TESTS.parent / "demos/modflow_valley.py", "--quick", "--out", tmp_path)
     row = (tmp_path / "modflow-valley.md").read_text().splitlines()[2].strip("| ").split(" | ")

@@ -22,7 +22,12 @@ def test_the_python_example_runs(tmp_path, monkeypatch):
 
 def test_the_equation_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/equations.md").read_text(), re.S)[1], {})
+    text, names = (ROOT / "docs/equations.md").read_text(), {}
+    exec(re.search(r"```python\n(.*?)```", text, re.S)[1], names)
+    alone = fp.invert(
+        names["problem"], fp.Observations(u=names["data"].u), reference=names["truth"]
+    )
+    assert alone.summary["errors"]["log_k"]["rmse"] < 0.7 * names["truth"].std()
     summary = read_summary(tmp_path / "out")
     assert summary["converged"]
     errors = summary["errors"]

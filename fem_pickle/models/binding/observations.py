@@ -53,6 +53,11 @@ def bind(
         raise InputError(
             f"This problem has no drawdowns. Give each {problem.words.reading} as `u`."
         )
+    if data.model_error == "auto" and not problem.takes_unexplained:
+        notes.append(
+            'model_error = "auto" has no effect on this equation, which is taken as exact. Make a '
+            "load of its form uncertain instead."
+        )
     tables: list[tuple[Any, str, str | None, bool]] = [(data.u, "u", None, False)]
     for kind, named in (("u", data.experiments), ("drawdown", data.drawdown)):
         tables += [(s, f"{kind} in {name}", name, kind != "u") for name, s in named.items()]

@@ -145,8 +145,12 @@ class Equation(MeshProblem):
         """
         return simulated(self, self.field_values(fields), data, seed)
 
+    @property
+    def takes_unexplained(self) -> bool:
+        return not self.is_in_time and is_balance(self.system(), self.nodes, self.cells)
+
     def with_unexplained(self, inflows: Field) -> Self:
-        if self.is_in_time or not is_balance(self.system(), self.nodes, self.cells):
+        if not self.takes_unexplained:
             raise InputError(
                 "An equation with a vector u, fields of its own, a null space or time takes no "
                 "unexplained source. Remove it."
@@ -181,10 +185,10 @@ class Equation(MeshProblem):
     def reading_scales(self, readings: Readings) -> Floats:
         """Return the spread of the readings themselves, where the state's std is no measure.
 
-        A mixed state has several units, and an expression one of its own. A state in time may be
-        still until its start is estimated.
+        A mixed state has several units, and an expression one of its own. A state may also be
+        zero at the prior's mean, where a field is its source or its start.
         """
-        is_own = isinstance(self.nodes, MixedNodes) or self.is_in_time
+        is_own = isinstance(self.nodes, MixedNodes) or self.is_in_time or bool(self.cells.fields)
         return np.where(
             is_own | (readings.components >= FIRST_EXPRESSION), readings.spreads(), np.nan
         )

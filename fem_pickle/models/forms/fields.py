@@ -62,6 +62,7 @@ def _check_space(name: str, space: fem.FunctionSpace, grid: Grid) -> None:
 
 def _zones(name: str, given: Any, grid: Grid) -> Ints:
     """Return each cell's zone, counted from 0 in the order of the zones' labels."""
+    is_array = isinstance(given, np.ndarray | Sequence)
     if isinstance(given, dolfinx.mesh.MeshTags) and given.dim == grid.dim:
         tags, given = given, np.full(grid.n_cells, np.nan)
         cells = gather_rows(grid.mesh.comm, grid.local_cells[tags.indices])
@@ -78,6 +79,18 @@ def _zones(name: str, given: Any, grid: Grid) -> Ints:
             f"{grid.n_cells} cells, as MeshTags, a function of x, or an array in the order of "
             "the mesh's input."
         )
+    if is_array and grid.mesh.comm.size == 1:
+        # An array in DOLFINx's order of the cells would scatter the zones over the mesh.
+        pairs, positions = grid.inner.cells, np.argsort(grid.local_cells)
+        borders, otherwise = (
+            np.count_nonzero(np.diff(1.0 * labels[p])) for p in (pairs, positions[pairs])
+        )
+        if borders > 1.5 * otherwise + 2:
+            raise InputError(
+                f"fields['{name}'] seems to be in DOLFINx's order of the cells, and an array must "
+                "be in that of the mesh's input, as `centroids` is. Give the zones as MeshTags, a "
+                "DG0 function or a function of x."
+            )
     return np.unique(labels, return_inverse=True)[1]
 
 

@@ -12,6 +12,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from fem_pickle.base.arrays import Bools, Floats, Ints
+from fem_pickle.base.errors import InputError
 from fem_pickle.grid.nodes import Nodes, linear_element
 from fem_pickle.models.forms.evaluation import Points, lowered
 from fem_pickle.models.forms.expressions import components_of
@@ -39,6 +40,14 @@ class MixedNodes(Nodes):
         distances = np.where(self.carries[components], distances, np.inf)
         return self.of_cells[cells, distances.argmin(axis=1)]
 
+    def readable(self) -> Ints:
+        return np.unique(self.of_cells[:, self.carries[self._nodal_components].any(axis=0)])[
+            :, None
+        ]
+
+    def readable_near(self, cells: Ints, points: Floats) -> Ints:
+        return np.column_stack([self.nearest(cells, points, n) for n in self._nodal_components])
+
     def at(self, cells: Ints, points: Floats, components: Ints | int = 0) -> sparse.csr_array:
         components, every = np.broadcast_to(components, len(cells)), sparse.eye_array(len(cells))
         found = sparse.csr_array((len(cells), len(self)))
@@ -57,6 +66,15 @@ class MixedNodes(Nodes):
         of_moments = np.sqrt(self._at_centroids.power(2) @ stds.T**2).T
         found = np.where(is_value, (self._at_centroids @ stds.T).T, of_moments)
         return found.reshape(-1, self.grid.n_cells)
+
+    @property
+    def _nodal_components(self) -> Ints:
+        if not self.are_values.any():
+            raise InputError(
+                "No component of u is in a Lagrange or DG space, so no place to read it can be "
+                "suggested. Ask for places to sample a field."
+            )
+        return np.flatnonzero(self.carries @ self.are_values)
 
     @cached_property
     def _at_centroids(self) -> sparse.csr_array:

@@ -51,6 +51,23 @@ def test_a_field_in_a_subdomain_has_values_only_there():
         bind(problem, fp.Observations(fp.Samples([[0.01, 0.5]], [1.0])))
 
 
+def test_zones_may_be_tags_or_an_array_but_not_one_in_the_order_of_dolfinx():
+    problem = wall()
+    mesh, every = problem.mesh, np.arange(72, dtype=np.int32)
+    local = (dolfinx.mesh.compute_midpoints(mesh, 2, every)[:, 0] > 0.5).astype(np.int32)
+
+    def zoned(zones):
+        return fp.Equation(lambda u, f, v: (u - f) * v * ufl.dx, problem.space, fields={"f": zones})
+
+    for zones in (
+        dolfinx.mesh.meshtags(mesh, 2, every, local),
+        1 * (problem.centroids[:, 0] > 0.5),
+    ):
+        np.testing.assert_allclose(zoned(zones).field_points["f"], [[0.25, 0.5], [0.75, 0.5]])
+    with pytest.raises(fp.InputError, match="in DOLFINx's order"):
+        zoned(local)
+
+
 def test_samples_find_their_fields():
     problem = wall()
     samples = {"log_h": fp.Samples([[1, 0.52]], [2.0]), "source": fp.Samples([[0.1, 0.9]], [500])}

@@ -90,6 +90,7 @@ def test_the_default_finds_the_truth_on_any_ranks_and_resumes(kind, tmp_path, on
     assert errors["coverage_95"] > 0.8
     assert abs(found.value - value) < 3.5 * found.std < 3.5 * found.prior_std
     assert np.isfinite(estimate.realisations(2)).all()
+    assert estimate.suggest(1, candidates=POINTS[:3] / 2 + 0.4).reductions[0] > 0
 
     np.testing.assert_allclose(np.load(on_two_ranks / f"{kind}.npy"), numbers(estimate), atol=2e-3)
     resumed = case.run(checkpoint=on_two_ranks / kind, resume=True)

@@ -51,7 +51,9 @@ def beside_fluxes(side: int = 64) -> None:
     direct, wells = (random.choice(side**2, count, replace=False) for count in (25, 100))
     heads = flow.solve_states(log_k)[0, wells] + 2e-3 * random.standard_normal(100)
     data = fp.Observations(
-        fp.Samples(points[direct], log_k[direct]), fp.Samples(points[wells], heads, 2e-3)
+        fp.Samples(points[direct], log_k[direct]),
+        fp.Samples(points[wells], heads, 2e-3),
+        model_error="none",
     )
     prior = fp.Prior(kernel="matern52", std=1.0, length=0.2, mean=0.0)
     by_form = fastest(lambda: fp.invert(form, data, fp.CkleMap(), prior))

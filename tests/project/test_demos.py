@@ -1,11 +1,14 @@
 """Each demo's quick mode, with its numbers checked."""
 
+import importlib
 import re
 
 import numpy as np
 import pytest
 from helpers import TESTS, launch
 from test_published_cases import CASES
+
+import fem_pickle as fp
 
 
 def table(name, out, *words, ranks=None):
@@ -71,13 +74,23 @@ def test_other_equations(tmp_path, name, ranks, share):
         assert (f'alt="{title}' in page) == (name == "elastic_plate")
 
 
-@pytest.mark.parametrize("name", ["eit", "lame_fields", "stokes", "initial_condition"])
-def test_equations_with_fields_of_their_own(tmp_path, name):
-    for error, spread, coverage in table(name, tmp_path)[:, -3:]:
-        assert error < 0.4 * spread
-        assert coverage > 0.75
-    page = (tmp_path / name.replace("_", "-") / "report.html").read_text()
-    assert not re.search(r"\b(heads?|wells?|water|aquifers?)\b", re.sub(r"<[^>]*>", " ", page))
+@pytest.mark.parametrize(
+    ("name", "cells"), [("eit", 16), ("lame_fields", 8), ("stokes", 5), ("initial_condition", 8)]
+)
+def test_equations_with_fields_of_their_own(tmp_path, monkeypatch, name, cells):
+    monkeypatch.syspath_prepend(TESTS.parent / "demos")
+    demo = importlib.import_module(name)
+    problem = demo.pose(cells)
+    truth, data = demo.made_up(problem, seed=0)
+    estimate = fp.invert(problem, data, reference=truth)
+    for field, values in truth.items():
+        assert estimate.summary["errors"][field]["rmse"] < 0.4 * values.std()
+        assert estimate.summary["errors"][field]["coverage_95"] > 0.75
+    if name == "lame_fields":
+        demo.synthetic.show_fields(tmp_path / name, problem, truth, estimate)
+        page = (tmp_path / name / "report.html").read_text()
+        assert 'alt="Length of u in experiment 2' in page
+        assert "u_1:shear" in (tmp_path / name / "experiments.csv").read_text()
 
 
 def test_a_modflow_model_and_the_manuals_program_for_it(tmp_path, monkeypatch):

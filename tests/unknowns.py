@@ -105,7 +105,7 @@ def cavity(side=4):
     ), lid
 
 
-def loaded(side=5, **more):
+def loaded(side=5, repeats=0):
     """Diffusion with a reaction, in load cases that change its source, a level and the matrix."""
     mesh = square(side)
     space = fem.functionspace(mesh, ("Lagrange", 1))
@@ -119,10 +119,11 @@ def loaded(side=5, **more):
         "heated": {source: lambda x: 6 * x[1]},
         "decaying": {decay: 9.0},
         "raised": {level: 2.0, source: -4.0},
+        **{f"as stated {n}": {} for n in range(repeats)},
     }
     totals = {"lost": lambda u, log_k: decay * u * ufl.dx}
     bcs = [held(space, level, left)]
-    problem = fp.Equation(residual, space, bcs, experiments=experiments, functionals=totals, **more)
+    problem = fp.Equation(residual, space, bcs, experiments=experiments, functionals=totals)
     return problem, (source, level, decay)
 
 

@@ -253,6 +253,8 @@ class LinearisedMap:
 
     def chain(self, by_mapped: sparse.csr_array) -> sparse.csr_array:
         """Return a sparse derivative by the parameters, from that by m."""
+        if not self._map.exponentiates and self._map.size == self._map.cells:
+            return by_mapped
         parts = by_mapped.data * self.slopes[by_mapped.indices], by_mapped.indices, by_mapped.indptr
         scaled = sparse.csr_array(parts, by_mapped.shape)
         if not self._map.blocks:

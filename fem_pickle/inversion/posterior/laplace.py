@@ -7,12 +7,12 @@ With the prior covariance C, the Jacobian J and the error covariance R, its cova
 C is already conditioned on the samples of log_k.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg
 
-from fem_pickle.base.arrays import Floats
+from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.fields.fitting import MEAN_STD
 from fem_pickle.fields.joint import JointGaussian
 from fem_pickle.inversion.descent.data_covariance import DataCovariance
@@ -20,8 +20,12 @@ from fem_pickle.inversion.descent.linearisation import Linearisation
 from fem_pickle.inversion.descent.shared_errors import Errors
 from fem_pickle.inversion.homogeneous.open_mean import VAGUE_MEAN
 from fem_pickle.numerics.cores import product, subtract_product
+from fem_pickle.numerics.random_streams import generator
 from fem_pickle.numerics.ranks import blocks
 from fem_pickle.numerics.simd import LANES
+
+# The exact std of u takes a solve for each cell, in each of up to so many experiments.
+_FEW_EXPERIMENTS = 8
 
 
 def draws_for(n_cells: int) -> int:
@@ -115,8 +119,21 @@ class Laplace:
     def u_std(self, seed: int, exact: bool = True) -> Floats:
         """Return the posterior std of u, of shape (states, entries).
 
-        If it need not be `exact`, at most 100 draws estimate it, and so many give it to 7%.
+        If it need not be `exact`, at most 100 draws estimate it, and so many give it to 7%. So they
+        do in the experiments, if these are many.
         """
+        every = np.arange(self.problem.states.count)
+        if len(every) <= 1 + _FEW_EXPERIMENTS:
+            return self._std_of(every, seed, exact)
+        drawn, rest = np.split(self.spanning(seed, 100, exact=False), [100])
+        mixes = generator(seed, "errors of many experiments").standard_normal(
+            (len(drawn), len(rest))
+        )
+        variances = self._squared_responses(drawn + mixes @ rest / np.sqrt(len(drawn)), every[1:])
+        return np.vstack([self._std_of(every[:1], seed, exact), np.sqrt(variances)])
+
+    def _std_of(self, states: Ints, seed: int, exact: bool) -> Floats:
+        squares = partial(self._squared_responses, states=states)
         count, field = draws_for(len(self.problem.cells)), self.prior.field
         # In time, a response costs many solves.
         is_in_time = self.problem.states.output_times is not None
@@ -124,21 +141,19 @@ class Laplace:
         if exact and field.is_stored and len(self.problem.parameters.scalars) <= 2 * count:
             # What the data explain is taken off u's variance, which spares passes over the root.
             root = self.prior.with_scalars(field.unconditioned_root())
-            variance = self._squared_responses(root) + self._squared_responses(
-                self._posterior_mean_shift
-            )
-            variance -= self._squared_responses(self.prior.with_zero_scalars(field.explained))
+            variance = squares(root) + squares(self._posterior_mean_shift)
+            variance -= squares(self.prior.with_zero_scalars(field.explained))
             if self.covariance is not None:
-                variance -= self._squared_responses(self.whiten(self.covariance.crosses))
+                variance -= squares(self.whiten(self.covariance.crosses))
             return np.sqrt(np.maximum(variance, 0))
         spanning = self.spanning(seed, count if exact else min(count, 100), exact=False)
         if is_in_time:
             spanning = self._without_repeats(spanning)
-        return np.sqrt(self._squared_responses(spanning))
+        return np.sqrt(squares(spanning))
 
-    def _squared_responses(self, local: Floats) -> Floats:
-        """Return the squared first-order changes of all states, summed over a local stack."""
-        states, entries = np.arange(len(self.point.states)), self.problem.states.partition
+    def _squared_responses(self, local: Floats, states: Ints) -> Floats:
+        """Return the squared first-order changes of some states, summed over a local stack."""
+        entries = self.problem.states.partition
         squares = np.zeros((len(states), len(entries.cells)))
         for chunk in self.partition.chunks(len(local), LANES):
             responses = self.point.responses(local[chunk], states)

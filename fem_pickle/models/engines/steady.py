@@ -6,12 +6,13 @@ multiplies that from the right, and the adjoint model from the left. States with
 """
 
 from abc import abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from fem_pickle.base.arrays import Floats, Ints
+from fem_pickle.models.engines.linear import times
 from fem_pickle.models.engines.residual import ResidualModel
 from fem_pickle.models.interface import Observed
 from fem_pickle.models.observations.operator import ObservationOperator
@@ -101,7 +102,7 @@ class SteadySolution:
         self._firsts = [*map(equations.first_alike, range(model.states.count))]
         inverses = {each: equations.inverse(each) for each in dict.fromkeys(self._firsts)}
         self._inverses = [inverses[each] for each in self._firsts]
-        self._forcings: dict[int, csr_array] = {}
+        self._forcings, self._transposes = dict[int, csr_array](), dict[int, csr_array]()
 
     def jvp(self, change: Floats) -> Floats:
         return self.jvps(change[None])[0]
@@ -118,16 +119,20 @@ class SteadySolution:
 
     def vjps(self, weights: Floats) -> Floats:
         found = np.zeros((len(self._model.parameters), len(weights)))
-        for state, (to_places, by_state, direct, forcing) in self._transposes.items():
+        for state, to_places in self._equations.operator.to_places.items():
             at_places = to_places @ weights.T
-            adjoints = self._inverses[state].transposed((by_state @ at_places).T)
-            found += direct @ at_places + forcing @ adjoints.T
+            sides = self._transposed(self._by_state[state]) @ at_places
+            adjoints = self._inverses[state].transposed(sides.T)
+            found += self._transposed(self._forcing(state)) @ adjoints.T
+            if self._direct[state].nnz:
+                found += self._transposed(self._direct[state]) @ at_places
         return found.T
 
     def jacobian(self, rows: Ints) -> Floats:
         """Return rows of J. One adjoint solve serves a place in all states; ranks share those."""
         partition = self._model.parameters.partition
-        chosen = {state: each[rows] for state, each in self._weights.items()}
+        is_all = np.array_equal(rows, np.arange(len(self.predicted)))
+        chosen = {s: each if is_all else each[rows] for s, each in self._weights.items()}
         if len(chosen) == 1:
             ((state, weights),) = chosen.items()
             sides, forcing = weights @ self._by_state[state], self._forcing(state)
@@ -154,8 +159,9 @@ class SteadySolution:
         found = np.empty((len(changes), len(states), self.states.shape[1]))
         # On a small mesh a few fields stay in the cache while they are transposed twice.
         for rows in blocks(len(changes), max(128, 2**17 // changes.shape[1])):
+            columns = np.ascontiguousarray(changes[rows].T)
             for n, state in enumerate(states):
-                sides = self._forcing(state) @ changes[rows].T
+                sides = self._forcing(state) @ columns
                 found[rows, n] = self._inverses[state].apply(sides.T)
         return found
 
@@ -166,10 +172,16 @@ class SteadySolution:
         sides, solve = self._by_state[first][places], self._inverses[first].transposed
         solved = entries.build(len(places), lambda some: solve(sides[some].toarray()), LANES)
         for state, weights in chosen.items():
-            used, forcing = np.unique(weights.indices), self._forcing(state)
-            own, rows = solved[np.searchsorted(places, used)], np.diff(weights.indptr) > 0
-            at_places = entries.map(forcing.__rmatmul__, own, onto=partition)
-            local[rows] += weights[rows][:, used] @ at_places
+            (used, columns), starts = (
+                np.unique(weights.indices, return_inverse=True),
+                weights.indptr,
+            )
+            own, rows = solved[np.searchsorted(places, used)], np.diff(starts) > 0
+            work = partial(times, matrix=self._transposed(self._forcing(state)))
+            mix = csr_array(
+                (weights.data, columns, np.r_[0, starts[1:][rows]]), (rows.sum(), len(used))
+            )
+            local[rows] += mix @ entries.map(work, own, onto=partition)
 
     def _forcing(self, state: int) -> csr_array:
         """Return −∂R/∂p, the right-hand side that a change of the parameters causes."""
@@ -186,10 +198,8 @@ class SteadySolution:
     def _direct(self) -> dict[int, csr_array]:
         return {s: self._equations.places_by_values(self.states[s], s) for s in self._weights}
 
-    @cached_property
-    def _transposes(self) -> dict[int, list[csr_array]]:
-        """Return the adjoint's matrices, which take longer to transpose than to multiply by."""
-        return {
-            s: [each.T for each in (weights, self._by_state[s], self._direct[s], self._forcing(s))]
-            for s, weights in self._weights.items()
-        }
+    def _transposed(self, matrix: csr_array) -> csr_array:
+        """Return the transpose of a kept matrix, which takes longer to make than to multiply by."""
+        if id(matrix) not in self._transposes:
+            self._transposes[id(matrix)] = matrix.T
+        return self._transposes[id(matrix)]

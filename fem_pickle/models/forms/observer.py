@@ -1,7 +1,7 @@
 """A state is evaluated at an operator's places: components, expressions and functionals."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
@@ -57,6 +57,7 @@ class Observer:
                     self._offsets[rows] = part.value()
                 else:
                     self._parts.append((to_places, part))
+        self._none = cache(lambda *shape: sparse.csr_array(shape))
         self.in_derivative = set().union(*(part.in_derivative for _, part in self._parts))
 
     def value(self, at: FormAt, u: Floats) -> Floats:
@@ -73,7 +74,7 @@ class Observer:
             return sum((rows @ part.by_state() for rows, part in self._parts), self._matrix)
 
     def by_mapped(self, at: FormAt, u: Floats) -> sparse.csr_array:
-        none = sparse.csr_array((len(self._places), len(at.mapped)))
+        none = self._none(len(self._places), len(at.mapped))
         return sum((rows @ at.derivative(part, u) for rows, part in self._parts), none)
 
     def differences(self, at: FormAt, u: Floats) -> Floats:

@@ -242,7 +242,8 @@ class FormAt:
         if system.loads_by_mapped is not None:
             found = found - system.loads_by_mapped
         if not levels.nnz:
-            return scaled_rows(1.0 * ~system.held, found)
+            found.data *= np.repeat(~system.held, np.diff(found.indptr))
+            return found
         with self.assembling(lifted):
             return scaled_rows(1.0 * ~system.held, found + system.form.by_state() @ levels) - levels
 

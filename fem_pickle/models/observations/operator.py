@@ -98,6 +98,11 @@ class ObservationOperator:
             found[state] = sparse.csr_array(entries, shape)
         return found
 
+    @cached_property
+    def to_places(self) -> dict[int, sparse.csr_array]:
+        """Return the transposes of those matrices."""
+        return {state: each.T for state, each in self.by_state.items()}
+
     def for_each_side(self, sides: int) -> "ObservationOperator":
         """Return the operator with every observation and place repeated for each side of a cell."""
 

@@ -1,10 +1,13 @@
 """An equation's experiments, and its steps in time."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from equations import held, left
+from helpers import KNOWN, read_cells
 from unknowns import POINTS, cooling, loaded, reacting, solved_by_dolfinx, square
 
 import fem_pickle as fp
@@ -38,6 +41,16 @@ def test_an_experiment_is_the_problem_with_its_values_and_shares_a_factor(factor
         wanted = problem.solve(log_k)
         np.testing.assert_allclose(u, wanted.x.array, atol=1e-12)
         assert flow.value == pytest.approx(decay.value * problem.values(wanted).mean())
+
+
+def test_the_drawn_std_of_many_experiments_is_near_the_exact_one(tmp_path):
+    problem = loaded(repeats=6)[0]
+    data = problem.simulate(0.0, fp.Observations(u=fp.Samples(POINTS[:8], None, 0.003)))
+    fp.invert(problem, replace(data, errors="given"), fp.CkleMap(), KNOWN).save(
+        tmp_path, report=False
+    )
+    drawn = np.genfromtxt(tmp_path / "experiments.csv", delimiter=",", skip_header=1)[:, -1]
+    np.testing.assert_allclose(drawn, read_cells(tmp_path)["u_std"], rtol=0.2)
 
 
 @pytest.mark.parametrize(

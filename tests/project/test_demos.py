@@ -89,7 +89,7 @@ def test_equations_with_fields_of_their_own(tmp_path, monkeypatch, name, cells):
     if name == "lame_fields":
         demo.synthetic.show_fields(tmp_path / name, problem, truth, estimate)
         page = (tmp_path / name / "report.html").read_text()
-        assert 'alt="Length of u in experiment 2' in page
+        assert 'alt="u_1 in experiment 2' in page
         assert "u_1:shear" in (tmp_path / name / "experiments.csv").read_text()
 
 

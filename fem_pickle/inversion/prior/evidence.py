@@ -360,7 +360,8 @@ class Evidence:
             return best
         std = ranges["std"]
         tilted = replace(std, centre=std.centre + 2 * std.width**2)
-        return replace(self.maximise(best, {**ranges, "std": tilted}), score=best.score)
+        found = self.maximise(best, {**ranges, "std": tilted})
+        return replace(found, score=best.score, standard_errors=best.standard_errors)
 
     def rest(self, hyperparameters: Hyperparameters) -> Floats:
         """Return all of S but the part that the kernel makes."""

@@ -210,10 +210,6 @@ SAME = {
     "a row with no reading": (append("u.csv", "0.5,0.5,\n"), "1 row has no reading"),
     "k itself": (both(rewrite("log_k.csv", values(np.exp), "x,y,K (m/s)"), scale("linear")), None),
     "log10": (both(rewrite("log_k.csv", values(lambda y: y / np.log(10))), scale("log10")), None),
-    "on faces, corners and the boundary": (
-        rewrite("u.csv", lambda t: t + np.array([1 / 32, 1 / 32, 0])),
-        None,
-    ),
     "map coordinates": (
         both(
             gmsh(lambda p: p + TO_MAP[:2]),
@@ -228,6 +224,10 @@ SAME = {
 }
 NO_PRIOR = edit("case.toml", PRIOR_KEYS, "")
 WARNED = {
+    "on faces, corners and the boundary": (
+        rewrite("u.csv", lambda t: t + np.array([1 / 32, 1 / 32, 0])),
+        None,
+    ),
     "equal samples": (both(NO_PRIOR, rewrite("log_k.csv", values(np.zeros_like))), "all equal"),
     "two heads in a cell that disagree": (
         rewrite("u.csv", twice),

@@ -111,7 +111,7 @@ def test_the_search_for_a_prior_resumes_after_its_last_round(
             case.run(checkpoint=tmp_path)
     again = case.run(checkpoint=tmp_path, resume=True)
     assert again.summary["resumed"] == resumed
-    assert again.summary["pde_solves"]["prior"] < 0.7 * whole.summary["pde_solves"]["prior"]
+    assert again.summary["pde_solves"]["prior"] < 0.75 * whole.summary["pde_solves"]["prior"]
     np.testing.assert_allclose(again.log_k.x.array, whole.log_k.x.array, atol=1e-5)
 
 

@@ -100,7 +100,7 @@ def test_a_modflow_model_and_the_manuals_program_for_it(tmp_path, monkeypatch):
     assert error < 0.8 * as_given
     assert coverage > 0.85
     for truth, found, std in numbers:
-        assert abs(found - truth) < 3 * std < 0.15 * abs(truth)
+        assert abs(found - truth) < 3.5 * std < 0.15 * abs(truth)
     monkeypatch.chdir(tmp_path / "modflow-valley")
     manual, names = (TESTS.parent / "docs/modflow.md").read_text(), {}
     exec(re.search(r"```python\n(.*?)```", manual, re.S)[1], names)

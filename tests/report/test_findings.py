@@ -43,7 +43,7 @@ def estimate_of(folder, method, cells, tables):
         header = ",".join([*"xyz"[:dim], "value"])
         table = np.column_stack([points, values])
         np.savetxt(folder / f"{name}.csv", table, delimiter=",", header=header, comments="")
-    lines = "\n".join(f'{name} = "{name}.csv"' for name in tables)
+    lines = "\n".join(f'{name} = {{ file = "{name}.csv", std = 0.01 }}' for name in tables)
     keys = {"box": [[0] * dim, [1] * dim], "cells": cells, "point": [0.45] * dim}
     (folder / "case.toml").write_text(CASE.format(method=method, odd=ODD, tables=lines, **keys))
     return fp.load_case(folder / "case.toml").run()

@@ -173,7 +173,13 @@ def _screen(laplace: Laplace) -> list[WithSuspect]:
             solved[id(model.inner)] = model.inner.linearise(model.widened(values))
         column = SuspectSolution(model, values, solved[id(model.inner)]).by_suspect
         column = laplace.whiten(column[problem.readings.rows])
-        scores.append(abs(column @ weighed(data)) / np.sqrt(1 + column @ weighed(column)))
+        score, variance = column @ weighed(data), 1 + column @ weighed(column)
+        if model.suspect.name == FACTOR:
+            # A factor scales the readings' prior covariance too, which adds a trace to its score.
+            scaled = np.isin(problem.readings.rows, model.faulty)[:, None] * covariance.among
+            trace = model.suspect.slope(0) * np.trace(laplace.whiten(laplace.whiten(scaled).T))
+            score, variance = score - trace, variance + model.suspect.slope(0) * abs(trace)
+        scores.append(abs(score) / np.sqrt(variance))
     silenced = _silenced(
         laplace, [each for each in suspects if each.suspect.name != FACTOR], solved
     )

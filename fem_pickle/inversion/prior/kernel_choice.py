@@ -32,7 +32,9 @@ def fit_kernel(
     prior, best = start.problem.fields[field].prior, evidence.maximise(at, ranges)
     families = {best.family: best}
     if chooses_form and prior.kernel == "auto":
-        penalty = smoothness_penalty(start.kernels[field]) * best.has_errors
+        # Exact readings leave no doubt about the family, and fitted errors leave the most.
+        doubt = 1.0 if best.has_errors else 0.75 * start.problem.readings.std.any()
+        penalty = doubt * smoothness_penalty(start.kernels[field])
         best = _best_family(evidence, best, ranges, earlier, families, penalty)
     return best, families
 

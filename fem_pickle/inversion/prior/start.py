@@ -79,7 +79,7 @@ class Start:
         changes = point.change_across_cell()
         point, responses = point.without_last_scalars(self.problem)
         slopes = self._slopes_at_mean if self.problem.cells.are_layered else point.sensitivities
-        return Evidence(
+        evidence = Evidence(
             point,
             slopes,
             self.units,
@@ -88,6 +88,9 @@ class Start:
             changes,
             responses / residual.sizes if residual else responses,
         )
+        if residual:
+            evidence.set_residual(residual.sizes)
+        return evidence
 
     @cached_property
     def _slopes_at_mean(self) -> Floats:

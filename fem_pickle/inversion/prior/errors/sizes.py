@@ -61,6 +61,8 @@ def fit_errors(
         noisy = evidence.maximise_sizes(noisy, ranges)
 
     if start.residual_modes and start.residual:
+        evidence.set_residual(0 * start.residual.sizes)  # the last round's served until here
+        noisy = evidence.maximise_sizes(noisy, ranges)
         whitened = evidence.whitened_residual_responses(noisy)
         residual = whitened and start.residual_modes.fit(
             evidence.point.latent, *whitened, noisy.score

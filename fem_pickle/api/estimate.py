@@ -25,6 +25,7 @@ from fem_pickle.io.results import files as results
 from fem_pickle.io.results import xdmf
 from fem_pickle.io.results.folder import replacing
 from fem_pickle.io.results.outcome import Outcome
+from fem_pickle.models.observations.data import meant_by_log_k
 from fem_pickle.numerics.cores import using_cores
 from fem_pickle.numerics.ranks import ending_all_ranks, on_root
 
@@ -41,7 +42,7 @@ class Estimate(Results):
         self, inversion: Inversion, outcome: Outcome, checkpoint: Path | None = None
     ) -> None:
         self._inversion, self._outcome, self._checkpoint = inversion, outcome, checkpoint
-        self.problem = outcome.problem
+        self.problem, self._meant = outcome.problem, meant_by_log_k(outcome.problem.field_names)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -76,8 +77,8 @@ class Estimate(Results):
 
     @property
     def log_k(self) -> dolfinx.fem.Function:
-        """Return the estimate of log_k, or of the first of several `fields`."""
-        return next(iter(self.fields.values()))
+        """Return the estimate of log_k, or of the first of `fields` if none has that name."""
+        return self.fields[self._meant]
 
     @cached_property
     def u(self) -> dolfinx.fem.Function:
@@ -87,7 +88,7 @@ class Estimate(Results):
     @property
     def log_k_std(self) -> dolfinx.fem.Function | None:
         """Return the std of `log_k`, or None if it was not computed."""
-        return next(iter(self._stds.values()), None)
+        return self._stds.get(self._meant)
 
     @cached_property
     def u_std(self) -> dolfinx.fem.Function | None:
@@ -109,7 +110,7 @@ class Estimate(Results):
     def unrefined_log_k(self) -> dolfinx.fem.Function | None:
         """Return PICKLE's own estimate if it was then refined, and otherwise None."""
         first = self._outcome.unrefined
-        return first and next(iter(self.problem.field_functions(first.log_k).values()))
+        return first and self.problem.field_functions(first.log_k)[self._meant]
 
     @cached_property
     def pickle(self) -> PickleParts:

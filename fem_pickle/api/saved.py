@@ -14,6 +14,7 @@ from fem_pickle.base.errors import AbsentError, InputError, suggest_name
 from fem_pickle.io.results.files import column_of
 from fem_pickle.io.results.outcome import Outcome
 from fem_pickle.io.results.stored import NEEDS_MODEL, StoredResults
+from fem_pickle.models.observations.data import meant_by_log_k
 
 
 def load_estimate(folder: str | PathLike[str]) -> "SavedEstimate":
@@ -35,7 +36,7 @@ class SavedEstimate(Results):
         points: Where each field's values lie, of shape (values, dim).
         centroids: The cells' centroids, in the order of `u`.
         cells: The columns of cells.csv, which has every field in those cells.
-        log_k: The first of `fields`.
+        log_k: The field of that name, or else the first of `fields`.
         log_k_std: Its std, or None.
         u: The first state, of shape (cells,), or (cells, components) if it has several.
         u_std: Its std, or None.
@@ -51,7 +52,8 @@ class SavedEstimate(Results):
             name: np.column_stack([each[axis] for axis in stored.axes])
             for name, each in own.items()
         }
-        self.log_k, self.log_k_std = self.fields[stored.names[0]], self.fields_std[stored.names[0]]
+        self._meant = meant_by_log_k(stored.names)
+        self.log_k, self.log_k_std = self.fields[self._meant], self.fields_std[self._meant]
         self.u, self.u_std = _state(self.cells, "u", ""), _state(self.cells, "u_std", "")
         self.unexplained = self.cells.get("unexplained")
 
@@ -68,7 +70,7 @@ class SavedEstimate(Results):
     @property
     def unrefined_log_k(self) -> Floats | None:
         """Return PICKLE's own estimate in the cells if it was then refined, and otherwise None."""
-        return self._stored.table("unrefined.csv").get(column_of(self._stored.names[0]))
+        return self._stored.table("unrefined.csv").get(column_of(self._meant))
 
     def state(self, experiment: str | None) -> Floats | None:
         """Return u in the named experiment, or for None in the first state."""

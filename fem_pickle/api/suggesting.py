@@ -10,6 +10,7 @@ from fem_pickle.base.arrays import Floats, Ints
 from fem_pickle.base.errors import InputError, suggest_name
 from fem_pickle.inversion.posterior.design import Suggestions, choose_places
 from fem_pickle.inversion.result import Inversion
+from fem_pickle.models.observations.data import meant_by_log_k
 from fem_pickle.models.problem import Problem, Sites
 
 
@@ -26,7 +27,7 @@ def suggest(
 ) -> Suggestions:
     """Return the suggestions of `Estimate.suggest`, which explains the arguments."""
     fields = problem.field_names
-    field = fields[0] if quantity == "log_k" and quantity not in fields else quantity
+    field = meant_by_log_k(fields) if quantity == "log_k" else quantity
     if field not in ("u", *fields):
         advice = suggest_name(str(quantity), ["u", *fields])
         raise InputError(f"The quantity must be 'u' or the name of a field. {advice}")

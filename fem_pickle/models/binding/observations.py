@@ -15,7 +15,7 @@ from fem_pickle.models.binding.locating import (
     split_components,
 )
 from fem_pickle.models.interface import ForwardModel
-from fem_pickle.models.observations.data import Observations, Readings, Samples
+from fem_pickle.models.observations.data import Observations, Readings, Samples, meant_by_log_k
 from fem_pickle.models.observations.merging import group_rows, merge, short_list
 from fem_pickle.models.observations.operator import ObservationOperator, Places
 from fem_pickle.models.observations.series import bin_series
@@ -94,9 +94,10 @@ def _samples_of_fields(problem: Problem, data: Observations, notes: list[str]) -
     names = problem.field_names
     for name in (name for name in data.fields if name not in names):
         raise InputError(f"The problem has no field '{name}'. {suggest_name(str(name), names)}")
-    if data.log_k is not None and names[0] in data.fields:
-        raise InputError(f"Samples of {names[0]} are given as log_k and in fields. Join them.")
-    given = {names[0]: data.log_k, **data.fields}
+    meant = meant_by_log_k(names)
+    if data.log_k is not None and meant in data.fields:
+        raise InputError(f"Samples of {meant} are given as log_k and in fields. Join them.")
+    given = {meant: data.log_k, **data.fields}
     parts = [_samples_of(problem, name, given.get(name), notes) for name in names]
     return parts[0] if len(parts) == 1 else Readings.joined(parts).numbered()
 

@@ -8,7 +8,7 @@ import numpy as np
 from fem_pickle.base.arrays import Floats
 from fem_pickle.base.errors import InputError
 from fem_pickle.models.binding.locating import Located, each_table, locate_flows, locate_samples
-from fem_pickle.models.observations.data import Observations, Readings, Samples
+from fem_pickle.models.observations.data import Observations, Readings, Samples, meant_by_log_k
 from fem_pickle.models.observations.operator import ObservationOperator, Places
 from fem_pickle.models.problem import Problem
 from fem_pickle.numerics.random_streams import generator
@@ -67,7 +67,7 @@ def simulated(
         values += noise(values, std)
     return replace(
         data,
-        log_k=data.log_k and of_field(data.log_k, problem.field_names[0]),
+        log_k=data.log_k and of_field(data.log_k, meant_by_log_k(problem.field_names)),
         u=u,
         experiments=experiments,
         fields={name: of_field(each, name) for name, each in data.fields.items()},

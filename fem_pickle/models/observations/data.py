@@ -1,6 +1,6 @@
 """Observations and predictions are held here: as the user gives them, and once located."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
@@ -75,7 +75,8 @@ class Observations:
 
     Attributes:
         u: Samples, or a list of them, such as one for each quantity. So for each experiment.
-        fields: Samples of an equation's fields, by name. `log_k` means the first field.
+        fields: Samples of an equation's fields, by name. `log_k` means the first field, unless
+            another has that name.
         drawdown: For named experiments, the drawdown since they began.
         errors: "auto" fits what the model cannot match, on top of any std, and discounts outliers.
             "given" holds the errors as stated.
@@ -195,3 +196,8 @@ class Readings(Columns):
     def numbered(self) -> "Readings":
         """Return the readings for a model that predicts just these, in this order."""
         return replace(self, rows=np.arange(len(self)))
+
+
+def meant_by_log_k(names: Collection[str]) -> str:
+    """Return the field that `log_k` stands for: the one of that name, or else the first."""
+    return "log_k" if "log_k" in names else next(iter(names))

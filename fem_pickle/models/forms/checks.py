@@ -24,6 +24,8 @@ def check_space(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> Non
             'u needs one space of finite elements, such as functionspace(mesh, ("Lagrange", 2)). '
             "Join several with basix.ufl.mixed_element. It takes no real or quadrature ones."
         )
+    if isinstance(bcs, fem.DirichletBC):
+        raise InputError("bcs must be a list of Dirichlet conditions. Give one as [bc].")
     for number, each in enumerate(bcs):
         if not isinstance(each, fem.DirichletBC) or not _is_within(each.function_space, space):
             raise InputError(
@@ -54,10 +56,35 @@ def takes(function: Callable[..., Any], *arguments: Any) -> bool:
 
 def called(function: Callable[..., Any], label: str, gives: str, *arguments: Any) -> Any:
     """Return what the user's function gives, if it takes these functions and any test function."""
-    if not takes(function, *arguments):
+    # UFL's own objects can be called too.
+    if isinstance(function, ufl.Form | ufl.core.expr.Expr) or not takes(function, *arguments):
         names = ", ".join(getattr(each, "name", "v") for each in arguments)
         raise InputError(f"{label} must be a function of ({names}) that gives a UFL {gives}.")
+    _check_order(function, label, arguments)
     return function(*arguments)
+
+
+def _check_order(function: Callable[..., Any], label: str, arguments: Sequence[Any]) -> None:
+    """Refuse a function that gives one field the name of another, since they go by position."""
+    names = [each.name if isinstance(each, fem.Function) else None for each in arguments]
+    fields = [name for name in names if name not in (None, "u")]
+    for own, name in zip(inspect.signature(function).parameters.values(), names, strict=False):
+        if own.kind is own.VAR_POSITIONAL:
+            break
+        if name in fields and own.name in fields and own.name != name:
+            raise InputError(
+                f"{label} has the argument {own.name} where it is given the field {name}. Take "
+                f"the fields in the order of `fields`: {', '.join(map(str, fields))}."
+            )
+
+
+def check_not_symbolic(given: Any, label: str) -> None:
+    """Refuse a UFL expression or a constant as the value of a field."""
+    if isinstance(given, ufl.core.expr.Expr) and not isinstance(given, fem.Function):
+        raise InputError(
+            f"{label} cannot be a UFL expression or a fem.Constant. Give a number or a function "
+            "of x, or interpolate it into a fem.Function."
+        )
 
 
 def checked_form(

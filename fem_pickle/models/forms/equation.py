@@ -15,7 +15,7 @@ from fem_pickle.grid.geometry import Grid
 from fem_pickle.grid.nodes import Nodes
 from fem_pickle.models.binding.simulating import simulated
 from fem_pickle.models.digest import contents, digest
-from fem_pickle.models.forms.checks import check_space
+from fem_pickle.models.forms.checks import check_not_symbolic, check_space
 from fem_pickle.models.forms.expressions import Quantities
 from fem_pickle.models.forms.load_cases import Experiments
 from fem_pickle.models.forms.model import FormModel, FormModelBase, is_balance
@@ -211,6 +211,7 @@ class Equation(MeshProblem):
 
     def values(self, field: Field) -> Floats:
         """Return a field in the cells. One in u's space gives (cells[, components])."""
+        check_not_symbolic(field, "A field")
         if isinstance(field, fem.Function) and field.function_space == self.space:
             found = self.nodes.in_cells(self._replica.gathered(field, self._u)[None])
             return found.T if self.components else found[0]

@@ -14,6 +14,7 @@ from fem_pickle.base.errors import InputError, list_names, suggest_name
 from fem_pickle.grid.geometry import Grid, dg0_space, gather_rows
 from fem_pickle.grid.locate import padded
 from fem_pickle.grid.nodes import Nodes
+from fem_pickle.models.forms.checks import check_not_symbolic
 from fem_pickle.models.forms.replica import Replica
 from fem_pickle.models.forms.supports import support_of
 from fem_pickle.models.mesh_problem import neighbours_of
@@ -62,6 +63,7 @@ def _check_space(name: str, space: fem.FunctionSpace, grid: Grid) -> None:
 
 def _zones(name: str, given: Any, grid: Grid) -> Ints:
     """Return each cell's zone, counted from 0 in the order of the zones' labels."""
+    check_not_symbolic(given, f"fields['{name}']")
     is_array = isinstance(given, np.ndarray | Sequence)
     if isinstance(given, dolfinx.mesh.MeshTags) and given.dim == grid.dim:
         tags, given = given, np.full(grid.n_cells, np.nan)
@@ -76,8 +78,8 @@ def _zones(name: str, given: Any, grid: Grid) -> Ints:
     if labels.shape != (grid.n_cells,) or not is_whole:
         raise InputError(
             f"fields['{name}'] must be a function space, or zones: an integer for each of the "
-            f"{grid.n_cells} cells, as MeshTags, a function of x, or an array in the order of "
-            "the mesh's input."
+            f"{grid.n_cells} cells, as MeshTags of all cells, a DG0 function, a function of x "
+            "with the shape (3, n), or an array in the order of the mesh's input."
         )
     if is_array and grid.mesh.comm.size == 1:
         # An array in DOLFINx's order of the cells would scatter the zones over the mesh.
@@ -160,6 +162,7 @@ class FormField:
     def values(self, given: Any) -> Floats:
         """Return the values of a number, a function, a function of x or an array. Collective."""
         grid = self._replica.grid
+        check_not_symbolic(given, f"The field {self.name}")
         if isinstance(given, fem.Function):
             found = self._of_function(given)
         elif callable(given):
@@ -178,7 +181,8 @@ class FormField:
             raise InputError(
                 f"The field {self.name} needs a finite value for each of its {len(self)} {each}; "
                 f"this one has shape {found.shape} and {np.sum(~np.isfinite(found))} that are "
-                "not. Give a number, a fem.Function, a function of x or such an array."
+                "not finite. Give a number, a fem.Function, a function of x with the shape (3, n), "
+                "or such an array."
             )
         return np.broadcast_to(found, len(self)).copy()
 

@@ -71,6 +71,8 @@ class Statement:
             check_dependence(form, each, "no reading can tell anything of it")
 
         replica, in_forms = Replica(grid), in_start.union(*map(terminals_of, forms))
+        if stepping is not None and isinstance(initial, fem.Function):
+            in_forms.add(initial)
         own = [
             FormField(each, zones, None if fields is None or each in in_start else forms, replica)
             for each, zones in stated
@@ -85,7 +87,10 @@ class Statement:
         self.functionals = {name: Assembly(each, self.unknowns) for name, each in totals.items()}
         if stepping is not None:
             stepping.mass = Assembly(stored, self.unknowns)
-            self._check_time(stepping, in_forms, {*inputs}.union(*experiments.values()))
+            varied = {*inputs}.union(*experiments.values())
+            self._check_time(stepping, in_forms, varied)
+            if isinstance(initial, fem.Function) and initial in varied:
+                self._start, self._initial = initial, 0.0
             if self._start is not None:
                 stepping.start_from(self._start, self.unknowns, self.nodes)
         self._tagged = list(replica.tagged)

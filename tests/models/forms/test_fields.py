@@ -96,3 +96,48 @@ def test_a_field_that_cannot_work_is_refused_by_name(make, message):
     space = fem.functionspace(square(2), ("Lagrange", 1))
     with pytest.raises(fp.InputError, match=rf"fields\['k'\].*{message}"):
         fp.Equation(lambda u, k, v: k * u * v * ufl.dx, space, fields={"k": make(space.mesh)})
+
+
+def test_arguments_that_name_the_fields_in_another_order_are_refused():
+    space = fem.functionspace(square(2), ("Lagrange", 1))
+    fields = {"f": space, "k": space}
+    with pytest.raises(fp.InputError, match="argument k where it is given the field f"):
+        fp.Equation(lambda u, k, f, v: (ufl.exp(k) * u - f) * v * ufl.dx, space, fields=fields)
+    problem = fp.Equation(lambda k, a, b, f: (k - a - b) * f * ufl.dx, space, fields=fields)
+    data = fp.Observations(u=fp.Samples([[0.5, 0.5]], None, of=lambda u, k, *_: k * u))
+    with pytest.raises(fp.InputError, match="`of` has the argument k"):
+        problem.simulate({"f": 1, "k": 2}, data)
+
+
+def test_log_k_means_the_field_of_that_name_though_it_is_not_the_first(tmp_path):
+    space = fem.functionspace(square(2), ("Lagrange", 1))
+    problem = fp.Equation(
+        lambda u, f, log_k, v: (u - f - log_k) * v * ufl.dx,
+        space,
+        fields={"f": space, "log_k": lambda x: x[0] > 0.5},
+    )
+    samples = fp.Samples([[0.2, 0.5], [0.8, 0.5]], None, std=1e-3)
+    data = fp.Observations(samples, fp.Samples([[0.4, 0.3]], None, std=0.1))
+    data = problem.simulate({"f": 0, "log_k": [1, 2]}, data)
+    assert data.log_k.values.tolist() == [1, 2]
+    estimate = fp.invert(problem, data, prior=fp.Prior(kernel="white", mean=0, std=1))
+    estimate.save(tmp_path, report=False)
+    for each in (estimate, fp.load_estimate(tmp_path)):
+        np.testing.assert_allclose(each.log_k, [1, 2], atol=0.01)
+        assert each.log_k_std.shape == (2,)
+
+
+def test_objects_of_ufl_in_the_place_of_functions_are_refused():
+    space = fem.functionspace(mesh := square(2), ("Lagrange", 1))
+    x = ufl.SpatialCoordinate(mesh)
+
+    def residual(u, f, v):
+        return (u - f) * v * ufl.dx
+
+    with pytest.raises(fp.InputError, match=r"must be a function of \(u, log_k, v\)"):
+        fp.Equation(residual(fem.Function(space), 1, ufl.TestFunction(space)), space)
+    with pytest.raises(fp.InputError, match=r"as \[bc\]"):
+        fp.Equation(residual, space, held(space, 1.0, left))
+    for fields in (None, {"f": space}):
+        with pytest.raises(fp.InputError, match="cannot be a UFL expression"):
+            fp.Equation(residual, space, fields=fields).solve(x[0])

@@ -113,3 +113,38 @@ def test_a_nonlinear_mass_and_reaction_follow_their_solution():
     for times, message in ((None, "has no time"), (0.6, "runs from 0 to 0.5")):
         with pytest.raises(fp.InputError, match=message):
             fp.invert(problem, fp.Observations(u=fp.Samples([0.3], [1.0], times=times)))
+
+
+@pytest.mark.parametrize("pull", [0, 1])
+def test_an_experiment_may_set_the_function_that_u_starts_from(pull):
+    space = fem.functionspace(square(2), ("Lagrange", 1))
+    start = fem.Function(space)
+    start.x.array[:] = 1
+    problem = fp.Equation(
+        lambda u, log_k, v: (log_k + pull * (u - start)) * v * ufl.dx,
+        space,
+        experiments={"warm": {start: 3.0}},
+        mass=lambda u, v: u * v * ufl.dx,
+        times=[0.1, 0.2],
+        initial=start,
+    )
+    np.testing.assert_allclose(problem.solve(0.0).x.array, 1)
+    np.testing.assert_allclose(problem.solve(0.0, "warm").x.array, 3)
+
+
+def test_the_function_that_u_starts_from_may_be_uncertain():
+    space = fem.functionspace(square(2), ("Lagrange", 1))
+    start = fem.Function(space)
+    problem = fp.Equation(
+        lambda u, log_k, v: ufl.exp(log_k) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
+        space,
+        uncertain={"start": fp.Uncertain(start, std=1)},
+        mass=lambda u, v: u * v * ufl.dx,
+        times=[0.1, 0.2],
+        initial=start,
+    )
+    data = fp.Observations(u=fp.Samples([[0.4, 0.3]], [1.0], std=0.01, times=0.2))
+    estimate = fp.invert(problem, data, prior=fp.Prior(kernel="white", mean=0, std=0.1))
+    found = estimate.parameters["start"]
+    assert found.value == pytest.approx(1, abs=1e-3)  # an insulated body keeps a uniform start
+    assert found.std == pytest.approx(0.01, rel=0.2)  # from an ensemble

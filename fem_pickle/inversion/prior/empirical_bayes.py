@@ -100,7 +100,7 @@ def fit_hyperparameters(start: Start, context: RunContext) -> Round:
     """Return the last round of the fit of all that the user's prior and errors leave open."""
     fields = range(len(start.kernels))
     fits = [first_guess(start, each) for each in fields]
-    last = Round(0, fits, start.means, [{} for _ in fields], start.residual)
+    last = Round(0, fits, start.means, [{} for _ in fields], start.residual and start.residual.negligible())
     if saved := context.store.load("hyperparameters"):
         last = last.resumed(saved)
     prior = last.prior(start) if saved else start.conditioned
@@ -127,6 +127,10 @@ def _fit(start: Start, evidence: Evidence, last: Round, floor: float) -> Round:
     evidence.select_field(count - 1, fits)
     ranges = hyperpriors(start, count - 1, floor)
     fits[-1], outliers, residual = sizes.fit_errors(start, evidence, fits[-1], ranges)
+    # The first, loose estimate leaves errors of linearisation, which would pass for a residual.
+    if residual and last.number == 0:
+        residual = residual.negligible()
+        evidence.set_residual(residual.sizes)
     for each in range(count):
         evidence.select_field(each, fits)
         # The errors come from the field fitted just before, which for the first is the last.

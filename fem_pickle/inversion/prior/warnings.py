@@ -45,7 +45,7 @@ def of_useless_samples(field: FieldProblem, kernel: Kernel, uses_readings: bool)
     effect = "rests on u" if uses_readings else f"is a guess (std {kernel.std:g})"
     return (
         f"The samples of {field.name} are {cause}, so the prior {effect}. "
-        "Set prior.std and prior.length if they are known."
+        "Set prior.kernel, prior.std and prior.length if they are known."
     )
 
 

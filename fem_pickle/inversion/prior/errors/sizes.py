@@ -74,7 +74,10 @@ def fit_errors(
     with_residual = residual.summary["log_evidence"] if residual else -math.inf
     to_beat = max(noisy.score, with_residual - _BEYOND_ROUGH_GROUND)
     gain = max(of_samples.score, stated.score) - to_beat
-    needed = -MIN_LOG_BAYES_FACTOR if start.problem.is_prior_given else _FOR_EXACT_READINGS
+    # Errors loosen the next estimate, whose linearisation then seems to confirm them. So readings
+    # that have passed for exact stay so, unless errors are clearly likelier.
+    is_presumed = start.problem.is_prior_given or not at.has_errors
+    needed = -MIN_LOG_BAYES_FACTOR if is_presumed else _FOR_EXACT_READINGS
     if len(start.problem.readings) == 0 or gain > needed:
         best = of_samples if of_samples.score > stated.score + _BEYOND_ROUGH_GROUND else stated
         return best, outliers, start.residual and start.residual.negligible()

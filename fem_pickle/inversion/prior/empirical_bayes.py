@@ -100,7 +100,9 @@ def fit_hyperparameters(start: Start, context: RunContext) -> Round:
     """Return the last round of the fit of all that the user's prior and errors leave open."""
     fields = range(len(start.kernels))
     fits = [first_guess(start, each) for each in fields]
-    last = Round(0, fits, start.means, [{} for _ in fields], start.residual and start.residual.negligible())
+    last = Round(
+        0, fits, start.means, [{} for _ in fields], start.residual and start.residual.negligible()
+    )
     if saved := context.store.load("hyperparameters"):
         last = last.resumed(saved)
     prior = last.prior(start) if saved else start.conditioned

@@ -264,7 +264,7 @@ class Equation(MeshProblem):
         return found
 
     def warnings(self) -> list[str]:
-        return [*self.notes, *self.system().notes]
+        return [*self.notes, *self._statement.notes, *self.system().notes]
 
     def describe_solver(self) -> dict[str, Any]:
         failed = self.comm.allreduce(self.system().counts["failed"])

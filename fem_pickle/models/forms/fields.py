@@ -23,7 +23,9 @@ from fem_pickle.models.solvers.choice import LinearSolvers
 from fem_pickle.models.spaces import Cells, UnknownField
 
 
-def stated_fields(given: Any, grid: Grid) -> list[tuple[fem.Function, Ints | None]]:
+def stated_fields(
+    given: Any, grid: Grid, notes: list[str]
+) -> list[tuple[fem.Function, Ints | None]]:
     """Return a named function for each of the user's fields, and any zone of each cell."""
     if given is None:
         return [(fem.Function(dg0_space(grid.mesh), name="log_k"), None)]
@@ -37,7 +39,9 @@ def stated_fields(given: Any, grid: Grid) -> list[tuple[fem.Function, Ints | Non
             _check_space(name, each, grid)
             found.append((fem.Function(each, name=name), None))
         else:
-            found.append((fem.Function(dg0_space(grid.mesh), name=name), _zones(name, each, grid)))
+            found.append(
+                (fem.Function(dg0_space(grid.mesh), name=name), _zones(name, each, grid, notes))
+            )
     return found
 
 
@@ -61,7 +65,7 @@ def _check_space(name: str, space: fem.FunctionSpace, grid: Grid) -> None:
         )
 
 
-def _zones(name: str, given: Any, grid: Grid) -> Ints:
+def _zones(name: str, given: Any, grid: Grid, notes: list[str]) -> Ints:
     """Return each cell's zone, counted from 0 in the order of the zones' labels."""
     check_not_symbolic(given, f"fields['{name}']")
     is_array = isinstance(given, np.ndarray | Sequence)
@@ -73,6 +77,8 @@ def _zones(name: str, given: Any, grid: Grid) -> Ints:
         given = grid.values(given)
     elif callable(given):
         given = given(padded(grid.centroids).T)
+    elif is_array and (of_all := _from_own_cells(np.asarray(given), grid)) is not None:
+        given = of_all
     labels = np.asarray(given)
     is_whole = labels.dtype.kind in "iubf" and np.array_equal(labels, np.round(1.0 * labels))
     if labels.shape != (grid.n_cells,) or not is_whole:
@@ -88,12 +94,23 @@ def _zones(name: str, given: Any, grid: Grid) -> Ints:
             np.count_nonzero(np.diff(1.0 * labels[p])) for p in (pairs, positions[pairs])
         )
         if borders > 1.5 * otherwise + 2:
-            raise InputError(
-                f"fields['{name}'] seems to be in DOLFINx's order of the cells, and an array must "
-                "be in that of the mesh's input, as `centroids` is. Give the zones as MeshTags, a "
-                "DG0 function or a function of x."
+            labels = labels[positions]
+            notes.append(
+                f"fields['{name}'] is read in DOLFINx's order of the cells, since its zones would "
+                "be scattered in that of `centroids`. MeshTags or a function of x leave no doubt."
             )
     return np.unique(labels, return_inverse=True)[1]
+
+
+def _from_own_cells(own: np.ndarray, grid: Grid) -> Floats | None:
+    """Return a value for every cell, if each of several ranks gave one for each of its own."""
+    comm, owned = grid.mesh.comm, grid.mesh.topology.index_map(grid.dim).size_local
+    is_own = own.dtype.kind in "iubf" and own.shape in ((owned,), grid.local_cells.shape)
+    if not all(comm.allgather(is_own)) or all(comm.allgather(own.shape == (grid.n_cells,))):
+        return None
+    whole = np.empty(grid.n_cells)
+    whole[gather_rows(comm, grid.local_cells[:owned])] = gather_rows(comm, 1.0 * own[:owned])
+    return whole
 
 
 class FormField:

@@ -51,7 +51,8 @@ class Statement:
         if zero_mean is not None and not isinstance(zero_mean, ufl.Measure):
             raise InputError("zero_mean must be a measure, such as ufl.dx or ufl.ds.")
         u, v = fem.Function(space, name="u"), ufl.TestFunction(space)
-        stated, self._has_own_fields = stated_fields(fields, grid), fields is not None
+        self.notes: list[str] = []
+        stated, self._has_own_fields = stated_fields(fields, grid, self.notes), fields is not None
         functions = [function for function, _ in stated]
         form = checked_form(residual, "The residual", 1, u, *functions, v)
         self._start = _start_of(initial, functions, stepping is not None)

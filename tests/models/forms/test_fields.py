@@ -6,6 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from equations import held, left, tagged_sides
+from helpers import launch
 from unknowns import POINTS, WALL, solved_by_dolfinx, square, wall, wall_form
 
 import fem_pickle as fp
@@ -51,7 +52,7 @@ def test_a_field_in_a_subdomain_has_values_only_there():
         bind(problem, fp.Observations(fp.Samples([[0.01, 0.5]], [1.0])))
 
 
-def test_zones_may_be_tags_or_an_array_but_not_one_in_the_order_of_dolfinx():
+def test_zones_may_be_tags_or_an_array_in_either_order():
     problem = wall()
     mesh, every = problem.mesh, np.arange(72, dtype=np.int32)
     local = (dolfinx.mesh.compute_midpoints(mesh, 2, every)[:, 0] > 0.5).astype(np.int32)
@@ -62,10 +63,23 @@ def test_zones_may_be_tags_or_an_array_but_not_one_in_the_order_of_dolfinx():
     for zones in (
         dolfinx.mesh.meshtags(mesh, 2, every, local),
         1 * (problem.centroids[:, 0] > 0.5),
+        local,
     ):
         np.testing.assert_allclose(zoned(zones).field_points["f"], [[0.25, 0.5], [0.75, 0.5]])
-    with pytest.raises(fp.InputError, match="in DOLFINx's order"):
-        zoned(local)
+    assert "in DOLFINx's order" in " ".join(zoned(local).warnings())
+
+
+def test_each_rank_may_give_the_zones_of_its_own_cells():
+    script = """
+import dolfinx, numpy as np, ufl, unknowns, fem_pickle as fp
+mesh = unknowns.square(6)
+own = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+zones = 1 * (dolfinx.mesh.compute_midpoints(mesh, 2, own)[:, 0] > 0.5)
+space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+problem = fp.Equation(lambda u, f, v: (u - f) * v * ufl.dx, space, fields={"f": zones})
+np.testing.assert_allclose(problem.field_points["f"], [[0.25, 0.5], [0.75, 0.5]])
+"""
+    launch("-c", script, ranks=2)
 
 
 def test_samples_find_their_fields():

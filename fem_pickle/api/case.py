@@ -26,6 +26,7 @@ from fem_pickle.inversion.estimators.pickle import preparation
 from fem_pickle.inversion.estimators.pickle.settings import Pickle
 from fem_pickle.inversion.estimators.pinn.settings import Pinn
 from fem_pickle.inversion.estimators.uniform import Uniform
+from fem_pickle.inversion.homogeneous.units import units_of_fields
 from fem_pickle.inversion.journal import Journal, Progress
 from fem_pickle.inversion.pipeline import run_inversion
 from fem_pickle.inversion.plan import RunPlan, check_plan
@@ -224,6 +225,7 @@ def set_up(
             fits_model_error=(case.data.model_error or physics.model_error) == "auto",
             is_level_open=is_open,
         )
+        problem = replace(problem, units=units_of_fields(problem))
         context = RunContext(case.seed, case.uncertainty, journal, level=case.level)
         plan = RunPlan(case.method, case.folds, case.realisations, questions, case.members)
         yield check_plan(problem, context, plan), context, plan

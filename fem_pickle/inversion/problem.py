@@ -62,6 +62,7 @@ class FieldProblem:
         log_k: Its samples, less any mean that varies, with places among its own cells.
         level: A typical value, likewise.
         covariance: The user's own, if they gave one.
+        unit: The typical size of its variation, which is 1 for a logarithm.
     """
 
     name: str
@@ -71,6 +72,7 @@ class FieldProblem:
     prior: Prior
     level: float
     covariance: Covariance | None
+    unit: float
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,7 @@ class InverseProblem:
         level_of_readings: The log_k of a homogeneous fit, if nothing else sets the mean. Several
             fields have one each.
         trend: The part of the prior mean that the user gave as a field.
+        units: See `units_of_fields`.
         covariances: The user's own covariance of each field, or None.
     """
 
@@ -104,6 +107,7 @@ class InverseProblem:
     trend: Floats | None = None
     covariances: tuple[Covariance | None, ...] = ()
     words: Words = field(default_factory=Words, kw_only=True)
+    units: tuple[float, ...] = ()
     last: _LastSolution = field(default_factory=_LastSolution, repr=False, compare=False)
 
     @property
@@ -134,12 +138,13 @@ class InverseProblem:
         if self.trend is not None:
             samples = replace(samples, values=samples.values - self.trend[samples.places])
         fitted = 0.0 if self.level_of_readings is None else self.level_of_readings
-        for each, cells, prior, level, covariance in zip(
+        for each, cells, prior, level, covariance, unit in zip(
             unknown,
             self.cells.of_each_field,
             (self.prior, *self.further_priors),
             np.broadcast_to(fitted, len(unknown)).tolist(),
             self.covariances or (None,) * len(unknown),
+            self.units or (1.0,) * len(unknown),
             strict=True,
         ):
             own = samples.where(np.isin(samples.places, each.entries))
@@ -148,9 +153,17 @@ class InverseProblem:
             level = float(np.mean(prior.facies or level)) if given is None else given
             level = float(own.values.mean()) if len(own) else level
             found.append(
-                FieldProblem(each.name, each.entries, cells, own, prior, level, covariance)
+                FieldProblem(each.name, each.entries, cells, own, prior, level, covariance, unit)
             )
         return tuple(found)
+
+    @cached_property
+    def parameter_units(self) -> Floats:
+        """Return the unit of each parameter, in which the length of a step is measured."""
+        units = np.ones(len(self.parameters))
+        for each, unit in zip(self.cells.fields, self.units, strict=False):
+            units[each.entries] = unit
+        return units
 
     def with_priors(self, priors: Sequence[Prior]) -> "InverseProblem":
         """Return the problem with these priors of its fields."""

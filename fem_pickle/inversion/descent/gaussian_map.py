@@ -186,7 +186,7 @@ class GaussianMap(Objective):
         """Return the Gauss-Newton Hessian C + C Jᵀ R⁻¹ J C, and a step of bounded length."""
         search, point = self.search, self.search.point(x)
         representer_weights, departure = search.gauss_newton_target(x, self._errors, self.value(x))
-        steepest = point.link.derivative(np.zeros(len(x)))
+        steepest = point.link.derivative(np.zeros(len(x))) / search.problem.parameter_units
         reach = np.abs(steepest * (self.prior.mean + departure - point.latent)).max()
         step = (x - representer_weights) * min(1.0, LONGEST_STEP / max(reach, 1e-300))
 

@@ -144,7 +144,9 @@ def name_contradictions(
         found.append(Contradiction(number, value, std, score - to_beat, stated.words))
     found.sort(key=lambda each: -each.gain)
     # In wild ground the Gaussian prior is itself further off, and a freed number makes up for that.
-    clear = _CLEAR + (prior.first.kernels[0] if prior.first else prior.kernel).std ** 2 / 2
+    clear = _CLEAR + (prior.first.kernels[0] if prior.first else prior.kernel).std ** 2 / (
+        2 * problem.fields[0].unit ** 2
+    )
     named = [each for each in found if found[0].gain > clear and each.gain > found[0].gain - _CLOSE]
     if named:
         others = "".join(f" Or else: {each.finding}" for each in named[1:])

@@ -213,5 +213,5 @@ def _linear_estimate(
     of_readings = solve(covariance.innovation(problem.readings.values))
     weights = of_readings @ covariance.rows
     moved = gaussian.mean + partition.gather(gaussian.apply(weights)) - point.latent
-    is_near = problem.comm.bcast(bool(np.abs(moved).max() < _FARTHEST))
+    is_near = problem.comm.bcast(bool(np.abs(moved / problem.parameter_units).max() < _FARTHEST))
     return np.r_[partition.gather(weights), of_readings @ by_residual] if is_near else None

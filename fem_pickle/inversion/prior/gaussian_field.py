@@ -104,7 +104,7 @@ def _fit_to_samples(
             best.kernel, best.mean, (best.kernel, best.mean, is_held), fit_to, scores
         )
         return found, [], warnings.of_fit_to_samples(field, best.kernel)
-    std = prior.std or (float(samples.values.std(ddof=1)) if are_informative else 1.0)
+    std = prior.std or (float(samples.values.std(ddof=1)) if are_informative else field.unit)
     kernel, mean = from_samples.default_kernel(field, families[0], std), prior.constant_mean
     mean = from_samples.generalised_mean(field, kernel) if mean is None else mean
     is_guessed = _is_open(prior) and not are_informative and (len(samples) >= 3 or not is_joint)

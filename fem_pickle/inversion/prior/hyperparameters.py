@@ -46,17 +46,18 @@ def hyperpriors(start: Start, field: int, floor: float = 0.0) -> dict[str, Range
         start.conditioned.link.model_error,
     )
     size, least, std = own.cells.diameter, max(EXACT, blur), start.kernels[0].std
+    unit, first_unit = own.unit, problem.fields[0].unit
     cell = float(np.median(own.cells.volumes ** (1 / own.cells.dim)))
-    largest_std = STD_BOUNDS[1] if len(own.log_k) else _LARGEST_UNSAMPLED_STD
+    largest_std = STD_BOUNDS[1] if len(own.log_k) or unit != 1 else _LARGEST_UNSAMPLED_STD
     # An estimate that is drawn out one way calls for more of the same, the more so at a large std.
     is_stated = own.prior.anisotropic is True or own.prior.angle is not None
     anisotropy = Range(
-        -1.7, 1.7, width=1.0 if is_stated else 0.4 / math.hypot(1, start.kernels[field].std)
+        -1.7, 1.7, width=1.0 if is_stated else 0.4 / math.hypot(1, start.kernels[field].std / unit)
     )
     # A loose estimate leaves errors of linearisation, which prove nothing about the data.
     loosest = max(floor / 2, _BLUR * blur, EXACT if problem.fits_errors else LINEARISATION_IF_GIVEN)
     return {
-        "std": log_normal(STD_BOUNDS[0], 1.0, largest_std, 1.0),
+        "std": log_normal(STD_BOUNDS[0] * unit, unit, largest_std * unit, 1.0),
         "length": log_normal(min(cell, size / 10), size / 6, 2 * size, 1.0),
         "stretch": anisotropy,
         "shear": anisotropy,
@@ -65,8 +66,8 @@ def hyperpriors(start: Start, field: int, floor: float = 0.0) -> dict[str, Range
         READING_ERROR: log_normal(least, 3e-3, 1e4, 2.0),
         FLOW_ERROR: log_normal(least, 3e-3, 1e4, 2.0),
         DRIFT: log_normal(least, 3e-3, 1e4, 2.0),
-        WITHIN_CELL: log_normal(1e-4, 0.1 * std, 3.0, 0.7),
-        SAMPLE_ERROR: log_normal(1e-4, 0.15 * std, 2 * std, 0.4),
+        WITHIN_CELL: log_normal(1e-4, 0.1 * std / first_unit, 3.0, 0.7),
+        SAMPLE_ERROR: log_normal(1e-4 * first_unit, 0.15 * std, 2 * std, 0.4),
         LINEARISATION: log_normal(least, 2e-3, loosest),
     }
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from fem_pickle.base.arrays import Floats
-from fem_pickle.fields.kernels import FAMILIES, Family, Kernel
+from fem_pickle.fields.kernels import FAMILIES, Family
 from fem_pickle.inversion.prior.evidence import Evidence, Hyperparameters, Range
 from fem_pickle.inversion.prior.hyperparameters import MIN_LOG_BAYES_FACTOR
 from fem_pickle.inversion.prior.start import Start
@@ -34,18 +34,20 @@ def fit_kernel(
     if chooses_form and prior.kernel == "auto":
         # Exact readings leave no doubt about the family, and fitted errors leave the most.
         doubt = 1.0 if best.has_errors else 0.75 * start.problem.readings.std.any()
-        penalty = doubt * smoothness_penalty(start.kernels[field])
+        penalty = doubt * smoothness_penalty(
+            start.kernels[field].std / start.problem.fields[field].unit
+        )
         best = _best_family(evidence, best, ranges, earlier, families, penalty)
     return best, families
 
 
-def smoothness_penalty(first: Kernel) -> float:
+def smoothness_penalty(first_std: float) -> float:
     """Return the log Bayes factor that a smoother family needs, where the readings have errors.
 
     The evidence is linearised at an estimate that the last kernel shaped. The larger the std, the
     more that flatters a smooth kernel, whose error bars would be too narrow.
     """
-    return 2 * max(1, first.std**2)
+    return 2 * max(1, first_std**2)
 
 
 def _best_family(

@@ -155,3 +155,15 @@ def test_objects_of_ufl_in_the_place_of_functions_are_refused():
     for fields in (None, {"f": space}):
         with pytest.raises(fp.InputError, match="cannot be a UFL expression"):
             fp.Equation(residual, space, fields=fields).solve(x[0])
+
+
+@pytest.mark.parametrize("unit", [1e-4, 200])
+def test_a_field_that_enters_linearly_may_be_in_any_unit(unit):
+    space = fem.functionspace(square(6), ("Lagrange", 1))
+    problem = fp.Equation(lambda u, f, v: (u - f) * v * ufl.dx, space, fields={"f": space})
+    truth = unit * np.sin(5 * problem.field_points["f"].sum(axis=1))
+    read = fp.Samples(np.random.default_rng(0).random((60, 2)), None, 0.01 * unit)
+    estimate = fp.invert(problem, problem.simulate(truth, fp.Observations(u=read), 0), fp.CkleMap())
+    misses = np.abs(problem.field_values(estimate.fields) - truth)
+    assert np.sqrt(np.mean(misses**2)) < 0.2 * unit
+    assert np.mean(misses < 1.96 * problem.field_values(estimate.fields_std)) > 0.85

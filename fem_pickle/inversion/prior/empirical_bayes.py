@@ -128,7 +128,7 @@ def _fit(start: Start, evidence: Evidence, last: Round, floor: float) -> Round:
     fits, families, count = list(last.fits), list(last.families), len(last.fits)
     evidence.select_field(count - 1, fits)
     ranges = hyperpriors(start, count - 1, floor)
-    fits[-1], outliers, residual = sizes.fit_errors(start, evidence, fits[-1], ranges)
+    fits[-1], outliers, residual = sizes.fit_errors(start, evidence, fits[-1], ranges, floor)
     # The first, loose estimate leaves errors of linearisation, which would pass for a residual.
     if residual and last.number == 0:
         residual = residual.negligible()

@@ -41,7 +41,7 @@ _THRESHOLDS = (3.0, OUTLIER_Z)
 
 
 def fit_errors(
-    start: Start, evidence: Evidence, at: Hyperparameters, ranges: dict[str, Range]
+    start: Start, evidence: Evidence, at: Hyperparameters, ranges: dict[str, Range], floor: float
 ) -> tuple[Hyperparameters, Floats, ModelError | None]:
     """Return the hyperparameters, the outliers and the residual, with the kernel's shape held.
 
@@ -54,7 +54,7 @@ def fit_errors(
         return at, outliers, residual
     noisy = evidence.maximise_sizes(replace(at, errors=ERRORS), ranges)
     for least in _THRESHOLDS:
-        before, outliers = outliers, _outliers(start, evidence, noisy, least)
+        before, outliers = outliers, _outliers(start, evidence, noisy, least, floor)
         evidence.outlier_variances = outliers**2
         if np.allclose(outliers, before, rtol=0.1, atol=0):
             break
@@ -86,7 +86,9 @@ def fit_errors(
     return noisy, outliers, residual
 
 
-def _outliers(start: Start, evidence: Evidence, at: Hyperparameters, least: float) -> Floats:
+def _outliers(
+    start: Start, evidence: Evidence, at: Hyperparameters, least: float, floor: float
+) -> Floats:
     """Return `find_outliers` of the samples and the readings at points."""
     problem, count = start.problem, len(start.problem.log_k)
     evidence.outlier_variances = np.zeros(len(evidence.data))
@@ -99,9 +101,9 @@ def _outliers(start: Start, evidence: Evidence, at: Hyperparameters, least: floa
     # A drawdown has no datum to be wrong.
     has_datum = at_points & ~problem.readings.are_drawdowns
     wells = [count + own for own in problem.readings.each_series() if has_datum[own[0]]]
-    smallest = np.where(
-        is_sample, 0.3 * start.kernels[0].std, smallest_outlier(start.conditioned.link)
-    )
+    # The estimate has not yet tried to fit what lies within the floor's reach.
+    of_readings = max(smallest_outlier(start.conditioned.link), least * floor)
+    smallest = np.where(is_sample, 0.3 * start.kernels[0].std, of_readings)
     return problem.comm.bcast(
         find_outliers(precision, evidence.data, groups, smallest, least, wells)
     )

@@ -163,7 +163,9 @@ def test_each_field_has_its_own_fitted_mean_and_std(tmp_path):
     # The rays' uncertain delay trades off against both means.
     assert upper["mean"] == pytest.approx(truth[:72].mean(), abs=0.3)
     assert lower["mean"] == pytest.approx(truth[72:].mean(), abs=0.4)
-    assert upper["std"] < 0.15 and 0.3 < lower["std"] < 1.2
+    # A calm field may have a small std or a long length, so their ratio is what the data show.
+    calm, uneven = (each["std"] / np.mean(each["length"]) for each in (upper, lower))
+    assert calm < 0.3 * uneven and 0.3 < lower["std"] < 1.2
     fit = estimate._inversion.fit
     assert np.mean(np.abs(fit.log_k - truth) < 1.96 * fit.log_k_std) > 0.88
     launch(__file__, tmp_path / "two.npy", ranks=2)

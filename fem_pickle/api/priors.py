@@ -25,7 +25,7 @@ _ROUND_OFF = 1e-8
 
 @dataclass(frozen=True)
 class BoundPriors:
-    """These priors hold numbers alone, with the user's own means and covariances beside them.
+    """Bound priors hold numbers alone, with the user's own means and covariances beside them.
 
     Attributes:
         priors: One for each unknown field.

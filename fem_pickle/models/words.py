@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Words:
-    """These are a problem's terms and remedies. The defaults suit any equation."""
+    """A problem supplies the terms and remedies of its messages. The defaults suit any equation."""
 
     reading: str = "reading of u"
     place: str = "point"  # where u is read

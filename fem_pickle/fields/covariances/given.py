@@ -1,4 +1,4 @@
-"""These covariances are no stationary kernel's: independent values, a matrix, or an SPDE's."""
+"""This module has the covariances of white noise, a given matrix, an SPDE and several fields."""
 
 from collections.abc import Sequence
 from functools import cached_property

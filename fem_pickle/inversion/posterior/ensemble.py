@@ -29,7 +29,7 @@ _COST_OF_DESCENT = 10
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Each member is a whole vector of the model's parameters, alike on every rank.
+    """An ensemble's members are whole vectors of the model's parameters, alike on every rank.
 
     Attributes:
         values: Of shape (members, parameters): log_k, then the standardised scalars, which include

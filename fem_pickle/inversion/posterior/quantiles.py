@@ -53,7 +53,7 @@ def probability_below(quantiles: Floats, scores: Floats, limit: float) -> float:
 
 @dataclass(frozen=True)
 class Coordinates:
-    """In these rising coordinates, a quantity has no bounds.
+    """Coordinates map bounded quantities monotonically onto the real line.
 
     One that keeps its sign has its logarithm, one that also stays within a largest size has the
     logit of its share of that, and any other is left as it is.

@@ -23,7 +23,7 @@ _DIFFERENCE = 1e-4
 
 
 class Density:
-    """Each rank evaluates the density by itself. Only making it is collective."""
+    """The posterior's density is evaluated by each rank alone. Only making it is collective."""
 
     def __init__(self, laplace: Laplace) -> None:
         self.prior = StandardisedPrior(laplace.prior, laplace.mean_shift)

@@ -31,7 +31,7 @@ _MOST_HALVINGS = 30
 
 
 class Nuts(Settings):
-    """These are the sampler's settings, as `Estimate.sample` describes them."""
+    """The No-U-Turn sampler takes the settings that `Estimate.sample` describes."""
 
     draws: PositiveInt
     chains: PositiveInt

@@ -39,7 +39,7 @@ _COMPONENT = re.compile(r"u_(std_)?\d+")
 
 
 class StoredResults:
-    """These are the tables of one folder. Each is read when it is first needed, on this rank."""
+    """The tables of a results folder are read on this rank, each when it is first needed."""
 
     def __init__(self, folder: Path) -> None:
         if not (folder / "cells.csv").is_file():

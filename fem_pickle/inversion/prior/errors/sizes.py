@@ -61,7 +61,7 @@ def fit_errors(
         noisy = evidence.maximise_sizes(noisy, ranges)
 
     if start.residual_modes and start.residual:
-        evidence.set_residual(0 * start.residual.sizes)  # the last round's served until here
+        evidence.set_residual(0 * start.residual.sizes)  # its sizes are fitted afresh, from none
         noisy = evidence.maximise_sizes(noisy, ranges)
         whitened = evidence.whitened_residual_responses(noisy)
         residual = whitened and start.residual_modes.fit(
